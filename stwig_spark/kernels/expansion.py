@@ -40,6 +40,7 @@ class Neighbourhoods(NamedTuple):
     partition_bits: int
     index_bits: int
     degrees: Reals  # per degree class
+    overlap: float  # the chance that a neighbour of one vertex neighbours another, per edge of that other
 
 
 class Expansion(NamedTuple):
@@ -162,12 +163,8 @@ def _operate(near: Neighbourhoods, step: Expansion, carried: Longs, progress: Pr
 
 @helper
 def _count_lists(step: Expansion, progress: Progress, out: Outbox) -> int:
-    first, lists, positions, groups = (
-        step.prepared + step.levels,
-        progress.lists,
-        progress.positions,
-        out.choices.groups,
-    )
+    first, groups = step.prepared + step.levels, out.choices.groups
+    lists, positions = progress.lists, progress.positions
     count, shared = len(step.operations) - first, 0
     if count <= 1 or not step.injective:
         product = 1
@@ -176,11 +173,8 @@ def _count_lists(step: Expansion, progress: Progress, out: Outbox) -> int:
             product = times(product, ways, out.modulus)
         return product
     for group in range(count):
-        groups[group, NEEDED], groups[group, OWN], positions[first + group] = (
-            step.operations[first + group, COPIES],
-            0,
-            0,
-        )
+        groups[group, NEEDED], groups[group, OWN] = step.operations[first + group, COPIES], 0
+        positions[first + group] = 0
     while True:
         least, holders = 0, 0
         for group in range(count):
@@ -199,6 +193,11 @@ def _count_lists(step: Expansion, progress: Progress, out: Outbox) -> int:
 
 
 @helper
+def _degree(near: Neighbourhoods, vertex: int) -> float:
+    return near.degrees[vertex >> near.partition_bits + near.index_bits]
+
+
+@helper
 def _address(near: Neighbourhoods, step: Expansion, progress: Progress) -> int:
     """Choose the next grey vertex (Algorithm 3). "Random" is a hash of the row, so a retry chooses alike."""
     options, partition_mask = step.options, (1 << near.partition_bits) - 1
@@ -209,7 +208,7 @@ def _address(near: Neighbourhoods, step: Expansion, progress: Progress) -> int:
     best, best_score, best_load = 0, np.inf, 0.0
     for option in range(len(options)):
         vertex = progress.bound[options[option, 1]]
-        degree, load = near.degrees[vertex >> near.partition_bits + near.index_bits], 1.0
+        degree, load = _degree(near, vertex), 1.0
         for taken in range(options[option, 2]):
             load *= max(degree - taken, 1.0) / (taken + 1)
         if step.distribution == WORKLOAD:
@@ -217,16 +216,18 @@ def _address(near: Neighbourhoods, step: Expansion, progress: Progress) -> int:
         else:
             # The least of exponential draws falls on each option in proportion to its rate.
             code = mix(code + np.uint64(1))
-            score = -np.log((float(code >> np.uint64(11)) + 1) / 2.0**53) * (
-                degree if step.distribution == ROULETTE else 1
-            )
+            draw = -np.log((float(code >> np.uint64(11)) + 1) / 2.0**53)
+            score = draw * degree if step.distribution == ROULETTE else draw
         if score < best_score:
             best, best_score, best_load = option, score, load
-    partition = progress.bound[options[best, 1]] & partition_mask
-    if len(options) > 1:
-        progress.loads[partition] += best_load
-        progress.penalties[partition] = progress.loads[partition] ** step.alpha
-    return options[best, 0] * near.partitions + partition
+    for option in range(len(options) if len(options) > 1 else 0):
+        vertex, load = progress.bound[options[option, 1]], best_load
+        # Beyond the paper: a grey vertex that is passed over must later check, and then use, what the chosen one finds.
+        if option != best:
+            load *= 2 * min(_degree(near, vertex) * near.overlap, 1.0)
+        progress.loads[vertex & partition_mask] += load
+        progress.penalties[vertex & partition_mask] = progress.loads[vertex & partition_mask] ** step.alpha
+    return options[best, 0] * near.partitions + (progress.bound[options[best, 1]] & partition_mask)
 
 
 @helper

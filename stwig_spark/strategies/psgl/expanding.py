@@ -35,6 +35,7 @@ class Course:
     vertices: int
     injective: bool
     anchor: int | None
+    overlap: float
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Expander:
             form.partition_bits,
             form.index_bits,
             CLASS_DEGREES,
+            course.overlap,
         )
         self._longest = int(np.diff(self.ordered.offsets).max(initial=1))
         self._buffer = min(course.settings.task_memory // 16, _MOST_BUFFER_BYTES) // 8

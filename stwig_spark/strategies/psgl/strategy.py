@@ -44,6 +44,8 @@ class _Planning:
         self.run, self.query = run, run.query
         census = np.array(run.superstep("count degrees", ordering.degree_census))
         self.degrees = np.stack([CLASS_DEGREES, census.sum(axis=0)], axis=1)[census.any(axis=0)]
+        degrees, frequencies = self.degrees.T
+        self.overlap = float(degrees**2 @ frequencies / max(degrees @ frequencies, 1) ** 2)
         bits = (len(census) - 1).bit_length(), int(census.sum(axis=1).max()).bit_length()
         narrow = int(np.flatnonzero(census.any(axis=0))[-1]).bit_length() + sum(bits) < 32
         self.form = IdFormat(*bits, "int32" if narrow else "int64")
@@ -180,7 +182,7 @@ def work(run: Run) -> Work:
             ordered = run.stage(partial(ordering.order_partition, needs, planning.form), inbox=[introductions])
             temporary.append(run.graph.runtime.keep("order the graph", ordered))
             bloom = _bloom_filter(run, needs, temporary[-1]) if traversal.uses_bloom else None
-            about = (len(query.vertices), query.injective, query.anchor)
+            about = (len(query.vertices), query.injective, query.anchor, planning.overlap)
             course = Course(traversal, planning.form, temporary[-1], bloom, run.settings, *about)
             slices = _slices_of_rounds(run, course, planning.cost(traversal))
             rounds += [_round(run, course, part, term, breaks) for part in slices]
