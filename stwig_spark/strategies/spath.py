@@ -2,7 +2,8 @@
 
 A signature has, for each distance up to the radius, at least the number of vertices of each label that are
 so near. Beyond one hop it adds up the neighbours' signatures, which may count a vertex twice but never misses
-one, and costs one row per edge. Labels share at most `MOST_BUCKETS` counters.
+one, and costs one row per edge. They travel as two bits a count, in which three stands for any more.
+Labels share at most `MOST_BUCKETS` counters.
 """
 
 from __future__ import annotations
@@ -31,6 +32,9 @@ from stwig_spark.strategies.narrowing import key_allowance, merged_keys
 MOST_BUCKETS = 128
 MOST_RADIUS = 8
 _SAMPLE = 2_000
+_SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
+# Each byte's four counts, as one word.
+_UNPACKED = np.array([0, 1, 2, SATURATED], np.uint8)[np.arange(256)[:, None] >> _SHIFTS & 3].view(np.uint32)[:, 0]
 
 
 def label_ranks(graph: BuiltGraph) -> np.ndarray:
@@ -44,34 +48,46 @@ def _buckets(graph: BuiltGraph) -> np.ndarray:
     return label_ranks(graph) % MOST_BUCKETS
 
 
-def _signatures_so_far(block: Block, buckets: np.ndarray, partitions: int, mail: list[Any]) -> np.ndarray:
-    """Rows of [distance, vertex, bucket], one distance more than the last superstep's."""
-    roots, chosen = block.distinct_neighbours(loops=False)
-    level = np.zeros((len(block.keys), buckets.max() + 1), np.uint8)
-    count_neighbours(roots, buckets[block.tag_table[2]][block.tags[chosen]], level)
+def _packed(level: np.ndarray) -> np.ndarray:
+    packed = np.zeros((len(level), -(-level.shape[1] // 4)), np.uint8)
+    for at, shift in enumerate(_SHIFTS):
+        counts = level[:, at::4]
+        packed[:, : counts.shape[1]] |= np.minimum(counts, 3) << shift
+    return packed
+
+
+def _signatures_so_far(
+    block: Block, pairs: tuple[np.ndarray, np.ndarray], buckets: np.ndarray, partitions: int, mail: list[Any]
+) -> list[np.ndarray]:
+    """Per distance, [vertex, bucket]: one distance more than the last superstep had. The first is made again."""
+    roots, chosen = pairs
+    first = np.zeros((len(block.keys), buckets.max() + 1), np.uint8)
+    count_neighbours(roots, buckets[block.tag_table[2]][block.tags[chosen]], first)
     if not mail:
-        return level[None]
-    neighbours, own = block.neighbours[chosen], buckets[block.labels]
+        return [first]
+    neighbours, own, level = block.neighbours[chosen], buckets[block.labels], first.copy()
     from_partition = dict(rows_by_group(owners_of(neighbours, partitions), partitions))
-    for sender, keys, theirs in (item for item in mail if isinstance(item, tuple)):
-        rows = from_partition[sender]
+    for sender, keys, packed in (item for item in mail if isinstance(item, tuple)):
+        rows, theirs = from_partition[sender], _UNPACKED.take(packed).view(np.uint8)
         add_signatures(roots[rows], KeyTable.of(keys).find(neighbours[rows]), theirs, own, level)
-    return np.concatenate([next(item for item in mail if isinstance(item, np.ndarray)), level[None]])
+    return [first, *next(item for item in mail if isinstance(item, list)), level]
 
 
 def _pass_on(blocks: Kept, buckets: np.ndarray, task: Task) -> Iterator[tuple[int, Any]]:
     block = Block.read(task.open(blocks))
-    signatures = _signatures_so_far(block, buckets, blocks.width, task.mail)
-    yield task.partition, signatures
-    roots, chosen = block.distinct_neighbours(loops=False)
+    roots, chosen = pairs = block.distinct_neighbours(loops=False)
+    signatures = _signatures_so_far(block, pairs, buckets, blocks.width, task.mail)
+    yield task.partition, signatures[1:]
+    packed = _packed(signatures[-1])
     for partition, rows in rows_by_group(owners_of(block.neighbours[chosen], blocks.width), blocks.width):
         listened_to = distinct(roots[rows])
-        yield partition, (task.partition, block.keys[listened_to], signatures[-1][listened_to])
+        yield partition, (task.partition, block.keys[listened_to], packed.take(listened_to, axis=0))
 
 
 def _finish(blocks: Kept, buckets: np.ndarray, task: Task) -> list[Any]:
-    signatures = _signatures_so_far(Block.read(task.open(blocks)), buckets, blocks.width, task.mail)
-    return container.pack({"signatures": signatures})
+    block = Block.read(task.open(blocks))
+    signatures = _signatures_so_far(block, block.distinct_neighbours(loops=False), buckets, blocks.width, task.mail)
+    return container.pack({"signatures": np.stack(signatures)})
 
 
 def _presence(parts: Kept, task: Task) -> tuple[int, float]:
