@@ -23,6 +23,7 @@ class Tuning:
     refine_bytes: int = 4 << 20  # refining the load sets must be able to save this much
     binding_keys: int = 2_000_000  # a larger binding stays on the executors and narrows nothing
     gather_bytes: int = 16 << 20  # `auto` fetches this much without narrowing first
+    piped_bytes: int = 32 << 20  # piping this much of the blocks to each core costs as much as one more job
     driver_seconds: float = 0.5  # how long `auto` searches on the driver before it turns to Spark
     driver_rows: int = 100_000
     batch_rows: int = 1 << 16

@@ -12,7 +12,7 @@ from stwig_spark.plan.breaking import Breaks
 from stwig_spark.plan.decomposition import STwig, decompose, link_roots
 from stwig_spark.plan.load_sets import LoadSets, choose_head
 from stwig_spark.plan.manifest import Manifest, Parcel, make_manifest, twin_leaves
-from stwig_spark.runtime.stages import Shared
+from stwig_spark.runtime.stages import Shared, Stage
 from stwig_spark.search.planning import plan_searches
 from stwig_spark.search.running import Finding
 from stwig_spark.strategies.context import Explorer, Run, Work
@@ -61,19 +61,37 @@ def join(run: Run, stwigs: Sequence[STwig], adjacent: np.ndarray, order: Sequenc
         totals = np.sum(run.graph.runtime.collect("measure load sets", run.stage(partial(_measure, routes), routes)), 0)
         run.trace.load_bytes = dict(zip(("no_pruning", "theorem_4", "refined"), map(round, totals.tolist())))
     breaks = run.shared_breaks()
-    sending = run.stage(partial(_send, routes), routes)
+    sending = _sending(run, manifest, routes)
     fits = run.most_bytes(manifest) < run.settings.task_memory / 8
     joining = run.stage(partial(_search, manifest, breaks, order), inbox=[sending], blocks=False, mail_fits=fits)
     return Work([joining], breaks)
 
 
-def _send(shared: Shared[_Routes], explorer: Explorer) -> Iterator[tuple[int, Parcel]]:
+def _sending(run: Run, manifest: Manifest, routes: Shared[_Routes]) -> Stage:
+    """A lazy stage that reads the blocks has Spark pipe all of them to it, so a small load is fetched now instead."""
+    piped = run.graph.summary.size / run.graph.runtime.parallelism
+    if run.query.outputs and piped > run.tuning.piped_bytes and run.most_bytes(manifest) <= run.tuning.gather_bytes:
+        numbers = range(len(manifest.fetches))
+        parcels = run.superstep("fetch the STwig results", lambda explorer: explorer.parcel(manifest, numbers))
+        fetched = run.graph.runtime.share(parcels)
+        return run.stage(partial(_send, routes, fetched), routes, fetched, blocks=False)
+    return run.stage(partial(_send, routes, None), routes)
+
+
+def _send(
+    shared: Shared[_Routes], fetched: Shared[list[Parcel]] | None, explorer: Explorer
+) -> Iterator[tuple[int, Parcel]]:
     routes, partitions = explorer.task.read(shared), explorer.plan.layout.partitions
     waiting: dict[int, Parcel] = {}
     size = 0
     for number, fetch in enumerate(routes.manifest.fetches):
         receivers = np.flatnonzero(routes.load_sets.of(fetch.root)[explorer.task.partition]).tolist()
-        for _, piece in explorer.parcel(routes.manifest, [number]):
+        own = (
+            explorer.task.read(fetched)[explorer.task.partition]
+            if fetched
+            else explorer.parcel(routes.manifest, [number])
+        )
+        for piece in (piece for at, piece in own if at == number):
             masks = reaching(routes.reach[fetch.root], piece.roots, partitions) if fetch.root in routes.reach else None
             wanted = None if masks is None else np.bitwise_or.reduce(masks)
             for receiver in receivers:

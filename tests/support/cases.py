@@ -66,6 +66,7 @@ def random_settings(rng):
         fuse_bytes=0 if eager else 1 << 20,
         refine_bytes=0 if eager else 1 << 20,
         gather_bytes=0 if eager else 1 << 20,
+        piped_bytes=0,
         binding_keys=rng.choice([3, 1000, 1000]),
         driver_seconds=rng.choice([-1, 5]),
         batch_rows=rng.choice([1, 3, 1000]),
