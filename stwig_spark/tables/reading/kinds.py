@@ -78,18 +78,20 @@ def _fits(values: pa.Array, kind: str) -> bool:
     return True
 
 
+def _present(values: pa.Array) -> pa.Array:
+    return values.filter(pc.invert(pc.is_in(values, _NO_VALUE))).drop_null()
+
+
 def odd_one_out(values: pa.Array) -> str | None:
     """A value that is no number, among values that mostly are."""
-    values = values.drop_null()
-    values = values.filter(pc.invert(pc.is_in(values, _NO_VALUE)))
+    values = _present(values)
     others = values.filter(pc.invert(pc.match_substring_regex(values, r"^[+-]?[\d.,]+$")))
     return others[0].as_py()[:40] if 0 < 2 * len(others) < len(values) else None
 
 
 def fitting_kinds(values: pa.Array, kinds: Collection[str]) -> tuple[set[str], bool]:
     """Which of the kinds every value fits, and whether there is any value to judge by."""
-    values = values.drop_null()
-    present = values.filter(pc.invert(pc.is_in(values, _NO_VALUE)))
+    values, present = values.drop_null(), _present(values)
     sample = present[:16]
     fitting = {kind for kind in kinds if _fits(values[:16] if kind == "id" else sample, kind)}
     if "long" in fitting and _fits(present, "long"):
