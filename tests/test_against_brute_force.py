@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, note, settings
 from hypothesis import strategies as st
 
 from stwig_spark.engine.execution import INDEXED, STRATEGIES
-from stwig_spark.search import twins
+from stwig_spark.kernels import program as p
+from stwig_spark.search import racing, running, twins
 from tests.support.cases import Case, random_settings
 from tests.support.local import LocalGraph, tuples
 from tests.support.oracle import Data
@@ -91,3 +92,42 @@ def test_counts_that_merge_twins_equal_brute_force(monkeypatch):
             )
             assert execution.run.query.canonical or execution.count() == len(case.occurrences), seed
     assert sum(found.share > twins.PLENTY for found in merged) > EXAMPLES // 20
+
+
+def mappings(pattern, labels, edges, vertex_labels, mapped=()):
+    """Counts by plain backtracking, which reaches larger patterns than the oracle does."""
+    if len(mapped) == len(labels):
+        return 1
+    wanted = [(a, b) for a, b in pattern if max(a, b) == len(mapped)]
+    rows = ((*mapped, vertex) for vertex, label in vertex_labels.items() if label == labels[len(mapped)])
+    good = (row for row in rows if row[-1] not in mapped and all((row[a], row[b]) in edges for a, b in wanted))
+    return sum(mappings(pattern, labels, edges, vertex_labels, row) for row in good)
+
+
+def test_counts_of_larger_patterns_equal_backtracking(monkeypatch):
+    """Hubs, twins and patterns with long arms, where lists are sifted and paths are counted by arithmetic."""
+    programs, count_rows = [], running.count_rows
+    monkeypatch.setattr(running, "count_rows", lambda *given: programs.append(given[0]) or count_rows(*given))
+    monkeypatch.setattr(running, "_MOST_SIFTED_LISTS", 4)
+    monkeypatch.setattr(racing, "SLOW_SECONDS", 0)
+    found = 0
+    for seed in range(EXAMPLES // 2):
+        rng = random.Random(seed)
+        monkeypatch.setattr(racing, "fastest", lambda searches, _, rng=rng: rng.randrange(len(searches)))
+        alphabet, directed, size = rng.choice(["A", "A", "AAB"]), rng.random() < 0.3, rng.randint(6, 8)
+        vertex_labels = {vertex: rng.choice(alphabet) for vertex in range(14)}
+        pairs = [(rng.randrange(3), rng.randrange(14)) for _ in range(16)]
+        pairs += [(rng.randrange(9), rng.randrange(11)) for _ in range(8 + 14 * directed)]
+        edges = {*pairs, *(() if directed else ((b, a) for a, b in pairs))}
+        pattern = [(rng.choice([at - 1, at - 1, rng.randrange(at)]), at) for at in range(1, size)]
+        pattern += [tuple(rng.sample(range(size - rng.choice([0, 2, 3])), 2)) for _ in range(rng.randint(1, 3))]
+        labels = [rng.choice(alphabet) for _ in range(size)]
+        text = ", ".join(f"(v{a}:{labels[a]})-->(v{b}:{labels[b]})" for a, b in pattern)
+        graph = LocalGraph.of_pairs(pairs, vertex_labels, directed=directed)
+        expected = mappings(pattern, labels, edges, vertex_labels)
+        assert [graph.count(text, way) for way in ("replicated", "stwig")] == [expected] * 2, seed
+        found += expected > 0
+    assert found > EXAMPLES // 5
+    assert sum(p.PENDANT in program.steps[:, p.SHORTCUT] for program in programs) > 20
+    assert sum(program.steps[:, p.SIFT].max() >= 0 for program in programs) > 20
+    assert sum(len(program.twin_ends) > 0 for program in programs) > 5

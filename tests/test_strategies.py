@@ -200,7 +200,7 @@ def test_every_order_in_a_race_gives_the_same_count(monkeypatch, winner):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_backjumping_and_remembered_failures_lose_nothing_in_long_patterns(seed):
+def test_backjumping_and_sifting_lose_nothing_in_long_patterns(seed):
     rng = random.Random(seed)
     data = networkx.gnm_random_graph(16, 30, seed)
     pattern = random_query(rng, [None], 8, rng.randint(8, 11))

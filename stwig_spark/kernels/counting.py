@@ -8,27 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels import program as p
-from stwig_spark.kernels.compiler import Flags, Ints, Longs, LongTable, helper, kernel
+from stwig_spark.kernels.compiler import Ints, Longs, LongTable, helper, kernel
 from stwig_spark.kernels.distinct import NEEDED, OWN, Choices, arrangements, count_choices, plus, times
-from stwig_spark.kernels.keys import mix
+from stwig_spark.kernels.pendants import Pendants, count_pendants
 from stwig_spark.kernels.program import Cursor, Program, Starts
+from stwig_spark.kernels.sifting import context_hash
 from stwig_spark.kernels.steps import SEARCH_COST, advance, contains, members, open_step, pass_blame
 from stwig_spark.kernels.wedges import Wedges, count_wedges
 
 MOST_CONTEXT = 14
-# A failure that took fewer moves than this is cheaper to meet again than to look up.
-_COSTLY_MOVES = 8
 
 
 class Tally(NamedTuple):
     counts: Longs  # per start row
     modulus: int
     memory: LongTable  # rows of step, count and context; their number is a power of two
-    failures: Flags  # per step, whether any is in memory
     memberships: Ints  # per vertex, all zero between tails
     touched: Ints
     choices: Choices
     wedges: Wedges
+    pendants: Pendants
 
 
 @helper
@@ -107,10 +106,7 @@ def _tail_blame(program: Program, cursor: Cursor, step: int) -> int:
 
 @helper
 def _memory_row(program: Program, cursor: Cursor, tally: Tally, step: int) -> np.int64:
-    code = step
-    for at in range(program.steps[step, p.CONTEXT_START], program.steps[step, p.CONTEXT_END]):
-        code = code * 0x9E3779B1 + cursor.bound[program.lists[at]]
-    return np.int64(mix(code) & np.uint64(len(tally.memory) - 1))
+    return context_hash(program, cursor, step) & len(tally.memory) - 1
 
 
 @helper
@@ -143,11 +139,14 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
         if step < 0:
             step, entering = 0, True
         count, blame, remembered = -1, steps[step, p.CONTEXT_BITS], steps[step, p.REMEMBERED]
-        if entering and (remembered == p.COUNTS or tally.failures[step]):
+        if entering and remembered:
             count = _recall(program, cursor, tally, step)
-        if count < 0 and entering and steps[step, p.WEDGED]:
-            count, blame = count_wedges(program, cursor, tally.wedges, step), -1
-            count = count if count < 0 else times(count, 1, modulus)
+        if count < 0 and entering and steps[step, p.SHORTCUT]:
+            if steps[step, p.SHORTCUT] == p.WEDGE:
+                count = count_wedges(program, cursor, tally.wedges, step)
+            else:
+                count = count_pendants(program, cursor, tally.pendants, step)
+            count, blame = count if count < 0 else times(count, 1, modulus), -1
         if count < 0:
             if steps[step, p.KIND] == p.TAIL:
                 sliced_away = step == 1 and starts.slices[cursor.place[p.AT_START], 0] > 0
@@ -155,7 +154,6 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
                 blame = -1 if count else _tail_blame(program, cursor, step)
             else:
                 if entering:
-                    frames[step, p.OPENED_AT] = effort
                     open_step(program, starts, cursor, step)
                 if advance(program, starts, cursor, step):
                     entering = steps[step, p.CHILD] >= 0
@@ -167,11 +165,7 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
                         frames[step, p.TOTAL] += ways
                     continue
                 count, blame = frames[step, p.TOTAL], frames[step, p.BLAME]
-            if remembered == p.FAILURES and not count and not modulus:
-                costly = abs(frames[step, p.OPENED_AT] - effort) >= _COSTLY_MOVES
-                if costly and not blame & ~steps[step, p.CONTEXT_BITS] & (1 << step) - 1:
-                    remembered, tally.failures[step] = p.COUNTS, True
-            if remembered == p.COUNTS:
+            if remembered:
                 _remember(program, cursor, tally, step, count)
         parent, entering = steps[step, p.PARENT], False
         if parent < 0:
@@ -180,7 +174,7 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
             step = -1
             continue
         if not count and not modulus:
-            pass_blame(cursor, parent, blame)
+            pass_blame(program, cursor, parent, blame)
         product = times(frames[parent, p.PRODUCT], count, modulus)
         if product and steps[step, p.SIBLING] >= 0:
             frames[parent, p.PRODUCT] = product

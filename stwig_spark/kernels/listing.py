@@ -54,7 +54,7 @@ def list_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, out
             if step >= 0 and frames[step + 1, p.TOTAL]:
                 frames[step, p.TOTAL] = 1
             elif step >= 0:
-                pass_blame(cursor, step, frames[step + 1, p.BLAME])
+                pass_blame(program, cursor, step, frames[step + 1, p.BLAME])
             cursor.place[p.AT_START] += step < 0
     cursor.place[p.AT_STEP] = step
     return filled

@@ -1,7 +1,7 @@
 """The plan format that both searches read, and the state that lets them pause.
 
 A program is a list of *steps*. Each binds one element of the pattern: a vertex, taken from a *set*, or a
-named edge. Once a step has bound its vertex, the sets that depend on it are worked out; if one is empty, the
+named edge. Once a step has bound its vertex, the sets that depend on it are worked out; if one is too small, the
 branch has failed. Steps form a tree: siblings are independent, so their counts multiply.
 
 A step that finds nothing has a *blame*: a bit for each earlier step whose binding had a part in that. A step
@@ -29,7 +29,7 @@ GIVEN, VERTEX, EDGE, TAIL = range(4)
     CHECKS_END,
     GROUPS_START,
     GROUPS_END,
-    CONTEXT_START,  # the earlier steps by which the subtree's count is remembered
+    CONTEXT_START,  # the earlier steps by which the subtree's count, or the sifted list, is looked up
     CONTEXT_END,
     REMEMBERED,
     CONTEXT_BITS,
@@ -37,20 +37,22 @@ GIVEN, VERTEX, EDGE, TAIL = range(4)
     CHILD,
     SIBLING,
     CAUSES,  # bits of the steps that decide its candidates and its checks
-    WEDGED,  # whether `kernels.wedges` can count it together with its child
+    SHORTCUT,  # how it can be counted together with all that is below it
+    SIFT,  # unless negative, which of the cursor's sifted lists are its own
+    LASTING,  # bits of the steps that such a list may rely on
     STEP_COLUMNS,
-) = range(20)
-# What is remembered. A failure that blames only the context holds whichever other vertices are in use.
-NOTHING, COUNTS, FAILURES = range(3)
+) = range(22)
+NO_SHORTCUT, WEDGE, PENDANT = range(3)
 LAST_BIT = 62  # later steps share it
 
 # Kinds of set: a vertex's neighbours, or an earlier set cut by a bound, by a vertex's neighbours, or to those to
 # which it has an edge that passes a check.
 FIXED, NEIGHBOURS, ABOVE, BELOW, WITH, WITHOUT, PASSING = range(7)
 # Columns of `sets`. BASE is the nearest set that is not merely a range of another; PLACE is its scratch.
-OPERATION, INPUT, ADJACENCY, STEP, CHECK, BASE, PLACE, SET_CAUSES, SHELF, SET_COLUMNS = range(10)
-# A set that is cut by the same vertex again and again keeps its results, while its input lasts, in this much more
-# scratch. Its SHELF, unless negative, says where they are.
+# TAKERS is how many later vertices each need a member of their own.
+OPERATION, INPUT, ADJACENCY, STEP, CHECK, BASE, PLACE, SET_CAUSES, SHELF, TAKERS, SET_COLUMNS = range(11)
+# A set that is cut by the same vertex again and again keeps its results in this much more scratch.
+# Its SHELF, unless negative, says where they are.
 SHELVED_MEMBERS, SHELF_ROWS = 1 << 15, 1 << 12
 
 # Columns of `groups`: tail vertices that share a set, and the earlier steps that may have used its members.
@@ -62,9 +64,12 @@ EXACT, REAL, REAL_DIFFERENCE = range(3)
 LESS, EQUAL, GREATER = 1, 2, 4
 
 # Columns of `Cursor.frames` (one row per step) and of `Cursor.spans` (one per set), and `Cursor.place`.
-NEXT, END, STRIDE, TOTAL, PRODUCT, BLAME, OPENED_AT, FRAME_COLUMNS = range(8)
-FIRST, LAST, IN_SCRATCH, MARKED, VERSION, INPUT_VERSION, SHELF_VERSION, SHELVED, SPAN_COLUMNS = range(9)
+NEXT, END, STRIDE, TOTAL, PRODUCT, BLAME, SIFT_ROW, SIFT_FILLED, FRAME_COLUMNS = range(9)
+FIRST, LAST, IN_SCRATCH, MARKED, VERSION, SEARCHED, SHELF_VERSION, SHELVED, SPAN_COLUMNS = range(9)
 AT_START, AT_STEP, PLACE_COLUMNS = range(3)
+# The columns after FIRST and LAST, in `Cursor.shelves` and in `Cursor.sifted_lists`.
+CUT_BY, INPUT_VERSION, FILLING, SHELF_COLUMNS = range(2, 6)
+RELIES_ON, SIFTED_COLUMNS = range(2, 4)
 
 
 class Program(NamedTuple):
@@ -98,7 +103,9 @@ class Cursor(NamedTuple):
     bound: Longs  # per step, or -1
     spans: LongTable
     scratch: Ints
-    shelves: LongTable  # rows of first, last, the shelf's version, and the vertex
+    shelves: LongTable
     marks: ByteTable  # a bit per set and vertex
     used: Flags
     users: Bytes  # the bit of the step that has used a vertex
+    sifted: IntTable  # per sifting step, its lists, each after the earlier steps' bindings
+    sifted_lists: LongTable  # per sifting step, a power of two of rows

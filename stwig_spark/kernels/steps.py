@@ -7,6 +7,7 @@ import numpy as np
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.compiler import Ints, Longs, helper, view
 from stwig_spark.kernels.program import Cursor, Program, Starts
+from stwig_spark.kernels.sifting import open_sifted, sift_out
 
 # A binary search costs about as much as scanning this many neighbours.
 SEARCH_COST = 16
@@ -44,6 +45,16 @@ def _flip_marks(program: Program, cursor: Cursor, index: int) -> None:
 
 
 @helper
+def _searched(few: Ints, many: Ints, wanted: bool, scratch: Ints, out: int) -> int:
+    at = 0
+    for vertex in few:
+        at = lower_bound(many, at, len(many), vertex)
+        scratch[np.uint64(out)] = vertex
+        out += (at < len(many) and many[np.uint64(at)] == vertex) == wanted
+    return out
+
+
+@helper
 def _filter(program: Program, cursor: Cursor, index: int, start: int, end: int, out: int) -> int:
     """Write the input set with, or without, the neighbours `start:end` to scratch. Returns where it ends."""
     source = program.sets[index, p.INPUT]
@@ -52,15 +63,13 @@ def _filter(program: Program, cursor: Cursor, index: int, start: int, end: int, 
     wanted = program.sets[index, p.OPERATION] == p.WITH
     start = lower_bound(targets, start, end, items[first])
     if not wanted or end - start > SEARCH_COST * (last - first):
-        for at in range(first, last):
-            vertex = items[at]
-            start = lower_bound(targets, start, end, vertex)
-            scratch[out] = vertex
-            out += (start < end and targets[start] == vertex) == wanted
-        return out
-    # The input outlives many neighbour lists, so it is marked once and each list is only scanned.
-    base = program.sets[source, p.BASE]
-    if not cursor.spans[base, p.MARKED]:
+        return _searched(items[first:last], targets[start:end], wanted, scratch, out)
+    # An input that outlives many neighbour lists is marked once, and each list is then only scanned.
+    base, spans = program.sets[source, p.BASE], cursor.spans
+    if not spans[base, p.MARKED]:
+        spans[base, p.SEARCHED] += SEARCH_COST // 2 * (end - start)
+        if spans[base, p.SEARCHED] < spans[base, p.LAST] - spans[base, p.FIRST]:
+            return _searched(targets[start:end], items[first:last], True, scratch, out)
         _flip_marks(program, cursor, base)
     marks, shift, greatest = cursor.marks[base >> 3], base & 7, items[last - 1]
     for at in range(start, end):
@@ -76,20 +85,25 @@ def _filter(program: Program, cursor: Cursor, index: int, start: int, end: int, 
 def _shelved_filter(program: Program, cursor: Cursor, index: int, vertex: int, start: int, end: int) -> tuple[int, int]:
     """The range of `_filter`'s result, from the set's shelf if it has one and the result is there."""
     spans, shelves, shelf = cursor.spans, cursor.shelves, program.sets[index, p.SHELF]
-    first, row = program.sets[index, p.PLACE], shelf * p.SHELF_ROWS + (vertex & p.SHELF_ROWS - 1)
+    first, source = program.sets[index, p.PLACE], program.sets[index, p.INPUT]
+    # A vertex's neighbours are the same set whenever they come again.
+    again = program.sets[source, p.OPERATION] == p.NEIGHBOURS
+    version = cursor.bound[program.sets[source, p.STEP]] if again else spans[source, p.VERSION]
+    row = shelf * p.SHELF_ROWS + (vertex + version * 0x9E5 & p.SHELF_ROWS - 1)
     if shelf >= 0:
-        version = spans[program.sets[index, p.INPUT], p.VERSION] + 1
-        if spans[index, p.INPUT_VERSION] != version or spans[index, p.SHELVED] > p.SHELVED_MEMBERS:
-            spans[index, p.INPUT_VERSION], spans[index, p.SHELVED] = version, 0
+        if spans[index, p.SHELVED] > p.SHELVED_MEMBERS:
+            spans[index, p.SHELVED] = 0
             spans[index, p.SHELF_VERSION] += 1
-        if shelves[row, 2] == spans[index, p.SHELF_VERSION] and shelves[row, 3] == vertex:
+        same = shelves[row, p.CUT_BY] == vertex and shelves[row, p.INPUT_VERSION] == version
+        if same and shelves[row, p.FILLING] == spans[index, p.SHELF_VERSION] + 1:
             return shelves[row, p.FIRST], shelves[row, p.LAST]
         first += spans[index, p.SHELVED]
     last = _filter(program, cursor, index, start, end, first)
     if shelf >= 0:
-        spans[index, p.SHELVED] += last - first
+        spans[index, p.SHELVED] += last - first + 1
         shelves[row, p.FIRST], shelves[row, p.LAST] = first, last
-        shelves[row, 2], shelves[row, 3] = spans[index, p.SHELF_VERSION], vertex
+        shelves[row, p.CUT_BY], shelves[row, p.INPUT_VERSION] = vertex, version
+        shelves[row, p.FILLING] = spans[index, p.SHELF_VERSION] + 1
     return first, last
 
 
@@ -134,8 +148,8 @@ def _filter_by_check(program: Program, cursor: Cursor, index: int, start: int, e
 
 
 @helper
-def _work_out(program: Program, cursor: Cursor, index: int) -> bool:
-    """Work out one set, and say whether it has members."""
+def _work_out(program: Program, cursor: Cursor, index: int) -> int:
+    """Work out one set. Returns the blame if it has too few unused members, and otherwise 0."""
     sets, spans = program.sets, cursor.spans
     operation, vertex = sets[index, p.OPERATION], cursor.bound[sets[index, p.STEP]]
     if operation in (p.ABOVE, p.BELOW):
@@ -153,8 +167,15 @@ def _work_out(program: Program, cursor: Cursor, index: int) -> bool:
         elif operation != p.NEIGHBOURS:
             first, last = _shelved_filter(program, cursor, index, vertex, first, last)
     spans[index, p.FIRST], spans[index, p.LAST] = first, last
-    spans[index, p.VERSION] += 1
-    return first < last
+    spans[index, p.VERSION], spans[index, p.SEARCHED] = spans[index, p.VERSION] + 1, 0
+    items, lacking, blame = members(program, cursor, index), sets[index, p.TAKERS], sets[index, p.SET_CAUSES]
+    if last - first > lacking + program.elements:
+        return 0
+    while 0 < lacking <= last - first:
+        member = np.uint32(items[np.uint64(first)])
+        blame |= np.int64(cursor.used[member]) << np.int64(cursor.users[member])
+        lacking, first = lacking - (not cursor.used[member]), first + 1
+    return blame if lacking else 0
 
 
 @helper
@@ -181,11 +202,15 @@ def open_step(program: Program, starts: Starts, cursor: Cursor, step: int) -> No
     frames = cursor.frames
     frames[step, p.NEXT], frames[step, p.END], frames[step, p.STRIDE] = first, last, stride
     frames[step, p.TOTAL], frames[step, p.BLAME] = 0, steps[step, p.CAUSES]
+    if steps[step, p.SIFT] >= 0:
+        open_sifted(program, cursor, step, members(program, cursor, source)[first:last])
 
 
 @helper
-def pass_blame(cursor: Cursor, step: int, blame: int) -> None:
+def pass_blame(program: Program, cursor: Cursor, step: int, blame: int) -> None:
     """Tell a step that its candidate has failed, and why."""
+    if program.steps[step, p.SIFT] >= 0:
+        sift_out(program, cursor, step, blame)
     if blame >> min(step, p.LAST_BIT) & 1:
         cursor.frames[step, p.BLAME] |= blame
     else:
@@ -196,14 +221,20 @@ def pass_blame(cursor: Cursor, step: int, blame: int) -> None:
 def advance(program: Program, starts: Starts, cursor: Cursor, step: int) -> bool:
     """Bind a step to its next good candidate; when there is none, leave it unbound."""
     steps, frames = program.steps, cursor.frames
-    kind, source = steps[step, p.KIND], steps[step, p.SOURCE]
+    kind, source, sift, twin_ends = steps[step, p.KIND], steps[step, p.SOURCE], steps[step, p.SIFT], program.twin_ends
     exclusive = program.injective and kind != p.EDGE
     if exclusive and cursor.bound[step] >= 0:
         cursor.used[cursor.bound[step]] = False
     while frames[step, p.NEXT] < frames[step, p.END]:
         at = frames[step, p.NEXT]
         frames[step, p.NEXT] = at + frames[step, p.STRIDE]
-        if kind == p.VERTEX:
+        if sift >= 0:
+            candidate = cursor.sifted[sift, at]
+            # The list has the first of several twins, which stands for the first unused one.
+            while len(twin_ends) and cursor.used[candidate] and candidate + 1 < twin_ends[candidate]:
+                frames[step, p.BLAME] |= 1 << np.int64(cursor.users[candidate])
+                candidate += 1
+        elif kind == p.VERTEX:
             candidate = members(program, cursor, source)[at]
         elif kind == p.EDGE:
             candidate = program.slots[at]
@@ -213,21 +244,21 @@ def advance(program: Program, starts: Starts, cursor: Cursor, step: int) -> bool
             frames[step, p.BLAME] |= 1 << np.int64(cursor.users[candidate])
             continue
         # Twins are used in order of rank, so only the first unused one is tried.
-        if len(program.twin_ends) and candidate > 0 and not cursor.used[candidate - 1]:  # noqa: SIM102
-            if program.twin_ends[candidate - 1] > candidate:
-                continue
+        if len(twin_ends) and candidate > 0 and not cursor.used[candidate - 1] and twin_ends[candidate - 1] > candidate:
+            continue
         cursor.bound[step] = candidate
         check, index = steps[step, p.CHECKS_START], steps[step, p.SETS_START]
         while check < steps[step, p.CHECKS_END] and _passes(program, cursor, check):
             check += 1
         if check < steps[step, p.CHECKS_END]:
             continue
-        while index < steps[step, p.SETS_END] and _work_out(program, cursor, index):
-            index += 1
-        if index == steps[step, p.SETS_END]:
+        blame = 0
+        while index < steps[step, p.SETS_END] and not blame:
+            blame, index = _work_out(program, cursor, index), index + 1
+        if not blame:
             if exclusive:
                 cursor.used[candidate], cursor.users[candidate] = True, min(step, p.LAST_BIT)
             return True
-        frames[step, p.BLAME] |= program.sets[index, p.SET_CAUSES]
+        pass_blame(program, cursor, step, blame | 1 << min(step, p.LAST_BIT))
     cursor.bound[step] = -1
     return False

@@ -9,7 +9,9 @@ import random
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from math import prod, sqrt
+from operator import or_
 
 from stwig_spark.kernels.counting import MOST_CONTEXT
 from stwig_spark.kernels.distinct import MOST_GROUPS, MOST_STATES
@@ -119,6 +121,32 @@ def is_worth_remembering(node: Node, bound: int) -> bool:
     return has_work and node.context != bound and node.context.bit_count() <= MOST_CONTEXT
 
 
+def tied_context(terrain: Terrain, element: int, bound: int) -> int:
+    """The bound elements that are tied to this one, directly or through unbound ones."""
+    reached = frontier = 1 << element
+    while frontier:
+        around = reduce(or_, (terrain.ties[other] for other in members(frontier)))
+        reached, frontier = reached | around, around & ~reached & ~bound
+    return reached & bound
+
+
+def _is_path(terrain: Terrain, path: Sequence[int], bound: int) -> bool:
+    """Whether only its first vertex is tied to the rest, and the rest competes with it for data vertices."""
+    masks = [1 << vertex for vertex in path]
+    inside = all(terrain.ties[vertex] == sum(masks[at : at + 3 : 2]) for at, vertex in enumerate(path[1:]))
+    plain = max(path) < len(terrain.sizes) and not terrain.checked & sum(masks)
+    return inside and plain and bound.bit_count() > 1 and any(terrain.rivals[vertex] & bound for vertex in path)
+
+
+def pendant_path(terrain: Terrain, node: Node, bound: int) -> list[int]:
+    """A node's subtree, if it is a path that `kernels.pendants` can count."""
+    path = list(node.elements)
+    while len(node.children) == 1 and len(path) < 3:
+        (node,) = node.children
+        path += node.elements
+    return path if node.is_tail and len(node.elements) == 1 < len(path) and _is_path(terrain, path, bound) else []
+
+
 def _cost(terrain: Terrain, node: Node, bound: int, visits: float) -> float:
     lookups, vertices = 0.0, (1 << len(terrain.sizes)) - 1
     if node.context and is_worth_remembering(node, bound):
@@ -128,6 +156,8 @@ def _cost(terrain: Terrain, node: Node, bound: int, visits: float) -> float:
         sizes = sorted(terrain.fan(vertex, bound) for vertex in node.elements)
         return lookups + visits * (len(sizes) + sum(sizes[:-1]) / 8)
     (element,) = node.elements
+    if path := pendant_path(terrain, node, bound):
+        return lookups + visits * (2 + terrain.fan(element, bound) * (len(path) - 1) / 32)
     scans = 0.0
     if element < len(terrain.sizes):
         visits = min(visits * max(terrain.fan(element, bound), 0.3), 1e200)
@@ -168,6 +198,18 @@ def with_edges(terrain: Terrain, vertices: Sequence[int]) -> list[int]:
     return sorted(place, key=place.__getitem__)
 
 
+def _ending_in_pendants(terrain: Terrain, order: list[int]) -> Iterator[list[int]]:
+    """The order with a hanging path put last, for each that there is."""
+    for leaf in order[2:]:
+        path = [leaf]
+        while len(path) < 3 and len(onward := set(members(terrain.ties[path[0]])) - set(path)) == 1:
+            path.insert(0, onward.pop())
+        path = path if terrain.ties[path[0]].bit_count() == 2 else path[1:]
+        rest = [element for element in order if element not in path]
+        if len(path) > 1 and rest[:2] == order[:2] and not terrain.edges:
+            yield rest + path
+
+
 def good_orders(terrain: Terrain, counting: bool, first: int | None = None, thorough: bool = False) -> list[list[int]]:
     """Greedy orders that begin differently, cheapest first. The dearer the search looks, the more are tried."""
     count = len(terrain.sizes)
@@ -179,11 +221,16 @@ def good_orders(terrain: Terrain, counting: bool, first: int | None = None, thor
         if trial * count * _MOVES_PER_TRIAL > least and not thorough:
             break
         noise = [generator.lognormvariate(0, 1) if trial >= len(firsts) else 1 for _ in range(count)]
-        order = _greedy(terrain, firsts[trial % len(firsts)], noise)
-        found = (_cost(terrain, counting_tree(terrain, order) if counting else chain(order), 0, 1), order)
+        greedy = _greedy(terrain, firsts[trial % len(firsts)], noise)
+        found = min(
+            (_cost(terrain, counting_tree(terrain, order) if counting else chain(order), 0, 1), order)
+            for order in [greedy, *(_ending_in_pendants(terrain, greedy) if counting else ())]
+        )
+        order = found[1]
         beginning, least = frozenset(order[:3]), min(least, found[0])
         best[beginning] = min(found, best.get(beginning, found))
-    return [order for _, order in sorted(best.values())]
+    # Orders of equal cost are mirror images, as a rule.
+    return list({f"{cost:.9e}": order for cost, order in sorted(best.values(), reverse=True)}.values())[::-1]
 
 
 def choose_order(terrain: Terrain, counting: bool, first: int | None = None) -> list[int]:

@@ -113,6 +113,13 @@ class Encoder:
         key = (source, ends, with_rows, backward and not self._candidates.lists[source].mirrored)
         return self._requests.setdefault(key, (len(self._requests), tie, backward, with_rows))[0]
 
+    def leads_within(self, tie: Tie, other: Tie, start: int) -> bool:
+        """Whether all that `tie` leads to from their common end is sure to be among what `other` leads to."""
+        candidates = self._candidates
+        same_way = candidates.lists[tie.source].mirrored or (tie.near == start) == (other.near == start)
+        ours, theirs = (candidates.mask(one.near + one.far - start) for one in (tie, other))
+        return tie.source == other.source and same_way and not (ours & ~theirs).any()
+
     def fixed(self, vertex: int, mask: np.ndarray | None = None) -> int:
         """Ask for a vertex's candidates, or some of them, as a set. Returns their key in `Adjacency.fixed`."""
         mask = self._candidates.mask(vertex) if mask is None else mask

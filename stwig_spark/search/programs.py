@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import count, permutations
+from dataclasses import dataclass
+from itertools import count, pairwise, permutations
 from math import log2
-from operator import or_
 
 import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.program import Program
 from stwig_spark.plan.query import Comparison, Query
-from stwig_spark.plan.search_order import Node, Terrain, is_worth_remembering, members
+from stwig_spark.plan.search_order import Node, Terrain, is_worth_remembering, members, pendant_path, tied_context
 from stwig_spark.plan.terrain import Tie
 from stwig_spark.search.encoding import Adjacency, Encoder
 
@@ -44,6 +43,7 @@ class Compiled:
     scratch_size: int
     largest_set: int
     count_bits: float  # no start has more rows than 2 to this power
+    pendant: tuple[int, int, int, int] | None  # the first fields of `Pendants`
 
 
 def _mark_wedge(steps: np.ndarray, sets: np.ndarray, groups: np.ndarray) -> None:
@@ -56,7 +56,7 @@ def _mark_wedge(steps: np.ndarray, sets: np.ndarray, groups: np.ndarray) -> None
         last = groups[child[p.GROUPS_START] : child[p.GROUPS_END], [p.GROUP_SET, p.GROUP_SIZE]].tolist()
         narrows = row[p.SETS_END] == closing + 1 and sets[closing, p.OPERATION] == p.WITH and last == [[closing, 1]]
         if narrows and sets[row[p.SOURCE], p.BASE] < steps[row[p.PARENT], p.SETS_START]:
-            row[p.WEDGED] = 1
+            row[p.SHORTCUT] = p.WEDGE
             return
 
 
@@ -68,12 +68,14 @@ class Writer:
         self._nodes = list(problem.tree.walk())
         self._step_of = {element: step for step, node in enumerate(self._nodes) for element in node.elements}
         self._steps = np.zeros((len(self._nodes), p.STEP_COLUMNS), np.int64)
-        self._steps[:, [p.PARENT, p.CHILD, p.SIBLING]] = -1
+        self._steps[:, [p.PARENT, p.CHILD, p.SIBLING, p.SIFT]] = -1
         self._sets: dict[_Set, int] = {}
+        self._takers: Counter[int] = Counter()
         self._groups: list[list[int]] = []
         self._checks: list[list[int]] = []
         self._constants: list[float] = []
         self._lists: list[int] = []
+        self._pendant: tuple[int, int, int, int] | None = None
         self._write(problem.tree, 0)
 
     def _list(self, mask: int) -> tuple[int, int]:
@@ -103,10 +105,12 @@ class Writer:
         else:
             current = (first[0], p.NEIGHBOURS, -1, first[2], first[0], 0)
         index = self._sets.setdefault(current, len(self._sets))
+        self._takers[index] += 1
         cuts = [(step, operation, adjacency, step, 0) for step, operation, adjacency in terms - {first}]
         for trigger, operation, adjacency, step, check in sorted([*cuts, *self._early_checks(vertex, bound)]):
             current = (max(trigger, current[0]), operation, index, adjacency, step, check)
             index = self._sets.setdefault(current, len(self._sets))
+            self._takers[index] += 1
         return index
 
     def _early_checks(self, vertex: int, bound: int) -> Iterator[tuple[int, int, int, int, int]]:
@@ -144,6 +148,9 @@ class Writer:
         row[p.CAUSES] = self._bits(terrain.ties[element] & bound)
         if self._query.counting and step > 1:
             self._write_memory(node, bound)
+            # A search keeps one sum, so only one path can be counted by it.
+            if self._pendant is None and (found := self._pendant_at(node, bound)):
+                self._pendant, row[p.SHORTCUT] = found, p.PENDANT
         holder, column = step, p.CHILD
         for child in node.children:
             number = self._step_of[child.elements[0]]
@@ -153,17 +160,33 @@ class Writer:
 
     def _write_memory(self, node: Node, bound: int) -> None:
         row, context = self._steps[self._step_of[node.elements[0]]], node.context
-        below = (self._problem.terrain.ties[element] for inner in node.walk() for element in inner.elements)
-        tied = reduce(or_, below) & bound
         if is_worth_remembering(node, bound):
-            row[p.REMEMBERED] = p.COUNTS
-        elif (
-            node.children and is_worth_remembering(replace(node, context=tied), bound) and len(self._nodes) < p.LAST_BIT
-        ):
-            row[p.REMEMBERED], context = p.FAILURES, tied
-        if row[p.REMEMBERED]:
-            row[p.CONTEXT_START], row[p.CONTEXT_END] = self._list(context)
-            row[p.CONTEXT_BITS] = self._bits(context)
+            row[p.REMEMBERED] = 1
+        elif row[p.KIND] == p.VERTEX and len(self._nodes) < p.LAST_BIT:
+            context = tied_context(self._problem.terrain, node.elements[0], bound)
+            if context == bound:
+                return
+            # The latest step of the context changes too often for a list to rely on all that came before it.
+            settled = sorted([0, 0, *(self._step_of[element] for element in members(context))])[-2]
+            row[p.SIFT], row[p.LASTING] = self._steps[:, p.SIFT].max() + 1, self._bits(context) | (1 << settled) - 1
+        else:
+            return
+        row[p.CONTEXT_START], row[p.CONTEXT_END] = self._list(context)
+        row[p.CONTEXT_BITS] = self._bits(context)
+
+    def _pendant_at(self, node: Node, bound: int) -> tuple[int, int, int, int] | None:
+        problem, encoder, path = self._problem, self._encoder, pendant_path(self._problem.terrain, node, bound)
+        ties = [tie for pair in pairwise(path) for tie in problem.ties if {tie.near, tie.far} == set(pair)]
+        if not path or len(ties) != len(path) - 1 or any(tie.veto for tie in ties) or problem.allowed:
+            return None
+        if any(set(pair) <= set(path) for pair in problem.orders):
+            return None
+        stem, fork, leaf = path[0], *path[-2:]
+        stem_is_leaf = stem != fork and bool(problem.terrain.rivals[stem] >> leaf & 1)
+        if stem_is_leaf and not encoder.leads_within(ties[0], ties[1], fork):
+            return None
+        to_forks = -1 if stem == fork else encoder.adjacency(ties[0], stem)
+        return to_forks, encoder.adjacency(ties[-1], fork), encoder.adjacency(ties[-1], leaf), int(stem_is_leaf)
 
     def _write_groups(self, node: Node, bound: int) -> None:
         terrain, sharing = self._problem.terrain, {}  # type: ignore[var-annotated]
@@ -210,7 +233,8 @@ class Writer:
             causes |= 0 if operation in (p.FIXED, p.NEIGHBOURS) else sets[source, p.SET_CAUSES]
             if operation == p.PASSING:
                 causes |= 1 << min(self._checks[check][p.LEFT_STEP], self._checks[check][p.RIGHT_STEP], p.LAST_BIT)
-            sets[index] = (operation, source, number, step, check, index, scratch_size, causes, -1)
+            takers = self._takers[self._sets[ordered[index]]] if self._query.injective else 1
+            sets[index] = (operation, source, number, step, check, index, scratch_size, causes, -1, takers)
             if operation == p.FIXED:
                 spans[index, p.FIRST], spans[index, p.LAST] = first, last = adjacency.fixed[number]
                 capacities.append(last - first)
@@ -221,7 +245,8 @@ class Writer:
             elif operation in (p.WITH, p.WITHOUT, p.PASSING):
                 spans[index, p.IN_SCRATCH] = 1
                 scratch_size += capacities[-1] + 1
-            if operation == p.WITH and self._recurs(step, ordered[source][0]):
+            lasts_from = -1 if step > 2 and sets[source, p.OPERATION] == p.NEIGHBOURS else ordered[source][0]
+            if operation == p.WITH and self._recurs(step, lasts_from):
                 sets[index, p.SHELF] = next(shelves)
                 scratch_size += p.SHELVED_MEMBERS
         steps, triggers = self._steps, np.array([found[0] for found in ordered], np.int64)
@@ -251,4 +276,6 @@ class Writer:
             self._query.injective,
         )
         largest = max([*capacities, *longest, 1])
-        return Compiled(program, self._step_of, spans, scratch_size, largest, len(self._step_of) * log2(largest + 1))
+        return Compiled(
+            program, self._step_of, spans, scratch_size, largest, len(self._step_of) * log2(largest + 1), self._pendant
+        )

@@ -16,6 +16,7 @@ from stwig_spark.kernels import program as p
 from stwig_spark.kernels.counting import MOST_CONTEXT, Tally, count_rows
 from stwig_spark.kernels.distinct import CHOICE_COLUMNS, MOST_GROUPS, MOST_STATES, Choices
 from stwig_spark.kernels.listing import list_rows
+from stwig_spark.kernels.pendants import STATE_ENTRIES, VERTEX_COLUMNS, Pendants
 from stwig_spark.kernels.program import Cursor, Starts
 from stwig_spark.kernels.wedges import Wedges
 from stwig_spark.plan.query import Query
@@ -27,6 +28,7 @@ from stwig_spark.search.programs import Compiled
 
 _EFFORT = 200_000
 _MOST_MEMORY_ROWS = 1 << 17
+_MOST_SIFTED_LISTS, _BYTES_PER_SIFTED_LIST = 1 << 14, 160
 
 
 class OutOfTime(Exception):
@@ -100,16 +102,32 @@ class Search:
     def _cursor(self, space: Workspace) -> Cursor:
         compiled, vertices = self.compiled, len(self.rows.keys)
         steps, shelves = len(compiled.program.steps), int(compiled.program.sets[:, p.SHELF].max(initial=-1)) + 1
+        sifts = int(compiled.program.steps[:, p.SIFT].max()) + 1
+        room = min(space.budget // 4 // max(sifts, 1) // _BYTES_PER_SIFTED_LIST, vertices, _MOST_SIFTED_LISTS)
+        lists = 1 << max(room, 1).bit_length() - 1
         return Cursor(
             np.array([0, -1], np.int64),
             np.zeros((steps, p.FRAME_COLUMNS), np.int64),
             np.full(steps, -1, np.int64),
             compiled.spans.copy(),
             space.zeros(compiled.scratch_size, np.int32),
-            space.zeros((shelves * p.SHELF_ROWS, 4), np.int64),
+            space.zeros((shelves * p.SHELF_ROWS, p.SHELF_COLUMNS), np.int64),
             space.zeros((len(compiled.spans) // 8 + 1, vertices), np.uint8),
             space.zeros(vertices, bool),
             space.zeros(vertices, np.uint8),
+            space.zeros((sifts, lists * _BYTES_PER_SIFTED_LIST // 5 + steps + compiled.largest_set), np.int32),
+            space.zeros((sifts * lists, p.SIFTED_COLUMNS), np.int64),
+        )
+
+    def _pendants(self, space: Workspace) -> Pendants:
+        compiled = self.compiled
+        vertices = len(self.rows.keys) if compiled.pendant else 0
+        return Pendants(
+            *(compiled.pendant or (0, 0, 0, 0)),
+            space.zeros((vertices, VERTEX_COLUMNS), np.int32),
+            space.zeros(min(vertices, compiled.largest_set), np.int32),
+            np.zeros(len(compiled.program.steps), np.int64),
+            np.zeros(STATE_ENTRIES, np.int64),
         )
 
     def counting(
@@ -123,16 +141,16 @@ class Search:
             memory_rows <<= max(room, 1).bit_length() - 1
         several = (program.steps[:, p.GROUPS_END] - program.steps[:, p.GROUPS_START]).max() > 1
         vertices = len(self.rows.keys) + 1 if several else 0
-        wedged = len(self.rows.keys) + 1 if program.steps[:, p.WEDGED].any() else 0
+        wedged = len(self.rows.keys) + 1 if p.WEDGE in program.steps[:, p.SHORTCUT] else 0
         tally = Tally(
             np.zeros(len(starts.rows), np.int64),
             modulus,
             space.zeros((memory_rows, MOST_CONTEXT + 2), np.int64),
-            np.zeros(len(program.steps), bool),
             space.zeros(vertices, np.int32),
             space.zeros(vertices, np.int32),
             choices_scratch(vertices, space),
             Wedges(space.zeros(wedged, np.int32), space.zeros(wedged, np.int32), np.zeros(1, np.int64)),
+            self._pendants(space),
         )
         cursor = self._cursor(space)
 
