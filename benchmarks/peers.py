@@ -16,6 +16,8 @@ from benchmarks.workloads import CORES, MEMORY_GIB, bench_spark, consumed
 from tests.support import sparks
 
 CUT_OFF_SECONDS = 60
+_CUT_OFF = Timing(CUT_OFF_SECONDS, cut_off=True)
+_GRACE_SECONDS = 2  # for a peer that stops itself, and so need not be loaded again
 Tables = Mapping[str, Path]  # Parquet files
 Ask = Callable[[Question], Any]
 Load = Callable[[Tables], Ask]
@@ -76,6 +78,7 @@ def _ladybug(folder: str) -> Iterator[Load]:
 
     database = ladybug.Database(f"{folder}/graph", buffer_pool_size=MEMORY_GIB << 30, max_num_threads=CORES)
     connection: Any = ladybug.Connection(database)
+    connection.set_query_timeout(1000 * CUT_OFF_SECONDS)
 
     def load(tables: Tables) -> Ask:
         connection.execute("CREATE NODE TABLE v(id INT64 PRIMARY KEY, label INT32)")
@@ -100,13 +103,13 @@ def _serve(name: str, tables: Tables, folder: str, pipe: Any) -> None:
             try:
                 pipe.send(once(loading.answer, question))
             except Exception as error:
-                if "memory" not in str(error).lower():
+                if "memory" not in str(error).lower() and "Interrupted" not in str(error):
                     raise
-                pipe.send(None)
+                pipe.send(_CUT_OFF if "Interrupted" in str(error) else None)
 
 
 class Peer:
-    """Loaded and warmed up on entry, and again after it has been cut off or has run out of memory."""
+    """Loaded and warmed up on entry, and again after it has been killed for its time or its memory."""
 
     def __init__(self, name: str, tables: Tables, warm_up: Question) -> None:
         self._name, self._tables, self._warm_up = name, tables, warm_up
@@ -137,10 +140,10 @@ class Peer:
 
     def _attempt(self, question: Question) -> Timing:
         self._pipe.send(question)
-        if self._pipe.poll(CUT_OFF_SECONDS) and (timing := self._received()):
-            return timing
+        if self._pipe.poll(CUT_OFF_SECONDS + _GRACE_SECONDS) and (timing := self._received()):
+            return timing if timing.seconds < CUT_OFF_SECONDS else _CUT_OFF
         self.__exit__()
-        return Timing(CUT_OFF_SECONDS, cut_off=True)
+        return _CUT_OFF
 
     def time(self, question: Question) -> Timing:
         if self._process is None:
