@@ -23,6 +23,8 @@ def run(sheet: Sheet) -> None:
                     if not timing.cut_off:
                         agreed(f"{name}, {row['query']}", [timing], int(row["matches"]))
                         finished.append(timing.seconds)
+                    if timing.seconds > 5:
+                        sheet.row("published-slow", {"query": f"{name}, {row['query']}", "seconds": timing})
             done = f"{len(finished)} of {len(expected)}"
             sheet.row("published", {"graph": name, "finished": done, "median": median(finished), "sum": sum(finished)})
             sheet.target(f"Full counts on {name}, 10 s each", f"{done}, none wrong", str(least), len(finished) >= least)
