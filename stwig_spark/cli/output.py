@@ -25,6 +25,7 @@ from stwig_spark.text import printable
 
 OUTPUT_FORMATS = ("parquet", "csv", "json", "delta")
 _TERMINAL_ROWS = 50
+_CSV_OPTIONS = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False, "header": True, "escape": '"'}
 # A spreadsheet takes such a cell for a formula, unless it is just a number.
 _FORMULA = r"^(?![+-]?[0-9]+(\.[0-9]+)?$)(?=[=+\-@\t\r])"
 
@@ -150,15 +151,8 @@ class Destination:
         if self._format == "csv":
             table, names, cells = _cells(table)
             table = table.select(*(_as_text(*cell, raw).alias(name) for name, cell in zip(names, cells)))
-        keep_spaces = {
-            "ignoreLeadingWhiteSpace": False,
-            "ignoreTrailingWhiteSpace": False,
-            "header": True,
-            "escape": '"',
-        }
-        table.write.mode("overwrite").options(**(keep_spaces if self._format == "csv" else {})).format(
-            self._format
-        ).save(self._path)
+        options = _CSV_OPTIONS if self._format == "csv" else {}
+        table.write.mode("overwrite").options(**options).format(self._format).save(self._path)
 
     def _write_file(self, table: Any, file: Path, raw: bool) -> None:
         try:

@@ -21,8 +21,9 @@ from stwig_spark.pattern.expansion import Column as Named
 from stwig_spark.pattern.expansion import FixedPattern
 from stwig_spark.pattern.motif import Branch, parse_motif
 from stwig_spark.plan.report import Report, describe
+from stwig_spark.runtime.unions import union, union_by_name
 from stwig_spark.strategies import auto, stwig
-from stwig_spark.tables.results import Outputs, local_table, true_count, union
+from stwig_spark.tables.results import Outputs, local_table, true_count
 from stwig_spark.tables.schema import column
 
 _SPARK_LIMIT = 2**31 - 1
@@ -172,5 +173,5 @@ def find(state: GraphState, text: str) -> Any:
         return chosen
 
     tables = [_rows(request.prepare(branch.pattern), partial(columns, branch), True)[0] for branch in motif.branches]
-    table = reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), tables)
+    table = union_by_name(tables)
     return (table.distinct() if motif.drops_repeats else table).select(*map(column, motif.columns))

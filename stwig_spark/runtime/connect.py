@@ -5,7 +5,7 @@ from __future__ import annotations
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import cache
 from itertools import count
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -17,6 +17,7 @@ from stwig_spark.errors import UsageError
 from stwig_spark.runtime import failures, stored, wire, worker
 from stwig_spark.runtime.cluster import ClusterRuntime, literal_path
 from stwig_spark.runtime.stages import Intake, Kept, Shared, Stage
+from stwig_spark.runtime.unions import union
 from stwig_spark.settings import Settings, format_bytes
 
 T = TypeVar("T")
@@ -141,7 +142,7 @@ class ConnectRuntime(ClusterRuntime):
                 self._map_once(kept)
         if not moved:
             return self._homes[stage.kept[0]] if cached else self._ticks(stage.width)
-        everything = reduce(lambda left, right: left.union(right), moved, self._ticks(stage.width))
+        everything = union([self._ticks(stage.width), *moved])
         return everything.repartition(self.tasks_for(stage.width), "home")
 
     def _sent(self, sender: Stage | Intake, width: int, durable: bool, eager: bool, done: dict[Any, Any]) -> Any:

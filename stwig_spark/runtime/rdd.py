@@ -6,7 +6,6 @@ import os
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import reduce
 from itertools import chain
 from threading import current_thread, main_thread
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from pyspark import StorageLevel
 from stwig_spark.runtime import wire, worker
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.stages import Intake, Kept, Shared, Stage
+from stwig_spark.runtime.unions import union
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
@@ -27,10 +27,6 @@ _MOST_GENERATIONS_CLEANED = 4
 
 def _on_frames(run: Callable[[Iterator[bytes]], Iterable[Any]]) -> Callable[[Iterable[Any]], Iterable[Any]]:
     return lambda pairs: run(frame for _, frame in pairs)
-
-
-def _union(rdds: Iterable[Any]) -> Any:
-    return reduce(lambda left, right: left.union(right), rdds)
 
 
 def _ungrouped(group: tuple[int, tuple[Iterable[bytes], Iterable[bytes]]]) -> Iterator[tuple[int, bytes]]:
@@ -116,10 +112,10 @@ class RddRuntime(ClusterRuntime):
             local += [self._frames_of(kept) for kept in stage.kept]
         else:
             local = [self._homes[kept] for kept in stage.kept if kept in self._homes]
-        here = _union(local or [self._ticks_of(stage.width)])
+        here = union(local or [self._ticks_of(stage.width)])
         if not stage.inbox:
             return here
-        mail = _union(self._sent(sender, stage.width, durable, eager, done) for sender in stage.inbox)
+        mail = union(self._sent(sender, stage.width, durable, eager, done) for sender in stage.inbox)
         if stage.mail_fits:
             return here.cogroup(mail, self.tasks_for(stage.width)).flatMap(_ungrouped, True)
         # PySpark's cogroup holds a whole group in memory. This union pairs the same partitions, streaming.

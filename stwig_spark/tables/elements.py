@@ -67,24 +67,12 @@ def element_table(
     labels: LabelCodes = None,
     segments: Sequence[int] | None = None,
     from_mapped: bool = False,
+    directions: int = OUT | IN | LOOP,
 ) -> Any:
     """Each vertex, or each half-edge, with its `place` in the blocks and the columns asked for.
 
     With `from_mapped` the table is for immediate use, and a row with the place `UNMAPPED` says that it failed.
     """
-    return _table(graph, schema, of_vertex, columns, labels, segments, OUT | IN | LOOP, from_mapped)
-
-
-def _table(
-    graph: BuiltGraph,
-    schema: GraphSchema,
-    of_vertex: bool,
-    columns: Sequence[int],
-    labels: LabelCodes,
-    segments: Sequence[int] | None,
-    directions: int,
-    from_mapped: bool,
-) -> Any:
     given = schema.fields(of_vertex)
     fields = [t.StructField(column_name(at), given[at].dataType, given[at].nullable or from_mapped) for at in columns]
     struct = t.StructType([t.StructField("place", t.LongType()), *fields])
@@ -98,4 +86,4 @@ def _table(
 def user_table(graph: BuiltGraph, schema: GraphSchema, of_vertex: bool) -> Any:
     """The rows that the graph holds, with the user's own columns."""
     names = schema.fields(of_vertex).names
-    return _table(graph, schema, of_vertex, range(len(names)), None, None, OUT | LOOP, False).drop("place").toDF(*names)
+    return element_table(graph, schema, of_vertex, range(len(names)), directions=OUT | LOOP).drop("place").toDF(*names)

@@ -14,6 +14,7 @@ from pyspark.sql import functions as sql
 from stwig_spark import limits
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.errors import GraphDataError
+from stwig_spark.runtime.unions import union
 from stwig_spark.tables.schema import GraphSchema
 from stwig_spark.tables.typed import typed_name_column
 
@@ -74,7 +75,7 @@ def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[Rows, Ro
         )
         for of_vertex, (table, whole) in sides.items()
     ]
-    counted = reduce(lambda left, right: left.union(right), tallies).groupBy("of_vertex", "whole", "label").count()
+    counted = union(tallies).groupBy("of_vertex", "whole", "label").count()
     found = counted.limit(limits.LABELS + 1).collect()
     if len(found) > limits.LABELS:
         raise GraphDataError(f"a graph may have {limits.LABELS:,} labels; is the label column the one that you meant?")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -75,10 +74,6 @@ class Outputs:
         """The fields of a canonical form, which comes after all the outputs."""
         first = len(self.finished()[0])
         return [t.StructField(output_name(first + at), t.LongType()) for at in range(count)]
-
-
-def union(tables: Iterable[Any]) -> Any:
-    return reduce(lambda left, right: left.union(right), tables)
 
 
 def local_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructType) -> Any:

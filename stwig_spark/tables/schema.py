@@ -46,7 +46,7 @@ def require_column(what: str, names: Sequence[str], name: object, keyword: str) 
 
 
 def id_kind(kind: t.DataType) -> str | None:
-    """ "string", an integer type's name, or None for a type that cannot be an id."""
+    """The name of a string or integer type, or None for a type that cannot be an id."""
     if isinstance(kind, t.StringType | t.VarcharType | t.CharType):
         return "string"
     return kind.simpleString() if kind.simpleString() in INTEGERS else None

@@ -19,6 +19,7 @@ from stwig_spark.blocks.segments import BuiltGraph
 from stwig_spark.blocks.selection import LabelCodes
 from stwig_spark.blocks.summary import Summary
 from stwig_spark.plan.query import Operand
+from stwig_spark.runtime.unions import union
 from stwig_spark.tables.comparisons import Field, rules_out
 from stwig_spark.tables.conjuncts import Conjunct
 from stwig_spark.tables.elements import POSITION_BITS, UNMAPPED, element_table
@@ -91,7 +92,7 @@ def evaluate(
             for number, segments in wanted.items()
             if segments
         ]
-        rows = reduce(lambda left, right: left.union(right), tables).collect()
+        rows = union(tables).collect()
         if all(row.block != UNMAPPED for row in rows):
             break
     bits: dict[Any, np.ndarray] = {}

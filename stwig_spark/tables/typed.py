@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 from pyspark.sql import Column
@@ -11,6 +10,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.runtime.unions import union_by_name
 from stwig_spark.tables.schema import GraphSchema, column, common_id_type, id_kind, require_column, require_table
 
 
@@ -34,7 +34,7 @@ def _stacked(what: str, tables: Sequence[Any]) -> Any:
                 f"column {field.name!r} is {known.simpleString()} in one table of {what} and "
                 f"{field.dataType.simpleString()} in another; cast or rename it"
             )
-    return reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), tables)
+    return union_by_name(tables)
 
 
 def _attributes(what: str, table: Any, keys: Sequence[str], reserved: Sequence[str]) -> list[Column]:

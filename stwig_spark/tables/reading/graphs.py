@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.runtime.unions import union_by_name
 from stwig_spark.tables.reading.delimited import Table, read_graph_file, sample_of
 from stwig_spark.tables.reading.documents import read_graphml
 from stwig_spark.tables.reading.files import Files
@@ -65,12 +65,11 @@ def _typed_graph(tables: list[tuple[str, Table]], directed: bool) -> GraphSource
         else:
             raise GraphDataError(f"{name} has no id space in its header, as in :ID(Person), though other files have")
 
-    def stacked(frames: list[Any]) -> Any:
-        return reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), frames)
-
-    implied = {space: stacked(frames).distinct() for space, frames in ends.items()}
-    given = {space: stacked(frames) for space, frames in vertices.items()}
-    return GraphSource(implied | given, {key: stacked(frames) for key, frames in edges.items()}, {"directed": directed})
+    implied = {space: union_by_name(frames).distinct() for space, frames in ends.items()}
+    given = {space: union_by_name(frames) for space, frames in vertices.items()}
+    return GraphSource(
+        implied | given, {key: union_by_name(frames) for key, frames in edges.items()}, {"directed": directed}
+    )
 
 
 def _folder_of_types(files: Files, source: Source, options: ReadOptions) -> list[tuple[str, Table]]:
