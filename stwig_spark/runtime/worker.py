@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import gc
 import pickle
-import sys
 import uuid
-import zipimport
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,27 +16,11 @@ from stwig_spark.errors import StwigError
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.scratch import Scratch, Unmapped, Workspace, map_file
 from stwig_spark.runtime.stages import Kept, Shared, Task
+from stwig_spark.runtime.turnaround import shorten_turnaround, tidy_turnaround
 
 T = TypeVar("T")
 FRAME_SCHEMA = "home int, frame binary"
 _BATCH_BYTES = 4 << 20
-_frozen_at_modules = 0
-
-
-def shorten_turnaround() -> None:
-    """Spare the worker's next task two chores that together cost more than a selective query.
-
-    Before each task PySpark has every zip importer read its archive again, Spark's own jar among them; after
-    each it collects garbage across all of Numba's objects. Importers are only a cache, and come back on demand.
-    """
-    global _frozen_at_modules
-    for path, finder in list(sys.path_importer_cache.items()):
-        if isinstance(finder, zipimport.zipimporter):
-            del sys.path_importer_cache[path]
-    if len(sys.modules) != _frozen_at_modules:
-        _frozen_at_modules = len(sys.modules)
-        gc.collect()
-        gc.freeze()
 
 
 class WorkerTask:
@@ -112,13 +93,16 @@ class Job:
     eager: bool  # the driver is waiting, so our own errors go to it as frames and fail no task
 
     def _tasks(self, frames: Iterable[Any]) -> Iterator[Task]:
+        with tidy_turnaround():
+            yield from self._spooled(frames)
+
+    def _spooled(self, frames: Iterable[Any]) -> Iterator[Task]:
         spool = wire.Spool(self.scratch, self.task_memory // 4).take(frames)
         if spool.fault:
             raise spool.fault
         memo: dict[Any, Any] = {}
         for partition in sorted(spool.partitions):
             yield WorkerTask(self, spool, partition, memo)
-        shorten_turnaround()
 
     def _guarded(self, frames: Iterable[Any], output: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
         try:
@@ -168,8 +152,8 @@ class Job:
         from pyspark import TaskContext
 
         context = TaskContext.get()
-        yield from self._posted(context.partitionId() if context else 0, self.step(batches))
-        shorten_turnaround()
+        with tidy_turnaround():
+            yield from self._posted(context.partitionId() if context else 0, self.step(batches))
 
     def hand_off(self, frames: Iterator[bytes]) -> Iterator[bytes]:
         """Pass frames to the next worker of the same task. Spark would batch large ones without bound."""

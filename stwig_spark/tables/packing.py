@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.runtime.worker import shorten_turnaround
+from stwig_spark.runtime.turnaround import shorten_turnaround
 
 
 def pack_places(sieve: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pyarrow as pa
 
-from stwig_spark.runtime.worker import shorten_turnaround
+from stwig_spark.runtime.turnaround import shorten_turnaround
 from stwig_spark.tables.reading.kinds import cleaned, fitting_kinds, odd_one_out
 from stwig_spark.tables.reading.records import BrokenFile, OpenQuote
 
