@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from math import inf
 from operator import and_
 from typing import Any
 
@@ -29,10 +30,16 @@ from stwig_spark.tables.schema import column
 _SPARK_LIMIT = 2**31 - 1
 # Up to this limit it is quicker to list the rows than to risk counting far past it.
 _LISTED_LIMIT = 10_000_000
+_DRAINED_LIMIT = 1_000_000
 
 
 def _table(prepared: Prepared, found: Found, schema: t.StructType) -> Any:
     return union(found.tables) if found.tables else local_table(prepared.state.spark, found.batches, schema)
+
+
+def _drained(table: Any) -> Any:
+    """Spark kills a Python worker that it stops reading from, and a new one takes a second. A sort reads to the end."""
+    return table.sortWithinPartitions(sql.monotonically_increasing_id())
 
 
 def _limited(table: Any, limit: int | None) -> Any:
@@ -54,7 +61,10 @@ def _rows(
     execution = prepared.execution(outputs=flat, limit=None if placement.afterwards else enough)
     if wanted and limit is None:
         _warn_if_astronomical(execution)
-    table = _table(prepared, execution.rows(schema), schema)
+    found = execution.rows(schema)
+    if (execution.run.query.limit or inf) <= _DRAINED_LIMIT:
+        found = replace(found, tables=list(map(_drained, found.tables)))
+    table = _table(prepared, found, schema)
     if placement.afterwards:
         table = table.select("*", *structs).where(reduce(and_, (sql.expr(part.text) for part in placement.afterwards)))
     if canonical:
