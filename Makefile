@@ -1,6 +1,7 @@
 # Every target sets up what it needs. Only Python 3.10+, make and Java 17+ must be there.
 PYTHON ?= python3
-PYTEST = -m pytest -q -n 2 --dist loadfile
+WORKERS ?= 2
+PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
 
 .PHONY: demo test lint test-connect test-cluster test-install test-peers test-oldest bench bench-quick fuzz clean
 
@@ -10,8 +11,7 @@ demo: .venv/installed
 test: .venv/installed
 	.venv/bin/python $(PYTEST)
 
-lint: .venv/installed
-	.venv/bin/python -m pip install -q -e '.[lint]'
+lint: .venv/with-lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
@@ -24,8 +24,7 @@ test-connect: .venv/installed
 test-cluster: .venv/installed
 	.venv/bin/python $(PYTEST) -m cluster
 
-test-install: .venv/installed
-	.venv/bin/python -m pip install -q -e '.[notebook]'
+test-install: .venv/with-notebook
 	.venv/bin/python $(PYTEST) -m install
 
 # One process, since two would race for Ivy's cache of jars.
@@ -56,6 +55,10 @@ fuzz: .venv/installed
 .venv/installed .venv-peers/installed .venv-oldest/installed: %/installed: pyproject.toml
 	$(PYTHON) -m venv $*
 	$*/bin/python -m pip install -q -e '.[test]' $(addprefix -r ,$(PINS))
+	touch $@
+
+.venv/with-%: .venv/installed
+	.venv/bin/python -m pip install -q -e '.[$*]'
 	touch $@
 
 clean:
