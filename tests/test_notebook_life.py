@@ -53,8 +53,18 @@ def test_spark_jobs_have_names(spark):
     assert "Some(stwig: explore 2/2)" in {jobs.apply(at).description().toString() for at in range(10)}
 
 
+@pytest.fixture
+def interruptible(spark):
+    """A shell script's background job starts with SIGINT ignored, and only classic PySpark sets a handler."""
+    before = signal.getsignal(signal.SIGINT)
+    if before is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.portable
-def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark):
+def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark, interruptible):
     with pairs_graph(spark, [pair for pair in combinations(range(200), 2) if sum(pair) % 7]) as graph:
         triangles = graph.count(TRIANGLE)
         timer = threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT))
