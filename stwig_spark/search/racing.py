@@ -17,8 +17,8 @@ from stwig_spark.search.running import Search
 # Each heat has this many racers, and lets each run until it has had this many seconds.
 _HEATS = ((20, 0.04), (8, 0.12), (3, 0.35))
 RACERS = _HEATS[0][0]
-# A count that looks shorter than this is not worth another heat.
-SLOW_SECONDS = 1.0
+# A heat takes up to 0.8 s of one core, so a count that looks shorter than this is not worth another.
+SLOW_SECONDS = 2.0
 _GLANCE_SECONDS = 0.004
 _SHARES = 4000
 _EFFORT = 3000
