@@ -20,7 +20,8 @@ def _within(sheet: Sheet, work: str, peak: int, budget: int) -> None:
 
 def _queried(graph: Graph, queries: list[Pattern]) -> tuple[dict[str, list[Timing]], int, int]:
     found = {"the build": [workloads.built(graph)]}
-    workloads.listed(graph, queries[0])
+    for strategy in ("auto", "stwig"):
+        workloads.listed(graph, queries[0], strategy)
     found["queries, `auto`"] = [timed(workloads.listed, graph, query) for query in queries]
     with driver_memory() as driver, worker_memory() as peak:
         found["queries, `stwig`"] = [timed(workloads.listed, graph, query, "stwig") for query in queries]
