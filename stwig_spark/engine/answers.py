@@ -51,7 +51,7 @@ def _rows(
 ) -> tuple[Any, Execution]:
     """The rows, with the columns that `choose` asks for. `wanted` rows go to the user."""
     placement, limit = prepared.placement, prepared.options.limit
-    outputs = Outputs(prepared.state.schema, prepared.pattern)
+    outputs = Outputs(prepared.state.schema, prepared.pattern, final_names=not placement.afterwards)
     chosen = choose(outputs)
     structs = [outputs.rows(named, columns) for named, columns in placement.needed.items()]
     canonical = outputs.following(prepared.query.element_count) if prepared.query.canonical else []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -60,6 +60,7 @@ class Output:
     element: int
     column: int
     arrow_type: str = "int64"  # for a key
+    name: str = field(default="", compare=False)  # of its flat column, if that is not just numbered
 
 
 @dataclass(frozen=True)

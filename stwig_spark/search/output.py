@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.pattern.symmetry import Level
@@ -35,14 +36,16 @@ def least_image(identities: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
 
 
 def output_batch(query: Query, rows: Rows, bound: dict[int, np.ndarray]) -> pa.RecordBatch:
-    def identity(element: int) -> np.ndarray:
-        return (rows.keys if element < len(query.vertices) else rows.serials).take(bound[element])
+    def identities(element: int) -> np.ndarray:
+        return rows.keys if element < len(query.vertices) else rows.serials
 
     columns, table_rows = [], {}
     for output in query.outputs:
         element, is_vertex = output.element, output.element < len(query.vertices)
         if output.column < 0:
-            columns.append(pa.array(identity(element).astype(output.arrow_type, copy=False)))
+            # Arrow's pool reuses a batch's pages, where NumPy's would be given back and faulted in again.
+            taken = pc.take(identities(element), bound[element], boundscheck=False)
+            columns.append(taken.cast(output.arrow_type))
             continue
         if element not in table_rows:
             table_rows[element] = pa.array(rows.vertex_rows.take(bound[element]) if is_vertex else bound[element])
@@ -51,6 +54,7 @@ def output_batch(query: Query, rows: Rows, bound: dict[int, np.ndarray]) -> pa.R
         column = table[column_name(output.column)].take(table_rows[element])
         columns.append(column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks))
     if query.canonical is not None:
-        identities = np.stack([identity(element) for element in range(query.element_count)])
-        columns += [pa.array(np.ascontiguousarray(line)) for line in least_image(identities, query.canonical)]
-    return pa.record_batch(columns, names=[output_name(number) for number in range(len(columns))])
+        lines = np.stack([identities(element).take(bound[element]) for element in range(query.element_count)])
+        columns += [pa.array(np.ascontiguousarray(line)) for line in least_image(lines, query.canonical)]
+    names = [output.name for output in query.outputs] + [""] * (len(columns) - len(query.outputs))
+    return pa.record_batch(columns, names=[name or output_name(number) for number, name in enumerate(names)])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -18,12 +20,17 @@ from stwig_spark.plan.query import KEY, SERIAL, Output
 from stwig_spark.search.output import output_name
 from stwig_spark.tables.schema import INTEGERS, GraphSchema
 
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+
 
 class Outputs:
-    """Asking for a Spark column adds what it needs to the search's outputs."""
+    """Asking for a Spark column adds what it needs to the search's outputs.
 
-    def __init__(self, schema: GraphSchema, pattern: FixedPattern) -> None:
-        self._schema, self._vertices = schema, len(pattern.vertices)
+    With `final_names` an id is emitted under its vertex's name, since Spark copies every row to rename a column.
+    """
+
+    def __init__(self, schema: GraphSchema, pattern: FixedPattern, final_names: bool = False) -> None:
+        self._schema, self._vertices, self._final_names = schema, len(pattern.vertices), final_names
         # The ends of an edge that goes one way are ids that the row has anyway.
         self._ends = {
             (element, at): end
@@ -34,17 +41,18 @@ class Outputs:
         self._fields: dict[Output, t.StructField] = {}
 
     def _flat(self, output: Output, like: t.StructField) -> Column:
-        field = t.StructField(output_name(len(self._fields)), like.dataType, like.nullable, like.metadata)
+        name = output.name or output_name(len(self._fields))
+        field = t.StructField(name, like.dataType, like.nullable, like.metadata)
         return sql.col(self._fields.setdefault(output, field).name)
 
-    def value(self, element: int, at: int) -> Column:
+    def value(self, element: int, at: int, name: str = "") -> Column:
         schema, is_vertex = self._schema, element < self._vertices
         field = schema.fields(is_vertex)[at]
         if (element, at) in self._ends:
             return self.value(self._ends[element, at], schema.id).cast(field.dataType).alias(field.name)
         is_key = is_vertex and at == schema.id and not schema.hashed
         output = Output(element, KEY, INTEGERS[schema.id_type]) if is_key else Output(element, at)
-        return self._flat(output, field).alias(field.name)
+        return self._flat(replace(output, name=name), field).alias(field.name)
 
     def identity(self, element: int) -> Column:
         """Tells a vertex from all others, or an edge from the others between its ends."""
@@ -62,7 +70,9 @@ class Outputs:
             return self.rows(named)
         if self._schema.typed:
             return self.rows(named, self._schema.identity)
-        return self.value(named.elements[0], self._schema.id).alias(named.name)
+        taken = any(field.name.lower() == named.name.lower() for field in self._fields.values())
+        final = self._final_names and _PLAIN_NAME.fullmatch(named.name) and not taken
+        return self.value(named.elements[0], self._schema.id, named.name if final else "").alias(named.name)
 
     def finished(self, extra: Sequence[t.StructField] = ()) -> tuple[tuple[Output, ...], t.StructType]:
         """A batch needs a column even if the result has none."""
