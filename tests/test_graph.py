@@ -58,6 +58,21 @@ def test_columns_are_the_names_in_order_with_the_ids_type(bank):
     assert rows(bank.match("(s:Shop)", attributes=True)) == [(Row(id=3, label="Shop", country=None),)]
 
 
+@portable
+@pytest.mark.parametrize("strategy", ["auto", "replicated"])
+def test_any_name_makes_a_column(bank, strategy):
+    found = bank.match("(a:Account)-[:PAID]->(A)-[:PAID]->(`x.y`)-->(_stwig_1)", strategy=strategy)
+    assert found.columns == ["a", "A", "x.y", "_stwig_1"]
+    assert rows(found) == [(1, 2, 3, 4)]
+
+
+def test_spark_does_not_copy_rows_to_name_their_ids(bank, capsys):
+    bank.match("(a)-->(b)", strategy="replicated").explain()
+    plan = capsys.readouterr().out
+    assert "MapInArrow" in plan
+    assert "Project" not in plan
+
+
 def test_a_result_serves_many_actions_until_the_graph_is_closed(spark):
     graph = pairs_graph(spark, [(1, 2), (2, 3)])
     found = graph.match("(a)-->(b)", strategy="stwig")
