@@ -9,14 +9,6 @@ from stwig_spark.kernels.compiler import ByteTable, Ints, Longs, helper, kernel
 SATURATED = 255  # this many or more
 MOST_LABELS = 64  # around one vertex; a hub with more is a centre of every triple
 RANK_BITS = 21
-# A packed byte's four counts of two bits, each in a lane of 16 bits, so that one addition serves all four.
-_WIDENED = np.array([0, 1, 2, SATURATED])[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3] @ (1 << np.arange(0, 64, 16))
-_MOST_ADDED = 128  # before a lane could overflow
-
-
-@helper
-def _lane(word: int, bucket: int) -> int:
-    return word >> 16 * (bucket & 3) & 0xFFFF
 
 
 @kernel
@@ -26,26 +18,15 @@ def count_neighbours(roots: Ints, buckets: Ints, signatures: ByteTable) -> None:
 
 
 @kernel
-def add_signatures(
-    roots: Ints, rows: Ints, packed: ByteTable, own_buckets: Ints, sums: Longs, signatures: ByteTable
-) -> None:
-    """Add each neighbour's packed counts, less the root itself. The work is one row per edge, at a hub too."""
-    i = 0
-    while i < len(roots):
-        root, end = roots[i], min(i + _MOST_ADDED, len(roots))
-        ours, own = signatures[root], own_buckets[root]
-        own_sum = np.int64(ours[own])
-        sums[:] = 0
-        while i < end and roots[i] == root:
-            theirs = packed[rows[i]]
-            for byte in range(len(sums)):
-                sums[byte] += _WIDENED[theirs[byte]]
-            count = _lane(_WIDENED[theirs[own >> 2]], own)
-            own_sum += count - (count < SATURATED)
-            i += 1
+def add_signatures(roots: Ints, rows: Ints, theirs: ByteTable, own_buckets: Ints, signatures: ByteTable) -> None:
+    """Add each neighbour's counts, less the root itself. The work is one row per edge, at a hub too."""
+    for i in range(len(roots)):
+        ours, added, own = signatures[roots[i]], theirs[rows[i]], own_buckets[roots[i]]
+        before = ours[own]
         for bucket in range(len(ours)):
-            ours[bucket] = min(ours[bucket] + _lane(sums[bucket >> 2], bucket), SATURATED)
-        ours[own] = min(own_sum, SATURATED)
+            ours[bucket] = min(np.uint16(ours[bucket]) + np.uint16(added[bucket]), np.uint16(SATURATED))
+        if added[own] < SATURATED:
+            ours[own] = min(np.int64(before) + np.int64(added[own]) - 1, SATURATED)
 
 
 @helper

@@ -32,6 +32,9 @@ from stwig_spark.strategies.narrowing import key_allowance, merged_keys
 MOST_BUCKETS = 128
 MOST_RADIUS = 8
 _SAMPLE = 2_000
+_SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
+# Each byte's four counts, as one word.
+_UNPACKED = np.array([0, 1, 2, SATURATED], np.uint8)[np.arange(256)[:, None] >> _SHIFTS & 3].view(np.uint32)[:, 0]
 
 
 def label_ranks(graph: BuiltGraph) -> np.ndarray:
@@ -47,55 +50,43 @@ def _buckets(graph: BuiltGraph) -> np.ndarray:
 
 def _packed(level: np.ndarray) -> np.ndarray:
     packed = np.zeros((len(level), -(-level.shape[1] // 4)), np.uint8)
-    for lane in range(4):
-        counts = level[:, lane::4]
-        packed[:, : counts.shape[1]] |= np.minimum(counts, 3) << 2 * lane
+    for at, shift in enumerate(_SHIFTS):
+        counts = level[:, at::4]
+        packed[:, : counts.shape[1]] |= np.minimum(counts, 3) << shift
     return packed
 
 
-def _received(neighbours: np.ndarray, partitions: int, task: Task) -> tuple[np.ndarray, np.ndarray]:
-    """Each neighbour's row, and the rows. They come in order of key, and without it: an edge is known at both ends."""
-    parcels: dict[int, np.ndarray] = {item[0]: item[1] for item in task.mail if isinstance(item, tuple)}
-    shape = (sum(map(len, parcels.values())), next(iter(parcels.values())).shape[1])
-    packed, rows, start = task.workspace().zeros(shape, np.uint8), np.empty(len(neighbours), np.int32), 0
-    for sender, edges in rows_by_group(owners_of(neighbours, partitions), partitions):
-        keys = neighbours[edges]
-        table = KeyTable.of(distinct(keys))
-        rows[edges], packed[start : start + table.count] = start + table.find(keys), parcels[sender]
-        start += table.count
-    return rows, packed
-
-
 def _signatures_so_far(
-    block: Block, pairs: tuple[np.ndarray, np.ndarray], buckets: np.ndarray, partitions: int, task: Task
+    block: Block, pairs: tuple[np.ndarray, np.ndarray], buckets: np.ndarray, partitions: int, mail: list[Any]
 ) -> list[np.ndarray]:
     """Per distance, [vertex, bucket]: one distance more than the last superstep had. The first is made again."""
     roots, chosen = pairs
     first = np.zeros((len(block.keys), buckets.max() + 1), np.uint8)
     count_neighbours(roots, buckets[block.tag_table[2]][block.tags[chosen]], first)
-    if not task.mail:
+    if not mail:
         return [first]
-    level = first.copy()
-    if len(roots):
-        rows, packed = _received(block.neighbours[chosen], partitions, task)
-        add_signatures(roots, rows, packed, buckets[block.labels], np.zeros(packed.shape[1], np.int64), level)
-    return [first, *next(item for item in task.mail if isinstance(item, list)), level]
+    neighbours, own, level = block.neighbours[chosen], buckets[block.labels], first.copy()
+    from_partition = dict(rows_by_group(owners_of(neighbours, partitions), partitions))
+    for sender, keys, packed in (item for item in mail if isinstance(item, tuple)):
+        rows, theirs = from_partition[sender], _UNPACKED.take(packed).view(np.uint8)
+        add_signatures(roots[rows], KeyTable.of(keys).find(neighbours[rows]), theirs, own, level)
+    return [first, *next(item for item in mail if isinstance(item, list)), level]
 
 
 def _pass_on(blocks: Kept, buckets: np.ndarray, task: Task) -> Iterator[tuple[int, Any]]:
     block = Block.read(task.open(blocks))
     roots, chosen = pairs = block.distinct_neighbours(loops=False)
-    signatures = _signatures_so_far(block, pairs, buckets, blocks.width, task)
+    signatures = _signatures_so_far(block, pairs, buckets, blocks.width, task.mail)
     yield task.partition, signatures[1:]
-    packed = _packed(signatures[-1]).take(block.by_key, axis=0)
-    ranks = np.argsort(block.by_key).astype(np.int32)[roots]
-    for partition, edges in rows_by_group(owners_of(block.neighbours[chosen], blocks.width), blocks.width):
-        yield partition, (task.partition, packed.take(distinct(ranks[edges]), axis=0))
+    packed = _packed(signatures[-1])
+    for partition, rows in rows_by_group(owners_of(block.neighbours[chosen], blocks.width), blocks.width):
+        listened_to = distinct(roots[rows])
+        yield partition, (task.partition, block.keys[listened_to], packed.take(listened_to, axis=0))
 
 
 def _finish(blocks: Kept, buckets: np.ndarray, task: Task) -> list[Any]:
     block = Block.read(task.open(blocks))
-    signatures = _signatures_so_far(block, block.distinct_neighbours(loops=False), buckets, blocks.width, task)
+    signatures = _signatures_so_far(block, block.distinct_neighbours(loops=False), buckets, blocks.width, task.mail)
     return container.pack({"signatures": np.stack(signatures)})
 
 
