@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,18 +15,24 @@ try:
 except ImportError as error:
     raise StwigError("a Graph needs PySpark: pip install 'stwig-spark[spark]'") from error
 
+from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
+from stwig_spark.engine.actions import Question
 from stwig_spark.engine.state import GraphState
+from stwig_spark.lazy.files import FileSource
+from stwig_spark.lazy.source import Source
+from stwig_spark.lazy.view import LazyView
 from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Options
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.reading import read_graph
+from stwig_spark.reading.files import Files
 from stwig_spark.runtime.choice import runtime_for
-from stwig_spark.runtime.sessions import read_setting
+from stwig_spark.runtime.sessions import is_local, read_setting
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
 from stwig_spark.store.store import Store, Version
 from stwig_spark.tables.graphframes import to_graphframe
-from stwig_spark.tables.schema import describe_tables
+from stwig_spark.tables.schema import GraphSchema, describe_tables
 from stwig_spark.tables.typed import stack_tables
 
 if TYPE_CHECKING:
@@ -41,13 +48,27 @@ def _settings(spark: Any, keywords: Mapping[str, Any]) -> Settings:
     return resolve_settings(keywords, lambda name: read_setting(spark, name))
 
 
+def _state_of(
+    vertices: Any, edges: Any, schema: GraphSchema, keywords: Mapping[str, Any], lazy: bool
+) -> GraphState | LazyView:
+    settings, source = _settings(edges.sparkSession, keywords), Source(vertices, edges, schema)
+    return (
+        LazyView(lambda: source, source, settings) if lazy else GraphState.of_tables(vertices, edges, schema, settings)
+    )
+
+
 class Graph:
-    """A graph partitioned across Spark. It is built on first use and never changes.
+    """A graph partitioned across Spark. It is built on first use and never changes, unless it is `lazy`.
 
     `vertices` and `edges` are DataFrames; without `vertices`, the edges' ends are the vertices. Ids are
     integers or strings. A label column that has its default name may be absent. With `directed=False` an edge
     row goes both ways. The other keywords are the settings of `docs/settings.md`.
+
+    A `lazy` graph builds nothing ahead. Each query reads the tables as they are then, and takes only the rows and
+    columns that it can use, which is the quickest way to ask one question.
     """
+
+    _state: GraphState | LazyView
 
     def __init__(
         self,
@@ -62,34 +83,37 @@ class Graph:
         partitions: int | None = None,
         task_memory: int | str | None = None,
         work_dir: _Path | None = None,
+        lazy: bool = False,
         **settings: Any,
     ) -> None:
         schema = describe_tables(vertices, edges, id, src, dst, vertex_label, edge_label, directed)
         settings |= {"partitions": partitions, "task_memory": task_memory, "work_dir": work_dir}
-        self._state = GraphState.of_tables(vertices, edges, schema, _settings(edges.sparkSession, settings))
+        self._state = _state_of(vertices, edges, schema, settings, lazy)
 
     @classmethod
-    def _of(cls, state: GraphState) -> Graph:
+    def _of(cls, state: GraphState | LazyView) -> Graph:
         graph = cls.__new__(cls)
         graph._state = state
         return graph
 
     @classmethod
-    def read(cls, spark: SparkSession, edges: _Path, vertices: _Path | None = None, **options: Any) -> Graph:
+    def read(
+        cls, spark: SparkSession, edges: _Path, vertices: _Path | None = None, lazy: bool = False, **options: Any
+    ) -> Graph:
         """A graph from files, folders or catalog tables, or from a store.
 
         It takes `Graph`'s keywords and the options of `docs/input-files.md`, and says on standard error what it
-        had to assume.
+        had to assume. A store is never lazy.
         """
         settings = {keyword: options.pop(keyword) for keyword in KEYWORDS if keyword in options}
+        resolved = _settings(spark, settings)
         # Reading needs the package on the executors too, and making a runtime checks that.
-        runtime_for(spark, _settings(spark, settings))
-        source = read_graph(spark, edges, vertices, options)
-        if source is None:
-            return cls.load(spark, edges, **settings)
-        if isinstance(source.edges, Mapping):
-            return cls.from_tables(source.vertices, source.edges, **source.keywords, **settings)
-        return cls(source.vertices, source.edges, **source.keywords, **settings)
+        runtime_for(spark, resolved, idle=lazy and is_local(spark))
+        if lazy and (files := FileSource(spark, edges, vertices, options)).first:
+            return cls._of(LazyView(files.current, files.first, resolved))
+        if not lazy and (source := read_graph(Files(spark), edges, vertices, options)):
+            return cls._of(GraphState.of_tables(*source.described(), resolved))
+        return cls.load(spark, edges, **settings)
 
     @classmethod
     def from_tables(
@@ -100,16 +124,14 @@ class Graph:
         src: str = "src",
         dst: str = "dst",
         directed: bool = True,
+        lazy: bool = False,
         **settings: Any,
     ) -> Graph:
         """A graph from a table per vertex label and per `(source label, edge label, target label)`.
 
         Ids need only be unique per label, so a vertex is given, and seeded, as `struct(label, id)`.
         """
-        all_vertices, all_edges, schema = stack_tables(vertices, edges, id, src, dst, directed)
-        return cls._of(
-            GraphState.of_tables(all_vertices, all_edges, schema, _settings(all_edges.sparkSession, settings))
-        )
+        return cls._of(_state_of(*stack_tables(vertices, edges, id, src, dst, directed), settings, lazy))
 
     @classmethod
     def from_graphframe(cls, graphframe: Any, **keywords: Any) -> Graph:
@@ -120,17 +142,35 @@ class Graph:
 
     def to_graphframe(self) -> Any:
         """This graph as a GraphFrame, good until `close`. An undirected edge becomes one each way."""
-        return to_graphframe(self._state.schema, self.vertices, self.edges)
+        state = self._whole
+        return to_graphframe(state.schema, state.table(of_vertex=True), state.table(of_vertex=False))
+
+    @property
+    def _whole(self) -> GraphState:
+        """Of a lazy graph, a new one each time."""
+        return self._state.whole() if isinstance(self._state, LazyView) else self._state
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[GraphState]:
+        state = self._whole
+        try:
+            yield state
+        finally:
+            if state is not self._state:
+                state.close()
+
+    def _answer(self, question: Question) -> Any:
+        return self._state.answer(question) if isinstance(self._state, LazyView) else actions.run(self._state, question)
 
     @property
     def vertices(self) -> DataFrame:
         """The vertices that the graph holds."""
-        return self._state.table(of_vertex=True)
+        return self._whole.table(of_vertex=True)
 
     @property
     def edges(self) -> DataFrame:
         """The edges that the graph holds."""
-        return self._state.table(of_vertex=False)
+        return self._whole.table(of_vertex=False)
 
     def match(
         self,
@@ -149,7 +189,7 @@ class Graph:
         Args:
             mode: "injective", "induced" or "homomorphic".
             limit: any so many rows, found without finding the rest.
-            strategy: "auto", "stwig", "replicated", "psgl", "spath" or "summa".
+            strategy: "auto", "stwig", "replicated", "sliced", "psgl", "spath" or "summa".
             unique: one row per occurrence, instead of one per symmetry of the pattern.
             where: a Spark SQL condition over `name.column`.
             seeds: for some vertex names, a list or a DataFrame of the only ids that they may take.
@@ -157,26 +197,29 @@ class Graph:
             new_edges: a condition on the edges' columns; only rows that need such an edge are given.
         """
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
-        return actions.run(self._state, bind.match, pattern, options)
+        return self._answer(Question.of(bind.match, pattern, options))
 
     def count(self, pattern: str | Pattern, *options: Any, **keywords: Any) -> int:
         """Exactly how many rows `match` would give with these arguments, mostly without making them."""
-        return actions.run(self._state, bind.count, pattern, Options(*options, **keywords))
+        return self._answer(Question.of(bind.count, pattern, Options(*options, **keywords)))
 
     def count_by(self, pattern: str | Pattern, name: str, *options: Any, **keywords: Any) -> DataFrame:
         """How many rows each data vertex has as the vertex `name`: the columns `name` and `count`.
 
         With `unique=True`, how many occurrences it can play that part in.
         """
-        return actions.run(self._state, partial(bind.count_by, name), pattern, Options(*options, **keywords))
+        return self._answer(Question.of(partial(bind.count_by, name), pattern, Options(*options, **keywords)))
 
     def explain(self, pattern: str | Pattern, *options: Any, analyze: bool = False, **keywords: Any) -> Report:
         """The plan of `match` with these arguments. With `analyze` it runs `count`, and reports that plan instead."""
-        return actions.explain(self._state, pattern, Options(*options, **keywords), analyze)
+        question = Question.of(bind.count if analyze else bind.match, pattern, Options(*options, **keywords))
+        if isinstance(self._state, LazyView):
+            return self._state.answer(question, bool(analyze))
+        return actions.explain(self._state, question, analyze)
 
     def find(self, motif: str) -> DataFrame:
         """What `GraphFrame.find` gives for this motif, repeats included."""
-        return actions.find(self._state, motif)
+        return self._answer(Question.of_motif(motif))
 
     def draw(self, pattern: str | Pattern, limit: int = 3, **keywords: Any) -> rendering.Drawing:
         """A few matches drawn on their vertices, for a notebook. It takes `match`'s keywords."""
@@ -184,18 +227,23 @@ class Graph:
         rows = self.match(
             pattern, limit=whole_number("limit", limit, 1, _MOST_DRAWN), **{**keywords, "attributes": True}
         )
-        return rendering.draw_matches(self._state, pattern, rows.collect())
+        return rendering.draw_matches(self._state.schema, pattern, rows.collect())
 
     def append(self, vertices: DataFrame | None = None, edges: DataFrame | None = None) -> Graph:
         """A new graph with these rows too. This one, and any store, stay as they are; close each of them."""
-        return self._of(self._state.appended(vertices, edges))
+        with self._borrowed() as state:
+            return self._of(state.appended(vertices, edges))
 
     def with_index(self, kind: str, radius: int | None = None) -> Graph:
         """A new graph that also has the index "spath", of radius 2 unless given, or "summa"."""
-        return self._of(self._state.indexed(kind, radius))
+        with self._borrowed() as state:
+            return self._of(state.indexed(kind, radius))
 
     def save(self, path: _Path, overwrite: bool = False) -> None:
         """Write a store, all at once or not at all. `overwrite` adds a new version to a store that exists."""
+        if isinstance(self._state, LazyView):
+            with self._of(self._whole) as built:
+                return built.save(path, overwrite)
         store = Store(self._state.runtime, path)
         last = store.latest_for_writing()
         if last and not overwrite:
@@ -203,6 +251,7 @@ class Graph:
         if last and last.manifest.scan:
             raise UsageError(f"{store.path} belongs to a scan, whose state would be lost; save to another folder")
         self._commit(store, last)
+        return None
 
     @classmethod
     def load(cls, spark: SparkSession, path: _Path, **settings: Any) -> Graph:
@@ -221,11 +270,11 @@ class Graph:
         return cls._of(GraphState.of_built(*store.open(version, verify)))
 
     def _commit(self, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:
-        state = self._state
+        state = self._whole
         return Store(state.runtime, store.path).commit(state.built, state.schema, after, scan)
 
     def _compacted(self) -> Graph:
-        return self._of(self._state.compacted())
+        return self._of(self._whole.compacted())
 
     def close(self) -> None:
         """Free the caches, broadcasts and scratch files. The graph's DataFrames must not be used afterwards."""
@@ -238,7 +287,11 @@ class Graph:
         self.close()
 
     def __repr__(self) -> str:
+        if isinstance(self._state, LazyView):
+            return f"<Graph, {'closed' if self._state.closed else 'lazy'}>"
         return rendering.graph_text(self._state)
 
     def _repr_html_(self) -> str:
-        return rendering.graph_html(self._state)
+        return (
+            html_table(None, [[repr(self)]]) if isinstance(self._state, LazyView) else rendering.graph_html(self._state)
+        )

@@ -27,6 +27,7 @@ class Tuning:
     driver_seconds: float = 0.5  # how long `auto` searches on the driver before it turns to Spark
     driver_rows: int = 100_000
     batch_rows: int = 1 << 16
+    marked_edges: int = 1_000_000  # with fewer, a second pass costs more than sending every column
     bloom_bits_per_edge: float = 16
     psgl_first_vertex: int | None = None
     key_bits: int = 64  # fewer make the hashes of text ids collide

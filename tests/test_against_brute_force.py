@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
 from stwig_spark.kernels import program as p
 from stwig_spark.search import equivalence, halving, kernel_state, running
+from stwig_spark.strategies import marking
 from tests.support.cases import Case, random_settings
 from tests.support.local import LocalGraph, tuples
 from tests.support.oracle import Data
@@ -57,6 +58,23 @@ def test_rows_and_counts_equal_brute_force(seed):
             graph.with_indexes(rng.randint(1, 3))
         note(strategy)
         check(case, graph, strategy, rng)
+
+
+def test_windowed_rows_and_counts_equal_brute_force(monkeypatch):
+    """A slice may hold a few edges, so most windows are over what fits, and ties fall on the cuts."""
+    monkeypatch.setattr(marking, "_LEAST_GAIN", 0)
+    seen = Counter()
+    for seed in range(EXAMPLES):
+        rng = random.Random(seed)
+        case = Case.windowed(rng)
+        tuned = replace(random_settings(rng), task_memory=rng.choice([600, 2 << 10, 1 << 20]))
+        graph = LocalGraph.of_data(case.data, tuned, batches=rng.choice([1, 1, 3]))
+        for strategy in ("sliced", rng.choice(["auto", "auto", "stwig", "replicated"])):
+            check(case, graph, strategy, rng)
+        run_query(context := graph.context(case.shape.text(), **case.options()), "sliced")
+        details = context.trace.details
+        seen.update(rows=len(case.rows) > 1, cut=details.get("slices", 0) > 2, marked="late_fetch" in details)
+    assert min(seen.values()) > EXAMPLES // 6, seen
 
 
 def test_most_generated_cases_have_rows():

@@ -100,7 +100,7 @@ def test_only_positive_edges_get_a_delta_query_and_one_written_twice_gets_one():
 )
 def test_a_predicate_is_pushed_only_where_that_is_exact(where, place):
     plan = push_predicates(bound(PATH, where=where))
-    pushed = [("comparison" if own.comparison else "filter") for own in only_match(plan).predicates]
+    pushed = [("comparison" if own.comparisons else "filter") for own in only_match(plan).predicates]
     assert (pushed or ["Spark"], Filter in kinds(plan)) == ([place], place == "Spark")
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,15 +86,31 @@ def rows_by_group(groups: np.ndarray, count: int) -> Iterator[tuple[int, np.ndar
         yield group, order[offsets[group] : offsets[group + 1]]
 
 
-def keys_of_texts(texts: pa.Array | pa.ChunkedArray, salt: int, bits: int = 64) -> np.ndarray:
-    texts = texts.cast(pa.large_binary())
-    array = pa.concat_arrays([pa.array([], pa.large_binary()), *getattr(texts, "chunks", [texts])])
-    _, offsets, data = array.buffers()
-    keys = np.empty(len(array), np.int64)
-    if len(array):
-        bounds = writable(np.frombuffer(offsets, np.int64, len(array) + 1), np.int64)
-        hash_texts(bounds, writable(np.frombuffer(data or b"", np.uint8), np.uint8), salt, keys)
+def keys_of_texts(
+    texts: pa.Array | pa.ChunkedArray, salt: int, bits: int = 64, kernel: Callable[..., None] = hash_texts
+) -> np.ndarray:
+    keys, start = np.empty(len(texts), np.int64), 0
+    for chunk in filter(len, getattr(texts, "chunks", [texts])):
+        array = chunk.cast(pa.large_binary())
+        _, offsets, data = array.buffers()
+        bounds = writable(np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset), np.int64)
+        kernel(bounds, writable(np.frombuffer(data or b"", np.uint8), np.uint8), salt, keys[start : start + len(array)])
+        start += len(array)
     return keys if bits == 64 else keys & ((1 << bits) - 1)
+
+
+def in_chunks(batches: Iterable[pa.RecordBatch], size: int = 16 << 20) -> Iterator[pa.Table]:
+    """Spark's batches are too small to be worth a message each."""
+    pending: list[pa.RecordBatch] = []
+    held = 0
+    for batch in batches:
+        pending.append(batch)
+        held += batch.nbytes
+        if held > size:
+            yield pa.Table.from_batches(pending).combine_chunks()
+            pending, held = [], 0
+    if pending:
+        yield pa.Table.from_batches(pending).combine_chunks()
 
 
 class KeyTable:

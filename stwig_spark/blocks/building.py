@@ -21,6 +21,7 @@ import pyarrow.compute as pc
 from stwig_spark.blocks.arrays import (
     KeyTable,
     distinct,
+    in_chunks,
     joined,
     joined_tables,
     keys_of_texts,
@@ -31,8 +32,6 @@ from stwig_spark.blocks.arrays import (
 from stwig_spark.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
 from stwig_spark.blocks.digests import Digest, summed
 from stwig_spark.blocks.layout import IN, LOOP, OUT, Block, Layout, VertexIndex
-
-_CHUNK_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -54,19 +53,6 @@ class Announcement:
     keys: np.ndarray
     labels: np.ndarray
     digest: int  # of all that had arrived at its sender
-
-
-def _chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    pending: list[pa.RecordBatch] = []
-    size = 0
-    for batch in batches:
-        pending.append(batch)
-        size += batch.nbytes
-        if size > _CHUNK_BYTES:
-            yield pa.Table.from_batches(pending).combine_chunks()
-            pending, size = [], 0
-    if pending:
-        yield pa.Table.from_batches(pending).combine_chunks()
 
 
 def _keys(ids: pa.ChunkedArray, layout: Layout) -> np.ndarray:
@@ -92,7 +78,7 @@ def _names(ids: pa.ChunkedArray, chosen: np.ndarray, layout: Layout) -> pa.Table
 def route_vertices(
     layout: Layout, labels: pa.Array, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[tuple[int, Arrival]]:
-    for rows in _chunks(batches):
+    for rows in in_chunks(batches):
         keys, codes = _keys(rows["id"], layout), _label_codes(rows, labels)
         digests = writable(rows["digest"], np.int64)
         for owner, chosen in rows_by_group(owners_of(keys, layout.partitions), layout.partitions):
@@ -107,7 +93,7 @@ def _digest_of_halves(digests: np.ndarray, directions: np.ndarray, tie_breakers:
 
 
 def route_edges(layout: Layout, labels: pa.Array, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Arrival]]:
-    for rows in _chunks(batches):
+    for rows in in_chunks(batches):
         count, codes = len(rows), _label_codes(rows, labels)
         sources, targets = _keys(rows["src"], layout), _keys(rows["dst"], layout)
         loops = writable(pc.equal(rows["src"], rows["dst"]), bool)

@@ -152,7 +152,7 @@ class Partition:
             serials = table = None
             if options.columns is not None:
                 each_root = np.repeat(roots, counts)
-                serials = _serials(block, segment, each_root, chosen)
+                serials = serials_of(block, segment, each_root, chosen)
                 table = self.edge_rows(block, each_root, chosen, options.columns) if options.columns else None
             in_delta = None if delta is None else _bits(delta, chosen)
             yield Relation(block.keys[roots], counts, block.neighbours[chosen], serials, in_delta, table)
@@ -190,7 +190,7 @@ def _rows(
     )
 
 
-def _serials(block: Block, segment: int, roots: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def serials_of(block: Block, segment: int, roots: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Label, direction from the lesser key, segment, and rank among the edges alike in all that."""
     ranks = np.empty(len(chosen), np.int64)
     rank_parallel_edges(block.half_edges, roots, chosen, ranks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -95,6 +95,19 @@ def with_vertex_indexes(graph: BuiltGraph) -> BuiltGraph:
     return replace(graph, segments=segments)
 
 
+def repeated_id(id: int | str) -> GraphDataError:
+    return GraphDataError(f"vertex ids must be unique, but {id!r} appears more than once")
+
+
+def check_faults(faults: Sequence[Mapping[str, Any]]) -> int:
+    """Gives the number of dangling edges."""
+    if any(found.get("collided") for found in faults):
+        raise KeyCollision
+    if repeated := [found["repeated"] for found in faults if "repeated" in found]:
+        raise repeated_id(repeated[0])
+    return sum(found.get("dangling", 0) for found in faults)
+
+
 def add_segment(graph: BuiltGraph, vertices: Any, edges: Any, implied: bool, digest: Digest) -> tuple[BuiltGraph, int]:
     """The graph with these rows too, and the number of edges left out for an end that does not exist.
 
@@ -131,15 +144,12 @@ def add_segment(graph: BuiltGraph, vertices: Any, edges: Any, implied: bool, dig
         summaries, faults = zip(*runtime.collect("build", inspection))
         if summed(found["digest"] for found in faults) != digest:
             raise SourceChanged
-        if any(found["collided"] for found in faults):
-            raise KeyCollision
-        if repeated := [found["repeated"] for found in faults if "repeated" in found]:
-            raise GraphDataError(f"vertex ids must be unique, but {repeated[0]!r} appears more than once")
+        dangling = check_faults(faults)
     except BaseException:
         runtime.release([blocks])
         raise
     segments = (*graph.segments, Segment(blocks, combined(summaries)))
-    return replace(graph, segments=segments, indexes={}), sum(found["dangling"] for found in faults)
+    return replace(graph, segments=segments, indexes={}), dangling
 
 
 def compacted(graph: BuiltGraph, completely: bool = False) -> BuiltGraph:

@@ -15,6 +15,7 @@ from stwig_spark.blocks.layout import IN, LOOP, Block, Layout, column_name
 
 # Labels are taken modulo these, which bounds the table. A count may be too high, never too low.
 VERTEX_FOLD, EDGE_FOLD = 512, 32
+_DIGITS_IN_A_WORD = 18
 Range = tuple[Any, Any]
 
 
@@ -34,8 +35,17 @@ class Summary:
     edge_ranges: dict[str, Range]
 
 
+def _low_words(decimals: pa.Array) -> pa.Array:
+    """Several times as fast as Arrow's cast."""
+    words = np.frombuffer(decimals.buffers()[1] or b"", np.int64, 2 * (decimals.offset + len(decimals)))[::2].copy()
+    buffers = [decimals.buffers()[0], pa.py_buffer(words)]
+    return pa.Array.from_buffers(pa.int64(), len(decimals), buffers, offset=decimals.offset)
+
+
 def exact_values(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Integers, dates, timestamps and decimals (without their point) as 64-bit integers."""
+    if pa.types.is_decimal(column.type) and column.type.precision <= _DIGITS_IN_A_WORD:
+        return pa.chunked_array(map(_low_words, column.chunks), pa.int64())
     if pa.types.is_decimal(column.type):
         whole = pa.decimal128(38, 0)
         column = pa.chunked_array([chunk.view(whole) for chunk in column.chunks], whole)
@@ -63,7 +73,7 @@ def _range(column: pa.ChunkedArray) -> Range | None:
     return None if low is None else (low, high)
 
 
-def _ranges(table: pa.Table | None) -> dict[str, Range]:
+def ranges_of(table: pa.Table | None) -> dict[str, Range]:
     found = {} if table is None else {name: _range(table[name]) for name in table.column_names}
     return {name: bounds for name, bounds in found.items() if bounds}
 
@@ -83,7 +93,7 @@ def summarise(block: Block, layout: Layout, size: int) -> Summary:
     leaving = (directions != IN)[block.tags]
     codes = np.repeat(block.labels % VERTEX_FOLD * (VERTEX_FOLD * EDGE_FOLD), degrees)[leaving]
     codes = codes + (far_labels % VERTEX_FOLD * EDGE_FOLD + edge_labels % EDGE_FOLD)[block.tags[leaving]]
-    vertex_ranges, edge_ranges = _ranges(block.vertex_table), _ranges(block.edge_table)
+    vertex_ranges, edge_ranges = ranges_of(block.vertex_table), ranges_of(block.edge_table)
     vertex_widths = _widths(block.vertex_table)
     if layout.id_column and block.names is not None:
         vertex_widths[column_name(layout.id_column[0])] = block.names.nbytes
@@ -112,7 +122,7 @@ def _by_column(mappings: Iterable[dict[str, Any]]) -> dict[str, list[Any]]:
     return columns
 
 
-def _spanning(mappings: Iterable[dict[str, Range]]) -> dict[str, Range]:
+def spanning(mappings: Iterable[dict[str, Range]]) -> dict[str, Range]:
     return {
         name: (min(low for low, _ in found), max(high for _, high in found))
         for name, found in _by_column(mappings).items()
@@ -135,6 +145,6 @@ def combined(parts: Sequence[Summary], same_vertices: bool = False) -> Summary:
         size=sum(part.size for part in parts),
         vertex_widths={name: sum(sizes) for name, sizes in _by_column(part.vertex_widths for part in parts).items()},
         edge_widths={name: sum(sizes) for name, sizes in _by_column(part.edge_widths for part in parts).items()},
-        vertex_ranges=_spanning(part.vertex_ranges for part in parts),
-        edge_ranges=_spanning(part.edge_ranges for part in parts),
+        vertex_ranges=spanning(part.vertex_ranges for part in parts),
+        edge_ranges=spanning(part.edge_ranges for part in parts),
     )

@@ -44,12 +44,15 @@ def small_files(pattern: str, query: QueryFlags) -> list[str]:
 
 
 @contextmanager
-def opened_graph(path: str, inputs: InputFlags, spark: SparkFlags) -> Iterator[Graph]:
+def opened_graph(path: str, inputs: InputFlags, spark: SparkFlags, lazy: bool = False) -> Iterator[Graph]:
     settings = spark.settings
     with spark_session(spark.conf or ()) as session:
         from stwig_spark.graph import Graph
+        from stwig_spark.lazy.view import LazyView
 
-        with Graph.read(session, path, **given(inputs), **settings) as graph:
+        with Graph.read(session, path, lazy=lazy, **given(inputs), **settings) as graph:
+            if isinstance(graph._state, LazyView):
+                graph._state.checks_all_ids = True
             yield graph
 
 

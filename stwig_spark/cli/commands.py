@@ -74,6 +74,7 @@ def match(
     ] = None,
     overwrite: Overwrite = False,
     raw: Annotated[bool, typer.Option("--raw", help="In CSV, put no ' before text that looks like a formula.")] = False,
+    lazy: Annotated[bool, typer.Option(help="Read only what this question needs, and build no graph first.")] = True,
     index: Indexes = None,
     radius: Radius = None,
 ) -> None:
@@ -85,7 +86,7 @@ def match(
     if motif and (query != QueryFlags() or count_by):
         raise UsageError("--motif takes none of the query flags, and no --count-by")
     read_pattern = (lambda _: pattern_text) if motif else pattern_reader(pattern_text)
-    with opened_graph(graph_path, inputs, spark) as graph, ExitStack() as stack:
+    with opened_graph(graph_path, inputs, spark, lazy and not index) as graph, ExitStack() as stack:
         from stwig_spark.cli.destinations import Inputs, PathDestination, TableDestination
         from stwig_spark.cli.output import print_rows, print_text
 
@@ -228,14 +229,29 @@ def rmat(
     """Write an R-MAT graph."""
     from stwig_spark.generate.rmat import Rmat
 
-    model = Rmat(vertices, edges, labels, seed, quadrants)
+    _write_graph(Rmat(vertices, edges, labels, seed, quadrants), output, ("vertices", "edges"), overwrite)
+
+
+@generate.command()
+def payments(
+    output: Annotated[str, typer.Argument(help="A folder for accounts/ and payments/, in Parquet.")],
+    payments: Annotated[int, typer.Option(help="How many payments.")] = 1_000_000,
+    accounts: Annotated[int | None, typer.Option(help="How many accounts (one for 20 payments).")] = None,
+    days: Annotated[int, typer.Option(help="Over how many days, from 2026-01-01.")] = 90,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a bank's accounts and payments, with hubs, and with rings and fans planted."""
+    from stwig_spark.generate.payments import Payments
+
+    _write_graph(Payments(payments, accounts, days, seed), output, ("accounts", "payments"), overwrite)
+
+
+def _write_graph(model: Any, folder: str, names: tuple[str, str], overwrite: bool) -> None:
     with spark_session() as session:
         from stwig_spark.cli.destinations import Inputs, PathDestination
 
-        places = [
-            PathDestination(session, f"{output}/{name}", "parquet", overwrite, Inputs())
-            for name in ("vertices", "edges")
-        ]
+        places = [PathDestination(session, f"{folder}/{name}", "parquet", overwrite, Inputs()) for name in names]
         for place, table in zip(places, model.tables(session)):
             place.write(table, raw=True)
 

@@ -77,7 +77,7 @@ class SparkFlags:
 class QueryFlags:
     mode: Annotated[str, _query("injective (the default), induced or homomorphic.")] = "injective"
     limit: Annotated[int | None, _query("Stop after this many rows.")] = None
-    strategy: Annotated[str, _query("auto (the default), stwig, replicated, psgl, spath or summa.")] = "auto"
+    strategy: Annotated[str, _query("auto (the default), stwig, replicated, sliced, psgl, spath or summa.")] = "auto"
     unique: Annotated[bool, _query("One row per occurrence.", "--unique")] = False
     where: Annotated[str | None, _query("A Spark SQL condition over name.column.")] = None
     seeds: Annotated[

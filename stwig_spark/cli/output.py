@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from stwig_spark.tables.plans import is_on_driver
 from stwig_spark.text import printable
 
 _TERMINAL_ROWS = 50
@@ -77,9 +78,9 @@ def write_csv(table: Any, stream: BinaryIO, raw: bool) -> None:
     """Spark makes the lines, and they come a partition at a time."""
     table, names, cells = _cells(table)
     header = _csv_line([(sql.lit(name), t.StringType()) for name in names], raw)
-    stream.write(table.sparkSession.range(1).select(header).first()[0].encode())
+    stream.write(table.sparkSession.sql("VALUES (0)").select(header).collect()[0][0].encode())
     lines = table.select(_csv_line(cells, raw).cast("binary").alias("line"))
-    for row in lines.mapInArrow(_chunks, "chunk binary").toLocalIterator():
+    for row in lines.collect() if is_on_driver(lines) else lines.mapInArrow(_chunks, "chunk binary").toLocalIterator():
         stream.write(row[0])
 
 

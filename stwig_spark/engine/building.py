@@ -9,13 +9,16 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+import numpy as np
+
 from stwig_spark import limits
 from stwig_spark.blocks import digests
 from stwig_spark.blocks.segments import BuiltGraph, KeyCollision, add_segment
 from stwig_spark.errors import GraphDataError, SourceChanged, warn
 from stwig_spark.runtime.cluster import ClusterRuntime
-from stwig_spark.runtime.stages import Persisted
-from stwig_spark.tables.intake import CountedTable, count_rows
+from stwig_spark.runtime.driver import DriverRuntime
+from stwig_spark.runtime.stages import Persisted, Runtime, Stage
+from stwig_spark.tables.intake import CountedTable, collect_rows, count_rows
 from stwig_spark.tables.schema import GraphSchema
 from stwig_spark.tables.snapshots import snapshot
 
@@ -28,7 +31,7 @@ _LEAST_BUILD_MEMORY = 32 << 20
 _MOST_SALTS = 64
 
 
-def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted) -> BuiltGraph:
+def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted, warns_of_dangling: bool = True) -> BuiltGraph:
     vertices, edges = rows
     vertex_labels = tuple(dict.fromkeys((*built.vertex_labels, *vertices.labels)))
     edge_labels = tuple(dict.fromkeys((*built.edge_labels, *edges.labels)))
@@ -40,7 +43,7 @@ def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted) -> BuiltGr
     left_out = {
         "vertices with a null id": vertices.nulls,
         "edges with a null end": edges.nulls,
-        "edges with an end that is not among the vertices": dangling,
+        "edges with an end that is not among the vertices": dangling * warns_of_dangling,
     }
     if any(left_out.values()):
         try:
@@ -51,10 +54,10 @@ def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted) -> BuiltGr
     return built
 
 
-def _partitions(runtime: ClusterRuntime, schema: GraphSchema, rows: Counted) -> int:
+def _partitions(runtime: Runtime, schema: GraphSchema, rows: Counted) -> int:
     settings, cores = runtime.settings, runtime.parallelism
     vertices, edges = rows
-    vertex_width, edge_width = (4 * sum(map(_width, fields)) for fields in (schema.vertex, schema.edge))
+    vertex_width, edge_width = (4 * sum(map(guessed_width, fields)) for fields in (schema.vertex, schema.edge))
     size = vertices.count * (_BUILD_BYTES_PER_VERTEX + vertex_width)
     size += edges.count * (_BUILD_BYTES_PER_EDGE + 2 * edge_width - 128)
     per_core = -(-size // max(settings.task_memory, _LEAST_BUILD_MEMORY) // cores)
@@ -96,25 +99,53 @@ def with_batch(
     return _from_one_version(runtime, schema, (vertices, edges), partial(_with_rows, built, schema))
 
 
-def build(runtime: ClusterRuntime, schema: GraphSchema, vertices: Any, edges: Any, first_salt: int = 0) -> BuiltGraph:
+def build(
+    runtime: ClusterRuntime,
+    schema: GraphSchema,
+    vertices: Any,
+    edges: Any,
+    first_salt: int = 0,
+    warns_of_dangling: bool = True,
+) -> BuiltGraph:
     runtime.ready_kernels()
-    return _from_one_version(runtime, schema, (vertices, edges), partial(_salted, runtime, schema, first_salt))
+    make = partial(_salted, runtime, schema, first_salt, warns_of_dangling)
+    return _from_one_version(runtime, schema, (vertices, edges), make)
 
 
-def _salted(runtime: ClusterRuntime, schema: GraphSchema, first_salt: int, rows: Counted) -> BuiltGraph:
+def build_on_driver(
+    runtime: ClusterRuntime, schema: GraphSchema, vertices: Any, edges: Any, most_rows: int
+) -> tuple[BuiltGraph, BuiltGraph] | None:
+    """The graph as the executors would get it if a stage needed it, and the driver's own. None if it has more rows."""
+    with runtime.running("read a small source"):
+        rows = collect_rows(schema, vertices, edges, most_rows)
+    if rows is None:
+        return None
+    local = DriverRuntime(runtime.settings, runtime.parallelism)
+    built = _salted(local, schema, 0, True, rows)
+    (segment,) = built.segments
+    contents = local.contents.pop(segment.blocks)
+    sent = runtime.broadcast([np.frombuffer(own, np.uint8) for own in contents])
+    stage = Stage(lambda task: [task.read(sent)[task.partition].data], len(contents), (sent,))
+    segment = replace(segment, blocks=runtime.persist("send a small graph", stage))
+    local.contents[segment.blocks] = contents
+    return replace(built, runtime=runtime, segments=(segment,)), replace(built, segments=(segment,))
+
+
+def _salted(
+    runtime: Runtime, schema: GraphSchema, first_salt: int, warns_of_dangling: bool, rows: Counted
+) -> BuiltGraph:
     settings, partitions = runtime.settings, _partitions(runtime, schema, rows)
     # Each salt gives other hashes, so ids that collide under one part under the next.
     for salt in count(first_salt):
         try:
-            return _with_rows(
-                BuiltGraph(runtime, schema.layout(partitions, salt, settings.tuning.key_bits)), schema, rows
-            )
+            empty = BuiltGraph(runtime, schema.layout(partitions, salt, settings.tuning.key_bits))
+            return _with_rows(empty, schema, rows, warns_of_dangling)
         except KeyCollision:
             if salt - first_salt == _MOST_SALTS:
                 break
     raise GraphDataError("the ids' hashes collide under every salt that was tried")
 
 
-def _width(field: Any) -> int:
+def guessed_width(field: Any) -> int:
     """A guess at a value's bytes."""
     return 8 if field.dataType.typeName() not in ("string", "binary", "array", "map", "struct") else 32

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import reduce
 from operator import and_
@@ -11,8 +12,8 @@ from pyspark.sql import functions as sql
 
 from stwig_spark import limits
 from stwig_spark.engine.filters import optimise_and_filter
-from stwig_spark.engine.matching import run_query
-from stwig_spark.engine.results import Columns, local_table, true_count
+from stwig_spark.engine.matching import Found, run_query
+from stwig_spark.engine.results import Columns, true_count
 from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import warn
 from stwig_spark.logical.lowering import query_of, seeds_of, sink_of
@@ -29,54 +30,37 @@ from stwig_spark.logical.nodes import (
     branches,
     walk,
 )
+from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.unions import union, union_by_name
 from stwig_spark.strategies.context import Context
 from stwig_spark.strategies.reader import Conditions
+from stwig_spark.tables.local import local_table
 
 SPARK_LIMIT = 2**31 - 1
 _DRAINED_LIMIT = 1_000_000
 
 
-def execute(state: GraphState, bound: Node, strategy: str = "auto") -> Any:
-    """A DataFrame, or for a plain count an `int`, which may pass 64 bits."""
-    executor = Executor(state, bound, strategy)
-    is_count = isinstance(bound, Aggregate) and bound.key is None
-    return executor.number(executor.plan) if is_count else executor.table(executor.plan)
+class Executor(ABC):
+    """It leaves open where a `Match` finds its rows."""
 
+    def __init__(self, runtime: ClusterRuntime, bound: Node, plan: Node) -> None:
+        self.runtime, self.bound, self.plan = runtime, bound, plan
 
-class Executor:
-    def __init__(
-        self,
-        state: GraphState,
-        bound: Node,
-        strategy: str,
-        analyze: bool = False,
-        contexts: list[Context] | None = None,
-    ) -> None:
-        """`contexts` gets each `Match`'s. Only `explain` keeps them, since a trace holds what was gathered."""
-        self._state, self._strategy, self._analyze, self._contexts = state, strategy, analyze, contexts
-        self._gives_all_rows = not any(isinstance(node, Aggregate | Limit) for node in walk(bound))
-        self.plan, self._filtered = optimise_and_filter(state, bound)
+    @abstractmethod
+    def found(self, match: Match, schema: Any = None) -> Found: ...
 
-    def context(self, match: Match) -> Context:
-        """`auto` starts on the driver's copy of a small graph."""
-        state, filtered = self._state, self._filtered
-        conditions = Conditions(filtered.bitmaps, filtered.passing, seeds_of(match))
-        query, sink = query_of(match, filtered.numbers), sink_of(match)
-        context = Context(state.built, state.statistics, query, sink, conditions, analyze=self._analyze)
-        copy = state.driver_copy() if self._strategy == "auto" else None
-        context = replace(context, graph=copy, on_executors=context) if copy else context
-        if self._contexts is not None:
-            self._contexts.append(context)
-        return context
+    def result(self) -> Any:
+        """A DataFrame, or for a plain count an `int`, which may pass 64 bits."""
+        is_count = isinstance(self.bound, Aggregate) and self.bound.key is None
+        return self.number(self.plan) if is_count else self.table(self.plan)
 
     def number(self, node: Node) -> int:
         if isinstance(node, Match):
-            return run_query(self.context(node), self._strategy).total(node.limit)
+            return self.found(node).total(node.limit)
         assert isinstance(node, Aggregate)
         if not node.sums:
             rows = self.table(node.child)
-            with self._state.runtime.running("count the rows"):
+            with self.runtime.running("count the rows"):
                 return rows.count()
         total = 0
         for part in branches(node.child):
@@ -89,7 +73,7 @@ class Executor:
         if isinstance(node, Match):
             return self._matched(node)
         if isinstance(node, Union):
-            tables = [self.table(child) for child in node.children] or [self._state.spark.range(0).select()]
+            tables = [self.table(child) for child in node.children] or [self.runtime.spark.range(0).select()]
             return union_by_name(tables) if node.by_name else union(tables)
         table = self.table(node.child)
         if isinstance(node, Filter):
@@ -107,17 +91,49 @@ class Executor:
         return table.toDF("key").groupBy("key").count().toDF(node.key.name, "count")
 
     def _matched(self, match: Match) -> Any:
-        context, columns = self.context(match), Columns(match)
-        if self._gives_all_rows and not match.new_edges:
-            _warn_if_astronomical(context.estimate(context.seeds).rows)
+        columns = Columns(match)
         schema = columns.schema()
-        found = run_query(context, self._strategy, schema)
+        found = self.found(match, schema)
         tables = found.tables if match.limit is None or match.limit > _DRAINED_LIMIT else map(_drained, found.tables)
-        table = union(list(tables)) if found.tables else local_table(self._state.spark, found.results, schema)
+        table = union(list(tables)) if found.tables else local_table(self.runtime.spark, found.results, schema)
         if match.key is None:
             return table
         totals = table.groupBy(columns.of(match.key).alias("key")).agg(sql.sum("found").alias("found"))
         return totals.select("key", true_count(sql.col("found"), found.symmetry)).toDF(match.key.name, "count")
+
+
+class BuiltExecutor(Executor):
+    def __init__(
+        self,
+        state: GraphState,
+        bound: Node,
+        strategy: str = "auto",
+        analyze: bool = False,
+        contexts: list[Context] | None = None,
+    ) -> None:
+        """`contexts` gets each `Match`'s. Only `explain` keeps them, since a trace holds what was gathered."""
+        self._state, self._strategy, self._analyze, self._contexts = state, strategy, analyze, contexts
+        plan, self._filtered = optimise_and_filter(state, bound)
+        super().__init__(state.runtime, bound, plan)
+
+    def context(self, match: Match) -> Context:
+        """`auto` starts on the driver's copy of a small graph."""
+        state, filtered = self._state, self._filtered
+        conditions = Conditions(filtered.bitmaps, filtered.passing, seeds_of(match))
+        query, sink = query_of(match, filtered.numbers), sink_of(match)
+        context = Context(state.built, state.statistics, query, sink, conditions, analyze=self._analyze)
+        copy = state.driver_copy() if self._strategy == "auto" else None
+        context = replace(context, graph=copy, on_executors=context) if copy else context
+        if self._contexts is not None:
+            self._contexts.append(context)
+        return context
+
+    def found(self, match: Match, schema: Any = None) -> Found:
+        context = self.context(match)
+        gives_all_rows = not any(isinstance(node, Aggregate | Limit) for node in walk(self.bound))
+        if gives_all_rows and not match.new_edges and not match.window:
+            _warn_if_astronomical(context.estimate(context.seeds).rows)
+        return run_query(context, self._strategy, schema)
 
 
 def _warn_if_astronomical(rows: float) -> None:

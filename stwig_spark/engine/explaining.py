@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.engine.execute import Executor
+from stwig_spark.engine.execute import BuiltExecutor
 from stwig_spark.engine.matching import plan_query
 from stwig_spark.engine.state import GraphState
 from stwig_spark.logical.filters import filters_of
@@ -20,6 +20,7 @@ from stwig_spark.physical.load_sets import LoadSets, choose_head
 from stwig_spark.physical.matching_order import with_edges
 from stwig_spark.physical.paths import stwigs_in_order
 from stwig_spark.physical.report import Report, describe
+from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.physical.trace import Trace
 from stwig_spark.strategies import psgl, replicated, spath, summa
 from stwig_spark.strategies.context import Context
@@ -27,11 +28,12 @@ from stwig_spark.strategies.exploration import neighbour_partitions
 from stwig_spark.strategies.narrowing import is_impossible
 
 BEFORE, INSIDE, AFTER = "Spark, before the search", "inside the search", "Spark, after the search"
+LOOSELY = "inside the search by a looser bound, and then Spark"
 
 
 def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analyze: bool) -> Report:
     contexts: list[Context] = []
-    executor = Executor(state, bound, strategy, analyze, contexts)
+    executor = BuiltExecutor(state, bound, strategy, analyze, contexts)
     plan, described = executor.plan, []
     if analyze:
         parts = branches(plan.child) if isinstance(plan, Aggregate) and plan.sums else (plan,)
@@ -44,13 +46,14 @@ def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analy
         _complete_choice(context, strategy)
         trace, unused = _with_stwigs(context) if strategy not in ("psgl", "summa") else (context.trace, [])
         physical = describe(context.estimate(context.seeds), trace)
-        described.append(physical | {"where": _places(bound, match), "unused": unused} | extra)
+        described.append(physical | {"where": places_of(bound, match), "unused": unused} | extra)
     return Report(text, state.runtime.name, state.built.layout.partitions, tuple(plan_lines(plan)), tuple(described))
 
 
-def _places(bound: Node, match: Match) -> list[dict[str, str]]:
+def places_of(bound: Node, match: Match) -> list[dict[str, str]]:
     """Where each part of `where`, and each inline property, is evaluated."""
-    pushed = {own.conjunct.text: INSIDE if own.comparison else BEFORE for own in match.predicates}
+    pushed = {own.conjunct.text: INSIDE if own.comparisons else BEFORE for own in match.predicates}
+    pushed |= {own.conjunct.text: LOOSELY for own in match.loosened}
     texts = [own.conjunct.text for node in walk(bound) if isinstance(node, Filter) for own in node.predicates]
     properties = [equality.text for own in filters_of(match) for equality in own.equalities]
     return [{"text": text, "place": pushed.get(text, AFTER)} for text in texts] + [
@@ -89,6 +92,10 @@ def _outline(context: Context, strategy: str) -> None:
     choice = choose_strategy(estimates, settings) if strategy == "auto" else Choice(strategy)
     room = replicated.room(settings)
     is_small = estimates.all_bytes <= min(room, context.tuning.gather_bytes) and not choice.explores
+    if strategy == "sliced" and (obstacle := obstacle_to_slicing(context.query)):
+        context.trace.note(not_sliced=obstacle)
+        _outline(context, "auto")
+        return
     if is_impossible(context) or (choice.strategy == "replicated" and is_small):
         plan_query(context, strategy)
         return
@@ -97,6 +104,7 @@ def _outline(context: Context, strategy: str) -> None:
     trace.choice = choice
     if choice.strategy == "psgl":
         psgl.plan_traversals(context, bindings)
+    if choice.strategy in ("psgl", "sliced"):
         return
     if choice.strategy == "spath":
         order = spath.path_order(context, bindings)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import and_
@@ -22,13 +22,15 @@ from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.failures import SparkFailure, explanation, is_from_spark
 from stwig_spark.logical.catalog import Catalog
-from stwig_spark.logical.comparisons import Field, rules_out
+from stwig_spark.logical.comparisons import rules_out
 from stwig_spark.logical.filters import PushedFilter, filters_of
-from stwig_spark.logical.nodes import Filter, Node, matches, rewrite, walk
+from stwig_spark.logical.linear import Field
+from stwig_spark.logical.nodes import Filter, Node, Predicate, matches, rewrite, walk
 from stwig_spark.logical.rules import optimise
+from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.elements import POSITION_BITS, element_table
-from stwig_spark.tables.packing import pack_places
+from stwig_spark.tables.packing import PACKED_SCHEMA, pack_places, packed_places
 from stwig_spark.tables.schema import GraphSchema, column
 
 
@@ -40,12 +42,12 @@ class Filtered(NamedTuple):
 
 def optimise_and_filter(state: GraphState, bound: Node) -> tuple[Node, Filtered]:
     plan = optimise(bound)
-    _check_conditions(state, plan)
+    check_conditions(state.spark, state.schema, plan)
     try:
         return plan, _evaluate(state, _distinct_filters(plan))
     except SparkFailure:
         # An ANSI error may come from an element that is in no row; only filtering afterwards can tell.
-        plan = optimise(rewrite(bound, partial(_marked, _failing_texts(state, plan))))
+        plan = optimise(with_failing(bound, _failing_texts(state, plan)))
         return plan, _evaluate(state, _distinct_filters(plan))
 
 
@@ -72,26 +74,36 @@ def _failing_texts(state: GraphState, plan: Node) -> set[str]:
     return {conjunct.text for own in every if own in failing for conjunct in own.conjuncts}
 
 
-def _marked(texts: set[str], node: Node) -> Node:
-    if not isinstance(node, Filter):
-        return node
-    return replace(node, predicates=tuple(replace(own, can_fail=own.conjunct.text in texts) for own in node.predicates))
+def with_failing(bound: Node, texts: Container[str]) -> Node:
+    """The conditions with these texts stay in their `Filter`."""
+
+    def marked(node: Node) -> Node:
+        if not isinstance(node, Filter):
+            return node
+        return Filter(node.child, tuple(replace(own, can_fail=own.conjunct.text in texts) for own in node.predicates))
+
+    return rewrite(bound, marked)
 
 
-def _check_conditions(state: GraphState, plan: Node) -> None:
-    """Have Spark analyse each against an empty table. A comparison inside the search is proved sound already."""
+def _is_plain(predicate: Predicate) -> bool:
+    """A comparison inside the search that has only arithmetic is proved sound already."""
+    tree = predicate.conjunct.tree
+    return bool(predicate.comparisons) and tree is not None and not tree.find(exp.Func, exp.Interval)
+
+
+def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
+    """Have Spark analyse each against an empty table."""
 
     def check(what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
         try:
             nulls = (sql.lit(None).cast(field.dataType).alias(field.name) for field in fields)
-            _ = state.spark.range(0).select(*nulls).where(condition()).schema
+            _ = spark.range(0).select(*nulls).where(condition()).schema
         except Exception as error:
             if not is_from_spark(error):
                 raise
             raise PatternError(f"{what} is not a valid condition: {explanation(error)}") from None
 
-    schema = state.schema
-    predicates = [own for node in walk(plan) for own in getattr(node, "predicates", ()) if own.comparison is None]
+    predicates = [own for node in walk(plan) for own in getattr(node, "predicates", ()) if not _is_plain(own)]
     for text in dict.fromkeys(predicate.conjunct.text for predicate in predicates):
         rows = {name: (schema.fields(own.of_vertex), own.is_path) for name, own in matches(plan)[0].variables.items()}
         fields = [t.StructField(name, t.ArrayType(row) if is_path else row) for name, (row, is_path) in rows.items()]
@@ -128,7 +140,7 @@ def _condition(pushed: PushedFilter, schema: GraphSchema) -> Column:
 def _passing(state: GraphState, pushed: PushedFilter, segments: Sequence[int], missed: frozenset[int] | None) -> Any:
     """From mapped files; or for just the partitions that `missed` theirs, from what Spark keeps."""
     table = element_table(
-        state.built,
+        state.built_on_driver or state.built,
         state.schema,
         pushed.of_vertex,
         pushed.columns,
@@ -136,6 +148,7 @@ def _passing(state: GraphState, pushed: PushedFilter, segments: Sequence[int], m
         segments,
         missed is None,
         only=missed,
+        spark=state.spark if state.built_on_driver else None,
     )
     names = state.schema.fields(pushed.of_vertex).names
     values = [sql.col(column_name(at)).alias(names[at]) for at in pushed.columns]
@@ -160,13 +173,16 @@ def _evaluate(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
         if not numbers:
             return []
         with state.runtime.running("evaluate conditions"):
-            tables = [
-                _passing(state, filters[number], segments[number], missed).mapInArrow(
-                    partial(pack_places, number, POSITION_BITS), "number int, block long, passing long, bits binary"
-                )
-                for number, missed in numbers.items()
-            ]
-            return union(tables).collect()
+            tables = {
+                number: _passing(state, filters[number], segments[number], own) for number, own in numbers.items()
+            }
+            if state.built_on_driver:
+                places = {number: as_arrow(table).to_batches() for number, table in tables.items()}
+                return [row for number, own in places.items() for row in packed_places(number, POSITION_BITS, own)]
+            rows = (
+                own.mapInArrow(partial(pack_places, at, POSITION_BITS), PACKED_SCHEMA) for at, own in tables.items()
+            )
+            return union(rows).collect()
 
     rows = packed({number: None for number, own in enumerate(segments) if own})
     misses = [row for row in rows if row.block < 0]

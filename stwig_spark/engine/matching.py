@@ -9,14 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.choice import Choice
 from stwig_spark.physical.sinks import Budget, OverBudget, SearchTask, Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
+from stwig_spark.physical.trace import Trace
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Task
+from stwig_spark.runtime.stages import Runtime, Task
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.strategies import auto, psgl, replicated, spath, stwig, summa
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
@@ -29,6 +30,7 @@ STRATEGIES: dict[str, Callable[[Context, Bindings], DistributedPlan | LocalPlan]
     "psgl": psgl.plan,
     "spath": spath.plan,
     "summa": summa.plan,
+    "sliced": auto.sliced_if_possible,
 }
 INDEXED = ("spath", "summa")
 _SHARES_PER_THREAD = 4
@@ -47,25 +49,38 @@ class Found(NamedTuple):
         return found if limit is None else min(found, limit)
 
 
+class Run(Protocol):
+    """As much of a `Context` as draining a plan needs."""
+
+    sink: Sink
+    trace: Trace
+    analyze: bool
+
+    @property
+    def runtime(self) -> Runtime: ...
+
+
 def run_query(context: Context, strategy: str, schema: Any = None) -> Found:
+    return drain_plan(context.on_executors or context, plan_query(context, strategy), schema)
+
+
+def drain_plan(run: Run, plan: DistributedPlan | LocalPlan, schema: Any) -> Found:
     """A count is made now. Batches, which need a `schema`, are lazy but for those that the driver finds itself."""
-    plan = plan_query(context, strategy)
-    context = context.on_executors or context
     results: list[Any] = []
-    with context.trace.timed("search"):
+    with run.trace.timed("search"):
         if isinstance(plan, LocalPlan):
-            results, plan = _search_on_driver(context, plan)
-        wanted = context.sink.still_wanted(plan.symmetry.needed_for(context.sink.limit), results)
+            results, plan = _search_on_driver(run, plan)
+        wanted = run.sink.still_wanted(plan.symmetry.needed_for(run.sink.limit), results)
         try:
-            if context.sink.gives_batches:
-                return Found(results, _lazy_tables(context, plan, wanted, schema), plan.symmetry)
-            return Found(results + _run_rounds(context, plan, wanted), [], plan.symmetry)
+            if run.sink.gives_batches:
+                return Found(results, _lazy_tables(run, plan, wanted, schema), plan.symmetry)
+            return Found(results + _run_rounds(run, plan, wanted), [], plan.symmetry)
         finally:
             for persisted in plan.temporary:
-                if context.sink.gives_batches:
-                    context.runtime.lend(persisted)
+                if run.sink.gives_batches:
+                    run.runtime.lend(persisted)
                 else:
-                    context.runtime.release([persisted])
+                    run.runtime.release([persisted])
 
 
 def plan_query(context: Context, strategy: str) -> DistributedPlan | LocalPlan:
@@ -77,10 +92,10 @@ def plan_query(context: Context, strategy: str) -> DistributedPlan | LocalPlan:
         return DistributedPlan()
 
 
-def _search_on_driver(context: Context, plan: LocalPlan) -> tuple[list[Any], DistributedPlan]:
+def _search_on_driver(run: Run, plan: LocalPlan) -> tuple[list[Any], DistributedPlan]:
     """The results of the shares that finish in time, and a plan for the others. A tiny query needs no Spark job."""
-    sink, tuning, local = context.sink, context.tuning, DriverRuntime(context.settings)
-    threads, wanted = min(context.runtime.parallelism, os.cpu_count() or 1), plan.symmetry.needed_for(sink.limit)
+    sink, tuning, local = run.sink, run.runtime.settings.tuning, DriverRuntime(run.runtime.settings)
+    threads, wanted = min(run.runtime.parallelism, os.cpu_count() or 1), plan.symmetry.needed_for(sink.limit)
     # Batches are one share, so that they all come either from the driver or from the executors.
     shares = 1 if sink.gives_batches else threads * _SHARES_PER_THREAD
     deadline = time.monotonic() + tuning.driver_seconds
@@ -104,8 +119,8 @@ def _search_on_driver(context: Context, plan: LocalPlan) -> tuple[list[Any], Dis
         finished = list((pool.map if shares > 1 else map)(finishes, range(shares)))
     local.release(())
     left = [number for number in range(shares) if not finished[number] and sink.still_wanted(wanted, results) > 0]
-    context.trace.note(searched_on="the executors" if left else "the driver")
-    return results, replicated.distribute(context.runtime, plan, left, shares)
+    run.trace.note(searched_on="the executors" if left else "the driver")
+    return results, replicated.distribute(run.runtime, plan, left, shares)
 
 
 @dataclass
@@ -144,16 +159,16 @@ class _Drain:
         return summary
 
 
-def _run_rounds(context: Context, plan: DistributedPlan, wanted: float, drains: bool = True) -> list[int]:
+def _run_rounds(run: Run, plan: DistributedPlan, wanted: float, drains: bool = True) -> list[int]:
     """How much each round finds, until that is enough."""
     rounds, sizes, metrics = plan.rounds, [], []
     for number, stage in enumerate(rounds, 1):
         name = "search" + (f" {number}/{len(rounds)}" if len(rounds) > 1 else "")
-        drain = _Drain(context.sink, wanted, context.tuning.batch_rows, stage.step)
-        summaries = context.runtime.collect(name, replace(stage, step=partial(drain.summary, drains)))
+        drain = _Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step)
+        summaries = run.runtime.collect(name, replace(stage, step=partial(drain.summary, drains)))
         sizes.append(sum(summary.size for summary in summaries))
         metrics.append([summary.metrics for summary in summaries])
-        context.trace.add_orders(order for summary in summaries for order in summary.orders)
+        run.trace.add_orders(order for summary in summaries for order in summary.orders)
         if sum(sizes) >= wanted:
             break
     if plan.record_metrics:
@@ -161,12 +176,12 @@ def _run_rounds(context: Context, plan: DistributedPlan, wanted: float, drains: 
     return sizes
 
 
-def _lazy_tables(context: Context, plan: DistributedPlan, wanted: float, schema: Any) -> list[Any]:
+def _lazy_tables(run: Run, plan: DistributedPlan, wanted: float, schema: Any) -> list[Any]:
     """Under a limit, the rounds are first run to see how many of them it takes."""
     rounds = plan.rounds
-    if context.sink.limit is not None and len(rounds) > 1:
-        rounds = rounds[: len(_run_rounds(context, plan, wanted))]
-    elif context.analyze:
-        _run_rounds(context, plan, wanted, drains=False)
-    drains = [_Drain(context.sink, wanted, context.tuning.batch_rows, stage.step) for stage in rounds]
-    return [context.runtime.rows(replace(stage, step=drain.results), schema) for stage, drain in zip(rounds, drains)]
+    if run.sink.limit is not None and len(rounds) > 1:
+        rounds = rounds[: len(_run_rounds(run, plan, wanted))]
+    elif run.analyze:
+        _run_rounds(run, plan, wanted, drains=False)
+    drains = [_Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step) for stage in rounds]
+    return [run.runtime.rows(replace(stage, step=drain.results), schema) for stage, drain in zip(rounds, drains)]

@@ -14,6 +14,7 @@ from stwig_spark.display.tables import html_panel, html_table
 from stwig_spark.engine.state import GraphState
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.settings import format_bytes
+from stwig_spark.tables.schema import GraphSchema
 from stwig_spark.text import printable
 
 _LABELS_SHOWN = 10
@@ -75,9 +76,8 @@ class Drawing:
         return self.svg
 
 
-def draw_matches(state: GraphState, pattern: Pattern, rows: Sequence[Any]) -> Drawing:
+def draw_matches(schema: GraphSchema, pattern: Pattern, rows: Sequence[Any]) -> Drawing:
     """`rows` have attributes. A vertex that several matches share is drawn once."""
-    schema = state.schema
     numbers: dict[Any, int] = {}
     nodes: list[Node] = []
     arcs: dict[Any, Arc] = {}

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
@@ -78,15 +75,6 @@ class Columns:
             for element in variable.elements
         ]
         return (sql.array(*structs) if variable.is_path else structs[0]).alias(expression.name)
-
-
-def local_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructType) -> Any:
-    """Rows that the driver holds. Spark 3.5 takes Arrow only from a worker."""
-    if not batches:
-        return spark.createDataFrame([], schema).limit(0)
-    if hasattr(type(spark.range(0)), "toArrow"):
-        return spark.createDataFrame(pa.Table.from_batches(batches), schema)
-    return spark.range(0, 1, 1, 1).mapInArrow(lambda ticks: (batch for _ in ticks for batch in batches), schema)
 
 
 def true_count(found: Column, symmetry: SymmetryConstraints) -> Column:

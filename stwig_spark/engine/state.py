@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from stwig_spark.physical.statistics import Statistics
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.driver import DriverRuntime
+from stwig_spark.runtime.sessions import time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.settings import Settings
 from stwig_spark.strategies import signatures, summa_index
@@ -34,6 +35,7 @@ class GraphState:
         self._make: Callable[[], BuiltGraph] | None = make
         self._built: BuiltGraph | None = None
         self._copy: BuiltGraph | None = None
+        self.built_on_driver: BuiltGraph | None = None  # if it was, then its conditions need no worker either
         self._lock = threading.RLock()
 
     @staticmethod
@@ -42,9 +44,9 @@ class GraphState:
         return GraphState(spark, schema, settings, lambda: build(runtime_for(spark, settings), schema, vertices, edges))
 
     @staticmethod
-    def of_built(built: BuiltGraph, schema: GraphSchema) -> GraphState:
+    def of_built(built: BuiltGraph, schema: GraphSchema, copy: BuiltGraph | None = None) -> GraphState:
         state = GraphState(built.runtime.spark, schema, built.runtime.settings, lambda: built)
-        state._built = built
+        state._built, state._copy, state.built_on_driver = built, copy, copy
         return state
 
     @property
@@ -75,7 +77,7 @@ class GraphState:
 
     @cached_property
     def catalog(self) -> Catalog:
-        return Catalog.of(self.built, self.schema)
+        return Catalog.of(self.built, self.schema, partial(time_zone, self.spark))
 
     def driver_copy(self) -> BuiltGraph | None:
         """The blocks of a graph within `driver_memory`, collected once, so that `auto` needs no job to read them."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.errors import UsageError, whole_number
-
-_CHUNK = 1 << 18
+from stwig_spark.generate.chunks import CHUNK, chunked_table
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,6 @@ class Rmat:
         if len(self.quadrants) != 4 or min(self.quadrants) <= 0.001 or abs(sum(self.quadrants) - 1) > 1e-6:
             raise UsageError(f"the quadrants must be four shares over 0.001 that add up to 1, not {self.quadrants}")
 
-    @staticmethod
-    def chunks(rows: int) -> int:
-        return -(-rows // _CHUNK)
-
     def _ends(self, random: np.random.Generator, count: int) -> np.ndarray:
         ends, (a, b, c) = np.zeros((2, count), np.int64), np.cumsum(self.quadrants[:3], dtype=np.float32)
         for _ in range((self.vertices - 1).bit_length()):
@@ -47,27 +42,20 @@ class Rmat:
         return ends[:, (ends.max(axis=0) < self.vertices) & (ends[0] != ends[1])]
 
     def edge_chunk(self, number: int) -> pa.RecordBatch:
-        random, count = (np.random.default_rng([self.seed, 1, number]), min(_CHUNK, self.edges - number * _CHUNK))
+        random, count = (np.random.default_rng([self.seed, 1, number]), min(CHUNK, self.edges - number * CHUNK))
         ends = np.zeros((2, 0), np.int64)
         while ends.shape[1] < count:
             ends = np.concatenate([ends, self._ends(random, count - ends.shape[1])], axis=1)
         return pa.record_batch([pa.array(np.ascontiguousarray(end)) for end in ends], names=["src", "dst"])
 
     def vertex_chunk(self, number: int) -> pa.RecordBatch:
-        ids = np.arange(number * _CHUNK, min((number + 1) * _CHUNK, self.vertices))
+        ids = np.arange(number * CHUNK, min((number + 1) * CHUNK, self.vertices))
         labels = np.random.default_rng([self.seed, 0, number]).integers(self.labels, size=len(ids), dtype=np.int32)
         return pa.record_batch([pa.array(ids), pa.array(labels)], names=["id", "label"])
 
     def tables(self, spark: Any) -> tuple[Any, Any]:
         """The vertices and the edges."""
-
-        def table(rows: int, chunk: Any, schema: str) -> Any:
-            def generate(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-                return (chunk(number) for batch in batches for number in batch.column(0).to_pylist())
-
-            chunks = self.chunks(rows)
-            return spark.range(0, chunks, 1, max(min(chunks, 2), chunks // 16, 1)).mapInArrow(generate, schema)
-
-        return table(self.vertices, self.vertex_chunk, "id long, label int"), table(
-            self.edges, self.edge_chunk, "src long, dst long"
+        return (
+            chunked_table(spark, self.vertices, self.vertex_chunk, "id long, label int"),
+            chunked_table(spark, self.edges, self.edge_chunk, "src long, dst long"),
         )

@@ -6,7 +6,18 @@ import sys
 from contextlib import nullcontext
 from importlib import import_module
 
-_MODULES = ("keys", "grouping", "explore", "adjacency", "listing", "counting", "expansion", "neighbourhoods")
+_MODULES = (
+    "keys",
+    "grouping",
+    "explore",
+    "adjacency",
+    "listing",
+    "counting",
+    "expansion",
+    "neighbourhoods",
+    "walking",
+    "xxhash",
+)
 
 
 def compile_kernels() -> None:

@@ -118,6 +118,17 @@ def _cached_filter(program: Program, cursor: Cursor, index: int, vertex: int, st
 
 
 @helper
+def outcome_of_whole_numbers(x: int, y: int) -> int:
+    return p.LESS if x < y else p.GREATER if x > y else p.EQUAL
+
+
+@helper
+def outcome_of_reals(x: float, y: float) -> int:
+    """In Spark, NaN equals itself and is greater than everything else."""
+    return p.LESS if x < y or (y != y and x == x) else p.GREATER if x > y or (x != x and y == y) else p.EQUAL
+
+
+@helper
 def _passes(program: Program, cursor: Cursor, index: int) -> bool:
     checks = program.checks
     left = checks[index, p.LEFT_VALUES] + cursor.bound[checks[index, p.LEFT_STEP]]
@@ -125,14 +136,12 @@ def _passes(program: Program, cursor: Cursor, index: int) -> bool:
     if program.missing[left] or program.missing[right]:
         return False
     if checks[index, p.ARITHMETIC] == p.EXACT:
-        less, greater = (program.values[left] < program.values[right], program.values[left] > program.values[right])
+        outcome = outcome_of_whole_numbers(program.values[left], program.values[right])
+    elif checks[index, p.ARITHMETIC] == p.REAL_DIFFERENCE:
+        outcome = outcome_of_reals(program.reals[left] - program.reals[right], program.constants[index])
     else:
-        x, y = program.reals[left], program.reals[right]
-        if checks[index, p.ARITHMETIC] == p.REAL_DIFFERENCE:
-            x, y = x - y, program.constants[index]
-        # In Spark, NaN equals itself and is greater than everything else.
-        less, greater = x < y or (y != y and x == x), x > y or (x != x and y == y)
-    return checks[index, p.ACCEPTS] & (p.LESS if less else p.GREATER if greater else p.EQUAL) != 0
+        outcome = outcome_of_reals(program.reals[left], program.reals[right])
+    return checks[index, p.ACCEPTS] & outcome != 0
 
 
 @helper

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -102,7 +102,6 @@ def find(motif: Motif, catalog: Catalog) -> Node:
 
 
 def _source(call: Call, catalog: Catalog) -> Match:
-    _warn_of_unknown_labels(call.pattern, catalog)
     seeds, options = tuple(call.seeds.items()), call.options
     return Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
 
@@ -148,13 +147,16 @@ def _vertex_named(pattern: PatternGraph, name: object, what: str) -> int:
     return names.index(name)
 
 
-def _warn_of_unknown_labels(pattern: PatternGraph, catalog: Catalog) -> None:
+def labels_of(pattern: PatternGraph) -> dict[bool, list[str]]:
+    """Those of its vertices under True, and those of its edges under False."""
     free = [end for no in pattern.negations for end in (no.source, no.target) if isinstance(end, Vertex)]
-    for kind, elements, known in (
-        ("vertex", (*pattern.vertices, *free), catalog.vertex_codes),
-        ("edge", pattern.arrows, catalog.edge_codes),
-    ):
-        unknown = {label for element in elements for label in element.labels or () if label not in known}
+    sides = {True: (*pattern.vertices, *free), False: pattern.arrows}
+    return {side: sorted({label for one in own for label in one.labels or ()}) for side, own in sides.items()}
+
+
+def warn_of_unknown_labels(pattern: PatternGraph, of_vertices: Collection[str], of_edges: Collection[str]) -> None:
+    for kind, known in (("vertex", of_vertices), ("edge", of_edges)):
+        unknown = {label for label in labels_of(pattern)[kind == "vertex"] if label not in known}
         if kind == "edge" and pattern.zero_is_unlabelled and not known:
             unknown.discard("0")
         for label in sorted(unknown):

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.segments import BuiltGraph
 from stwig_spark.blocks.selection import LabelCodes
-from stwig_spark.blocks.summary import Summary
+from stwig_spark.blocks.summary import Range, Summary
 from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.logical.comparisons import Field
+from stwig_spark.logical.linear import Field
 from stwig_spark.pattern.elements import Labels
 from stwig_spark.physical.query import Operand
 from stwig_spark.tables.schema import GraphSchema, find_name
 
 
+class Ranges(NamedTuple):
+    """As much of a `Summary` as planning needs."""
+
+    vertex_ranges: Mapping[str, Range]
+    edge_ranges: Mapping[str, Range]
+
+
 @dataclass(frozen=True, eq=False)
 class Catalog:
     schema: GraphSchema
-    summary: Summary
+    summary: Summary | Ranges
     vertex_codes: Mapping[str, int]
     edge_codes: Mapping[str, int]
+    time_zone: Callable[[], str]  # the session's, which its user may change between two queries
 
     @staticmethod
-    def of(graph: BuiltGraph, schema: GraphSchema) -> Catalog:
+    def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
         sides = (graph.vertex_labels, graph.edge_labels)
-        return Catalog(schema, graph.summary, *({label: code for code, label in enumerate(side, 1)} for side in sides))
+        vertex_codes, edge_codes = ({label: code for code, label in enumerate(side, 1)} for side in sides)
+        return Catalog(schema, graph.summary, vertex_codes, edge_codes, time_zone)
 
     def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:
         known = self.vertex_codes if of_vertex else self.edge_codes

@@ -37,7 +37,7 @@ class PushedFilter:
 
 def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter | None:
     name, of_vertex = getattr(element, "name", None), isinstance(element, Vertex)
-    own = [found for found in match.predicates if found.comparison is None and found.reads[0].name == name]
+    own = [found for found in match.predicates if not found.comparisons and found.reads[0].name == name]
     if not own and not element.properties:
         return None
     equalities = []

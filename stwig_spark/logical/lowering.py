@@ -12,11 +12,11 @@ from stwig_spark.blocks.selection import EdgeTest, LabelCodes, VertexTest
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.logical.filters import PushedFilter, delta_filter, filter_of
 from stwig_spark.logical.nodes import Match
-from stwig_spark.logical.outputs import outputs_of
+from stwig_spark.logical.outputs import column_output, outputs_of
 from stwig_spark.logical.shapes import conditioned_shape, drawn_shape
 from stwig_spark.pattern.elements import Edge, Negation, Vertex
 from stwig_spark.pattern.symmetry import full_chain
-from stwig_spark.physical.query import SERIAL, AbsentEdge, Comparison, Delta, Operand, Query, QueryEdge
+from stwig_spark.physical.query import SERIAL, AbsentEdge, Bound, Comparison, Delta, Operand, Query, QueryEdge
 from stwig_spark.physical.sinks import Count, Groups, Rows, Sink
 
 
@@ -105,7 +105,6 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
     renumbered = [numbers[edge] for edge in found.between]
     deltas = [Delta(renumbered[new], tuple({renumbered[at] for at in old})) for new, old in match.deltas]
     seeds = {vertex: seeds_of(match).index(own) for vertex, own in match.seeds}
-    comparisons = [predicate.comparison for predicate in match.predicates if predicate.comparison]
     return Query(
         names=match.element_names,
         vertices=tuple(
@@ -116,16 +115,27 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
         shape=conditioned_shape(match),
         injective=injective,
         unique=match.unique,
-        comparisons=(*comparisons, *(_distinct_rows(found.between) if injective else ())),
+        comparisons=(*match.comparisons, *(_distinct_rows(found.between) if injective else ())),
+        bounds=_bounds(match),
+        window=match.window,
         absent=tuple(found.absent),
         delta_filter=filters.get(delta_filter(match)),
         deltas=tuple(delta for delta in deltas if delta.new not in delta.old),
     )
 
 
+def _bounds(match: Match) -> tuple[Bound, ...]:
+    return tuple(bound for predicate in match.loosened for bound in predicate.bounds)
+
+
+def _places_among_outputs(match: Match, bound: Bound) -> tuple[int, ...]:
+    """The `Filter` above reads the same columns, so they are there."""
+    return tuple(outputs_of(match).index(column_output(match, own.element, own.column)) for own in bound.operands)
+
+
 def sink_of(match: Match) -> Sink:
     if not match.counts:
-        return Rows(
-            outputs_of(match), match.limit, canonical=full_chain(drawn_shape(match)) if match.canonical else None
-        )
+        canonical = full_chain(drawn_shape(match)) if match.canonical else None
+        bounds = tuple((bound, _places_among_outputs(match, bound)) for bound in _bounds(match))
+        return Rows(outputs_of(match), match.limit, canonical=canonical, bounds=bounds)
     return Groups(outputs_of(match), group_key=match.fixed) if match.key else Count(limit=match.limit)

@@ -11,7 +11,7 @@ from stwig_spark.blocks.partition import Seeds
 from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.conjuncts import Conjunct
 from stwig_spark.pattern.elements import Edge, PatternGraph
-from stwig_spark.physical.query import Comparison, Delta
+from stwig_spark.physical.query import Bound, Comparison, Delta, Window
 from stwig_spark.physical.sinks import Output
 
 
@@ -52,7 +52,8 @@ class Predicate:
     conjunct: Conjunct
     reads: tuple[Fields, ...]
     can_fail: bool = False  # it has raised an error on an element that may be in no row
-    comparison: Comparison | None = None  # the form in which the search can test it
+    comparisons: tuple[Comparison, ...] = ()  # the form in which the search can test it
+    bounds: tuple[Bound, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ class Match:
 
     # The rules set the rest, as they move work into the search.
     predicates: tuple[Predicate, ...] = ()
+    loosened: tuple[Predicate, ...] = ()  # the search prunes by these, and a `Filter` above still checks them
+    implied: tuple[Comparison, ...] = ()
+    window: Window | None = None
     deltas: tuple[Delta, ...] = ()
     unique: bool = False  # one row for all that a symmetry of the pattern and its conditions turns into each other
     watched: frozenset[int] = frozenset()  # elements that a node above tells apart
@@ -81,6 +85,11 @@ class Match:
     @property
     def element_names(self) -> tuple[str, ...]:
         return tuple(element.name or f"#{at}" for at, element in enumerate(self.pattern.elements))
+
+    @property
+    def comparisons(self) -> tuple[Comparison, ...]:
+        """All that the search tests."""
+        return (*(test for own in (*self.predicates, *self.loosened) for test in own.comparisons), *self.implied)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

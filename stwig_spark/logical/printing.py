@@ -32,6 +32,17 @@ def _arguments(node: Node) -> str:
     return f"{node.rows:,}" if isinstance(node, Limit) else ""
 
 
+def _window_text(match: Match) -> str:
+    if match.window is None:
+        return ""
+    field, width = match.catalog.schema.edge[match.window.column], match.window.width
+    if field.dataType.typeName().startswith("timestamp"):
+        size = f"{width / 10**6:,.15g} seconds"
+    else:
+        size = f"{width * (match.window.unit or 10 ** -getattr(field.dataType, 'scale', 0)):,.15g}"
+    return f"all edges within {size} in {field.name}"
+
+
 def _inside(match: Match) -> dict[str, str]:
     names = match.element_names
 
@@ -44,8 +55,10 @@ def _inside(match: Match) -> dict[str, str]:
     return {
         "mode": "" if match.mode == "injective" else match.mode,
         "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
-        "filters": ", ".join(own.conjunct.text for own in match.predicates if not own.comparison),
-        "comparisons": ", ".join(own.conjunct.text for own in match.predicates if own.comparison),
+        "filters": ", ".join(own.conjunct.text for own in match.predicates if not own.comparisons),
+        "comparisons": ", ".join(own.conjunct.text for own in match.predicates if own.comparisons),
+        "prunes by": ", ".join(own.conjunct.text for own in match.loosened),
+        "window": _window_text(match),
         "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),
         "delta queries": str(len(match.deltas) or ""),
         "symmetry": "broken" if match.unique else "",

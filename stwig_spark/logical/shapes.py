@@ -36,7 +36,7 @@ def _drawn(match: Match) -> tuple[list[Hashable], list[Arc]]:
 
 
 def _compared(match: Match) -> Iterator[Arc]:
-    for check in filter(None, (predicate.comparison for predicate in match.predicates)):
+    for check in (check for predicate in match.predicates for check in predicate.comparisons):
         left, right = replace(check.left, element=0), replace(check.right, element=0)
         yield Arc(check.left.element, check.right.element, (left, right, check.accepts, check.difference))
         if check.difference is None:

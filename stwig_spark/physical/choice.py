@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from stwig_spark.physical.estimates import Estimates
+from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.settings import Settings, format_bytes
 
 # Spark's default spark.driver.maxResultSize is twice this.
@@ -36,6 +37,8 @@ def least_psgl_memory(estimates: Estimates) -> int:
 
 def choose_strategy(estimates: Estimates, settings: Settings) -> Choice:
     query, room = estimates.query, gather_room(settings)
+    if obstacle_to_slicing(query) is None:
+        return Choice("sliced", "all of a match's edges lie within a window")
     part = f"the pattern's part of the graph is at most {format_bytes(estimates.all_bytes)}"
     explores = exploration_pays(estimates, room, settings)
     if estimates.all_bytes <= room:

@@ -78,6 +78,40 @@ class Comparison:
         return self.left.element, self.right.element
 
 
+@dataclass(frozen=True)
+class Bound:
+    """Σ factor × column + constant <= 0, in doubles and with room for rounding. It only prunes; Spark checks again.
+
+    With a `divisor`, it says nothing of the rows in which that column is not positive.
+    """
+
+    terms: tuple[tuple[float, Operand], ...]
+    constant: float
+    divisor: Operand | None = None
+
+    @property
+    def operands(self) -> tuple[Operand, ...]:
+        return tuple(operand for _, operand in self.terms)
+
+
+@dataclass(frozen=True)
+class Window:
+    """All the named edges of a match lie close together in one column, which is here called their time.
+
+    `gaps[i][j]` is the most by which the time of the j-th named edge can exceed that of the i-th. A double counts in
+    whole `unit`s; any other time is its exact value.
+    """
+
+    column: int
+    gaps: tuple[tuple[int, ...], ...]
+    unit: float | None = None
+    settled: frozenset[Comparison] = frozenset()  # these hold wherever the gaps do
+
+    @property
+    def width(self) -> int:
+        return max(0, *map(max, self.gaps))
+
+
 def mirrored(accepts: int) -> int:
     """What a comparison accepts once its sides are swapped."""
     return accepts & EQUAL | (LESS if accepts & GREATER else 0) | (GREATER if accepts & LESS else 0)
@@ -94,6 +128,8 @@ class Query:
     injective: bool = True
     unique: bool = False  # one match for each occurrence
     comparisons: tuple[Comparison, ...] = ()
+    bounds: tuple[Bound, ...] = ()
+    window: Window | None = None
     absent: tuple[AbsentEdge, ...] = ()
     delta_filter: int | None = None  # picks the delta edges; the matches are then those of `deltas`
     deltas: tuple[Delta, ...] = ()

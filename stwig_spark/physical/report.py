@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from stwig_spark.display.tables import html_panel, html_table, html_text, text_t
 from stwig_spark.physical.decomposition import STwig
 from stwig_spark.physical.estimates import Estimates
 from stwig_spark.physical.load_sets import LoadSets
+from stwig_spark.physical.query import Query
 from stwig_spark.physical.trace import Trace
 from stwig_spark.settings import format_bytes
 from stwig_spark.text import printable
@@ -35,24 +36,33 @@ def _stwig_entry(estimates: Estimates, stwig: STwig, load_sets: LoadSets | None)
 
 def describe(estimates: Estimates, trace: Trace) -> dict[str, Any]:
     """One fixed-length pattern's physical plan, as plain data."""
-    names = estimates.query.names
+    return describe_trace(estimates.query, estimates.candidates, trace) | {
+        "estimated_rows": estimates.rows,
+        "stwigs": [_stwig_entry(estimates, stwig, trace.load_sets) for stwig in trace.stwigs],
+    }
+
+
+def describe_trace(query: Query, candidates: Sequence[float], trace: Trace) -> dict[str, Any]:
+    """As much as can be said without a built graph's statistics."""
+    names = query.names
     return {
         "strategy": trace.choice.strategy,
         "reason": trace.choice.reason,
-        "vertices": list(names[: len(estimates.candidates)]),
-        "edges": [[names[end] for end in edge.ends] for edge in estimates.query.positive_edges],
-        "estimated_candidates": dict(zip(names, map(int, estimates.candidates))),
-        "estimated_rows": estimates.rows,
+        "vertices": list(names[: len(candidates)]),
+        "edges": [[names[end] for end in edge.ends] for edge in query.positive_edges],
+        "estimated_candidates": dict(zip(names, map(int, candidates))),
+        "estimated_rows": None,
         "orders": [[names[element] for element in order] for order in trace.orders],
         "orders_are_estimates": trace.orders_are_estimates,
         "searches": list(map(str, trace.searches)),
-        "stwigs": [_stwig_entry(estimates, stwig, trace.load_sets) for stwig in trace.stwigs],
+        "stwigs": [],
         "head": names[trace.load_sets.head] if trace.load_sets else None,
         "supersteps": [
             {key: value for key, value in vars(step).items() if value is not None} for step in trace.supersteps
         ],
         "load_bytes": trace.load_bytes,
         "details": trace.details,
+        "unused": [],
     }
 
 
@@ -99,7 +109,8 @@ def _facts(plan: dict[str, Any]) -> list[tuple[str, str]]:
     if plan["load_bytes"]:
         sizes = [format_bytes(size) for size in plan["load_bytes"].values()]
         facts.append(("bytes to send", "{} with no pruning, {} with Theorem 4, {} refined".format(*sizes)))
-    facts.append(("estimated rows", f"{plan['estimated_rows']:.3g}"))
+    if plan["estimated_rows"] is not None:
+        facts.append(("estimated rows", f"{plan['estimated_rows']:.3g}"))
     return facts + ([("rows", f"{plan['rows']:,}")] if "rows" in plan else [])
 
 

@@ -15,6 +15,8 @@ import pyarrow as pa
 from stwig_spark.blocks.arrays import exact_sum
 from stwig_spark.errors import StwigError
 from stwig_spark.pattern.symmetry import Level
+from stwig_spark.physical.bounds import passes
+from stwig_spark.physical.query import Bound
 from stwig_spark.runtime.scratch import Workspace
 
 _COUNT_TYPE = pa.decimal128(38, 0)
@@ -97,11 +99,17 @@ class Sink(ABC):
                 return
 
 
+@dataclass(frozen=True)
 class Rows(Sink):
+    bounds: tuple[tuple[Bound, tuple[int, ...]], ...] = ()  # each with the places of its columns among the outputs
     counts = False
 
     def take(self, matches: Matches) -> pa.RecordBatch:
-        return matches.outputs()
+        """Rows that break a bound are dropped here, which costs far less than handing them to Spark."""
+        batch = matches.outputs()
+        for bound, places in self.bounds:
+            batch = batch.filter(pa.array(passes(bound, [pa.chunked_array([batch.column(at)]) for at in places])))
+        return batch
 
 
 class Count(Sink):

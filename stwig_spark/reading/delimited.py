@@ -27,10 +27,19 @@ Roles = dict[str, str | None]
 
 
 @dataclass(frozen=True)
+class ParquetFolder:
+    """Or one file. `frame` is what Spark reads there, with the columns' own names."""
+
+    path: str
+    frame: Any
+
+
+@dataclass(frozen=True)
 class Table:
     frame: Any
     notes: Sequence[str] = ()
     id_spaces: dict[str, str] | None = None
+    parquet: ParquetFolder | None = None
 
 
 @dataclass(frozen=True)
@@ -136,10 +145,7 @@ def read_delimited(files: Files, found: list[File], sample: Sample, options: Rea
     whole = _is_read_whole(found, sample.encoding)
     while True:
         sniffed = sniff(found[0].path, sample.text, encodings[0], options, roles)
-        source, parse = (
-            (files.whole if whole else files.lines)(found),
-            partial(_parse_delimited, sniffed.dialect, whole),
-        )
+        source, parse = files.contents_of(found, whole), partial(_parse_delimited, sniffed.dialect, whole)
         reports = _profiled(source, parse, _possible_kinds(sniffed.names, roles))
         if not whole and any(report.get("open_quote") for report in reports):
             whole = True
@@ -188,7 +194,7 @@ def _parse_graph_file(encoding: str, whole: bool, batches: Any) -> Any:
 
 def read_graph_file(files: Files, found: list[File], sample: Sample) -> tuple[Any, Any]:
     whole = _is_read_whole(found, sample.encoding)
-    source, parse = ((files.whole if whole else files.lines)(found), partial(_parse_graph_file, sample.encoding, whole))
+    source, parse = files.contents_of(found, whole), partial(_parse_graph_file, sample.encoding, whole)
     _require_whole(_profiled(source, parse, [()] * 4))
     table = source.mapInArrow(partial(typed_rows, parse, [None] * 4), "c0 boolean, c1 long, c2 long, c3 string")
     return table.where("c0").select("c1", "c3").toDF("id", "label"), table.where("NOT c0").drop("c0").toDF(

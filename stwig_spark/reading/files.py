@@ -7,12 +7,16 @@ import io
 import os
 import re
 import zlib
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import pyarrow as pa
 from pyspark.sql import functions as sql
+from pyspark.sql import types as t
 
 from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
@@ -20,8 +24,10 @@ from stwig_spark.failures import is_missing_path
 from stwig_spark.paths import files_below, literal_path, local_path, some_numbered_files
 from stwig_spark.runtime.sessions import default_file_system, is_connect
 from stwig_spark.settings import format_bytes
+from stwig_spark.tables.local import local_table
 
 SAMPLE_BYTES = 256 << 10
+_TYPES = {"string": t.StringType(), "long": t.LongType(), "boolean": t.BooleanType()}
 
 
 @dataclass(frozen=True)
@@ -38,9 +44,21 @@ class File:
         return os.path.splitext(re.sub(r"\.(gz|bz2)$", "", self.name.lower()))[1]
 
 
+@dataclass(frozen=True)
+class _DriverFiles:
+    """Stands in for the DataFrame of a few small files, so that parsing them needs no Python worker."""
+
+    spark: Any
+    contents: pa.RecordBatch
+
+    def mapInArrow(self, function: Callable[[Any], Iterable[pa.RecordBatch]], schema: str) -> Any:
+        fields = [t.StructField(name, _TYPES[kind]) for name, kind in map(str.split, schema.split(","))]
+        return local_table(self.spark, list(function(iter([self.contents]))), t.StructType(fields))
+
+
 class Files:
-    def __init__(self, spark: Any) -> None:
-        self.spark = spark
+    def __init__(self, spark: Any, parses_small_files: bool = False) -> None:
+        self.spark, self._parses_small_files = spark, parses_small_files
         self._sees_own_disk = not is_connect(spark) and default_file_system(spark).startswith("file:")
 
     def _local(self, path: str) -> Path | None:
@@ -61,14 +79,8 @@ class Files:
             return [File(str(local.absolute()), local.stat().st_size)]
         if local and not local.exists() and not re.search(r"[*?\[{]", path):
             return None
-        for pattern in dict.fromkeys((literal_path(self.absolute(path)), self.absolute(path))):
-            try:
-                found = set(files_below(self.spark, pattern).select("path", "length").collect())
-                return [File(unquote(name), size) for name, size in sorted(found)]
-            except Exception as error:
-                if not is_missing_path(error):
-                    raise
-        return None
+        found = self._below(path, "path", "length")
+        return None if found is None else [File(unquote(name), size) for name, size in sorted(found)]
 
     def is_store(self, path: str) -> bool:
         """Found without listing all of its versions."""
@@ -79,6 +91,40 @@ class Files:
     def has_delta_log(self, path: str) -> bool:
         local = self._local(path)
         return (local / "_delta_log").is_dir() if local else bool(self.find(f"{literal_path(path)}/_delta_log/*.json"))
+
+    def listing(self, path: str) -> frozenset[tuple[Any, ...]]:
+        """The name, size and time of each file at or below a path or a glob."""
+        if (local := self._local(path)) and local.exists():
+            below = (Path(folder, name) for folder, _, names in os.walk(local, followlinks=True) for name in names)
+            found = set()
+            for file in [local] if local.is_file() else below:
+                with suppress(FileNotFoundError):
+                    found.add((str(file), (status := file.stat()).st_size, status.st_mtime_ns))
+            return frozenset(found)
+        return frozenset(map(tuple, self._below(path, "path", "length", "modificationTime") or ()))
+
+    def _below(self, path: str, *columns: str) -> set[Any] | None:
+        for pattern in dict.fromkeys((literal_path(self.absolute(path)), self.absolute(path))):
+            try:
+                return set(files_below(self.spark, pattern).select(*columns).collect())
+            except Exception as error:
+                if not is_missing_path(error):
+                    raise
+        return None
+
+    def contents_of(self, files: list[File], whole: bool) -> Any:
+        """Rows of a path and either a `whole` file or a line."""
+        paths = [local for file in files if (local := self._local(file.path))]
+        if (
+            whole
+            and self._parses_small_files
+            and len(paths) == len(files)
+            and sum(f.size for f in files) < SAMPLE_BYTES
+        ):
+            columns = [pa.array([path.absolute().as_uri() for path in paths]), pa.array(map(Path.read_bytes, paths))]
+            if not any(content.as_py()[:2] == b"\x1f\x8b" for content in columns[1]):
+                return _DriverFiles(self.spark, pa.record_batch(columns, names=["path", "content"]))
+        return self.whole(files) if whole else self.lines(files)
 
     def whole(self, files: list[File]) -> Any:
         return (

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
-from stwig_spark.reading.delimited import Table, read_graph_file, sample_of
+from stwig_spark.reading.delimited import ParquetFolder, Table, read_graph_file, sample_of
 from stwig_spark.reading.documents import read_graphml
 from stwig_spark.reading.files import Files
 from stwig_spark.reading.options import ReadOptions, split_options
 from stwig_spark.reading.sources import Source, identify, only_file, read_source, reading
 from stwig_spark.runtime.unions import union_by_name
-from stwig_spark.tables.schema import column, find_name, id_kind
+from stwig_spark.tables.schema import GraphSchema, column, describe_tables, find_name, id_kind
+from stwig_spark.tables.typed import stack_tables
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,14 @@ class GraphSource:
     vertices: Any
     edges: Any
     keywords: dict[str, Any]
+    parquet: Mapping[bool, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
+    is_plain_files: bool = False  # and no table, whose rows can change while its files stay
+
+    def described(self) -> tuple[Any, Any, GraphSchema]:
+        keywords: dict[str, Any] = {"id": "id", "src": "src", "dst": "dst"} | self.keywords
+        if isinstance(self.edges, Mapping):
+            return stack_tables(self.vertices, self.edges, **keywords)
+        return self.vertices, self.edges, describe_tables(self.vertices, self.edges, **keywords)
 
 
 def _with_like_ids(tables: list[tuple[Any, list[str]]]) -> list[Any]:
@@ -83,12 +92,21 @@ def _folder_of_types(files: Files, source: Source, options: ReadOptions) -> list
     return tables
 
 
-def read_graph(spark: Any, edges: object, vertices: object, given: Mapping[str, Any]) -> GraphSource | None:
+def read_graph(files: Files, edges: object, vertices: object, given: Mapping[str, Any]) -> GraphSource | None:
     """None if `edges` is a store."""
+    formats: list[str] = []
+    found = _read_graph(files, edges, vertices, given, formats)
+    return found and replace(found, is_plain_files=not {"table", "delta"} & set(formats))
+
+
+def _read_graph(
+    files: Files, edges: object, vertices: object, given: Mapping[str, Any], formats: list[str]
+) -> GraphSource | None:
     options, vertex_options = split_options(given)
-    files, directed = Files(spark), given.get("directed")
+    spark, directed = files.spark, given.get("directed")
     with reading(edges):
         source = identify(files, edges, options)
+        formats.append(source.format)
         if source.format in ("store", "graph", "graphml") and vertices is not None:
             raise GraphDataError(f"{source.path} has its own vertices, so none can be given beside it")
         if source.format == "store":
@@ -114,11 +132,12 @@ def read_graph(spark: Any, edges: object, vertices: object, given: Mapping[str, 
         read = [(os.path.basename(source.path), read_source(files, source, options, of_vertex=False))]
     if vertices is not None:
         with reading(vertices):
-            read.append(
-                (str(vertices), read_source(files, identify(files, vertices, vertex_options), vertex_options, True))
-            )
+            source = identify(files, vertices, vertex_options)
+            formats.append(source.format)
+            read.append((str(vertices), read_source(files, source, vertex_options, of_vertex=True)))
     if len({space for _, table in read for space in (table.id_spaces or {}).values()}) > 1:
         return _typed_graph(read, directed)
     frames = _with_like_ids(list(zip((table.frame for _, table in read), ([options.src, options.dst], [options.id]))))
     keywords = {"id": options.id, "src": options.src, "dst": options.dst, **labels, "directed": directed}
-    return GraphSource(frames[1] if vertices is not None else None, frames[0], keywords)
+    parquet = {bool(side): table.parquet for side, (_, table) in enumerate(read) if table.parquet}
+    return GraphSource(frames[1] if vertices is not None else None, frames[0], keywords, parquet)

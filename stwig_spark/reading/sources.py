@@ -15,7 +15,16 @@ from pyspark.sql import functions as sql
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.failures import explanation, is_from_spark
 from stwig_spark.paths import literal_path
-from stwig_spark.reading.delimited import Roles, Sample, Table, read_delimited, read_text, sample_of, with_dates
+from stwig_spark.reading.delimited import (
+    ParquetFolder,
+    Roles,
+    Sample,
+    Table,
+    read_delimited,
+    read_text,
+    sample_of,
+    with_dates,
+)
 from stwig_spark.reading.documents import sheet_as_csv
 from stwig_spark.reading.files import File, Files
 from stwig_spark.reading.options import ReadOptions
@@ -133,6 +142,7 @@ def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: b
         table = read_text(spark, source.path, text, replace(options, separator=","), roles)
         table = replace(table, notes=[f"sheet {name!r}", *table.notes[2:]])
     else:
+        parquet = None
         if source.format == "table":
             frame = spark.table(source.path)
         elif source.format == "json":
@@ -143,10 +153,11 @@ def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: b
                 path.rstrip("/").rsplit("/", 1)[-1] in file.path for file in source.files
             )
             frame = _load(spark, source, path if is_glob or source.format == "delta" else literal_path(path))
+            parquet = ParquetFolder(path, frame) if source.format == "parquet" else None
         else:
             raise GraphDataError(f"{source.path} is a whole graph ({source.format}), not a table of vertices or edges")
         names, spaces, notes = column_names(options.columns or frame.columns, roles)
-        table = Table(frame.toDF(*names), notes, spaces)
+        table = Table(frame.toDF(*names), notes, spaces, parquet)
     if table.notes:
         print(printable(f"stwig: {source.path}: assumed {'; '.join(table.notes)}"), file=sys.stderr)
     return table

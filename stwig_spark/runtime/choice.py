@@ -11,5 +11,5 @@ from stwig_spark.runtime.sessions import is_connect
 from stwig_spark.settings import Settings
 
 
-def runtime_for(spark: Any, settings: Settings) -> ClusterRuntime:
-    return (ConnectRuntime if is_connect(spark) else RddRuntime)(spark, settings)
+def runtime_for(spark: Any, settings: Settings, idle: bool = False) -> ClusterRuntime:
+    return (ConnectRuntime if is_connect(spark) else RddRuntime)(spark, settings, idle)

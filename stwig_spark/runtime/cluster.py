@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,7 +20,7 @@ from stwig_spark.runtime import stored, wire, work_dir, worker
 from stwig_spark.runtime.cleanup import clean_up_worker
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
-from stwig_spark.runtime.sessions import Compute
+from stwig_spark.runtime.sessions import Compute, as_arrow
 from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
@@ -31,18 +32,22 @@ _PARTITIONS_PER_TASK = 16
 _CANCEL_ATTEMPTS = 3
 # Spark 3.5 hands a worker 10,000 rows of a DataFrame at a time, whatever their size.
 SMALL_FRAME_BYTES = 8 << 10
+LARGE_FRAME_BYTES = 1 << 20
 _computes: WeakKeyDictionary[Any, Compute] = WeakKeyDictionary()
 
 
 class ClusterRuntime(Runtime):
     frame_bytes = SMALL_FRAME_BYTES
 
-    def __init__(self, spark: Any, settings: Settings) -> None:
+    def __init__(self, spark: Any, settings: Settings, idle: bool = False) -> None:
+        """An `idle` runtime starts no Python worker, not even to check the executors, until a stage must run."""
         super().__init__(spark, settings)
         if spark not in _computes:
             with self.running("check the executors"):
                 _computes[spark] = Compute(spark)
-        self._compute = _computes[spark]
+        self._compute, self._is_idle = _computes[spark], idle
+        if not idle:
+            self._check_executors()
         keeps_files = settings.scratch_files
         if keeps_files is None:
             # Serverless compute refuses caching, and counts a worker's files as its memory.
@@ -66,14 +71,24 @@ class ClusterRuntime(Runtime):
         cores = self.parallelism
         return min(width, cores * -(-width // (_PARTITIONS_PER_TASK * cores)))
 
+    def _check_executors(self) -> None:
+        if self._compute.lacked_kernels is None:
+            with self.running("check the executors"):
+                self._compute.check(self.spark)
+
+    def _wake(self) -> None:
+        if self._is_idle:
+            self.ready_kernels()
+
     def ready_kernels(self) -> None:
         """Compile them here, and offer them to the executors, since one may come at any time."""
+        self._check_executors()
         compile_kernels()
-        compute = self._compute
+        compute, self._is_idle = self._compute, False
         if compute.was_sent_kernels:
             return
         compute.was_sent_kernels, archive = True, cache.archive()
-        if compute.lacked_kernels - {cache.cache_name()}:
+        if (compute.lacked_kernels or set()) - {cache.cache_name()}:
             print(
                 "stwig: the executors differ from the driver, so each host compiles the kernels once", file=sys.stderr
             )
@@ -135,13 +150,20 @@ class ClusterRuntime(Runtime):
         if isinstance(sender, Stage):
             job = self._job_of(sender, portion, delivery, receivers)
             return self._posted(self._input(sender, portion, delivery), job.send, receivers, delivery)
-        taker, keys = self._job(sender.route, receivers, delivery.channels[sender]), self._keys(receivers)
-        table = sender.table.mapInArrow(
-            lambda batches: worker.batches_of(taker.take_in(batches), keys), worker.FRAME_SCHEMA
-        )
-        return self._taken_in(table, receivers, delivery)
+        taker = self._job(sender.route, receivers, delivery.channels[sender])
+        return self._taken_in(self._framed(sender.table, taker.take_in, receivers), receivers, delivery)
+
+    def fetch(self, name: str, intake: Intake) -> list[Any]:
+        """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
+        self._wake()
+        taker = replace(self._job(intake.route, 1, ""), frame_bytes=LARGE_FRAME_BYTES)
+        with self.running(name):
+            batches = as_arrow(worker.as_frames(intake.table, taker.take_in, [0])).to_batches()[::-1]
+        frames = worker.frames_of(batches.pop() for _ in range(len(batches)))
+        return wire.Spool(self._scratch, 1 << 62).take(frames).pop_shuffle_input(0)
 
     def collect(self, name: str, stage: Stage) -> list[Any]:
+        self._wake()
         delivery = Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages))
         try:
             with self.running(name):
@@ -186,6 +208,8 @@ class ClusterRuntime(Runtime):
         return [results[partition] for partition in range(last.width)]
 
     def persist(self, name: str, stage: Stage, detach: bool = False) -> Persisted:
+        if stage.senders:
+            self._wake()
         with self.running(name):
             persisted = self._persisted(stage, detach)
         self.hold([persisted])
@@ -225,6 +249,7 @@ class ClusterRuntime(Runtime):
         return persisted
 
     def rows(self, stage: Stage, schema: Any, from_mapped: bool = False, only: frozenset[int] | None = None) -> Any:
+        self._wake()
         portion = Portion(not from_mapped or self._would_miss(stage), only)
         delivery = Delivery(stage, supplied=stage.stages)
         return self._rows(stage, portion, delivery, self._job_of(stage, portion, delivery, stage.width), schema)
@@ -233,10 +258,7 @@ class ClusterRuntime(Runtime):
         assert persisted.stored
         table = self.spark.read.schema(stored.SCHEMA).parquet(literal_path(persisted.stored.path))
         table = table if only is None else table.where(table["partition"].isin(sorted(only)))
-        keys = self._keys(persisted.width)
-        return table.mapInArrow(
-            lambda batches: worker.batches_of(worker.stored_frames(persisted, batches), keys), worker.FRAME_SCHEMA
-        )
+        return self._framed(table, partial(worker.stored_frames, persisted), persisted.width)
 
     def _can_recompute(self, persisted: Persisted) -> bool:
         return persisted not in self._written
@@ -250,7 +272,7 @@ class ClusterRuntime(Runtime):
             yield from batches
             clean_up_worker()
 
-        if scratch.keeps_files and (tokens or everything):
+        if scratch.keeps_files and (tokens or everything) and not self._is_idle:
             tasks = 2 * self._compute.cores(self.spark)
             with self.running("remove scratch files"):
                 self.spark.range(0, tasks, 1, tasks).mapInArrow(remove, "id long").collect()
@@ -260,8 +282,8 @@ class ClusterRuntime(Runtime):
                 self.remove_folder(self._written.pop(item))
 
     @abstractmethod
-    def _keys(self, width: int) -> Sequence[int]:
-        """The shuffle key of each task of a stage."""
+    def _framed(self, table: Any, run: Transform, receivers: int) -> Any:
+        """A DataFrame of the frames that `run` makes of a table's batches, in the form that `_taken_in` takes."""
 
     @abstractmethod
     def _input(self, stage: Stage, portion: Portion, delivery: Delivery) -> Any:
@@ -273,7 +295,7 @@ class ClusterRuntime(Runtime):
 
     @abstractmethod
     def _taken_in(self, table: Any, receivers: int, delivery: Delivery) -> Any:
-        """A DataFrame of frames, shuffled."""
+        """What `_framed` gave, shuffled."""
 
     @abstractmethod
     def _gather(self, runs: Sequence[tuple[Any, Transform]]) -> list[Any]:

@@ -18,6 +18,7 @@ from stwig_spark.paths import local_path, write_nothing
 from stwig_spark.runtime import wire, worker
 from stwig_spark.runtime.cluster import ClusterRuntime, Transform
 from stwig_spark.runtime.delivery import Delivery, Portion
+from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage
 from stwig_spark.runtime.unions import union
 from stwig_spark.runtime.versions import at_current_versions
@@ -58,16 +59,14 @@ def _view(persisted: Persisted) -> str:
 
 
 def _collected(frames: Any) -> list[Any]:
-    if hasattr(type(frames), "toArrow"):
-        return list(worker.frames_of(frames.toArrow().to_batches()))
-    return [row[1] for row in frames.collect()]
+    return list(worker.frames_of(as_arrow(frames).to_batches()))
 
 
 class ConnectRuntime(ClusterRuntime):
     name = "connect"
 
-    def __init__(self, spark: Any, settings: Settings) -> None:
-        super().__init__(spark, settings)
+    def __init__(self, spark: Any, settings: Settings, idle: bool = False) -> None:
+        super().__init__(spark, settings, idle)
         self._frames: dict[Persisted, Any] = {}
         self._cached: set[Persisted] = set()  # their frames lie with their tasks already
         # Ticks, cached where all of a group are mapped; by the group, and how many of it the tasks read themselves.
@@ -119,11 +118,11 @@ class ConnectRuntime(ClusterRuntime):
         home = sql.get(keys, (sql.col("id") % self.tasks_for(width)).cast("int"))
         return self.spark.range(0, width, 1, self.tasks_for(width)).select(home.alias("home"), frame.alias("frame"))
 
+    def _framed(self, table: Any, run: Transform, receivers: int) -> Any:
+        return worker.as_frames(table, run, self._keys(receivers))
+
     def _run(self, table: Any, run: Transform, width: int) -> Any:
-        keys = self._keys(width)
-        return table.mapInArrow(
-            lambda batches: worker.batches_of(run(worker.frames_of(batches)), keys), worker.FRAME_SCHEMA
-        )
+        return self._framed(table, lambda batches: run(worker.frames_of(batches)), width)
 
     def _posted(self, source: Any, run: Transform, receivers: int, delivery: Delivery) -> Any:
         return self._run(source, run, receivers)

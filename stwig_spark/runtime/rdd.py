@@ -14,13 +14,12 @@ from pyspark import StorageLevel
 from stwig_spark.runtime import wire, worker
 from stwig_spark.runtime.broadcasts import Broadcasts
 from stwig_spark.runtime.cleanup import passed_on
-from stwig_spark.runtime.cluster import ClusterRuntime, Transform
+from stwig_spark.runtime.cluster import LARGE_FRAME_BYTES, ClusterRuntime, Transform
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
-_LARGE_FRAME_BYTES = 1 << 20
 
 
 def _on_frames(run: Callable[[Iterator[bytes]], Iterable[Any]]) -> Callable[[Iterable[Any]], Iterable[Any]]:
@@ -48,11 +47,11 @@ def _plain_interrupts() -> Iterator[None]:
 class RddRuntime(ClusterRuntime):
     name = "rdd"
 
-    def __init__(self, spark: Any, settings: Settings) -> None:
+    def __init__(self, spark: Any, settings: Settings, idle: bool = False) -> None:
         self._context = spark.sparkContext
-        super().__init__(spark, settings)
+        super().__init__(spark, settings, idle)
         if self._scratch.keeps_files:
-            self.frame_bytes = _LARGE_FRAME_BYTES  # only a file can hand these to a DataFrame safely
+            self.frame_bytes = LARGE_FRAME_BYTES  # only a file can hand these to a DataFrame safely
         self._frames: dict[Persisted, Any] = {}  # the bytes, in Spark's care
         self._homes: dict[Persisted, Any] = {}  # ticks, cached where the bytes are mapped
         self._ticks: dict[int, Any] = {}
@@ -80,11 +79,10 @@ class RddRuntime(ClusterRuntime):
     def _send_file(self, path: str) -> None:
         self._context.addFile(path)
 
-    def _keys(self, width: int) -> Sequence[int]:
-        return range(width)
-
     def _shuffled(self, frames: Any, width: int, noted: list[int]) -> Any:
-        shuffled = frames.partitionBy(self.tasks_for(width))
+        return self._noted(frames.partitionBy(self.tasks_for(width)), noted)
+
+    def _noted(self, shuffled: Any, noted: list[int]) -> Any:
         with suppress(Exception):  # a Spark that builds it otherwise is left to free it by itself
             noted.append(shuffled._jrdd.rdd().firstParent(None).dependencies().head().shuffleId())
         # The two read the same bytes. Were they to differ in name, a union would start a worker to convert them.
@@ -122,8 +120,21 @@ class RddRuntime(ClusterRuntime):
             self._ticks[width] = empty.mapPartitionsWithIndex(ticks, True).setName("stwig ticks").cache()
         return self._ticks[width]
 
+    def _framed(self, table: Any, run: Transform, receivers: int) -> Any:
+        tasks = self.tasks_for(receivers)
+        return table.mapInArrow(lambda batches: worker.as_pairs(run(batches), tasks), "value binary")
+
     def _shuffled_in(self, table: Any, width: int, noted: list[int]) -> Any:
-        return self._shuffled(table.rdd.mapPartitions(passed_on).map(lambda row: (row[0], bytes(row[1]))), width, noted)
+        """The JVM's half of `partitionBy`. Its other half would be a worker that only relays, and can stall on TCP."""
+        from pyspark.rdd import RDD, Partitioner, portable_hash  # which a Connect client's PySpark lacks
+
+        spark, tasks = self._context._jvm.org.apache.spark, self.tasks_for(width)
+        rows = getattr(table._jdf, "as")(spark.sql.Encoders.BINARY()).rdd()
+        partitioner = spark.api.python.PythonPartitioner(tasks, id(portable_hash))
+        pairs = spark.api.python.PairwiseRDD(rows).asJavaPairRDD().partitionBy(partitioner)
+        shuffled = RDD(spark.api.python.PythonRDD.valueOfPair(pairs), self._context)
+        shuffled.partitioner = Partitioner(tasks, portable_hash)
+        return self._noted(shuffled, noted)
 
     def _taken_in(self, table: Any, receivers: int, delivery: Delivery) -> Any:
         return self._shuffled_in(table, receivers, delivery.shuffles)

@@ -141,11 +141,16 @@ class Workspace:
         """For one of several short-lived jobs."""
         return Workspace(self._scratch, self.budget // parts)
 
+    def claim(self, size: int) -> bool:
+        """Whether so many bytes, held elsewhere, are still within the budget."""
+        fits = size <= self._left
+        self._left -= size * fits
+        return fits
+
     def zeros(self, shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
         count = prod(shape) if isinstance(shape, tuple) else int(shape)
         size = count * np.dtype(dtype).itemsize
-        if size <= self._left:
-            self._left -= size
+        if self.claim(size):
             return np.zeros(shape, dtype)
         # Small arrays share a file, since a process may hold only so many mappings.
         if size > len(self._slab):

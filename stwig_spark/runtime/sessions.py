@@ -26,6 +26,11 @@ def read_setting(spark: Any, name: str) -> str | None:
         return None
 
 
+def time_zone(spark: Any) -> str:
+    """Asked with a default, Spark would give that default for the JVM's own zone."""
+    return spark.conf.get("spark.sql.session.timeZone")
+
+
 def _is_on(spark: Any, name: str) -> bool:
     return (read_setting(spark, name) or "").lower() == "true"
 
@@ -49,6 +54,19 @@ def driver_is_in_cluster(spark: Any) -> bool:
     return read_setting(spark, "spark.submit.deployMode") == "cluster" or _is_on(
         spark, "spark.kubernetes.submitInDriver"
     )
+
+
+def as_arrow(table: Any) -> Any:
+    """A DataFrame's rows as an Arrow table. Spark 3.5 has no public name for that."""
+    if hasattr(type(table), "toArrow"):
+        return table.toArrow()
+    if is_connect(table):
+        return table._to_table()[0]
+    import pyarrow as pa
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    batches = table._collect_as_arrow()
+    return pa.Table.from_batches(batches) if batches else to_arrow_schema(table.schema).empty_table()
 
 
 def _allows_caching(spark: Any) -> bool:
@@ -99,22 +117,26 @@ class Compute:
         self.is_local = is_local(spark)
         self.allows_caching = not is_connect(spark) or _allows_caching(spark)
         self._grows = _is_on(spark, "spark.dynamicAllocation.enabled")
+        self.lacked_kernels: set[str] | None = None  # until the executors are checked
+        self.was_sent_kernels = self.is_local and not is_connect(spark)
+        self._cores, self._counted_at = 0, time.monotonic()
+
+    def check(self, spark: Any) -> None:
         lacked = _checked_executors(spark)
         self.lacked_kernels = set(lacked) - {""}
-        self.was_sent_kernels = self.is_local and not is_connect(spark)
         self._cores, self._counted_at = len(lacked), time.monotonic()
 
     def cores(self, spark: Any) -> int:
         """As many as there are now. The plan of a range tells that on Connect too, and needs no job."""
-        if not self.is_local and time.monotonic() - self._counted_at > _CORES_FRESH_SECONDS:
+        if not self._cores or (not self.is_local and time.monotonic() - self._counted_at > _CORES_FRESH_SECONDS):
             plan = spark.sql("EXPLAIN SELECT * FROM range(1)").collect()[0][0]
             if found := re.search(r"splits=(?:Some\()?(\d+)", plan):
                 self._cores = int(found[1])
             self._counted_at = time.monotonic()
-        return self._cores
+        return self._cores or 1
 
     def parallelism(self, spark: Any, settings: Settings) -> int:
         if settings.cores or self.is_local:
-            return settings.cores or self._cores
+            return settings.cores or self.cores(spark)
         # A cluster grows only while tasks wait.
         return max(self.cores(spark) * (2 if self._grows else 1), settings.partitions or 1)

@@ -192,7 +192,7 @@ class Job:
         for task in self._tasks(frames):
             yield from self.step(task)
 
-    def take_in(self, batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, bytes]]:
+    def take_in(self, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, bytes]]:
         from pyspark import TaskContext
 
         context = TaskContext.get()
@@ -228,19 +228,38 @@ def ticks_of(batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
     return (wire.header(wire.TICK, number) for batch in batches for number in batch.column(0).to_pylist())
 
 
+def _in_batches(frames: Iterable[tuple[int, bytes]]) -> Iterator[list[tuple[int, bytes]]]:
+    batch: list[tuple[int, bytes]] = []
+    size = 0
+    for pair in frames:
+        batch.append(pair)
+        size += len(pair[1])
+        if size > _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 def batches_of(frames: Iterable[tuple[int, bytes]], homes: Sequence[int]) -> Iterator[pa.RecordBatch]:
     """Frames as rows of `FRAME_SCHEMA`; `homes` has the shuffle key of each task."""
-    keys: list[int] = []
-    bodies: list[bytes] = []
-    size = 0
-    for item in chain(frames, [None]):
-        if item is not None:
-            keys.append(homes[item[0] % len(homes)])
-            bodies.append(item[1])
-            size += len(item[1])
-        if keys and (item is None or size > _BATCH_BYTES):
-            yield pa.record_batch([pa.array(keys, pa.int32()), pa.array(bodies, pa.binary())], names=["home", "frame"])
-            keys, bodies, size = [], [], 0
+    for batch in _in_batches(frames):
+        keys = pa.array([homes[partition % len(homes)] for partition, _ in batch], pa.int32())
+        yield pa.record_batch([keys, pa.array([frame for _, frame in batch], pa.binary())], names=["home", "frame"])
+
+
+def as_frames(table: Any, run: Callable[[Any], Iterable[tuple[int, bytes]]], homes: Sequence[int]) -> Any:
+    return table.mapInArrow(lambda batches: batches_of(run(batches), homes), FRAME_SCHEMA)
+
+
+def as_pairs(frames: Iterable[tuple[int, bytes]], tasks: int) -> Iterator[pa.RecordBatch]:
+    """Frames as PySpark's `partitionBy` hands them to the JVM: a task's number, and then a pickled list of pairs."""
+    for batch in _in_batches(frames):
+        by_task: dict[int, list[tuple[int, bytes]]] = {}
+        for pair in batch:
+            by_task.setdefault(pair[0] % tasks, []).append(pair)
+        rows = [row for task, pairs in by_task.items() for row in (task.to_bytes(8, "big"), pickle.dumps(pairs, 5))]
+        yield pa.record_batch([pa.array(rows, pa.binary())], names=["value"])
 
 
 def stored_frames(persisted: Persisted, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, bytes]]:

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import joined, writable
-from stwig_spark.blocks.summary import exact_values
+from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels.adjacency import EdgeList, drop_repeats, group_by_source, group_by_target
-from stwig_spark.physical.query import IN_DELTA, KEY, SERIAL, Comparison, Operand, Query, QueryEdge
+from stwig_spark.physical.query import Query, QueryEdge
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment
 from stwig_spark.search.joins import OrderedJoin
+from stwig_spark.search.operands import Operands
 from stwig_spark.search.output import Decoder
 
 _NO_ROWS = np.zeros(0, np.int32)
-_ARITHMETIC = {"+": np.add, "*": np.multiply, "/": np.divide, "from": lambda values, constant: constant - values}
 
 
 class Encoded(NamedTuple):
@@ -42,12 +39,6 @@ class _Request(NamedTuple):
     edge: QueryEdge
     backward: bool
     with_rows: bool
-
-
-class _Values(NamedTuple):
-    start: int
-    values: np.ndarray
-    missing: np.ndarray
 
 
 def _degrees(fragment: Fragment) -> np.ndarray:
@@ -92,7 +83,6 @@ class Encoder:
         self.ranks[self._numbers] = np.arange(len(self._numbers))
         self._requests: dict[Hashable, _Request] = {}
         self._fixed: dict[int, np.ndarray] = {}
-        self._operands: dict[Hashable, _Values] = {}
         self.decoder = Decoder(
             len(query.vertices),
             len(query.names),
@@ -102,6 +92,7 @@ class Encoder:
             fragment.edge_table,
             fragment.serials,
         )
+        self.operands = Operands(self.decoder, fragment.delta_rows)
 
     def _ranks_of(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask[self._numbers]).astype(np.int32)
@@ -174,53 +165,9 @@ class Encoder:
             offsets,
             targets[: bounds[-1]],
             slots,
-            joined(operand.values for operand in self._operands.values()),
-            joined((operand.missing for operand in self._operands.values()), bool),
+            self.operands.values,
+            self.operands.missing,
             self._class_ends,
             [range(start, end) for start, end in pairwise(bounds)],
             [int(np.diff(own).max(initial=0)) for own in offsets],
         )
-
-    def _column(self, operand: Operand) -> pa.ChunkedArray:
-        decoder = self.decoder
-        own = {KEY: decoder.keys, SERIAL: decoder.serials, IN_DELTA: self._fragment.delta_rows}
-        if operand.column in own:
-            return pa.chunked_array([own[operand.column].astype(np.int64)])
-        column = decoder.stored(operand.element, operand.column)
-        return column.take(decoder.vertex_rows) if operand.element < decoder.vertices else column
-
-    def operands(self, comparison: Comparison) -> tuple[int, int]:
-        """Where each side's values start."""
-        sides = (comparison.left, comparison.right)
-        sources = [(side.element < self.decoder.vertices, side.column, side.kind) for side in sides]
-        starts = []
-        for side, source in zip(sides, sources):
-            # Text stands as its rank among both sides' values.
-            key = (source, side.arithmetic, frozenset(sources) if side.kind == "text" else None)
-            if key not in self._operands:
-                column = self._column(side)
-                values = (
-                    _text_ranks(column, [*map(self._column, sides)]) if side.kind == "text" else _numbers(column, side)
-                )
-                start = sum(len(known.values) for known in self._operands.values())
-                self._operands[key] = _Values(start, values, writable(column.is_null(), bool))
-            starts.append(self._operands[key].start)
-        return starts[0], starts[1]
-
-
-def _text_ranks(column: pa.ChunkedArray, both: Sequence[pa.ChunkedArray]) -> np.ndarray:
-    words = pc.unique(
-        pa.chunked_array([chunk for side in both for chunk in side.cast(pa.large_binary()).chunks], pa.large_binary())
-    )
-    return writable(pc.index_in(column.cast(pa.large_binary()), value_set=words.sort()).fill_null(0), np.int64)
-
-
-def _numbers(column: pa.ChunkedArray, operand: Operand) -> np.ndarray:
-    if operand.kind == "real":
-        values = writable(column.cast(pa.float64(), safe=False).fill_null(0), np.float64)
-    else:
-        values = writable(exact_values(column).fill_null(0), np.int64)
-    with np.errstate(all="ignore"):
-        for operation, constant in operand.arithmetic:
-            values = _ARITHMETIC[operation](values, constant)  # type: ignore[operator]
-    return values.view(np.int64)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -20,16 +21,18 @@ from stwig_spark.search.encoding import Encoder
 from stwig_spark.search.equivalence import classes_to_merge
 from stwig_spark.search.joins import Join, OrderedJoin, edges_to_bind, in_order, joins_of
 from stwig_spark.search.running import Search
+from stwig_spark.search.walking import EdgeWalk
 
 # A smaller pattern has few orders, and the estimates tell them apart.
 _LEAST_SAMPLED_VERTICES = 6
+Compiled = TypeVar("Compiled", Search, EdgeWalk)
 
 
 @dataclass(frozen=True)
-class LocalPlan:
+class LocalPlan(Generic[Compiled]):
     """Compiled searches with all the data that they read, ready to run here or be sent anywhere."""
 
-    searches: Sequence[Search]
+    searches: Sequence[Compiled]
     symmetry: SymmetryConstraints
 
 
@@ -40,7 +43,7 @@ def plan_searches(
     space: Workspace,
     symmetry: SymmetryConstraints | None = None,
     order: Sequence[int] | None = None,
-) -> LocalPlan:
+) -> LocalPlan[Search]:
     """Partitions that share a query must agree on `symmetry`. Without it, the candidates must be all that there are."""
     if not candidates.refine():
         return LocalPlan([], symmetry or SymmetryConstraints())

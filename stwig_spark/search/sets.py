@@ -24,7 +24,7 @@ class Checks:
         self.constants: list[float] = []
 
     def add(self, check: Comparison) -> int:
-        left, right = self._encoder.operands(check)
+        left, right = self._encoder.operands.of_comparison(check)
         real = p.REAL if check.difference is None else p.REAL_DIFFERENCE
         arithmetic = real if check.left.kind == "real" else p.EXACT
         left_step, right_step = self._step_of[check.left.element], self._step_of[check.right.element]

@@ -4,15 +4,26 @@ from __future__ import annotations
 
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.choice import Choice, choose_strategy, gather_room
+from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.search.planning import LocalPlan
-from stwig_spark.strategies import psgl, replicated, signatures, stwig
+from stwig_spark.strategies import psgl, replicated, signatures, sliced, stwig
 from stwig_spark.strategies.context import Context, DistributedPlan
 from stwig_spark.strategies.exploration import explore
+
+
+def sliced_if_possible(context: Context, bindings: Bindings) -> DistributedPlan | LocalPlan:
+    """`strategy="sliced"`. A pattern that cannot be sliced is still answered."""
+    if (obstacle := obstacle_to_slicing(context.query)) is None:
+        return sliced.plan(context, bindings, may_gather=False)
+    context.trace.note(not_sliced=obstacle)
+    return plan(context, bindings)
 
 
 def plan(context: Context, bindings: Bindings) -> DistributedPlan | LocalPlan:
     explored = None
     context.trace.choice = choice = choose_strategy(context.estimate(bindings), context.settings)
+    if choice.strategy == "sliced":
+        return sliced.plan(context, bindings, may_gather=True)
     if choice.explores:
         explored = explore(context, signatures.filter_if_it_pays(context, bindings))
         bindings = explored.bindings

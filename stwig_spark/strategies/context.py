@@ -17,6 +17,7 @@ from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.statistics import Statistics
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.physical.trace import Trace
+from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage, Task
 from stwig_spark.strategies.reader import Conditions, PartitionReader, QuerySetup
 
@@ -55,6 +56,10 @@ class Context:
         self.tuning = self.settings.tuning
         self._estimates: Estimates | None = None
         self._broadcasts: dict[Bindings, Broadcast[Bindings]] = {}
+
+    @property
+    def graph_is_remote(self) -> bool:
+        return not isinstance(self.runtime, DriverRuntime)
 
     @cached_property
     def seeds(self) -> Bindings:

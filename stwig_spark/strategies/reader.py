@@ -59,7 +59,7 @@ class PartitionReader:
         blocks = open_blocks(self.task, setup.blocks)
         return Partition(self.task.partition, setup.layout, blocks, conditions.bitmaps, conditions.seeds)
 
-    def _memoised(self, what: str, keys: np.ndarray, make: Callable[[], Any]) -> Any:
+    def memoised(self, what: str, keys: np.ndarray, make: Callable[[], Any]) -> Any:
         # The entry holds the keys too, so that no other array can take their id.
         if (what, id(keys)) not in self.task.memo:
             self.task.memo[what, id(keys)] = (keys, make())
@@ -67,7 +67,7 @@ class PartitionReader:
         return value
 
     def owns(self, keys: np.ndarray) -> np.ndarray:
-        return self._memoised("owners", keys, lambda: owners_of(keys, self.partitions)) == self.task.partition
+        return self.memoised("owners", keys, lambda: owners_of(keys, self.partitions)) == self.task.partition
 
     def roots(self, vertex: int, within: np.ndarray | None = None) -> np.ndarray | None:
         """This partition's candidates; None stands for all that have the label."""
@@ -88,16 +88,16 @@ class PartitionReader:
         if keys is None:
             return None
         if near is None:
-            return self._memoised("leaves", keys, lambda: LeafSet(KeyTable.of(keys)))
+            return self.memoised("leaves", keys, lambda: LeafSet(KeyTable.of(keys)))
 
         def marked() -> LeafSet:
             # Roots look their marks up here too, so the whole neighbourhood is in the table.
-            table: KeyTable = self._memoised("neighbourhood", near.keys, lambda: KeyTable.of(near.keys))
+            table: KeyTable = self.memoised("neighbourhood", near.keys, lambda: KeyTable.of(near.keys))
             allowed, marks = np.zeros(len(near.keys) + 1, bool), near.masks[:, 0]
             allowed[table.find(keys)] = True
             return LeafSet(table, marks * allowed[:-1], np.append(marks, 0))
 
-        return self._memoised("leaves", keys, marked)
+        return self.memoised("leaves", keys, marked)
 
     def _scan(self, scan: Scan, roots: np.ndarray | None) -> Iterator[Relation | Records]:
         labels = self.query.vertices[scan.root].labels

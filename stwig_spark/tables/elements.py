@@ -16,6 +16,7 @@ from stwig_spark.blocks.segments import BuiltGraph, open_blocks
 from stwig_spark.blocks.selection import EdgeTest, LabelCodes
 from stwig_spark.runtime.scratch import Unmapped
 from stwig_spark.runtime.stages import Persisted, Stage, Task
+from stwig_spark.tables.local import local_table
 from stwig_spark.tables.schema import GraphSchema, arrow_type
 
 POSITION_BITS = 40
@@ -68,11 +69,12 @@ def element_table(
     from_mapped: bool = False,
     directions: int = OUT | IN | LOOP,
     only: frozenset[int] | None = None,
+    spark: Any = None,
 ) -> Any:
     """Each vertex, or each half-edge, with its `place` in the blocks and the columns asked for.
 
     With `from_mapped` the table is for immediate use, and partition p gives one row in the block -1 - p
-    if it misses its file.
+    if it misses its file. A graph that is on the driver needs `spark`.
     """
     given = schema.fields(of_vertex)
     fields = [t.StructField(column_name(at), given[at].dataType, given[at].nullable or from_mapped) for at in columns]
@@ -81,7 +83,8 @@ def element_table(
     segments = range(len(graph.segments)) if segments is None else segments
     blocks = tuple(graph.blocks[segment] for segment in segments)
     scan = _Scan(graph.layout, blocks, segments, of_vertex, labels, directions, columns, miss_schema)
-    return graph.runtime.rows(Stage(scan.batches, graph.layout.partitions, blocks), struct, from_mapped, only)
+    rows = graph.runtime.rows(Stage(scan.batches, graph.layout.partitions, blocks), struct, from_mapped, only)
+    return rows if spark is None else local_table(spark, rows, struct)
 
 
 def user_table(graph: BuiltGraph, schema: GraphSchema, of_vertex: bool) -> Any:

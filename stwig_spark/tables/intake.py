@@ -8,12 +8,15 @@ from functools import reduce
 from operator import and_
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column
 from pyspark.sql import functions as sql
 
 from stwig_spark import limits
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.errors import GraphDataError
+from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.schema import GraphSchema
 from stwig_spark.tables.typed import typed_name_column
@@ -100,3 +103,23 @@ def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedT
         )
 
     return side(True), side(False)
+
+
+def collect_rows(schema: GraphSchema, vertices: Any, edges: Any, most: int) -> tuple[CountedTable, CountedTable] | None:
+    """As `count_rows`, but with Arrow tables on the driver. None if one has over `most` rows."""
+    sides = []
+    for of_vertex, table in ((True, vertices), (False, edges)):
+        if table is None:
+            sides.append(CountedTable(None, 0, 0, (), 0))
+            continue
+        table, has_ids = _normalised(table, schema, of_vertex)
+        rows = as_arrow(table.withColumn("whole", has_ids).limit(most + 1))
+        if len(rows) > most:
+            return None
+        whole = rows.filter(rows["whole"])
+        found = whole["label"].cast(pa.binary()).unique().drop_null() if "label" in rows.column_names else ()
+        labels = tuple(sorted({label.as_py().decode(errors="replace") for label in found}))
+        sides.append(
+            CountedTable(whole, len(whole), len(rows) - len(whole), labels, pc.sum(whole["digest"]).as_py() or 0)
+        )
+    return sides[0], sides[1]

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from stwig_spark.runtime.cleanup import clean_up_worker
 
+PACKED_SCHEMA = "number int, block long, passing long, bits binary"
 
-def pack_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """From places, which are a block and a position, to a row of compressed bits per block."""
+
+class Packed(NamedTuple):
+    number: int
+    block: int
+    passing: int
+    bits: bytes
+
+
+def packed_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Packed]:
+    """From places, which are a block and a position, to compressed bits per block."""
     flags: dict[int, np.ndarray] = {}
     for batch in batches:
         places = batch.column(0).to_numpy()
@@ -25,6 +35,11 @@ def pack_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatc
             held[positions] = True
     for block, held in flags.items():
         packed = zlib.compress(np.trim_zeros(np.packbits(held, bitorder="little"), "b").tobytes(), 1)
-        columns = [pa.array([number], pa.int32()), pa.array([block]), pa.array([int(held.sum())]), pa.array([packed])]
-        yield pa.record_batch(columns, names=["number", "block", "passing", "bits"])
+        yield Packed(number, block, int(held.sum()), packed)
+
+
+def pack_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for _, *others in packed_places(number, position_bits, batches):
+        columns = [pa.array([number], pa.int32()), *(pa.array([value]) for value in others)]
+        yield pa.record_batch(columns, names=list(Packed._fields))
     clean_up_worker()

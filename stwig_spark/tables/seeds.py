@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types as t
 
-from stwig_spark.blocks.arrays import distinct, keys_of_texts
-from stwig_spark.blocks.layout import Layout
+from stwig_spark.blocks.arrays import distinct
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.tables.schema import GraphSchema, column, find_name, id_kind
@@ -42,12 +41,18 @@ def _suits(value: Any, id_type: str, typed: bool = False) -> bool:
     return isinstance(value, str) or (typed and is_integer) if id_type == "string" else is_integer
 
 
-def resolve_seeds(name: str, given: Any, schema: GraphSchema, layout: Layout) -> Seeds:
+def seed_ids(name: str, given: Any, schema: GraphSchema) -> list[Any]:
+    """As a list, which unlike a generator or a table can be read again."""
     if hasattr(type(given), "mapInArrow"):
         given = _from_table(name, given, schema)
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         raise GraphDataError(f"the seeds of {name!r} must be a list or a DataFrame of ids, not {given!r}")
-    values = [value for value in given if value is not None]
+    return [value for value in given if value is not None]
+
+
+def resolve_seeds(name: str, given: Any, schema: GraphSchema, keys: Callable[[pa.Array], np.ndarray]) -> Seeds:
+    """`keys` hashes text ids."""
+    values = seed_ids(name, given, schema)
     if schema.typed:
         values = [(value.get("label"), value.get("id")) if isinstance(value, Mapping) else value for value in values]
     for value in values:
@@ -68,4 +73,4 @@ def resolve_seeds(name: str, given: Any, schema: GraphSchema, layout: Layout) ->
         for value in values
     }
     names = pa.array(sorted(texts), pa.large_binary())
-    return Seeds(distinct(keys_of_texts(names, layout.salt, layout.key_bits)), names)
+    return Seeds(distinct(keys(names)), names)

@@ -2,7 +2,8 @@
 
 import operator
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise, permutations
 
 from stwig_spark.settings import Settings, Tuning
 from tests.support.oracle import Arrow, Data, Shape, expected_rows, occurrence, symmetries
@@ -105,6 +106,7 @@ def random_settings(rng):
         binding_keys=rng.choice([3, 1000, 1000]),
         driver_seconds=rng.choice([-1, 5]),
         batch_rows=rng.choice([1, 3, 1000]),
+        marked_edges=rng.choice([0, 1000]),
         bloom_bits_per_edge=rng.choice([0.01, 16]),
     )
     return Settings(
@@ -149,8 +151,35 @@ class Case:
         unique = mode != "homomorphic" and rng.random() < 0.4
         return Case(data, shape, mode, unique, comparisons, at_least, seeds, rng.random() < 0.25)
 
+    @staticmethod
+    def windowed(rng):
+        """All its edges are named and lie within a window of `w`, which has ties and nulls."""
+        shape = random_shape(rng)
+        while not 1 < len(shape.arrows) < 6:
+            shape = random_shape(rng)
+        arrows = [replace(arrow, name=f"e{at}") for at, arrow in enumerate(shape.arrows)]
+        shape = Shape(shape.labels, arrows, shape.negations if rng.random() < 0.1 else [])
+        mode, data = rng.choice(["injective"] * 5 + ["homomorphic"] * 2 + ["induced"]), random_data(rng)
+        data = replace(data, edges=[{**edge, "w": edge["w"] and rng.randrange(10)} for edge in data.edges[:18]])
+        data, match = planted(rng, data, shape, mode)
+        names = sorted((arrow.name for arrow in arrows), key=lambda name: match[name]["w"])
+        width = match[names[-1]]["w"] - match[names[0]]["w"] + rng.choice([0, 1])
+        if rng.random() < 0.6:
+            comparisons = [(a, "<" if match[a]["w"] < match[b]["w"] else "<=", b, 0) for a, b in pairwise(names)]
+            comparisons.append((names[-1], "<=", names[0], width))
+        else:
+            comparisons = [(a, "<=", b, width) for a, b in permutations(names, 2)]
+        for left, right in [rng.sample(shape.names, 2)] * (rng.random() < 0.3):
+            comparisons.append((left, "<>" if match[left]["w"] != match[right]["w"] else "=", right, 0))
+        at_least = {name: 1 for name in shape.names if rng.random() < 0.15}
+        seeds = {"v1": [match["v1"]["id"], match["v0"]["id"]]} if "v1" in match and rng.random() < 0.15 else {}
+        unique = mode != "homomorphic" and rng.random() < 0.4
+        return Case(data, shape, mode, unique, comparisons, at_least, seeds, rng.random() < 0.05)
+
     def where(self):
-        parts = [f"{left}.w {op} {right}.w" + " + 1" * offset for left, op, right, offset in self.comparisons]
+        parts = [
+            f"{left}.w {op} {right}.w" + f" + {offset}" * bool(offset) for left, op, right, offset in self.comparisons
+        ]
         return " AND ".join(parts + [f"{name}.w >= {least}" for name, least in self.at_least.items()]) or None
 
     def options(self):

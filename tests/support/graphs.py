@@ -85,3 +85,19 @@ def lose_blocks(spark, graph):
         runtime._clean(list(runtime._shuffles))
     elif runtime._compute.allows_caching:
         spark.catalog.clearCache()
+
+
+def tuned_lazy(graph, settings=Settings(), **tuning):  # noqa: B008
+    """A lazy graph that has not been asked anything yet, under other settings."""
+    graph._state.settings = replace(settings, tuning=replace(settings.tuning, **tuning))
+    return graph
+
+
+@contextmanager
+def setting(spark, name, value):
+    before = spark.conf.get(name)
+    spark.conf.set(name, value)
+    try:
+        yield
+    finally:
+        spark.conf.set(name, before)

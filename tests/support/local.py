@@ -29,6 +29,7 @@ from stwig_spark.strategies import signatures, summa_index
 from stwig_spark.strategies.context import Context
 from stwig_spark.strategies.reader import Conditions
 from tests.support import plans
+from tests.support.oracle import Data
 from tests.support.plans import ID, N
 
 
@@ -42,7 +43,9 @@ class LocalGraph:
             vertices, edges = (table.append_column("digest", [np.arange(len(table))]) for table in batch)
             digest = digests.expected(*(sum(range(len(table))) for table in batch))
             self.built = compacted(add_segment(self.built, vertices, edges, False, digest)[0])
-        self.catalog = replace(Catalog.of(self.built, plans.schema(hashed, directed)), summary=plans.RANGES)
+        self.catalog = replace(
+            Catalog.of(self.built, plans.schema(hashed, directed), lambda: "UTC"), summary=plans.RANGES
+        )
 
     @staticmethod
     def of_data(data, settings, batches=1):
@@ -148,6 +151,13 @@ class LocalGraph:
                         bitmaps[number, segment, partition] = np.packbits(flags, bitorder="little")
                     passing[number] += sum(flags)
         return bitmaps, passing
+
+
+def timed_graph(edges, settings=Settings(partitions=3)):  # noqa: B008
+    """From `(src, dst, w)`."""
+    rows = [{"src": src, "dst": dst, "label": None, "n": n, "w": w, "day": 0} for n, (src, dst, w) in enumerate(edges)]
+    vertices = {id_: {"id": id_, "label": None, "w": 0} for edge in edges for id_ in edge[:2]}
+    return LocalGraph.of_data(Data(vertices, rows), settings)
 
 
 def rmat(vertices, edges, labels=1, **settings):

@@ -8,13 +8,23 @@ from __future__ import annotations
 from stwig_spark.logical.nodes import Node
 from stwig_spark.logical.rules.break_symmetry import break_symmetry
 from stwig_spark.logical.rules.expand_lengths import expand_lengths
+from stwig_spark.logical.rules.infer_bounds import infer_bounds
 from stwig_spark.logical.rules.prune_columns import prune_columns
 from stwig_spark.logical.rules.push_aggregates import push_aggregates
 from stwig_spark.logical.rules.push_limit import push_limit
 from stwig_spark.logical.rules.push_predicates import push_predicates
 from stwig_spark.logical.rules.split_new_edges import split_new_edges
 
-RULES = (expand_lengths, split_new_edges, push_predicates, break_symmetry, push_aggregates, push_limit, prune_columns)
+RULES = (
+    expand_lengths,
+    split_new_edges,
+    push_predicates,
+    infer_bounds,
+    break_symmetry,
+    push_aggregates,
+    push_limit,
+    prune_columns,
+)
 # The search cannot run a plan without these. The others only save work.
 REQUIRED = (expand_lengths, split_new_edges)
 

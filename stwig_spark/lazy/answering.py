@@ -1,0 +1,141 @@
+"""One attempt at a question of a lazy graph: survey the source, and then walk it or build what the question needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+from stwig_spark.blocks.layout import column_name
+from stwig_spark.blocks.partition import Seeds
+from stwig_spark.engine import actions
+from stwig_spark.engine.actions import Question
+from stwig_spark.engine.execute import Executor
+from stwig_spark.engine.explaining import places_of
+from stwig_spark.engine.filters import check_conditions, with_failing
+from stwig_spark.engine.matching import Found, drain_plan
+from stwig_spark.engine.state import GraphState
+from stwig_spark.lazy.narrowed import narrowed_graph
+from stwig_spark.lazy.requests import Keying
+from stwig_spark.lazy.selections import Selections, compared_columns, is_exact, used_columns
+from stwig_spark.lazy.source import Source
+from stwig_spark.lazy.survey import Survey
+from stwig_spark.lazy.walking import NeedsBuild, SourceWalk, walkable
+from stwig_spark.logical.bind import labels_of
+from stwig_spark.logical.catalog import Catalog, Ranges
+from stwig_spark.logical.nodes import Match, Node, matches
+from stwig_spark.logical.printing import plan_lines
+from stwig_spark.logical.rules import optimise
+from stwig_spark.physical.report import Report, describe_trace
+from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.runtime.sessions import time_zone
+from stwig_spark.runtime.stages import Persisted
+from stwig_spark.tables.seeds import resolve_seeds
+
+_TYPICAL_RANGE = (1, 2)
+
+
+class _WalkExecutor(Executor):
+    def __init__(self, walk: SourceWalk, bound: Node, plan: Node) -> None:
+        super().__init__(walk.runtime, bound, plan)
+        self._walk = walk
+
+    def found(self, match: Match, schema: Any = None) -> Found:
+        return drain_plan(self._walk, self._walk.plan(), schema)
+
+
+@dataclass
+class Attempt:
+    runtime: ClusterRuntime
+    source: Source
+    question: Question
+    analyze: bool | None  # None asks for the answer, and not for a report
+    salt: int = 0
+    reads_twice: bool = True  # the source may be read in several passes
+    narrows: bool = True
+    failing: frozenset[str] = frozenset()  # conditions that have raised an error on some row
+    held: list[Persisted] = field(default_factory=list, init=False)
+
+    @cached_property
+    def _keying(self) -> Keying:
+        return Keying(self.source.schema.hashed, self.salt, self.runtime.settings.tuning.key_bits)
+
+    @cached_property
+    def _seeds(self) -> Mapping[int, Seeds]:
+        return self.question.resolved_seeds(partial(resolve_seeds, schema=self.source.schema, keys=self._keying.keys))
+
+    def _bound(self, ranges: Ranges) -> Node:
+        """Every label in the pattern is taken to exist."""
+        catalog = Catalog(self.source.schema, ranges, {}, {}, partial(time_zone, self.runtime.spark))
+        patterns = [labels_of(match.pattern) for match in matches(self.question.bind(catalog, self._seeds))]
+        labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
+        vertex_codes, edge_codes = ({label: code for code, label in enumerate(side, 1)} for side in labels)
+        catalog = replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes)
+        return with_failing(self.question.bind(catalog, self._seeds), self.failing)
+
+    @cached_property
+    def _draft(self) -> tuple[Node, Node]:
+        """Bound and optimised as if no column came near overflow, which shows what is worth finding out."""
+        sides = (self.source.schema.vertex, self.source.schema.edge)
+        exact = ([column_name(at) for at, own in enumerate(side) if is_exact(own.dataType)] for side in sides)
+        bound = self._bound(Ranges(*(dict.fromkeys(names, _TYPICAL_RANGE) for names in exact)))
+        return bound, optimise(bound)
+
+    @cached_property
+    def selections(self) -> Selections:
+        schema = self.source.schema
+        return Selections.of_plan(self._draft[1], schema) if self.narrows else Selections.of_everything(schema)
+
+    def answer(self) -> Any:
+        (bound, plan), source = self._draft, self.source
+        check_conditions(self.runtime.spark, source.schema, plan)
+        used, compared = used_columns(bound, plan, source.schema), compared_columns(bound)
+        survey = Survey(self.runtime, source, self.selections, self._keying)
+        may_walk = self.reads_twice and self.narrows and not self._tests_implied_vertices()
+        found = walkable(plan, self.question.strategy) if may_walk else None
+        if self.reads_twice:
+            self.runtime.ready_kernels()
+            if source.vertices is not None:
+                survey.look(True, used[True], compared[True] if found else (), None)
+            survey.collect_key_sets()
+        if found:
+            survey.look(False, used[False], compared[False], found[1].window)
+            with suppress(NeedsBuild):
+                return self._walked(survey, found[1].window)
+        return self.on_built(narrowed_graph(survey, used), replace(self.question, pattern=None), survey.trace.details)
+
+    def _tests_implied_vertices(self) -> bool:
+        """Only a built graph has rows for them, on which Spark could evaluate a condition."""
+        own = self.selections.of[True]
+        return self.source.schema.implied and any(not it.takes_all and (it.filter or not it.seeds) for it in own)
+
+    def _walked(self, survey: Survey, sampled: Any) -> Any:
+        bound = self._bound(Ranges(*survey.ranges))
+        plan = optimise(bound)
+        found = walkable(plan, self.question.strategy)
+        window = found and found[1].window
+        if not found or (window and (not sampled or (window.column, window.unit) != (sampled.column, sampled.unit))):
+            raise NeedsBuild
+        walk = SourceWalk(survey, *found, self.question.strategy == "auto", self.held, bool(self.analyze))
+        if not (window or walk.gathers):
+            raise NeedsBuild
+        if self.analyze is None:
+            return _WalkExecutor(walk, bound, plan).result()
+        walk.choose()
+        extra = {"rows": _WalkExecutor(walk, bound, plan).result()} if self.analyze else {"supersteps": []}
+        vertices = survey.profiles.get(True)
+        candidates = [
+            min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections
+        ]
+        described = describe_trace(walk.query, candidates, survey.trace) | {"where": places_of(bound, walk.match)}
+        slices = survey.trace.details.get("slices", 1)
+        return Report(self.question.text, self.runtime.name, slices, tuple(plan_lines(plan)), (described | extra,))
+
+    def on_built(self, state: GraphState, question: Question, details: Mapping[str, Any]) -> Any:
+        self.held += state.built.persisted
+        if self.analyze is None:
+            return actions.run(state, question)
+        report = actions.explain(state, question, self.analyze)
+        return replace(report, plans=tuple(own | {"details": {**details, **own["details"]}} for own in report.plans))

@@ -1,0 +1,38 @@
+"""The source of a lazy graph that was given paths: they are read again whenever their files have changed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from stwig_spark.errors import GraphDataError
+from stwig_spark.lazy.source import Source
+from stwig_spark.reading.files import Files
+from stwig_spark.reading.graphs import read_graph
+from stwig_spark.reading.sources import reading
+
+
+class FileSource:
+    def __init__(self, spark: Any, edges: Any, vertices: Any, options: Mapping[str, Any]) -> None:
+        self._files, self._paths, self._options = Files(spark, parses_small_files=True), (edges, vertices), options
+        self._listed: Hashable = None
+        self.first = self._last = self._read()  # None for a store
+
+    def _listing(self) -> Hashable:
+        with reading(self._paths[0]):
+            return tuple(self._files.listing(os.fspath(path)) for path in self._paths if path is not None)
+
+    def _read(self) -> Source | None:
+        found = read_graph(self._files, *self._paths, self._options)
+        if found is None:
+            return None
+        self._listed = self._listing() if found.is_plain_files else None
+        return Source(*found.described(), found.parquet, self._listing if found.is_plain_files else None)
+
+    def current(self) -> Source:
+        if self._listed is None or self._listing() != self._listed:
+            self._last = self._read()
+        if self._last is None:
+            raise GraphDataError(f"{self._paths[0]} has become a store; read it anew")
+        return self._last

@@ -1,0 +1,33 @@
+"""The warning for a label that no row has, which a query that reads only some rows cannot see for itself."""
+
+from __future__ import annotations
+
+from pyspark.sql import functions as sql
+
+from stwig_spark import limits
+from stwig_spark.lazy.selections import Selection, has_label
+from stwig_spark.lazy.source import Source
+from stwig_spark.lazy.spark_scan import SparkScan
+from stwig_spark.logical.bind import labels_of, warn_of_unknown_labels
+from stwig_spark.pattern.elements import PatternGraph
+from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.runtime.unions import union
+from stwig_spark.tables.schema import column
+
+
+def check_labels(runtime: ClusterRuntime, source: Source, pattern: PatternGraph) -> None:
+    """Each task stops at the first row with a label, so only a mistake costs a whole pass."""
+    known: dict[bool, list[str]] = {}
+    for side, labels in labels_of(pattern).items():
+        at = source.schema.vertex_label if side else source.schema.edge_label
+        known[side] = [] if at is None else sorted(labels)
+        if at is None or not labels:
+            continue
+        scan = SparkScan(runtime, source, side, [Selection(has_label(source.schema, side, (own,))) for own in labels])
+        with runtime.running("look for the labels"):
+            if len(union(scan.first_of_each()).collect()) < len(labels):
+                texts = source.tables[side].select(
+                    column(source.schema.fields(side)[at].name).cast("string").alias("c")
+                )
+                known[side] = [row[0] for row in texts.where(sql.col("c").isNotNull()).distinct().take(limits.LABELS)]
+    warn_of_unknown_labels(pattern, known[True], known[False])

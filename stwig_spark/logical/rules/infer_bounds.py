@@ -1,0 +1,122 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import permutations, product
+from math import ceil, inf, isfinite
+
+from stwig_spark.blocks.layout import column_name
+from stwig_spark.kernels.program import EQUAL, GREATER, LESS
+from stwig_spark.logical.nodes import Match, Node, rewrite
+from stwig_spark.pattern.elements import Edge
+from stwig_spark.physical.query import Comparison, Operand, Window, mirrored
+
+Gaps = dict[tuple[int, int], float]  # (i, j): the most by which element j's value can exceed element i's
+# A time and a gap must add up within 64 bits.
+_MOST_EXACT = 2**61
+_UNITS_PER_WINDOW = 4096
+
+
+def infer_bounds(plan: Node) -> Node:
+    """Bounds on the differences of a column add up along chains, and may put all of a match's edges in a window.
+
+    The bounds are shortest paths in the graph of the constraints (Floyd and Warshall).
+
+    >>> from tests.support.plans import bound, show
+    >>> from stwig_spark.logical.rules import push_predicates
+    >>> ring, where = "(a)-[s]->(b)-[t]->(c)-[u]->(a)", "s.w < t.w AND t.w < u.w AND u.w <= s.w + 5"
+    >>> plan = infer_bounds(push_predicates(bound(ring, where=where)))
+    >>> show(plan)
+    Project a, s, b, t, c, u
+      Match (a)-[s]->(b)-[t]->(c)-[u]->(a)
+        comparisons: s.w < t.w, t.w < u.w, u.w <= s.w + 5
+        window: all edges within 5 in w
+    >>> plan.child.window.gaps
+    ((0, 4, 5), (-1, 0, 4), (-2, -1, 0))
+    """
+    return rewrite(plan, lambda node: _inferred(node) if isinstance(node, Match) else node)
+
+
+def _inferred(match: Match) -> Match:
+    edges = range(len(match.pattern.vertices), len(match.pattern.elements))
+    by_column: dict[Operand, list[Comparison]] = {}
+    for test in match.comparisons:
+        if all(element in edges for element in test.elements) and any(_differences(test)):
+            by_column.setdefault(Operand(0, test.left.column, test.left.kind), []).append(test)
+    implied: list[Comparison] = []
+    windows: dict[Window, float] = {}  # each with the share of its column's range that it covers
+    for column, tests in by_column.items():
+        low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
+        if column.kind == "real":
+            windows |= dict.fromkeys(_real_window(column.column, tests, edges), 1.0)
+        elif max(-low, high) < _MOST_EXACT:
+            given = _given(tests)
+            gaps = _closed(given, edges)
+            new = list(_new_bounds(match, column, given, gaps))
+            implied += new
+            if window := _window(column.column, gaps, edges):
+                windows[replace(window, settled=frozenset(tests + new))] = window.width / (high - low + 1)
+    return replace(match, implied=tuple(implied), window=min(windows, key=windows.__getitem__, default=None))
+
+
+def _addend(operand: Operand) -> float | None:
+    """None if the operand is more than a column and a constant."""
+    operations = [operation for operation, _ in operand.arithmetic]
+    return None if operations not in ([], ["+"]) else sum(constant for _, constant in operand.arithmetic)
+
+
+def _differences(test: Comparison) -> Iterator[tuple[int, int, float]]:
+    """Each (i, j, gap) that follows from the comparison. For integers, it follows from them too."""
+    left, right = _addend(test.left), _addend(test.right)
+    alike = (test.left.column, test.left.kind) == (test.right.column, test.right.kind)
+    if left is None or right is None or not alike or test.left.kind == "text":
+        return
+    sides = [(test.right.element, test.left.element, right - left + (test.difference or 0), test.accepts)]
+    # A difference of doubles is at least any constant if it is NaN.
+    if test.difference is None:
+        sides.append((test.left.element, test.right.element, left - right, mirrored(test.accepts)))
+    rounds_twice = test.left.kind == "real" and sum(map(bool, (left, right, test.difference))) > 1
+    for earlier, later, gap, accepts in sides:
+        if not accepts & GREATER and not rounds_twice:
+            yield earlier, later, gap - (accepts == LESS and test.left.kind == "exact")
+
+
+def _given(tests: list[Comparison]) -> Gaps:
+    gaps: Gaps = {}
+    for earlier, later, gap in (found for test in tests for found in _differences(test)):
+        gaps[earlier, later] = min(gap, gaps.get((earlier, later), inf))
+    return gaps
+
+
+def _closed(given: Gaps, edges: range) -> Gaps:
+    gaps = {(i, j): 0 if i == j else given.get((i, j), inf) for i, j in product(edges, repeat=2)}
+    for between, i, j in product(edges, repeat=3):
+        # Bounds that contradict each other would fall without end.
+        gaps[i, j] = max(min(gaps[i, j], gaps[i, between] + gaps[between, j]), -2 * _MOST_EXACT)
+    return gaps
+
+
+def _window(column: int, gaps: Gaps, edges: range, unit: float | None = None) -> Window | None:
+    if max(gaps.values()) > 2 * _MOST_EXACT:
+        return None
+    return Window(column, tuple(tuple(int(gaps[i, j]) for j in edges) for i in edges), unit)
+
+
+def _real_window(column: int, tests: list[Comparison], edges: range) -> Iterator[Window]:
+    """In whole units, with two to spare for rounding. No gap is negative, since huge values all count alike."""
+    given = _given(tests)
+    unit = max(given.values()) / _UNITS_PER_WINDOW
+    if isfinite(unit) and unit > 1e-100:
+        units: Gaps = {pair: ceil(max(gap, 0) / unit) + 2 for pair, gap in given.items()}
+        yield from filter(None, [_window(column, _closed(units, edges), edges, unit)])
+
+
+def _new_bounds(match: Match, column: Operand, given: Gaps, gaps: Gaps) -> Iterator[Comparison]:
+    """For edges that meet, which a search binds one after the other, and that have no bound that way yet."""
+    elements = match.pattern.elements
+    ends = {at: {edge.source, edge.target} for at, edge in enumerate(elements) if isinstance(edge, Edge)}
+    for earlier, later in permutations(ends, 2):
+        gap = gaps[earlier, later]
+        if ends[earlier] & ends[later] and (earlier, later) not in given and abs(gap) <= 2 * _MOST_EXACT:
+            limit = replace(column, element=earlier, arithmetic=(("+", gap),) * (gap != 0))
+            yield Comparison(replace(column, element=later), limit, LESS | EQUAL)

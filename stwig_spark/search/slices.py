@@ -1,0 +1,206 @@
+"""What a slice receives, and the time-ordered lists that are made of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from stwig_spark.blocks.arrays import KeyTable, joined, joined_tables
+from stwig_spark.kernels.walking import TimedEdges, fill_lists, fill_pairs
+from stwig_spark.physical.query import Query
+from stwig_spark.runtime.scratch import Workspace
+
+
+def role(edge: int, backward: bool = False) -> int:
+    """The bit of a row that may be the pattern edge with this number, as it is or with its ends swapped."""
+    return 1 << 2 * edge + backward
+
+
+def narrowed_roles(roles: np.ndarray) -> np.ndarray:
+    """In the fewest bytes. One value stands for all, if they are alike."""
+    if len(roles) and roles.min() == roles.max():
+        return roles[:1].astype(np.int64)
+    return roles.astype(np.min_scalar_type(roles.max(initial=0)))
+
+
+@dataclass(frozen=True)
+class EdgeRows:
+    sources: np.ndarray  # keys
+    targets: np.ndarray
+    times: np.ndarray
+    roles: np.ndarray
+    table: pa.Table | None = None
+    serials: np.ndarray | None = None  # where one edge may come as two rows, one from each end
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def size(self) -> int:
+        return sum(item.nbytes for item in vars(self).values() if item is not None)
+
+    def take(self, rows: np.ndarray) -> EdgeRows:
+        sources, targets, times = self.sources[rows], self.targets[rows], self.times[rows]
+        roles = self.roles if len(self.roles) == 1 else self.roles[rows]
+        table = None if self.table is None else self.table.take(rows)
+        return EdgeRows(sources, targets, times, roles, table, None if self.serials is None else self.serials[rows])
+
+
+@dataclass(frozen=True)
+class VertexRows:
+    keys: np.ndarray
+    roles: np.ndarray  # a bit for each pattern vertex that the row may be
+    table: pa.Table | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, rows: np.ndarray) -> VertexRows:
+        roles = self.roles if len(self.roles) == 1 else self.roles[rows]
+        return VertexRows(self.keys[rows], roles, None if self.table is None else self.table.take(rows))
+
+
+def _concatenated(arrays: Sequence[np.ndarray], space: Workspace) -> np.ndarray:
+    whole = space.zeros(sum(map(len, arrays)), np.int64)
+    return np.concatenate(arrays, out=whole, casting="unsafe") if arrays else whole
+
+
+def one_table(tables: Iterable[pa.Table | None], space: Workspace) -> pa.Table | None:
+    """With one chunk a column, since Arrow joins the chunks anew for each `take`. Beyond the budget it is mapped."""
+    table = joined_tables(tables)
+    if table is None:
+        return None
+    columns = []
+    for name in table.column_names:
+        column = table.select([name]).combine_chunks()
+        if not space.claim(column.nbytes):
+            size = pa.MockOutputStream()
+            _write(size, column)
+            mapped = pa.py_buffer(space.zeros(size.size(), np.uint8))
+            _write(pa.FixedSizeBufferWriter(mapped), column)
+            column = pa.ipc.open_stream(mapped).read_all()
+        columns.append(column[name])
+    return pa.table(columns, names=table.column_names)
+
+
+def _write(sink: pa.NativeFile, table: pa.Table) -> None:
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+
+
+def all_edges(pieces: Sequence[EdgeRows], space: Workspace) -> EdgeRows:
+    roles = [np.broadcast_to(piece.roles, len(piece.times)) for piece in pieces]
+    alike = len({piece.roles.tobytes() if len(piece.roles) == 1 else at for at, piece in enumerate(pieces)}) == 1
+    serials = [piece.serials for piece in pieces if piece.serials is not None]
+    return EdgeRows(
+        _concatenated([piece.sources for piece in pieces], space),
+        _concatenated([piece.targets for piece in pieces], space),
+        _concatenated([piece.times for piece in pieces], space),
+        pieces[0].roles.astype(np.int64) if alike else _concatenated(roles, space),
+        one_table((piece.table for piece in pieces), space),
+        _concatenated(serials, space) if serials else None,
+    )
+
+
+def all_vertices(pieces: Sequence[VertexRows], space: Workspace) -> VertexRows:
+    roles = joined(np.broadcast_to(piece.roles, len(piece.keys)).astype(np.int64) for piece in pieces)
+    return VertexRows(joined(piece.keys for piece in pieces), roles, one_table((own.table for own in pieces), space))
+
+
+class Slice(NamedTuple):
+    """Edges between vertices that are numbered in the order of `keys`."""
+
+    edges: EdgeRows
+    keys: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    vertex_roles: np.ndarray  # per vertex; empty if no pattern vertex needs a row
+    vertex_rows: np.ndarray  # per vertex, its row of `vertex_table`
+    vertex_table: pa.Table | None
+
+    @staticmethod
+    def of(edges: EdgeRows, vertices: VertexRows | None, space: Workspace) -> Slice:
+        table = KeyTable(2 * len(edges.times), space.zeros)
+        sources, targets = (
+            table.add(keys, space.zeros(len(keys), np.int32)) for keys in (edges.sources, edges.targets)
+        )
+        roles, rows = np.zeros((2, 0 if vertices is None else table.count), np.int64)
+        if vertices is not None:
+            numbers = table.find(vertices.keys)
+            used = np.flatnonzero(numbers >= 0)
+            rows[numbers[used]] = used
+            for own in np.unique(vertices.roles[used]).tolist():
+                roles[numbers[used[vertices.roles[used] == own]]] |= own
+        return Slice(edges, table.keys, sources, targets, roles, rows, None if vertices is None else vertices.table)
+
+
+class _Relation(NamedTuple):
+    """The rows that one pattern edge may take, in time order."""
+
+    rows: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+
+
+def _relation(data: Slice, query: Query, number: int, recorded: int, by_time: np.ndarray) -> _Relation:
+    edge, roles = query.edges[number], data.edges.roles
+
+    def taking(backward: bool) -> np.ndarray:
+        ends = (data.targets, data.sources) if backward else (data.sources, data.targets)
+        taken = np.broadcast_to(roles & role(number, backward) != 0, len(by_time))
+        if not taken.any():
+            return taken
+        for vertex, numbers in zip(edge.ends, ends):
+            if recorded >> vertex & 1:
+                taken = taken & (data.vertex_roles >> vertex & 1).astype(bool)[numbers]
+        # A loop goes both ways at once.
+        if backward:
+            taken = taken & (data.sources != data.targets)
+        return taken & (data.sources == data.targets) if edge.is_loop else taken
+
+    forward, backward = taking(False), taking(True)
+    if backward.any():
+        places, turned = np.nonzero(np.stack([forward[by_time], backward[by_time]], axis=1))
+        rows, ends = by_time[places], np.stack([data.sources, data.targets])
+        found = _Relation(rows, ends[turned, rows], ends[1 - turned, rows])
+    else:
+        rows = by_time if forward.all() else by_time[forward[by_time]]
+        found = _Relation(rows, data.sources[rows], data.targets[rows])
+    if edge.element is not None:
+        return found
+    # An unnamed edge only has to exist, so one row stands for its pair.
+    _, firsts = np.unique(found.sources.astype(np.int64) << 32 | found.targets, return_index=True)
+    return _Relation(*(column[firsts] for column in found))
+
+
+def _relation_key(data: Slice, query: Query, number: int, recorded: int) -> object:
+    """Equal for pattern edges that take the same rows."""
+    edge = query.edges[number]
+    flags = [data.edges.roles & role(number, backward) != 0 for backward in (False, True)]
+    flags += [data.vertex_roles >> end & 1 if recorded >> end & 1 else np.zeros(0, bool) for end in edge.ends]
+    return edge.is_loop, edge.element is None, *(np.packbits(own).tobytes() for own in flags)
+
+
+def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> tuple[TimedEdges, list[int]]:
+    """And for each pattern edge the number of its relation. `recorded` has a bit for each vertex that needs a row."""
+    by_time = np.argsort(data.edges.times).astype(np.int32)
+    keys = [_relation_key(data, query, number, recorded) for number in range(len(query.edges))]
+    distinct = list(dict.fromkeys(keys))
+    relations = [_relation(data, query, keys.index(key), recorded, by_time) for key in distinct]
+    lists = 3 if len(query.edges) >= len(query.vertices) else 2  # only a cycle asks for edges between two vertices
+    offsets = space.zeros((2 * len(relations), len(data.keys) + 1), np.int64)
+    entries = space.zeros((lists * sum(len(own.rows) for own in relations), 2), np.int64)
+    shifts, start = np.array([2 * len(own.rows) for own in relations], np.int64), 0
+    for number, (rows, sources, targets) in enumerate(relations):
+        leaving, arriving, times = offsets[2 * number], offsets[2 * number + 1], data.edges.times[rows]
+        leaving[0], arriving[0] = start, start + len(rows)
+        fill_lists(sources, targets, times, rows, leaving, entries)
+        fill_lists(targets, sources, times, rows, arriving, entries)
+        if lists == 3:
+            fill_pairs(arriving, leaving + shifts[number], entries)
+        start += lists * len(rows)
+    return TimedEdges(offsets, shifts, entries), [distinct.index(key) for key in keys]

@@ -1,0 +1,175 @@
+"""The search of one slice: compiling the walk, and running it in pauses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stwig_spark.blocks.arrays import NO_KEYS, owners_of
+from stwig_spark.kernels import program as p
+from stwig_spark.kernels import walking as w
+from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
+from stwig_spark.physical.query import KEY, SERIAL, Comparison, Operand, Query
+from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
+from stwig_spark.runtime.scratch import Workspace
+from stwig_spark.search.operands import Operands
+from stwig_spark.search.output import Decoder
+from stwig_spark.search.slices import Slice, timed_edges
+
+NEVER = 2**63 - 1
+_MOVES_PER_PAUSE = 200_000  # a few milliseconds
+_NO_FLAGS, _NO_OUTPUT = np.zeros(0, bool), np.zeros((0, 1), np.int32)
+
+
+def walk_symmetry(query: Query, sink: Sink) -> SymmetryConstraints:
+    """All the images of a match have the same edges, and so lie in one slice."""
+    if query.unique or (sink.counts and sink.limit is None):
+        return symmetry_constraints(query, sink, range(len(query.vertices)))
+    return SymmetryConstraints()
+
+
+@dataclass(frozen=True)
+class EdgeWalk(SearchTask):
+    query: Query
+    sink: Sink
+    graph: TimedEdges
+    walk: Walk
+    first: int  # the pattern edge that it starts from
+    decoder: Decoder
+    may_start: np.ndarray
+
+    @staticmethod
+    def of(
+        data: Slice, query: Query, sink: Sink, recorded: int, space: Workspace, number: int = 0, end: int = NEVER
+    ) -> EdgeWalk:
+        """For the slice with this number, which owns the matches that begin before `end`.
+
+        >>> from tests.support.local import timed_graph
+        >>> ring, where = "(a)-[s]->(b)-[t]->(a)", "s.w < t.w AND t.w <= s.w + 2"
+        >>> timed_graph([(1, 2, 0), (2, 1, 2), (2, 1, 3), (1, 2, 4)]).count(ring, "sliced", where=where)
+        3
+        """
+        graph, relations = timed_edges(data, query, recorded, space)
+        serials = data.edges.serials
+        if serials is None:
+            needed = sink.canonical is not None or query.unique or any(_on_serials(own) for own in query.comparisons)
+            needed |= any(output.column == SERIAL for output in sink.outputs)
+            serials = np.arange(len(data.sources)) + (number << 32) if needed else NO_KEYS
+        tables = (data.vertex_table, data.vertex_rows, data.edges.table)
+        decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials)
+        gaps = np.array(query.window.gaps if query.window else np.zeros((len(query.edges),) * 2), np.int64)
+        # The rarest edge; or else the earliest, whose matches are all this slice's own.
+        first = min(range(len(relations)), key=lambda edge: (graph.shifts[relations[edge]], gaps[:, edge].max(), edge))
+        last_start = min(end - 1 + int(gaps[:, first].max()), NEVER)
+        walk = _compiled(query, walk_symmetry(query, sink), decoder, relations, gaps, end, last_start)
+        return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS)
+
+    def __str__(self) -> str:
+        edge, names = self.query.edges[self.first], self.query.names
+        start = f"{names[edge.source]}->{names[edge.target]}" if edge.element is None else names[edge.element]
+        return f"for {start} in edges\n  then, each time, the edge with the fewest candidates in its window"
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """Only its beginning is fixed."""
+        edge = self.query.edges[self.first]
+        named = () if edge.element is None else (edge.element,)
+        return tuple(dict.fromkeys((*edge.ends, *named, *range(len(self.query.names)))))
+
+    def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
+        """Shares go by key, so that tasks that numbered the vertices differently still agree."""
+        return replace(self, may_start=np.isin(owners_of(self.decoder.keys, shares), numbers))
+
+    def _begin(self) -> Progress:
+        walk, edges = self.walk, len(self.query.edges)
+        offsets = self.graph.offsets[2 * walk.edges[self.first, w.RELATION]]
+        levels = np.zeros((edges, 6), np.int64)
+        way = w.BETWEEN if self.query.edges[self.first].is_loop else w.LEAVING
+        levels[0] = self.first, way, offsets[0], offsets[-1], 0, NEVER
+        lows, highs = (np.full((edges, edges), limit) for limit in (-NEVER, NEVER - 1))
+        bound, binders = (np.zeros(count, np.int64) for count in (walk.vertices + edges, walk.vertices))
+        return Progress(np.zeros(3, np.int64), levels, lows, highs, bound, binders, self.may_start)
+
+    def run(self, budget: Budget) -> Iterator[Matches]:
+        progress, sink = self._begin(), self.sink
+        room = budget.workspace().budget // 8 // (4 * len(progress.bound) + self.decoder.row_bytes(sink))
+        out = np.empty((len(progress.bound), int(max(1, min(budget.batch_rows, room, budget.wanted)))), np.int32)
+        purpose = w.LIST if sink.gives_batches else w.COUNT
+        while progress.place[w.DEPTH] >= 0:
+            budget.check_deadline()
+            progress.place[w.FOUND] = 0
+            filled = walk_edges(self.graph, self.walk, progress, purpose, _MOVES_PER_PAUSE, out, _NO_FLAGS)
+            if purpose == w.COUNT and progress.place[w.FOUND]:
+                yield Matches(progress.place[w.FOUND :].copy(), partial(self.decoder.batch, sink, {}))
+            elif filled and sink.group_key is not None:
+                ranks, counts = np.unique(out[sink.group_key, :filled], return_counts=True)
+                yield Matches(counts, partial(self.decoder.batch, sink, {sink.group_key: ranks}))
+            elif filled := int(min(filled, budget.wanted)):
+                bound = {element: out[element, :filled] for element in range(len(self.query.names))}
+                yield Matches(np.broadcast_to(1, filled), partial(self.decoder.batch, sink, bound))
+
+    def marked_rows(self, rows: int, most: int) -> np.ndarray | None:
+        """The rows that are in a match, or on whose keys it rests that something is none. None if over `most`."""
+        progress, marks = self._begin(), np.zeros(rows, bool)
+        while progress.place[w.DEPTH] >= 0:
+            walk_edges(self.graph, self.walk, progress, w.MARK, 10 * _MOVES_PER_PAUSE, _NO_OUTPUT, marks)
+            if np.count_nonzero(marks) > most:
+                return None
+        return np.flatnonzero(marks)
+
+
+def _on_serials(test: Comparison) -> bool:
+    return test.left.column == SERIAL
+
+
+def _compiled(
+    query: Query,
+    symmetry: SymmetryConstraints,
+    decoder: Decoder,
+    relations: Sequence[int],
+    gaps: np.ndarray,
+    end: int,
+    last_start: int,
+) -> Walk:
+    """A named edge's slot is its element's number, and the unnamed ones follow."""
+    operands, vertices, spare = Operands(decoder), len(query.vertices), iter(range(len(query.names), 64))
+    edges = [(*edge.ends, edge.element or next(spare), own) for edge, own in zip(query.edges, relations)]
+    tests = [test for test in query.comparisons if not (query.window and test in query.window.settled)]
+    for pair in symmetry.pairs:
+        least, other = (Operand(element, KEY if element < vertices else SERIAL) for element in pair)
+        tests.append(Comparison(least, other, p.LESS))
+    comparisons = []
+    for test in tests:
+        (left, right), (left_start, right_start) = test.elements, operands.of_comparison(test)
+        real = p.REAL if test.difference is None else p.REAL_DIFFERENCE
+        arithmetic = real if test.left.kind == "real" else p.EXACT
+        comparisons.append((1 << left | 1 << right, left, left_start, right, right_start, arithmetic, test.accepts))
+    bounds: list[tuple[int, ...]] = []
+    terms: list[tuple[int, int]] = []
+    for bound in query.bounds:
+        divisor = -1 if bound.divisor is None else len(terms) + bound.operands.index(bound.divisor)
+        needs = sum({1 << operand.element for operand in bound.operands})
+        bounds.append((needs, len(terms), len(terms) + len(bound.terms), divisor))
+        terms += [(operand.element, operands.as_doubles(operand)) for operand in bound.operands]
+    values = operands.values
+    return Walk(
+        edges=np.array(edges, np.int64),
+        gaps=gaps,
+        vertices=vertices,
+        injective=query.injective,
+        owned_before=end,
+        last_start=last_start,
+        comparisons=np.array(comparisons, np.int64).reshape(-1, 7),
+        differences=np.array([test.difference or 0 for test in tests], np.float64),
+        bounds=np.array(bounds, np.int64).reshape(-1, 4),
+        constants=np.array([bound.constant for bound in query.bounds], np.float64),
+        terms=np.array(terms, np.int64).reshape(-1, 2),
+        factors=np.array([factor for bound in query.bounds for factor, _ in bound.terms], np.float64),
+        values=values,
+        reals=values.view(np.float64),
+        missing=operands.missing,
+    )

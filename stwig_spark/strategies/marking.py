@@ -1,0 +1,93 @@
+"""The late fetch: a first pass over keys and compared columns marks the edges that are in some match.
+
+Only those then travel with all their columns. An edge is known again by its ends and its time, so it needs no row
+id, and rows that are alike in those are all fetched. The first pass may mark too many, but never too few.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stwig_spark.blocks.arrays import distinct, joined
+from stwig_spark.physical.query import Operand, Query
+from stwig_spark.physical.sinks import Count
+from stwig_spark.physical.slicing import Profile, Slices
+from stwig_spark.physical.trace import Trace
+from stwig_spark.runtime.stages import Runtime, Stage, Task
+from stwig_spark.search.slices import EdgeRows, Slice, all_edges
+from stwig_spark.search.walking import EdgeWalk
+from stwig_spark.strategies.context import NoRows
+
+KEY_BYTES = 24  # an edge's two keys and its time
+# A second pass over the source and a second search cost about as much as sending the keys once more.
+_LEAST_GAIN = 2
+MARKING = Count(limit=1)  # a sink that reads no column and breaks no symmetry
+
+
+class Marks(NamedTuple):
+    sources: np.ndarray
+    targets: np.ndarray
+    times: np.ndarray
+
+    @property
+    def fingerprints(self) -> np.ndarray:
+        return fingerprints(*self)
+
+    @property
+    def keys(self) -> np.ndarray:
+        return distinct(joined([self.sources, self.targets]))
+
+
+def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Edges that share one are fetched together, which does no harm. `lazy.spark_scan` makes the same in SQL."""
+    return sources ^ targets << 21 ^ targets >> 43 ^ times << 42 ^ times >> 22
+
+
+def marking_pays(edges: int, key_bytes: float, row_bytes: float, least_edges: int) -> bool:
+    return edges >= least_edges and row_bytes > _LEAST_GAIN * key_bytes
+
+
+def relaxed(query: Query) -> Query:
+    """Without what needs a vertex's row or its true id."""
+
+    def on_edges(operands: Sequence[Operand]) -> bool:
+        return all(operand.element >= len(query.vertices) for operand in operands)
+
+    comparisons = tuple(test for test in query.comparisons if on_edges([test.left, test.right]))
+    bounds = tuple(bound for bound in query.bounds if on_edges(bound.operands))
+    return replace(query, comparisons=comparisons, bounds=bounds, unique=False)
+
+
+def mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | None:
+    """None if this slice has more than twice its share of `most`."""
+    space, number = task.workspace(), task.partition
+    edges = all_edges([piece for piece in task.shuffle_input if isinstance(piece, EdgeRows)], space)
+    task.shuffle_input.clear()
+    if not len(edges.times):
+        return Marks(edges.sources, edges.targets, edges.times)
+    walk = EdgeWalk.of(Slice.of(edges, None, space), query, MARKING, 0, space, number, slices.owned_before(number))
+    rows = walk.marked_rows(len(edges.times), 2 * most // max(len(slices), 2))
+    return None if rows is None else Marks(edges.sources[rows], edges.targets[rows], edges.times[rows])
+
+
+def collect_marks(runtime: Runtime, trace: Trace, stage: Stage) -> Marks | None:
+    """None if a slice has too many for the driver to pass on. Raises `NoRows` if there are none."""
+    with trace.timed("mark the edges of the matches"):
+        pieces = runtime.collect("mark the edges of the matches", stage)
+    if any(piece is None for piece in pieces):
+        trace.note(late_fetch="none, since too many edges are in matches")
+        return None
+    marks = Marks(*map(joined, zip(*pieces)))
+    trace.amend(results=len(marks.times))
+    trace.note(late_fetch=f"{len(marks.times):,} edges")
+    if not len(marks.times):
+        raise NoRows
+    return marks
+
+
+def profile_of(marks: Marks, sampled: int) -> Profile:
+    return Profile(len(marks.times), np.sort(marks.times)[:: max(1, len(marks.times) // sampled)])

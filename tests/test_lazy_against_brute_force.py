@@ -1,0 +1,72 @@
+"""Each way in which a lazy graph answers, forced, against the oracle on real Spark."""
+
+import os
+import random
+from dataclasses import replace
+
+import pytest
+
+from stwig_spark import Graph
+from stwig_spark.lazy import narrowed, survey
+from stwig_spark.strategies import marking
+from tests.support.cases import Case, random_settings
+from tests.support.graphs import data_tables, tuned_lazy
+
+pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
+SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
+# Per route: its settings, and what `explain` then says of it.
+ROUTES = {
+    "small": ({}, {"built": "the whole source, on the driver, since it is small"}),
+    "narrowed": ({"driver_memory": 0}, {"built": "a graph of the rows and columns that this query can use"}),
+    "gathered": ({}, {"built": "nothing", "slices": 1}),
+    "sliced": ({"driver_memory": 0, "task_memory": 600}, {"built": "nothing"}),
+    "marked": ({"driver_memory": 0, "task_memory": 2 << 10}, {"built": "nothing"}),
+}
+WAYS = [(route, "frames") for route in ROUTES] + [(route, "paths") for route in ("gathered", "sliced", "marked")]
+
+
+def fitting_case(rng, route):
+    while True:
+        case = Case.random(rng) if route in ("small", "narrowed") else Case.windowed(rng)
+        shape = case.shape
+        joined = {0}
+        for arrow in shape.arrows * len(shape.arrows):
+            joined |= {arrow.source, arrow.target} if joined & {arrow.source, arrow.target} else set()
+        can_walk = len(joined) == len(shape.labels) and not (shape.negations or case.new_only or case.mode == "induced")
+        if len(case.occurrences) > 1 and (can_walk or route in ("small", "narrowed")):
+            return case
+
+
+@pytest.mark.parametrize(("route", "given"), WAYS)
+@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
+def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, given, sample):
+    rng = random.Random(f"{route} {given} {sample}")
+    case, (settings, details) = fitting_case(rng, route), ROUTES[route]
+    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", 1 if route == "small" else -1)
+    monkeypatch.setattr(survey, "_RARE", 1)
+    monkeypatch.setattr(marking, "_LEAST_GAIN", 0)
+    tables = data_tables(spark, case.data)
+    if given == "paths" or route != "small":
+        for name, table in zip(("v", "e"), tables):
+            table.write.parquet(str(tmp_path / name))
+        tables = [spark.read.parquet(str(tmp_path / name)) for name in ("v", "e")]
+    if given == "paths":
+        graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=case.data.directed)
+        details = details | {"edges_read_by": "the workers, with Arrow"}
+    else:
+        graph = Graph(*tables, directed=case.data.directed, lazy=True)
+    settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
+    tuning = {"marked_edges": 0 if route == "marked" else 1000, "binding_keys": 1000}
+    options = case.options() | {"strategy": rng.choice(["stwig", "replicated"]) if route == "narrowed" else "auto"}
+    with tuned_lazy(graph, settings, **tuning):
+        text, columns = case.shape.text(), [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        case.check_rows([tuple(row) for row in graph.match(text, **options).select(*columns).collect()])
+        if sample % 2:
+            assert dict(graph.count_by(text, "v0", **options).collect()) == case.counts_by(0)
+        else:
+            report = graph.explain(text, analyze=True, **options).to_dict()
+            assert report["rows"] == len(case.occurrences)
+            assert details.items() <= report["details"].items()
+            assert ("late_fetch" in report["details"]) == (route == "marked") or route in ("small", "narrowed")
+        if sample > 1:
+            assert graph.match(text, limit=1, **options).count() == graph.count(text, limit=1, **options) == 1
