@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE
+from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE, LOOSELY
 from tests.support.graphs import rows, table
 
 PATH = "(a)-[s]->(b)-[t]->(c)"
@@ -41,9 +41,14 @@ CONDITIONS = [
     ("s.k > 40", [BEFORE]),
     ("s.day >= DATE '2026-01-01' AND isnan(t.x)", [BEFORE, BEFORE]),
     ("s.k <=> t.k", [AFTER]),
-    ("s.x > t.big", [AFTER]),
+    ("s.x > t.big", [INSIDE]),
     ("s.k < t.k OR a.name = c.name", [AFTER]),
-    ("t.at - s.at < INTERVAL 1 DAY AND s.k < t.k AND t.k > 0", [AFTER, INSIDE, BEFORE]),
+    ("t.at - s.at < INTERVAL 1 DAY AND s.k < t.k AND t.k > 0", [INSIDE, INSIDE, BEFORE]),
+    ("s.m + t.m > 150 + s.k", [LOOSELY]),
+    ("s.f * 2 <= t.m", [LOOSELY]),
+    ("abs(s.x - t.x) < 11", [INSIDE]),
+    ("try_divide(t.m, s.m) BETWEEN 0.9 AND 1", [LOOSELY]),
+    ("s.x + t.x + s.f <= 100.1", [LOOSELY]),
     ("exists(array(s.k, t.k), v -> v > 1)", [AFTER]),
 ]
 

@@ -1,126 +1,32 @@
-"""The steps that turn rows into blocks.
+"""The steps that turn the rows that have arrived at a partition into its block.
 
-1. `route_vertices` and `route_edges` send each row to the partitions that own it.
+1. `blocks.routing` sends each row to the partitions that own it.
 2. `announce` tells each partition the labels of its vertices' neighbours, and so that they exist.
 3. `build_block` sorts what has arrived.
-
-Rows have the columns `id` or `src` and `dst` (64-bit integers or binary), `label`, `digest`, `tie_breaker`, and the
-attributes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import (
-    KeyTable,
-    distinct,
-    in_chunks,
-    joined,
-    joined_tables,
-    keys_of_texts,
-    owners_of,
-    rows_by_group,
-    writable,
-)
+from stwig_spark.blocks.arrays import KeyTable, distinct, joined, joined_tables, owners_of, rows_by_group
 from stwig_spark.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
-from stwig_spark.blocks.digests import Digest, summed
-from stwig_spark.blocks.layout import IN, LOOP, OUT, Block, Layout, VertexIndex
-
-
-@dataclass(frozen=True)
-class Arrival:
-    """Vertices, or half-edges at their near end."""
-
-    keys: np.ndarray
-    labels: np.ndarray
-    names: pa.Table | None
-    table: pa.Table | None
-    digest: Digest
-    neighbours: np.ndarray | None = None
-    directions: np.ndarray | None = None
-    tie_breakers: np.ndarray | None = None
+from stwig_spark.blocks.digests import summed
+from stwig_spark.blocks.layout import IN, Block, Layout, VertexIndex
+from stwig_spark.blocks.routing import Arrival, Parcel, unpacked
 
 
 @dataclass(frozen=True)
 class Announcement:
     keys: np.ndarray
     labels: np.ndarray
-    digest: int  # of all that had arrived at its sender
-
-
-def _keys(ids: pa.ChunkedArray, layout: Layout) -> np.ndarray:
-    return keys_of_texts(ids, layout.salt, layout.key_bits) if layout.hashed else writable(ids, np.int64)
-
-
-def _label_codes(rows: pa.Table, labels: pa.Array) -> np.ndarray:
-    if "label" not in rows.column_names:
-        return np.zeros(len(rows), np.int32)
-    found = pc.index_in(rows["label"].cast(pa.string()), value_set=labels)
-    return writable(found.fill_null(-1), np.int32) + 1
-
-
-def _attributes(rows: pa.Table, chosen: np.ndarray) -> pa.Table | None:
-    names = [name for name in rows.column_names if name[0] == "c"]
-    return rows.select(names).take(chosen) if names else None
-
-
-def _names(ids: pa.ChunkedArray, chosen: np.ndarray, layout: Layout) -> pa.Table | None:
-    return pa.table({"name": ids.take(chosen).cast(pa.large_binary())}) if layout.hashed else None
-
-
-def route_vertices(
-    layout: Layout, labels: pa.Array, batches: Iterable[pa.RecordBatch]
-) -> Iterator[tuple[int, Arrival]]:
-    for rows in in_chunks(batches):
-        keys, codes = _keys(rows["id"], layout), _label_codes(rows, labels)
-        digests = writable(rows["digest"], np.int64)
-        for owner, chosen in rows_by_group(owners_of(keys, layout.partitions), layout.partitions):
-            names, digest = _names(rows["id"], chosen, layout), Digest(vertices=int(digests[chosen].sum()))
-            yield owner, Arrival(keys[chosen], codes[chosen], names, _attributes(rows, chosen), digest)
-
-
-def _digest_of_halves(digests: np.ndarray, directions: np.ndarray, tie_breakers: np.ndarray | None) -> Digest:
-    at_source, at_target = directions != IN, directions != OUT
-    balance = 0 if tie_breakers is None else int(tie_breakers @ (at_source.astype(np.int64) - at_target))
-    return Digest(sources=int(digests @ at_source), targets=int(digests @ at_target), attributes=balance)
-
-
-def route_edges(layout: Layout, labels: pa.Array, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Arrival]]:
-    for rows in in_chunks(batches):
-        count, codes = len(rows), _label_codes(rows, labels)
-        sources, targets = _keys(rows["src"], layout), _keys(rows["dst"], layout)
-        loops = writable(pc.equal(rows["src"], rows["dst"]), bool)
-        tie_breakers = writable(rows["tie_breaker"], np.int64) if "tie_breaker" in rows.column_names else None
-        digests = writable(rows["digest"], np.int64)
-        near, far = np.concatenate([sources, targets]), np.concatenate([targets, sources])
-        ids = pa.chunked_array([*rows["src"].chunks, *rows["dst"].chunks], rows["src"].type)
-        directions = np.concatenate([np.where(loops, LOOP, OUT), np.full(count, IN)]).astype(np.int8)
-        owners = owners_of(near, layout.partitions)
-        owners[count:][loops] = layout.partitions
-        for owner, halves in rows_by_group(owners, layout.partitions + 1):
-            if owner < layout.partitions:
-                chosen = np.where(halves < count, halves, halves - count)
-                ways, own_breakers = directions[halves], None if tie_breakers is None else tie_breakers[chosen]
-                yield (
-                    owner,
-                    Arrival(
-                        near[halves],
-                        codes[chosen],
-                        _names(ids, halves, layout),
-                        _attributes(rows, chosen),
-                        _digest_of_halves(digests[chosen], ways, own_breakers),
-                        far[halves],
-                        ways,
-                        own_breakers,
-                    ),
-                )
+    digest: int  # of all that had arrived at its sender, or else `of_vertices` alone
+    of_vertices: bool = False
 
 
 class _Residents:
@@ -129,16 +35,20 @@ class _Residents:
     One exists if it is in an earlier segment or among the arriving vertices, or, with `implied`, at an edge.
     """
 
-    def __init__(self, shuffle_input: Sequence[Any], earlier: Sequence[VertexIndex], implied: bool) -> None:
-        arrivals = [item for item in shuffle_input if isinstance(item, Arrival)]
-        self.given = [item for item in arrivals if item.neighbours is None]
-        self.halves = [item for item in arrivals if item.neighbours is not None]
+    def __init__(self, layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool) -> None:
+        self.given = [item for item in shuffle_input if isinstance(item, Arrival)]
+        parcels = [item for item in shuffle_input if isinstance(item, Parcel)]
+        self.halves = [unpacked(layout, parcels)] if parcels else []
+        # Their bytes have been copied, and a partition has no room for both.
+        shuffle_input[:] = [item for item in shuffle_input if not isinstance(item, Parcel)]
+        parcels.clear()
+        arrivals = [*self.given, *self.halves]
         self.earlier = earlier
         self.digest = summed(item.digest for item in arrivals)
-        table = KeyTable.of(distinct(joined(distinct(item.keys) for item in arrivals)))
+        table = KeyTable(sum(len(item.keys) for item in arrivals))
+        self.given_numbers = joined((table.add(item.keys) for item in self.given), np.int32)
+        self.roots = [table.add(item.keys) for item in self.halves]
         self.keys = table.keys
-        self.given_numbers = joined((table.find(item.keys) for item in self.given), np.int32)
-        self.roots = [table.find(item.keys) for item in self.halves]
         self.labels = np.zeros(len(self.keys), np.int32)
         self.labels[self.given_numbers] = joined((item.labels for item in self.given), np.int32)
         self.mentions = np.bincount(self.given_numbers, minlength=len(self.keys))
@@ -167,9 +77,9 @@ class _Residents:
 
 
 def announce(
-    layout: Layout, shuffle_input: Sequence[Any], earlier: Sequence[VertexIndex], implied: bool
+    layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool
 ) -> Iterator[tuple[int, Announcement]]:
-    residents = _Residents(shuffle_input, earlier, implied)
+    residents = _Residents(layout, shuffle_input, earlier, implied)
     size = max(len(residents.keys), 1)
     wanted = joined(
         owners_of(item.neighbours, layout.partitions).astype(np.int64) * size + roots
@@ -181,6 +91,13 @@ def announce(
     for partition, chosen in rows_by_group(listeners, layout.partitions):
         known = numbers[chosen][residents.exists[numbers[chosen]]]
         yield partition, Announcement(residents.keys[known], residents.labels[known], residents.digest.folded)
+
+
+def announce_to_all(layout: Layout, shuffle_input: list[Any]) -> Iterator[tuple[int, Announcement]]:
+    """Where the vertices are few, that costs less than reading the edges to learn who must be told."""
+    residents = _Residents(layout, shuffle_input, (), implied=False)
+    announcement = Announcement(residents.keys, residents.labels, residents.digest.vertices, of_vertices=True)
+    return ((partition, announcement) for partition in range(layout.partitions))
 
 
 def _half_edges(residents: _Residents, announcements: list[Announcement] | None) -> tuple[HalfEdgeRows, int]:
@@ -212,13 +129,14 @@ def _half_edges(residents: _Residents, announcements: list[Announcement] | None)
 
 
 def build_block(
-    layout: Layout, shuffle_input: Sequence[Any], earlier: Sequence[VertexIndex], implied: bool, announced: bool
+    layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool, announced: bool
 ) -> Block:
-    residents = _Residents(shuffle_input, earlier, implied)
+    residents = _Residents(layout, shuffle_input, earlier, implied)
     names, collided = residents.names() if layout.hashed else (None, False)
     announcements = [item for item in shuffle_input if isinstance(item, Announcement)] if announced else None
     edges, dangling = _half_edges(residents, announcements)
-    heard = sum(item.digest - residents.digest.folded for item in announcements or ())
+    own = {True: residents.digest.vertices, False: residents.digest.folded}
+    heard = sum(item.digest - own[item.of_vertices] for item in announcements or ())
     digest = residents.digest._replace(announcements=heard)
     faults: dict[str, Any] = {"dangling": dangling, "collided": collided, "digest": digest}
     if len(repeated := np.flatnonzero(residents.mentions > 1)):

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from stwig_spark.blocks import assembly, building
-from stwig_spark.blocks.digests import Digest, summed
+from stwig_spark.blocks.digests import expected, summed
 from stwig_spark.blocks.layout import Block, Layout, VertexIndex
+from stwig_spark.blocks.routing import Aliases, route_edges, route_vertices
 from stwig_spark.blocks.summary import Summary, combined, summarise
 from stwig_spark.errors import GraphDataError, SourceChanged
 from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, Task
@@ -20,6 +22,7 @@ from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, Task
 _MERGE_RATIO = 1 / 3
 # A smaller segment serves as its own vertex index.
 VERTEX_INDEX_BYTES = 16 << 20
+_BYTES_PER_ANNOUNCED, _ANNOUNCED_PER_EDGE = 48, 4
 
 
 class KeyCollision(Exception):
@@ -108,24 +111,37 @@ def check_faults(faults: Sequence[Mapping[str, Any]]) -> int:
     return sum(found.get("dangling", 0) for found in faults)
 
 
-def add_segment(graph: BuiltGraph, vertices: Any, edges: Any, implied: bool, digest: Digest) -> tuple[BuiltGraph, int]:
+def _are_few(vertices: int, edges: int, graph: BuiltGraph) -> bool:
+    """Whether every partition can be told of every vertex."""
+    fits = vertices * _BYTES_PER_ANNOUNCED < graph.runtime.settings.task_memory // 4
+    return fits and vertices * graph.layout.partitions <= _ANNOUNCED_PER_EDGE * edges
+
+
+class NewRows(NamedTuple):
+    """A table with the columns that `blocks.routing` takes, and what counting it found."""
+
+    table: Any  # None if there is none
+    length: int
+    digest: int
+    aliases: Aliases = MappingProxyType({})
+    are_small: bool = False
+
+
+def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: bool) -> tuple[BuiltGraph, int]:
     """The graph with these rows too, and the number of edges left out for an end that does not exist.
 
     The graph's labels must already include the rows'. With `implied`, every end of an edge is a vertex.
-    `digest` is that of the rows as they were counted. The caller holds the new segment.
+    The caller holds the new segment.
     """
-    runtime, layout = graph.runtime, graph.layout
-    sources = (
-        (vertices, building.route_vertices, graph.vertex_labels),
-        (edges, building.route_edges, graph.edge_labels),
-    )
+    runtime, layout, digest = graph.runtime, graph.layout, expected(vertices.digest, edges.digest)
+    sources = ((vertices, route_vertices, graph.vertex_labels), (edges, route_edges, graph.edge_labels))
     arrivals = tuple(
-        Intake(rows, partial(route, layout, pa.array(labels, pa.string())))
+        Intake(rows.table, partial(route, layout, pa.array(labels, pa.string()), dict(rows.aliases)), rows.are_small)
         for rows, route, labels in sources
-        if rows is not None
+        if rows.table is not None
     )
     earlier = tuple(segment.vertex_index or segment.blocks for segment in graph.segments)
-    announced = edges is not None and (not implied or bool(graph.vertex_labels))
+    announced = edges.table is not None and (not implied or bool(graph.vertex_labels))
 
     def vertex_indexes(task: Task) -> list[VertexIndex]:
         return [VertexIndex.read(task.open(persisted)) for persisted in earlier]
@@ -137,6 +153,9 @@ def add_segment(graph: BuiltGraph, vertices: Any, edges: Any, implied: bool, dig
         return building.build_block(layout, task.shuffle_input, vertex_indexes(task), implied, announced).pieces()
 
     announcements = (Stage(announce, layout.partitions, earlier, arrivals),) if announced else ()
+    if announced and not (implied or earlier) and _are_few(vertices.length, edges.length, graph):
+        to_all = Stage(lambda task: building.announce_to_all(layout, task.shuffle_input), layout.partitions)
+        announcements = (replace(to_all, senders=arrivals[:1]),)
     stage = Stage(build, layout.partitions, earlier, (*arrivals, *announcements))
     blocks = runtime.persist("build", stage, detach=bool(earlier))
     try:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from stwig_spark import limits
-from stwig_spark.blocks import digests
 from stwig_spark.blocks.segments import BuiltGraph, KeyCollision, add_segment
 from stwig_spark.errors import GraphDataError, SourceChanged, warn
 from stwig_spark.runtime.cluster import ClusterRuntime
@@ -38,8 +37,7 @@ def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted, warns_of_d
     if len(vertex_labels) + len(edge_labels) > limits.LABELS:
         raise GraphDataError(f"a graph may have {limits.LABELS:,} labels")
     built = replace(built, vertex_labels=vertex_labels, edge_labels=edge_labels)
-    digest = digests.expected(vertices.digest, edges.digest)
-    built, dangling = add_segment(built, vertices.table, edges.table, schema.implied, digest)
+    built, dangling = add_segment(built, vertices.rows, edges.rows, schema.implied)
     left_out = {
         "vertices with a null id": vertices.nulls,
         "edges with a null end": edges.nulls,
@@ -58,8 +56,8 @@ def _partitions(runtime: Runtime, schema: GraphSchema, rows: Counted) -> int:
     settings, cores = runtime.settings, runtime.parallelism
     vertices, edges = rows
     vertex_width, edge_width = (4 * sum(map(guessed_width, fields)) for fields in (schema.vertex, schema.edge))
-    size = vertices.count * (_BUILD_BYTES_PER_VERTEX + vertex_width)
-    size += edges.count * (_BUILD_BYTES_PER_EDGE + 2 * edge_width - 128)
+    size = vertices.rows.length * (_BUILD_BYTES_PER_VERTEX + vertex_width)
+    size += edges.rows.length * (_BUILD_BYTES_PER_EDGE + 2 * edge_width - 128)
     per_core = -(-size // max(settings.task_memory, _LEAST_BUILD_MEMORY) // cores)
     return settings.partitions or min(max(per_core, 1) * cores, limits.PARTITIONS)
 

@@ -17,6 +17,7 @@ from stwig_spark.engine.explaining import places_of
 from stwig_spark.engine.filters import check_conditions, with_failing
 from stwig_spark.engine.matching import Found, drain_plan
 from stwig_spark.engine.state import GraphState
+from stwig_spark.lazy.labels import check_labels
 from stwig_spark.lazy.narrowed import narrowed_graph
 from stwig_spark.lazy.requests import Keying
 from stwig_spark.lazy.selections import Selections, compared_columns, is_exact, used_columns
@@ -102,6 +103,9 @@ class Attempt:
             survey.collect_key_sets()
         if found:
             survey.look(False, used[False], compared[False], found[1].window)
+        if self.question.pattern:
+            check_labels(survey, self.question.pattern)
+        if found:
             with suppress(NeedsBuild):
                 return self._walked(survey, found[1].window)
         return self.on_built(narrowed_graph(survey, used), replace(self.question, pattern=None), survey.trace.details)

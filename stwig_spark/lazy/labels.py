@@ -6,21 +6,24 @@ from pyspark.sql import functions as sql
 
 from stwig_spark import limits
 from stwig_spark.lazy.selections import Selection, has_label
-from stwig_spark.lazy.source import Source
 from stwig_spark.lazy.spark_scan import SparkScan
+from stwig_spark.lazy.survey import Survey
 from stwig_spark.logical.bind import labels_of, warn_of_unknown_labels
 from stwig_spark.pattern.elements import PatternGraph
-from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.schema import column
 
 
-def check_labels(runtime: ClusterRuntime, source: Source, pattern: PatternGraph) -> None:
-    """Each task stops at the first row with a label, so only a mistake costs a whole pass."""
+def check_labels(survey: Survey, pattern: PatternGraph) -> None:
+    """Only a label that the profile has not met is looked for, and each task stops at the first row with it."""
+    runtime, source = survey.runtime, survey.source
     known: dict[bool, list[str]] = {}
-    for side, labels in labels_of(pattern).items():
+    for side, every in labels_of(pattern).items():
         at = source.schema.vertex_label if side else source.schema.edge_label
-        known[side] = [] if at is None else sorted(labels)
+        known[side] = [] if at is None else every
+        passing = survey.profiles[side].passing if side in survey.profiles else ()
+        met = {among for own, rows in zip(survey.selections.of[side], passing) if rows for among in own.among}
+        labels = [label for label in every if not met.issuperset(has_label(source.schema, side, (label,)))]
         if at is None or not labels:
             continue
         scan = SparkScan(runtime, source, side, [Selection(has_label(source.schema, side, (own,))) for own in labels])

@@ -26,6 +26,7 @@ from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.tables.local import local_table
+from stwig_spark.tables.plans import has_small_rows
 from stwig_spark.tables.typed import typed_name_column
 
 _BYTES_PER_TASK = 128 << 20  # Spark's default
@@ -90,6 +91,7 @@ class SparkScan(Scan):
     ) -> None:
         super().__init__(runtime, source, of_vertex, selections)
         self._source, self._fields = source.tables[of_vertex], source.schema.fields(of_vertex)
+        self._rows = 0  # at least, as far as is known
 
     @cached_property
     def _conditions(self) -> list[Column]:
@@ -152,7 +154,8 @@ class SparkScan(Scan):
         times = NO_KEYS
         if window:
             times = np.repeat(times_of(found["time"], window), counts[0] * writable(found["time"].is_valid(), bool))
-        return TableProfile(int(counts[0].sum()), tuple(int(own.sum()) for own in counts[1:]), spanning(ranges), times)
+        self._rows = int(counts[0].sum())
+        return TableProfile(self._rows, tuple(int(own.sum()) for own in counts[1:]), spanning(ranges), times)
 
     def _key(self, at: int, keying: Keying) -> Column:
         if not keying.hashed:
@@ -196,7 +199,8 @@ class SparkScan(Scan):
         table, keys, roles = self._with_roles(request)
         chosen = [key.alias(name) for key, name in zip(keys, KEYS)] + ([] if roles is None else [roles.alias(ROLES)])
         chosen += [_value(at).alias(column_name(at)) for at in request.columns]
-        return Intake(table.where(_all(_value(at).isNotNull() for at in self.ids)).select(*chosen), route)
+        table = table.where(_all(_value(at).isNotNull() for at in self.ids)).select(*chosen)
+        return Intake(table, route, has_small_rows(table, self._rows))
 
     def narrowed(self, request: Request) -> Any:
         """The request's columns under their own names, for a build."""

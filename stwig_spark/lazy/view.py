@@ -15,7 +15,6 @@ from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import SourceChanged, StwigError
 from stwig_spark.failures import SparkFailure, UnreadableFile
 from stwig_spark.lazy.answering import Attempt
-from stwig_spark.lazy.labels import check_labels
 from stwig_spark.lazy.narrowed import whole_if_small
 from stwig_spark.lazy.selections import Selection
 from stwig_spark.lazy.source import Source
@@ -81,8 +80,6 @@ class LazyView:
             return self._keeping(attempt, lambda: attempt.on_built(small, question, details))
         if self.checks_all_ids and source.vertices is not None:
             _require_unique_ids(runtime, source)
-        if question.pattern:
-            check_labels(runtime, source, question.pattern)
         with runtime.running("find the source"):
             attempt = replace(attempt, reads_twice=source.is_repeatable)
         return self._with_retries(attempt)

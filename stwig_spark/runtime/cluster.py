@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from stwig_spark.runtime import stored, wire, work_dir, worker
 from stwig_spark.runtime.cleanup import clean_up_worker
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
-from stwig_spark.runtime.sessions import Compute, as_arrow
+from stwig_spark.runtime.sessions import Compute, as_arrow, unweighed_batches
 from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
@@ -153,6 +153,10 @@ class ClusterRuntime(Runtime):
         taker = self._job(sender.route, receivers, delivery.channels[sender])
         return self._taken_in(self._framed(sender.table, taker.take_in, receivers), receivers, delivery)
 
+    def _handing_over(self, stage: Stage) -> AbstractContextManager[None]:
+        is_safe = stage.intakes and all(intake.has_small_rows for intake in stage.intakes)
+        return unweighed_batches(self.spark) if is_safe else nullcontext()
+
     def fetch(self, name: str, intake: Intake) -> list[Any]:
         """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
         self._wake()
@@ -166,7 +170,7 @@ class ClusterRuntime(Runtime):
         self._wake()
         delivery = Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages))
         try:
-            with self.running(name):
+            with self.running(name), self._handing_over(stage):
                 return self._answers(delivery)
         except failures.UnreadableFile as error:
             if not any(persisted.seals for item in stage.stages for persisted in item.persisted):
@@ -210,15 +214,17 @@ class ClusterRuntime(Runtime):
     def persist(self, name: str, stage: Stage, detach: bool = False) -> Persisted:
         if stage.senders:
             self._wake()
-        with self.running(name):
+        with self.running(name), self._handing_over(stage):
             persisted = self._persisted(stage, detach)
         self.hold([persisted])
         return persisted
 
-    def _persisting(self, stage: Stage, persisted: Persisted, delivery: Delivery) -> tuple[Any, Transform]:
+    def _persisting(
+        self, stage: Stage, persisted: Persisted, delivery: Delivery, maps: bool = False
+    ) -> tuple[Any, Transform]:
         portion = Portion(supplied=True)
         job = replace(self._job_of(stage, portion, delivery, stage.width), channel=persisted.token)
-        return self._input(stage, portion, delivery), job.persist
+        return self._input(stage, portion, delivery), replace(job, maps=persisted if maps else None).persist
 
     def _sealed(self, persisted: Persisted, ticks: Callable[[], Iterable[Any]]) -> Persisted:
         """With the seals that the job of `ticks` reports. If that fails, nothing of it is left."""

@@ -211,7 +211,8 @@ class RddRuntime(ClusterRuntime):
         if (detach or stage.reads_source) and (persisted := self._in_work_dir(stage)):
             return persisted
         persisted, delivery = Persisted(stage.width), Delivery(stage, supplied=stage.stages)
-        source, run = self._persisting(stage, persisted, delivery)
+        maps = stage.reads_source and not detach and self._scratch.keeps_files
+        source, run = self._persisting(stage, persisted, delivery, maps)
         frames = source.mapPartitions(_on_frames(run), not detach)
         if detach:
             frames = self._shuffled(frames, stage.width, delivery.shuffles).mapPartitions(passed_on, True)
@@ -219,8 +220,34 @@ class RddRuntime(ClusterRuntime):
         self._adopt(persisted, frames)
         if not stage.reads_source:
             return persisted
-        self._homes[persisted] = self._settled(frames, self._settler([persisted]).seal)
-        return self._sealed(persisted, lambda: [tick for _, tick in self._homes[persisted].collect()])
+        return self._sealed(persisted, lambda: (maps and self._seals_at_home(persisted)) or self._seals(persisted))
+
+    def _seals(self, persisted: Persisted) -> list[bytes]:
+        self._homes[persisted] = self._settled(self._frames[persisted], self._settler([persisted]).seal)
+        return [tick for _, tick in self._homes[persisted].collect()]
+
+    def _seals_at_home(self, persisted: Persisted) -> list[bytes]:
+        """From the files that the tasks left as they made the bytes, which so need not come back from the JVM.
+
+        Gives none if a file is missing.
+        """
+        from pyspark import RDD  # which a Connect client's PySpark lacks
+
+        frames, scratch, tasks = self._frames[persisted], self._scratch, self.tasks_for(persisted.width)
+
+        def ticks(task: int, nothing: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
+            yield from passed_on(nothing)
+            for number in range(task, persisted.width, tasks):
+                yield number, wire.sealed_tick(number, scratch.seal_of(persisted.file_name(number)) or (0, 0))
+
+        nothing: Any = RDD(frames._jrdd.sample(False, 0.0, 0), self._context, frames._jrdd_deserializer)
+        nothing.partitioner = frames.partitioner
+        self._homes[persisted] = nothing.mapPartitionsWithIndex(ticks, True).setName("stwig handles").cache()
+        found = [tick for _, tick in self._homes[persisted].collect()]
+        if (0, 0) not in wire.seals_of(found):
+            return found
+        self._homes.pop(persisted).unpersist()
+        return []
 
     def _rows(self, stage: Stage, portion: Portion, delivery: Delivery, job: worker.Job, schema: Any) -> Any:
         if not stage.senders and not stage.persisted:

@@ -97,6 +97,13 @@ class Scratch:
             finally:
                 draft.unlink(missing_ok=True)
 
+    def seal_of(self, name: str) -> tuple[int, int] | None:
+        """The two numbers that follow `name` in the name of the newest such file."""
+        with suppress(OSError, ValueError):
+            size, crc = max(self.folder.glob(f"{name}-*"), key=os.path.getmtime).name.split("-")[-2:]
+            return int(size), int(crc)
+        return None
+
     def keep(self, name: str, data: memoryview) -> memoryview:
         return self.write(name, [data]) if self.keeps_files else data
 

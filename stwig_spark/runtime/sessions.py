@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from stwig_spark import __version__, failures
@@ -12,6 +13,7 @@ from stwig_spark.errors import StwigError
 from stwig_spark.settings import Settings
 
 _CORES_FRESH_SECONDS = 2.0
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 
 
 def is_connect(spark: Any) -> bool:
@@ -67,6 +69,25 @@ def as_arrow(table: Any) -> Any:
 
     batches = table._collect_as_arrow()
     return pa.Table.from_batches(batches) if batches else to_arrow_schema(table.schema).empty_table()
+
+
+@contextmanager
+def unweighed_batches(spark: Any) -> Iterator[None]:
+    """Spark 4 weighs an Arrow batch after each row, which doubles the cost of handing rows to Python.
+
+    At this limit it does not, and like Spark 3.5 only counts rows. A limit that the user has set stays.
+    """
+    is_ours = False
+    if read_setting(spark, _BATCH_BYTES) is None:
+        with suppress(Exception):  # serverless compute refuses
+            spark.conf.set(_BATCH_BYTES, str(2**31 - 1))
+            is_ours = True
+    try:
+        yield
+    finally:
+        if is_ours:
+            with suppress(Exception):  # a Spark that has failed has the more telling error
+                spark.conf.unset(_BATCH_BYTES)
 
 
 def _allows_caching(spark: Any) -> bool:

@@ -82,6 +82,7 @@ class Intake:
 
     table: Any
     route: Callable[[Iterator[pa.RecordBatch]], Iterable[tuple[int, Any]]]
+    has_small_rows: bool = False  # so that Spark need not weigh a batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +110,12 @@ class Stage:
         return [*(sender for sender in self.upstream if isinstance(sender, Stage)), self]
 
     @property
+    def intakes(self) -> list[Intake]:
+        return [sender for sender in self.upstream if isinstance(sender, Intake)]
+
+    @property
     def reads_source(self) -> bool:
-        return any(isinstance(sender, Intake) for sender in self.upstream)
+        return bool(self.intakes)
 
 
 class Runtime(ABC):

@@ -6,6 +6,7 @@ import json
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +42,8 @@ def write(rows: Any, path: str) -> None:
     rows.write.partitionBy("partition").options(**options).parquet(path)
 
 
-def checksum(data: Any) -> Checksum:
-    return len(data), zlib.crc32(data)
+def checksum(*pieces: Any) -> Checksum:
+    return sum(map(len, pieces)), reduce(lambda crc, piece: zlib.crc32(piece, crc), pieces, 0)
 
 
 def _committed_files(folder: Path) -> list[Path]:

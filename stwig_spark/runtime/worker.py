@@ -101,6 +101,7 @@ class Job:
     wanted: wire.Wanted = field(default_factory=wire.Wanted)
     supplied: bool = True  # what it uses arrives as frames, so nothing depends on mapped files
     eager: bool = False  # the driver is waiting, so misses and our own errors go to it as frames and fail no task
+    maps: Persisted | None = None  # `persist` also leaves its bytes in the file that has their seal in its name
 
     def _spool(self, frames: Iterable[Any]) -> wire.Spool:
         spool = wire.Spool(self.scratch, self.task_memory // 4, self.wanted).take(frames)
@@ -164,7 +165,11 @@ class Job:
 
     def persist(self, frames: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
         for task in self._tasks(frames):
-            for frame in wire.frames(self.step(task), self.frame_bytes, wire.PERSISTED, task.partition, self.channel):
+            pieces = self.step(task)
+            if self.maps:
+                with suppress(StwigError):
+                    self.scratch.write(self.maps.file_name(task.partition, checksum(*pieces)), pieces)
+            for frame in wire.frames(pieces, self.frame_bytes, wire.PERSISTED, task.partition, self.channel):
                 yield task.partition, frame
 
     def settle(self, frames: Iterable[Any]) -> Iterator[tuple[int, bytes]]:

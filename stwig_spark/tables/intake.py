@@ -1,4 +1,4 @@
-"""Users' tables as the rows that `blocks.building` takes, and the one pass that counts them first."""
+"""Users' tables as the rows that `blocks.routing` takes, and the one pass that counts them first."""
 
 from __future__ import annotations
 
@@ -12,23 +12,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column
 from pyspark.sql import functions as sql
+from pyspark.sql import types as t
 
 from stwig_spark import limits
 from stwig_spark.blocks.layout import column_name
+from stwig_spark.blocks.segments import NewRows
 from stwig_spark.errors import GraphDataError
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
+from stwig_spark.tables.plans import has_small_rows
 from stwig_spark.tables.schema import GraphSchema
 from stwig_spark.tables.typed import typed_name_column
 
 
 @dataclass(frozen=True)
 class CountedTable:
-    table: Any  # without the rows that have a null id
-    count: int
+    rows: NewRows  # without those that have a null id
     nulls: int
     labels: tuple[str, ...]
-    digest: int
 
 
 def row_hash(table: Any, columns: Sequence[Column]) -> Column:
@@ -64,6 +65,17 @@ def _normalised(table: Any, schema: GraphSchema, of_vertex: bool) -> tuple[Any, 
     return table, reduce(and_, (sql.col(name).isNotNull() for name in ids))
 
 
+def _aliases(schema: GraphSchema, of_vertex: bool) -> dict[str, str]:
+    """Text that is an attribute as well need not be handed to Python twice."""
+    places = {"label": schema.vertex_label if of_vertex else schema.edge_label}
+    places |= {} if of_vertex or schema.typed else {"src": schema.src, "dst": schema.dst}
+    fields = schema.fields(of_vertex)
+    is_derived = {schema.id} if of_vertex and not schema.typed else set()
+    plain = (item for item in places.items() if item[1] is not None and fields[item[1]].dataType == t.StringType())
+    aliases = {name: column_name(at) for name, at in plain if at is not None and at not in is_derived}
+    return aliases if ("src" in aliases) == ("dst" in aliases) else {}
+
+
 def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedTable, CountedTable]:
     """Either table may be None."""
     sides = {
@@ -94,12 +106,14 @@ def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedT
     def side(of_vertex: bool) -> CountedTable:
         whole = [row for row in found if row.of_vertex == of_vertex and row.whole]
         table, has_ids = sides.get(of_vertex, (None, None))
+        aliases = _aliases(schema, of_vertex)
+        table = None if table is None else table.where(has_ids).drop(*aliases)
+        length = sum(row.rows for row in whole)
+        are_small = table is not None and has_small_rows(table, length)
         return CountedTable(
-            table=None if table is None else table.where(has_ids),
-            count=sum(row.rows for row in whole),
+            NewRows(table, length, sum(row.digest for row in whole), aliases, are_small),
             nulls=sum(row.rows for row in found if row.of_vertex == of_vertex and not row.whole),
             labels=tuple(sorted({bytes(row.label).decode(errors="replace") for row in whole if row.label is not None})),
-            digest=sum(row.digest for row in whole),
         )
 
     return side(True), side(False)
@@ -110,16 +124,15 @@ def collect_rows(schema: GraphSchema, vertices: Any, edges: Any, most: int) -> t
     sides = []
     for of_vertex, table in ((True, vertices), (False, edges)):
         if table is None:
-            sides.append(CountedTable(None, 0, 0, (), 0))
+            sides.append(CountedTable(NewRows(None, 0, 0), 0, ()))
             continue
         table, has_ids = _normalised(table, schema, of_vertex)
         rows = as_arrow(table.withColumn("whole", has_ids).limit(most + 1))
         if len(rows) > most:
             return None
-        whole = rows.filter(rows["whole"])
+        whole = rows.filter(rows["whole"]).drop_columns("whole")
         found = whole["label"].cast(pa.binary()).unique().drop_null() if "label" in rows.column_names else ()
         labels = tuple(sorted({label.as_py().decode(errors="replace") for label in found}))
-        sides.append(
-            CountedTable(whole, len(whole), len(rows) - len(whole), labels, pc.sum(whole["digest"]).as_py() or 0)
-        )
+        digest = pc.sum(whole["digest"]).as_py() or 0
+        sides.append(CountedTable(NewRows(whole, len(whole), digest), len(rows) - len(whole), labels))
     return sides[0], sides[1]

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from math import inf
 from typing import Any
 
 from stwig_spark.runtime.sessions import is_connect
 
+_MANY_ROWS, _SMALL_ROW_BYTES = 50_000, 512
 _UNITS = {"B": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "Join", "SubqueryAlias", "View", "Repartition", "ResolvedHint"}
 _REPEATABLE_NODES |= {"RepartitionByExpression", "Sort", "Generate", "Distinct", "Range", "LocalRelation", "Relation"}
@@ -44,6 +46,16 @@ def source_bytes(table: Any) -> int | None:
                 return None
             total += int(float(size[1]) * _UNITS[size[2]])
     return total if lines else None
+
+
+def has_small_rows(table: Any, rows: int = 0) -> bool:
+    """By their types; or, for many rows of flat columns, by the size of their source."""
+    kinds = {field.dataType.typeName() for field in table.schema}
+    if kinds & {"array", "map", "struct", "variant"}:
+        return False
+    if not kinds & {"string", "binary"}:
+        return True
+    return rows > _MANY_ROWS and (source_bytes(table) or inf) < rows * _SMALL_ROW_BYTES
 
 
 def is_on_driver(table: Any) -> bool:

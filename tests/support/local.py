@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark import Pattern
-from stwig_spark.blocks import digests
 from stwig_spark.blocks.arrays import keys_of_texts
 from stwig_spark.blocks.layout import Block, Layout
 from stwig_spark.blocks.partition import Seeds
-from stwig_spark.blocks.segments import BuiltGraph, add_segment, compacted
+from stwig_spark.blocks.segments import BuiltGraph, NewRows, add_segment, compacted
 from stwig_spark.engine.matching import run_query
 from stwig_spark.generate.rmat import Rmat
 from stwig_spark.logical import bind
@@ -35,14 +34,16 @@ from tests.support.plans import ID, N
 
 class LocalGraph:
     def __init__(self, batches, settings=Settings(partitions=3), directed=True, hashed=False):  # noqa: B008
-        """Each batch is a table of vertices and one of edges, with the columns that `blocks.building` takes."""
+        """Each batch is a table of vertices and one of edges, with the columns that `blocks.routing` takes."""
         words = [sorted({x for batch in batches for x in batch[side]["label"].to_pylist()} - {None}) for side in (0, 1)]
         layout = Layout(settings.partitions, hashed, id_column=(ID, "string" if hashed else "int64"))
         self.built = BuiltGraph(DriverRuntime(settings, 2), layout, *map(tuple, words))
         for batch in batches:
-            vertices, edges = (table.append_column("digest", [np.arange(len(table))]) for table in batch)
-            digest = digests.expected(*(sum(range(len(table))) for table in batch))
-            self.built = compacted(add_segment(self.built, vertices, edges, False, digest)[0])
+            vertices, edges = (
+                NewRows(table.append_column("digest", [np.arange(len(table))]), len(table), sum(range(len(table))))
+                for table in batch
+            )
+            self.built = compacted(add_segment(self.built, vertices, edges, False)[0])
         self.catalog = replace(
             Catalog.of(self.built, plans.schema(hashed, directed), lambda: "UTC"), summary=plans.RANGES
         )
