@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import publishing
 from benchmarks.sheet import Sheet, markdown
-from benchmarks.suites import QUICK, SUITES
+from benchmarks.suites import QUICK, SELF_CONTAINED, SUITES
 from benchmarks.workloads import FILES
 from stwig_spark.kernels import compile_kernels
 from tests.support.published import DATA
@@ -52,7 +52,7 @@ def main() -> None:
     if given.publish:
         measured = [suite for suite in SUITES if _result(suite).exists()]
         return publishing.publish(_merged(measured), every_suite=len(measured) == len(SUITES))
-    if not DATA.is_dir():
+    if not DATA.is_dir() and set(suites) - set(SELF_CONTAINED):
         parser.error("the public graphs are not beside the project; see STWIG_DATA in docs/development.md")
     if given.here:
         return _run_here(suites[0], given.quick)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from pathlib import Path
@@ -14,15 +15,15 @@ from benchmarks.workloads import FILES, bench_spark
 _TEXTS = ("src", "dst", "label", "currency", "reference")
 
 
-def payment_files(payments: int) -> dict[str, Path]:
-    """As `stwig generate payments` writes them. Call it in a process that has no Spark."""
+def payment_files(payments: int, spark: Any = None) -> dict[str, Path]:
+    """As `stwig generate payments` writes them. If it must and has no `spark`, it starts one."""
     folder = FILES / f"payments-{payments}"
     if not folder.exists():
         from stwig_spark.generate.payments import Payments
 
         shutil.rmtree(draft := folder.with_suffix(".draft"), ignore_errors=True)
-        with bench_spark() as spark:
-            for name, table in zip("ve", Payments(payments).tables(spark)):
+        with nullcontext(spark) if spark else bench_spark() as session:
+            for name, table in zip("ve", Payments(payments).tables(session)):
                 table.write.parquet(str(draft / name))
         draft.rename(folder)
     return {name: folder / name for name in "ve"}
@@ -34,6 +35,7 @@ class Asked:
     conditions: tuple[str, ...]
     implied: tuple[str, ...] = ()  # what a careful author of SQL adds; we work it out ourselves
     labels: tuple[tuple[str, str], ...] = ()
+    window: str = ""  # the first edge is then the earliest
 
     @property
     def pattern(self) -> str:
@@ -79,25 +81,35 @@ class Asked:
         tests += [f"{ids[one]} <> {ids[other]}" for one, other in self._apart()]
         return Question(f"SELECT {summary or self.summary()} FROM {', '.join(tables)} WHERE {' AND '.join(tests)}")
 
+    def bucketed_sql(self, summary: str) -> str:
+        """For DuckDB. Each later edge is in the first one's bucket of time or the next, so it is filed under both."""
+        first, *later = (name for _, name, _ in self.edges)
+        bucket = f"CAST(floor(epoch(ts) / epoch({self.window})) AS INT)"
+        tables = (
+            f"own AS (SELECT *, {bucket} AS k FROM e), twice AS (SELECT *, {bucket} - i AS k FROM e, range(2) r(i))"
+        )
+        text = self.sql(summary).sql.replace(f"FROM e {first},", f"FROM own {first},").replace(", e ", ", twice ")
+        return f"WITH {tables} {text}" + "".join(f" AND {name}.k = {first}.k" for name in later)
+
     def motif(self) -> Question:
         tests = [*self._for_peers(), *(f"{one}.id <> {other}.id" for one, other in self._apart())]
         motif = "; ".join("({})-[{}]->({})".format(*edge) for edge in self.edges)
         return Question(motif=motif, condition=" AND ".join(tests), summary=self.summary())
 
 
-def _rising(names: str | list[str], window: str, column: str = "ts") -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _rising(names: str, window: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The conditions as a user writes them, and the windows that they imply."""
     pairs = list(combinations(names, 2))
-    within = {pair: "{1}.{2} <= {0}.{2} + {3}".format(*pair, column, window) for pair in pairs}
-    later = {pair: "{0}.{2} < {1}.{2}".format(*pair, column) for pair in pairs}
+    within = {pair: "{1}.ts <= {0}.ts + {2}".format(*pair, window) for pair in pairs}
+    later = {pair: "{}.ts < {}.ts".format(*pair) for pair in pairs}
     written = (*(later[pair] for pair in pairwise(names)), within[names[0], names[-1]])
     return written, tuple(test for test in (*later.values(), *within.values()) if test not in written)
 
 
-def ring(length: int, window: str, *conditions: str, column: str = "ts") -> Asked:
+def ring(length: int, window: str, *conditions: str) -> Asked:
     vertices, names = "abcdfg"[:length], "stuwxy"[:length]
-    written, implied = _rising(names, window, column)
-    return Asked(tuple(zip(vertices, names, vertices[1:] + "a")), (*written, *conditions), implied)
+    written, implied = _rising(names, window)
+    return Asked(tuple(zip(vertices, names, vertices[1:] + "a")), (*written, *conditions), implied, window=window)
 
 
 def _two_hops() -> Asked:
@@ -107,7 +119,7 @@ def _two_hops() -> Asked:
 
 def _fan() -> Asked:
     written, implied = _rising("stu", "INTERVAL 1 HOUR")
-    return Asked(tuple(zip("abc", "stu", "ddd")), written, implied)
+    return Asked(tuple(zip("abc", "stu", "ddd")), written, implied, window="INTERVAL 1 HOUR")
 
 
 QUESTIONS = {

@@ -1,7 +1,8 @@
 """One module per kind of work. Each has `run(sheet)`, and is run in a process of its own."""
 
 SUITES = (
-    "dense", "labelled", "properties", "published", "listing", "connect", "stores", "psgl", "indexes", "large",
-    "scaling", "sizes", "install", "released",
+    "payments", "building", "temporal", "command", "dense", "labelled", "properties", "published", "listing", "connect",
+    "stores", "psgl", "indexes", "large", "scaling", "sizes", "install", "released",
 )  # fmt: skip
-QUICK = SUITES[:3]
+QUICK = ("payments", "dense", "labelled", "properties")
+SELF_CONTAINED = ("payments", "building", "command")  # these need none of the public graphs

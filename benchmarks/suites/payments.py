@@ -1,0 +1,122 @@
+"""From a table of payments in Parquet to the answer, with nothing built or cached before."""
+
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+from benchmarks import workloads
+from benchmarks.payments import QUESTIONS, Asked, payment_files
+from benchmarks.peers import FromFiles, Peer
+from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
+from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, timed, worker_memory
+from stwig_spark import Graph
+from stwig_spark.settings import Settings
+from tests.support import sparks
+
+SMALL, LARGE = 2_000_000, 20_000_000
+FRAMES, PATH = "lazy, DataFrames", "lazy, path"
+_CUT_OFF_SECONDS = {"Spark SQL": 240, "GraphFrames": 60, "DuckDB": 40}
+_DUCKDB_SECONDS = "epoch({})"
+_MOST_DRIVER_BYTES = 500 * 10**6
+
+
+class _Measured(NamedTuple):
+    timings: dict[str, list[Timing]]
+    worker_bytes: int
+    driver_bytes: int
+
+
+def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """PySpark serves one Spark per process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
+    vertices, edges = map(str, payment_files(payments).values())
+    # At the size of a quick run, the whole table would be built on the driver.
+    settings: dict[str, Any] = {"driver_memory": "4m"} if payments < SMALL else {}
+    if way == PATH:
+        graph = Graph.read(spark, edges, vertices, lazy=True, **settings)
+    else:
+        graph = Graph(spark.read.parquet(vertices), spark.read.parquet(edges), lazy=True, **settings)
+    with graph:
+        return asked.answer(graph)
+
+
+def _ours(payments: int, ways: tuple[str, ...], kind: str = "classic", unix_sockets: bool = True) -> _Measured:
+    settings = FromFiles.SPARK | ({} if unix_sockets else {"spark.python.unix.domain.socket.enabled": "false"})
+    with workloads.bench_spark(settings, sparks.KINDS[kind]) as spark:
+        for asked in list(QUESTIONS.values())[: 3 * (payments >= SMALL)]:
+            for way in ways:
+                _answer(spark, SMALL, way, asked)
+        with worker_memory() as worker, driver_memory() as driver:
+            found = {way: [timed(_answer, spark, payments, way, own) for own in QUESTIONS.values()] for way in ways}
+    return _Measured(found, worker.size, driver.size)
+
+
+def _peer(name: str, payments: int) -> list[Timing]:
+    def form(asked: Asked) -> Any:
+        if name == "GraphFrames":
+            return asked.motif()
+        return asked.sql(asked.summary(_DUCKDB_SECONDS) if name == "DuckDB" else None)
+
+    forms = list(map(form, QUESTIONS.values()))
+    with Peer(FromFiles(name), payment_files(payments), forms[1], _CUT_OFF_SECONDS[name]) as peer:
+        return [peer.time([own]) for own in forms]
+
+
+def _checked_by_duckdb(payments: int, asked: Asked) -> str:
+    """Where no peer finishes, DuckDB is given the window as a join key too, which checks our answer untimed."""
+    import duckdb
+
+    with duckdb.connect(config={"memory_limit": "12GiB", "temp_directory": str(workloads.FILES / "spill")}) as database:
+        for name, folder in payment_files(payments).items():
+            database.read_parquet(f"{folder}/*.parquet").create_view(name)
+        return database.execute(asked.bucketed_sql(asked.summary(_DUCKDB_SECONDS))).fetchall()[0][0]
+
+
+def _table(sheet: Sheet, payments: int, timings: dict[str, list[Timing]]) -> None:
+    for at, (name, asked) in enumerate(QUESTIONS.items()):
+        row = {engine: own[at] for engine, own in timings.items()}
+        is_checked = any(not own.cut_off for engine, own in row.items() if engine in _CUT_OFF_SECONDS)
+        answer = agreed(name, row.values(), *([] if is_checked else [_checked_by_duckdb(payments, asked)]))
+        sheet.row(f"payments-{payments // 10**6}m", {"question": name, "rows": int(answer.split()[0]), **row})
+
+
+def run(sheet: Sheet) -> None:
+    if sheet.quick:
+        _in_new_process(payment_files, quick := 100_000)
+        _table(sheet, quick, _ours(quick, (FRAMES, PATH)).timings | {"DuckDB": _peer("DuckDB", quick)})
+        return
+    for payments in (SMALL, LARGE):
+        _in_new_process(payment_files, payments)
+    measured = {payments: _in_new_process(_ours, payments, (FRAMES, PATH)) for payments in (SMALL, LARGE)}
+    small, large = (measured[payments].timings for payments in (SMALL, LARGE))
+    small |= {name: _peer(name, SMALL) for name in _CUT_OFF_SECONDS}
+    _table(sheet, SMALL, small)
+    large["Connect"] = _in_new_process(_ours, LARGE, (FRAMES,), "connect").timings[FRAMES]
+    large["TCP"] = _in_new_process(_ours, LARGE, (FRAMES,), "classic", False).timings[FRAMES]
+    large |= {name: _peer(name, LARGE) for name in ("Spark SQL", "DuckDB")}
+    _table(sheet, LARGE, large)
+    _targets(sheet, small, large)
+    workers, driver = (max(own[at] for own in measured.values()) for at in (1, 2))
+    most = Settings().task_memory + WORKER_CONSTANT
+    sheet.target("Payments, lazy: a worker's memory", mebibytes(workers), f"at most {mebibytes(most)}", workers <= most)
+    is_met = driver < _MOST_DRIVER_BYTES
+    sheet.target("Payments, lazy: the driver's Python", f"{driver / 10**6:.0f} MB", "under 500 MB", is_met)
+
+
+def _targets(sheet: Sheet, small: dict[str, list[Timing]], large: dict[str, list[Timing]]) -> None:
+    for way, source, least in ((FRAMES, "DataFrames", 4), (PATH, "a path", 7)):
+        sheet.faster(f"20M payments from {source}, against Spark SQL", large["Spark SQL"], large[way], least)
+        sheet.faster(f"2M payments from {source}, against Spark SQL", small["Spark SQL"], small[way], None)
+        worst = max(
+            ours.seconds / sql.seconds for own in (small, large) for ours, sql in zip(own[way], own["Spark SQL"])
+        )
+        sheet.at_most(f"Payments from {source}: the worst question against Spark SQL", worst, 1.2)
+        sheet.at_most(f"Payments from {source}: 20M against 2M", ratio(large[way], small[way]), 12)
+    sheet.faster("2M payments from DataFrames, against GraphFrames", small["GraphFrames"], small[FRAMES], 6)
+    sheet.faster("20M payments from a path, against DuckDB", large["DuckDB"], large[PATH], None)
+    sheet.at_most("20M payments: Connect against RDDs", ratio(large["Connect"], large[FRAMES]), 1.5)
