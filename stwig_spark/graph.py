@@ -26,7 +26,6 @@ from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Options
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.reading import read_graph
-from stwig_spark.reading.files import Files
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.sessions import is_local, read_setting
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
@@ -111,7 +110,7 @@ class Graph:
         runtime_for(spark, resolved, idle=lazy and is_local(spark))
         if lazy and (files := FileSource(spark, edges, vertices, options)).first:
             return cls._of(LazyView(files.current, files.first, resolved))
-        if not lazy and (source := read_graph(Files(spark), edges, vertices, options)):
+        if not lazy and (source := read_graph(spark, edges, vertices, options)):
             return cls._of(GraphState.of_tables(*source.described(), resolved))
         return cls.load(spark, edges, **settings)
 

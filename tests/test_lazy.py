@@ -1,5 +1,6 @@
 """A lazy graph as its users meet it. `test_lazy_against_brute_force.py` has the generated cases."""
 
+import itertools
 import random
 import shutil
 import warnings
@@ -133,12 +134,14 @@ def test_columns_that_differ_at_each_read_come_from_the_read_that_was_searched(s
 @pytest.mark.parametrize("settings", [Settings(driver_memory=0), Settings()], ids=["slices", "gathered"])
 def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, settings):
     monkeypatch.setattr("stwig_spark.lazy.view.whole_if_small", lambda *_: None)
-    ids, salts, look = [f"v{at}" for at in range(6)], [], Survey.look
+    monkeypatch.setattr("stwig_spark.strategies.marking._LEAST_GAIN", 0)
+    every = ([f"v{first + at}" for at in range(6)] for first in itertools.count())
+    ids = next(own for own in every if len(set(Keying(True, 0, 10).keys(pa.array(own[:3])))) < 3)
+    salts, look = [], Survey.look
     monkeypatch.setattr(Survey, "look", lambda own, *more: salts.append(own.keying.salt) or look(own, *more))
     edges = stored("e", [(ids[base + at], ids[base + (at + 1) % 3], at) for base in (0, 3) for at in range(3)], EDGES)
-    bits = next(bits for bits in range(6, 2, -1) if len(set(Keying(True, 0, bits).keys(pa.array(ids)))) < 6)
-    with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=bits, marked_edges=0) as graph:
-        assert rows(graph.match(RING, where=SOON).select("a", "b", "c")) == [tuple(ids[:3]), tuple(ids[3:])]
+    with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=10, marked_edges=0) as graph:
+        assert rows(graph.match(RING, where=SOON).select("a", "b", "c")) == sorted([tuple(ids[:3]), tuple(ids[3:])])
     assert max(salts) > 0
 
 
@@ -150,9 +153,9 @@ def test_checks_cover_the_rows_that_the_query_reads(spark, stored, stwig, tmp_pa
             assert graph.count(RING, where=SOON) == 1
         with pytest.warns(StwigWarning, match="no vertex has the label 'l'; the nearest are 'L'"):
             assert graph.count(RING.replace("(b)", "(b:l)"), where=f"{SOON} AND s.w = 1 AND t.w = 2 AND u.w = 3") == 0
-    with Graph(elsewhere.union(elsewhere), edges, lazy=True, **LARGE) as graph:
-        with pytest.raises(GraphDataError, match="appears more than once"):
-            graph.count(RING, where=SOON)
+    repeated = Graph(elsewhere.union(elsewhere), edges, lazy=True, **LARGE)
+    with repeated, pytest.raises(GraphDataError, match="appears more than once"):
+        repeated.count(RING, where=SOON)
     for flags in (["--driver-memory", "0"], []):
         status, _, said = stwig("match", tmp_path / "e", RING, "--where", SOON, "--vertices", tmp_path / "v", *flags)
         assert (status, "'q' appears more than once" in said) == (2, True)

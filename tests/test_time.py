@@ -33,6 +33,7 @@ EXACT_IN_A_FIXED_ZONE = [
     "t.ts BETWEEN s.ts AND s.ts + INTERVAL '2' DAY",
     "t.ts - s.ts <= INTERVAL 1 HOUR",
     "s.ts >= t.ts - INTERVAL '1 00:30:00' DAY TO SECOND",
+    "t.ts < s.ts + INTERVAL '1 day 30 minutes'",
 ]
 PRUNED = [
     "datediff(t.ts, s.ts) <= 1",

@@ -1,6 +1,5 @@
 """Rings in rising time order within a window, on public graphs of timed messages, with published counts."""
 
-
 import numpy as np
 
 from benchmarks import workloads

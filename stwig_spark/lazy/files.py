@@ -15,7 +15,7 @@ from stwig_spark.reading.sources import reading
 
 class FileSource:
     def __init__(self, spark: Any, edges: Any, vertices: Any, options: Mapping[str, Any]) -> None:
-        self._files, self._paths, self._options = Files(spark, parses_small_files=True), (edges, vertices), options
+        self._files, self._paths, self._options = Files(spark), (edges, vertices), options
         self._listed: Hashable = None
         self.first = self._last = self._read()  # None for a store
 
@@ -24,7 +24,7 @@ class FileSource:
             return tuple(self._files.listing(os.fspath(path)) for path in self._paths if path is not None)
 
     def _read(self) -> Source | None:
-        found = read_graph(self._files, *self._paths, self._options)
+        found = read_graph(self._files.spark, *self._paths, self._options, parses_small_files=True)
         if found is None:
             return None
         self._listed = self._listing() if found.is_plain_files else None

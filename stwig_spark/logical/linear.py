@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 from pyspark.sql import types as t
@@ -24,6 +25,7 @@ _BITS: dict[type, int] = {t.ByteType: 8, t.ShortType: 16, t.IntegerType: 32, t.L
 _TIMES: dict[type, Kind] = {t.TimestampType: "timestamp", t.TimestampNTZType: "timestamp_ntz", t.DateType: "date"}
 _MICROSECONDS = {"MICROSECOND": 1, "MILLISECOND": 1000, "SECOND": SECOND, "MINUTE": 60 * SECOND, "HOUR": HOUR}
 _MICROSECONDS |= {"DAY": DAY, "WEEK": 7 * DAY}
+_CLOCK = ("DAY", "HOUR", "MINUTE", "SECOND")
 _MONTHS = {"MONTH": 1, "QUARTER": 3, "YEAR": 12}
 _EPOCH_UNITS = {"StrToUnix": SECOND, "UnixSeconds": SECOND, "UnixMillis": 1000, "UnixMicros": 1}
 # Spark keeps at least six places of a decimal that it must round, and a float has seven digits.
@@ -158,6 +160,19 @@ def _unit(node: exp.Expression) -> str:
     return unit.name.upper().removesuffix("S") if isinstance(unit, exp.Var) else ""
 
 
+def _parts(interval: exp.Interval) -> list[tuple[str, str]]:
+    """Each count with its unit, also of `'1 00:30' DAY TO MINUTE` and of `'1 day 30 minutes'`."""
+    text, unit = interval.this.name.strip(), interval.args.get("unit")
+    if unit is None and re.fullmatch(r"(-?\d+ [A-Za-z]+ ?)+", text):
+        return [(count, own.upper().removesuffix("S")) for count, own in re.findall(r"(-?\d+) (\w+)", text)]
+    if not isinstance(unit, exp.IntervalSpan):
+        return [(text, _unit(interval))]
+    first, counts = unit.this.name.upper(), re.split("[ :]", text)
+    if first not in _CLOCK or not re.fullmatch(r"\d[\d :.]*", text) or len(counts) > len(_CLOCK[_CLOCK.index(first) :]):
+        raise Unprovable
+    return list(zip(counts, _CLOCK[_CLOCK.index(first) :]))
+
+
 def _duration(count: Linear, unit: str) -> Linear:
     if count.kind != "number" or count.rounds:
         raise Unprovable
@@ -288,7 +303,7 @@ class Forms:
     def _of_time_function(self, node: exp.Expression) -> Linear:
         name, unit = type(node).__name__, _unit(node)
         if isinstance(node, exp.Interval) and isinstance(node.this, exp.Literal):
-            return _duration(_number(node.this.name.strip()), unit)
+            return reduce(partial(self._sum, sign=1), (_duration(_number(count), own) for count, own in _parts(node)))
         if name in _EPOCH_UNITS:
             return self._since_epoch(self.of(node.this), _EPOCH_UNITS[name])
         if isinstance(node, exp.TsOrDsToDate) and not node.args.get("format"):

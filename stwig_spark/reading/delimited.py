@@ -40,6 +40,7 @@ class Table:
     notes: Sequence[str] = ()
     id_spaces: dict[str, str] | None = None
     parquet: ParquetFolder | None = None
+    is_plain_files: bool = True  # and no catalog or Delta table, whose rows a listing does not tell
 
 
 @dataclass(frozen=True)

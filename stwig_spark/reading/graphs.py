@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
@@ -26,7 +26,7 @@ class GraphSource:
     edges: Any
     keywords: dict[str, Any]
     parquet: Mapping[bool, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
-    is_plain_files: bool = False  # and no table, whose rows can change while its files stay
+    is_plain_files: bool = True
 
     def described(self) -> tuple[Any, Any, GraphSchema]:
         keywords: dict[str, Any] = {"id": "id", "src": "src", "dst": "dst"} | self.keywords
@@ -76,9 +76,12 @@ def _typed_graph(tables: list[tuple[str, Table]], directed: bool) -> GraphSource
 
     implied = {space: union_by_name(frames).distinct() for space, frames in ends.items()}
     given = {space: union_by_name(frames) for space, frames in vertices.items()}
-    return GraphSource(
-        implied | given, {key: union_by_name(frames) for key, frames in edges.items()}, {"directed": directed}
-    )
+    stacked = {key: union_by_name(frames) for key, frames in edges.items()}
+    return GraphSource(implied | given, stacked, {"directed": directed}, is_plain_files=_are_plain_files(tables))
+
+
+def _are_plain_files(tables: list[tuple[str, Table]]) -> bool:
+    return all(table.is_plain_files for _, table in tables)
 
 
 def _folder_of_types(files: Files, source: Source, options: ReadOptions) -> list[tuple[str, Table]]:
@@ -92,21 +95,14 @@ def _folder_of_types(files: Files, source: Source, options: ReadOptions) -> list
     return tables
 
 
-def read_graph(files: Files, edges: object, vertices: object, given: Mapping[str, Any]) -> GraphSource | None:
-    """None if `edges` is a store."""
-    formats: list[str] = []
-    found = _read_graph(files, edges, vertices, given, formats)
-    return found and replace(found, is_plain_files=not {"table", "delta"} & set(formats))
-
-
-def _read_graph(
-    files: Files, edges: object, vertices: object, given: Mapping[str, Any], formats: list[str]
+def read_graph(
+    spark: Any, edges: object, vertices: object, given: Mapping[str, Any], parses_small_files: bool = False
 ) -> GraphSource | None:
+    """None if `edges` is a store."""
     options, vertex_options = split_options(given)
-    spark, directed = files.spark, given.get("directed")
+    files, directed = Files(spark, parses_small_files), given.get("directed")
     with reading(edges):
         source = identify(files, edges, options)
-        formats.append(source.format)
         if source.format in ("store", "graph", "graphml") and vertices is not None:
             raise GraphDataError(f"{source.path} has its own vertices, so none can be given beside it")
         if source.format == "store":
@@ -133,11 +129,12 @@ def _read_graph(
     if vertices is not None:
         with reading(vertices):
             source = identify(files, vertices, vertex_options)
-            formats.append(source.format)
             read.append((str(vertices), read_source(files, source, vertex_options, of_vertex=True)))
     if len({space for _, table in read for space in (table.id_spaces or {}).values()}) > 1:
         return _typed_graph(read, directed)
     frames = _with_like_ids(list(zip((table.frame for _, table in read), ([options.src, options.dst], [options.id]))))
     keywords = {"id": options.id, "src": options.src, "dst": options.dst, **labels, "directed": directed}
     parquet = {bool(side): table.parquet for side, (_, table) in enumerate(read) if table.parquet}
-    return GraphSource(frames[1] if vertices is not None else None, frames[0], keywords, parquet)
+    return GraphSource(
+        frames[1] if vertices is not None else None, frames[0], keywords, parquet, _are_plain_files(read)
+    )

@@ -157,7 +157,7 @@ def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: b
         else:
             raise GraphDataError(f"{source.path} is a whole graph ({source.format}), not a table of vertices or edges")
         names, spaces, notes = column_names(options.columns or frame.columns, roles)
-        table = Table(frame.toDF(*names), notes, spaces, parquet)
+        table = Table(frame.toDF(*names), notes, spaces, parquet, source.format not in ("table", "delta"))
     if table.notes:
         print(printable(f"stwig: {source.path}: assumed {'; '.join(table.notes)}"), file=sys.stderr)
     return table
