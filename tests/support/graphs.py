@@ -95,9 +95,10 @@ def tuned_lazy(graph, settings=Settings(), **tuning):  # noqa: B008
 
 @contextmanager
 def setting(spark, name, value):
+    """Through SQL, since the client that acts as serverless refuses every `conf.set`."""
     before = spark.conf.get(name)
-    spark.conf.set(name, value)
+    spark.sql(f"SET {name}={value}")
     try:
         yield
     finally:
-        spark.conf.set(name, before)
+        spark.sql(f"SET {name}={before}")
