@@ -10,7 +10,7 @@ from benchmarks.sheet import Sheet, agreed
 from benchmarks.timing import Timing, once
 from stwig_spark.cli.session import local_settings
 
-_RUNS = 5
+_RUNS = 3
 _SCRIPT = """
 import sys
 from pyspark.sql import SparkSession

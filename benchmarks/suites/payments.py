@@ -9,7 +9,7 @@ from benchmarks import workloads
 from benchmarks.payments import QUESTIONS, Asked, payment_files
 from benchmarks.peers import FromFiles, Peer
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
-from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, timed, worker_memory
+from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, timed, worker_memory
 from stwig_spark import Graph
 from stwig_spark.settings import Settings
 from tests.support import sparks
@@ -34,7 +34,7 @@ def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
-    vertices, edges = map(str, payment_files(payments).values())
+    vertices, edges = map(str, payment_files(payments, spark).values())
     # At the size of a quick run, the whole table would be built on the driver.
     settings: dict[str, Any] = {"driver_memory": "4m"} if payments < SMALL else {}
     if way == PATH:
@@ -52,7 +52,8 @@ def _ours(payments: int, ways: tuple[str, ...], kind: str = "classic", unix_sock
             for way in ways:
                 _answer(spark, SMALL, way, asked)
         with worker_memory() as worker, driver_memory() as driver:
-            found = {way: [timed(_answer, spark, payments, way, own) for own in QUESTIONS.values()] for way in ways}
+            clock = timed if payments >= SMALL else once
+            found = {way: [clock(_answer, spark, payments, way, own) for own in QUESTIONS.values()] for way in ways}
     return _Measured(found, worker.size, driver.size)
 
 
@@ -87,8 +88,7 @@ def _table(sheet: Sheet, payments: int, timings: dict[str, list[Timing]]) -> Non
 
 def run(sheet: Sheet) -> None:
     if sheet.quick:
-        _in_new_process(payment_files, quick := 100_000)
-        _table(sheet, quick, _ours(quick, (FRAMES, PATH)).timings | {"DuckDB": _peer("DuckDB", quick)})
+        _table(sheet, quick := 100_000, _ours(quick, (PATH,)).timings | {"DuckDB": _peer("DuckDB", quick)})
         return
     for payments in (SMALL, LARGE):
         _in_new_process(payment_files, payments)

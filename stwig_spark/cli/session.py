@@ -8,7 +8,9 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +70,14 @@ def _without_start_up_noise() -> Iterator[None]:
             os.close(saved)
 
 
+def _import_libraries() -> None:
+    """None of these imports PySpark, which the main thread is using. A failure comes again where it matters."""
+    for name in ("pandas", "pyarrow.compute", "sqlglot.dialects.spark", "stwig_spark.blocks.arrays"):
+        import_module(name)
+    if import_module("stwig_spark.kernels.cache").is_complete():
+        import_module("stwig_spark.kernels.keys").find_owners.load()  # the first kernel has Numba set itself up
+
+
 @contextmanager
 def spark_session(conf: Sequence[str] = ()) -> Iterator[Any]:
     """A Spark that this did not start is never stopped."""
@@ -87,7 +97,8 @@ def spark_session(conf: Sequence[str] = ()) -> Iterator[Any]:
         _require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        with tempfile.TemporaryDirectory() as scratch, _without_start_up_noise():
+        with tempfile.TemporaryDirectory() as scratch, _without_start_up_noise(), ThreadPoolExecutor(1) as meanwhile:
+            meanwhile.submit(_import_libraries)
             spark = SparkSession.builder.appName("stwig").config(map=local_settings(scratch) | settings).getOrCreate()
     else:
         spark = running if running and not settings else SparkSession.builder.config(map=settings).getOrCreate()

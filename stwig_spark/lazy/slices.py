@@ -19,6 +19,7 @@ from stwig_spark.physical.bounds import times_of
 from stwig_spark.physical.query import Query, Window
 from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.slicing import Slices
+from stwig_spark.runtime.cleanup import return_free_memory
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Persisted, Task
 from stwig_spark.search.slices import EdgeRows, Slice, VertexRows, all_edges, all_vertices, narrowed_roles
@@ -117,6 +118,7 @@ class SliceSearch:
         edges = all_edges([piece for piece in pieces if isinstance(piece, EdgeRows)], space)
         vertices = all_vertices([piece for piece in pieces if isinstance(piece, VertexRows)], space)
         pieces.clear()
+        return_free_memory()
         if not len(edges):
             return CheckedSlice(edges, vertices, {})
         table = KeyTable(2 * len(edges) + len(vertices), space.zeros)

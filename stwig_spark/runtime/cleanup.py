@@ -51,7 +51,7 @@ def clean_up_worker(thoroughly: bool = False) -> None:
             gc.callbacks.append(_thaw)
 
 
-def _return_free_memory() -> None:
+def return_free_memory() -> None:
     """The allocators would keep a build's hundreds of megabytes for as long as the worker lives."""
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError, OSError, TypeError):  # only glibc has it
@@ -85,7 +85,7 @@ def worker_cleanup() -> Iterator[None]:
     was_long = time.monotonic() - started > _LONG_TASK_SECONDS
     clean_up_worker(thoroughly=was_long)
     if was_long:
-        _return_free_memory()
+        return_free_memory()
 
 
 def passed_on(items: Iterable[T]) -> Iterator[T]:

@@ -17,7 +17,7 @@ from stwig_spark.kernels import cache, compile_kernels
 from stwig_spark.paths import literal_path
 from stwig_spark.progress import progress
 from stwig_spark.runtime import stored, wire, work_dir, worker
-from stwig_spark.runtime.cleanup import clean_up_worker
+from stwig_spark.runtime.cleanup import clean_up_worker, return_free_memory
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
 from stwig_spark.runtime.sessions import Compute, as_arrow, unweighed_batches
@@ -164,7 +164,9 @@ class ClusterRuntime(Runtime):
         with self.running(name):
             batches = as_arrow(worker.as_frames(intake.table, taker.take_in, [0])).to_batches()[::-1]
         frames = worker.frames_of(batches.pop() for _ in range(len(batches)))
-        return wire.Spool(self._scratch, 1 << 62).take(frames).pop_shuffle_input(0)
+        values = wire.Spool(self._scratch, 1 << 62).take(frames).pop_shuffle_input(0)
+        return_free_memory()
+        return values
 
     def collect(self, name: str, stage: Stage) -> list[Any]:
         self._wake()
