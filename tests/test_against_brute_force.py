@@ -5,14 +5,17 @@ import random
 from collections import Counter
 from dataclasses import replace
 from itertools import product
+from math import inf
 
 import pytest
 from hypothesis import HealthCheck, given, note, settings
 from hypothesis import strategies as st
 
+from stwig_spark.engine import matching
 from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
 from stwig_spark.kernels import program as p
 from stwig_spark.search import equivalence, halving, kernel_state, running
+from stwig_spark.settings import Settings
 from stwig_spark.strategies import marking
 from tests.support.cases import Case, random_settings
 from tests.support.local import LocalGraph, tuples
@@ -75,6 +78,15 @@ def test_windowed_rows_and_counts_equal_brute_force(monkeypatch):
         details = context.trace.details
         seen.update(rows=len(case.rows) > 1, cut=details.get("slices", 0) > 2, marked="late_fetch" in details)
     assert min(seen.values()) > EXAMPLES // 6, seen
+
+
+@pytest.mark.parametrize("generate", [Case.random, Case.windowed])
+def test_the_executors_take_just_the_shares_that_the_driver_left(generate, monkeypatch):
+    rng, budget = random.Random(0), matching.Budget
+    monkeypatch.setattr(matching, "Budget", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
+    for case in (generate(rng) for _ in range(EXAMPLES // 4)):
+        graph = LocalGraph.of_data(case.data, Settings(partitions=2))
+        assert graph.count(case.shape.text(), "auto", **case.options()) == len(case.occurrences)
 
 
 def test_most_generated_cases_have_rows():

@@ -11,7 +11,7 @@ from benchmarks.workloads import Workload
 from tests.support.published import DATA, answers
 
 _LENGTHS = range(3, 7)
-_CUT_OFF_SECONDS = 15
+_CUT_OFF_SECONDS = 10
 
 
 def run(sheet: Sheet) -> None:

@@ -22,6 +22,7 @@ from stwig_spark.search.slices import Slice, timed_edges
 
 NEVER = 2**63 - 1
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
+_HASHES = 1 << 30
 _NO_FLAGS, _NO_OUTPUT = np.zeros(0, bool), np.zeros((0, 1), np.int32)
 
 
@@ -81,8 +82,8 @@ class EdgeWalk(SearchTask):
         return tuple(dict.fromkeys((*edge.ends, *named, *range(len(self.query.names)))))
 
     def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
-        """Shares go by key, so that tasks that numbered the vertices differently still agree."""
-        return replace(self, may_start=np.isin(owners_of(self.decoder.keys, shares), numbers))
+        """By a hash of the start's key, modulo `shares`, so that a share can be divided again."""
+        return replace(self, may_start=np.isin(owners_of(self.decoder.keys, _HASHES) % shares, numbers))
 
     def _begin(self) -> Progress:
         walk, edges = self.walk, len(self.query.edges)
