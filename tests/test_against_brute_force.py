@@ -86,7 +86,7 @@ def test_the_executors_take_just_the_shares_that_the_driver_left(generate, monke
     monkeypatch.setattr(matching, "Budget", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
     for case in (generate(rng) for _ in range(EXAMPLES // 4)):
         graph = LocalGraph.of_data(case.data, Settings(partitions=2))
-        assert graph.count(case.shape.text(), "auto", **case.options()) == len(case.occurrences)
+        assert graph.count(case.shape.text(), "auto", **case.options() | {"unique": False}) == len(case.rows)
 
 
 def test_most_generated_cases_have_rows():
