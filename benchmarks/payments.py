@@ -81,16 +81,6 @@ class Asked:
         tests += [f"{ids[one]} <> {ids[other]}" for one, other in self._apart()]
         return Question(f"SELECT {summary or self.summary()} FROM {', '.join(tables)} WHERE {' AND '.join(tests)}")
 
-    def bucketed_sql(self, summary: str) -> str:
-        """For DuckDB. Each later edge is in the first one's bucket of time or the next, so it is filed under both."""
-        first, *later = (name for _, name, _ in self.edges)
-        bucket = f"CAST(floor(epoch(ts) / epoch({self.window})) AS INT)"
-        tables = (
-            f"own AS (SELECT *, {bucket} AS k FROM e), twice AS (SELECT *, {bucket} - i AS k FROM e, range(2) r(i))"
-        )
-        text = self.sql(summary).sql.replace(f"FROM e {first},", f"FROM own {first},").replace(", e ", ", twice ")
-        return f"WITH {tables} {text}" + "".join(f" AND {name}.k = {first}.k" for name in later)
-
     def motif(self) -> Question:
         tests = [*self._for_peers(), *(f"{one}.id <> {other}.id" for one, other in self._apart())]
         motif = "; ".join("({})-[{}]->({})".format(*edge) for edge in self.edges)

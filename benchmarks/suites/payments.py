@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from decimal import Decimal
+from itertools import zip_longest
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
@@ -11,12 +13,13 @@ from benchmarks.peers import FromFiles, Peer
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, timed, worker_memory
 from stwig_spark import Graph
+from stwig_spark.generate.payments import Payments
 from stwig_spark.settings import Settings
 from tests.support import sparks
 
 SMALL, LARGE = 2_000_000, 20_000_000
 FRAMES, PATH = "lazy, DataFrames", "lazy, path"
-_CUT_OFF_SECONDS = {"Spark SQL": 240, "GraphFrames": 60, "DuckDB": 40}
+_CUT_OFF_SECONDS = {"Spark SQL": 180, "GraphFrames": 60, "DuckDB": 30}
 _DUCKDB_SECONDS = "epoch({})"
 _MOST_DRIVER_BYTES = 500 * 10**6
 
@@ -69,13 +72,21 @@ def _peer(name: str, payments: int) -> list[Timing]:
 
 
 def _checked_by_duckdb(payments: int, asked: Asked) -> str:
-    """Where no peer finishes, DuckDB is given the window as a join key too, which checks our answer untimed."""
+    """Where no peer finishes, DuckDB checks our answer untimed, in stretches of three days that it can manage."""
     import duckdb
 
-    with duckdb.connect(config={"memory_limit": "12GiB", "temp_directory": str(workloads.FILES / "spill")}) as database:
-        for name, folder in payment_files(payments).items():
-            database.read_parquet(f"{folder}/*.parquet").create_view(name)
-        return database.execute(asked.bucketed_sql(asked.summary(_DUCKDB_SECONDS))).fetchall()[0][0]
+    parts, files = [], payment_files(payments)
+    with duckdb.connect() as database:
+        database.execute("SET enable_progress_bar = false; SET disabled_optimizers = 'join_order'")
+        database.read_parquet(f"{files['v']}/*.parquet").create("v")
+        database.read_parquet(f"{files['e']}/*.parquet").create("whole")
+        for day in range(0, Payments.days + 3, 3):
+            start, end = (f"(SELECT min(ts) FROM whole) + INTERVAL {own} DAYS" for own in (day, day + 3))
+            stretch = f"FROM whole WHERE ts >= {start} AND ts <= {end} + {asked.window}"
+            database.execute(f"CREATE OR REPLACE TABLE e AS {stretch}")
+            text = f"{asked.sql(asked.summary(_DUCKDB_SECONDS)).sql} AND {asked.edges[0][1]}.ts < {end}"
+            parts.append(database.execute(text).fetchall()[0][0].split())
+    return " ".join(str(sum(map(Decimal, column))) for column in zip_longest(*parts, fillvalue="0"))
 
 
 def _table(sheet: Sheet, payments: int, timings: dict[str, list[Timing]]) -> None:
