@@ -110,9 +110,12 @@ class Graph:
         runtime_for(spark, resolved, idle=lazy and is_local(spark))
         if lazy and (files := FileSource(spark, edges, vertices, options)).first:
             return cls._of(LazyView(files.current, files.first, resolved))
-        if not lazy and (source := read_graph(spark, edges, vertices, options)):
-            return cls._of(GraphState.of_tables(*source.described(), resolved))
-        return cls.load(spark, edges, **settings)
+        source = None if lazy else read_graph(spark, edges, vertices, options)
+        if source is None:
+            return cls.load(spark, edges, **settings)
+        if isinstance(source.edges, Mapping):
+            return cls.from_tables(source.vertices, source.edges, **source.keywords, **settings)
+        return cls(source.vertices, source.edges, **source.keywords, **settings)
 
     @classmethod
     def from_tables(

@@ -33,7 +33,7 @@ def test_the_examples_run(spark, stwig, page, tmp_path, monkeypatch):
             for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
                 if program == "stwig":
                     status, _, said = stwig(
-                        *(tmp_path / word if word.endswith("store") else word for word in arguments)
+                        *(tmp_path / word if word.endswith(("store", "bank")) else word for word in arguments)
                     )
                     assert status == 0, said
     if page.name == "architecture.md":

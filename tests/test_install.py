@@ -114,6 +114,7 @@ def submitted(folder, *flags, executors):
         *flags,
         ROOT / "jobs" / "match.py",
         *QUERY,
+        "--no-lazy",  # or so small a file would need no executor
         cwd=folder,
     )
 

@@ -18,27 +18,34 @@ SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
 ROUTES = {
     "small": ({}, {"built": "the whole source, on the driver, since it is small"}),
     "narrowed": ({"driver_memory": 0}, {"built": "a graph of the rows and columns that this query can use"}),
+    "listed": ({}, {"built": "nothing"}),  # with no window
     "gathered": ({}, {"built": "nothing", "slices": 1}),
     "sliced": ({"driver_memory": 0, "task_memory": 600}, {"built": "nothing"}),
     "marked": ({"driver_memory": 0, "task_memory": 2 << 10}, {"built": "nothing"}),
 }
 WAYS = [(route, "frames") for route in ROUTES] + [(route, "paths") for route in ("gathered", "sliced", "marked")]
+PORTABLE = [("small", "frames", 1), ("narrowed", "frames", 0), ("marked", "frames", 0), ("gathered", "paths", 0)]
+CASES = [(*way, sample) for way in WAYS for sample in range(SAMPLES)]
 
 
 def fitting_case(rng, route):
     while True:
-        case = Case.random(rng) if route in ("small", "narrowed") else Case.windowed(rng)
+        case = Case.random(rng) if route in ("small", "narrowed", "listed") else Case.windowed(rng)
         shape = case.shape
         joined = {0}
         for arrow in shape.arrows * len(shape.arrows):
             joined |= {arrow.source, arrow.target} if joined & {arrow.source, arrow.target} else set()
         can_walk = len(joined) == len(shape.labels) and not (shape.negations or case.new_only or case.mode == "induced")
+        pairs = {frozenset((arrow.source, arrow.target)) for arrow in shape.arrows}
+        can_walk &= route != "listed" or 0 < len(pairs) == len(shape.arrows) < 5
         if len(case.occurrences) > 1 and (can_walk or route in ("small", "narrowed")):
             return case
 
 
-@pytest.mark.parametrize(("route", "given"), WAYS)
-@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
+@pytest.mark.parametrize(
+    ("route", "given", "sample"),
+    [pytest.param(*own, marks=[pytest.mark.portable] * (own in PORTABLE)) for own in CASES],
+)
 def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, given, sample):
     rng = random.Random(f"{route} {given} {sample}")
     case, (settings, details) = fitting_case(rng, route), ROUTES[route]
@@ -57,11 +64,14 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
         graph = Graph(*tables, directed=case.data.directed, lazy=True)
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
     tuning = {"marked_edges": 0 if route == "marked" else 1000, "binding_keys": 1000}
-    options = case.options() | {"strategy": rng.choice(["stwig", "replicated"]) if route == "narrowed" else "auto"}
+    strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
+    options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):
         text, columns = case.shape.text(), [name + ".n" * (name[0] == "e") for name in case.shape.names]
         case.check_rows([tuple(row) for row in graph.match(text, **options).select(*columns).collect()])
-        if sample % 2:
+        if route == "listed":
+            assert graph.explain(text, **options).to_dict()["details"]["built"] == "nothing"
+        elif sample % 2:
             assert dict(graph.count_by(text, "v0", **options).collect()) == case.counts_by(0)
         else:
             report = graph.explain(text, analyze=True, **options).to_dict()

@@ -29,6 +29,7 @@ from stwig_spark.logical.catalog import Catalog, Ranges
 from stwig_spark.logical.nodes import Match, Node, matches
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.logical.rules import optimise
+from stwig_spark.physical.query import Window
 from stwig_spark.physical.report import Report, describe_trace
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import time_zone
@@ -115,11 +116,11 @@ class Attempt:
         own = self.selections.of[True]
         return self.source.schema.implied and any(not it.takes_all and (it.filter or not it.seeds) for it in own)
 
-    def _walked(self, survey: Survey, sampled: Any) -> Any:
+    def _walked(self, survey: Survey, sampled: Window | None) -> Any:
         bound = self._bound(Ranges(*survey.ranges))
         plan = optimise(bound)
         found = walkable(plan, self.question.strategy)
-        window = found and found[1].window
+        window = found[1].window if found else None
         if not found or (window and (not sampled or (window.column, window.unit) != (sampled.column, sampled.unit))):
             raise NeedsBuild
         walk = SourceWalk(survey, *found, self.question.strategy == "auto", self.held, bool(self.analyze))

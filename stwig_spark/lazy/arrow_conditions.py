@@ -14,6 +14,7 @@ from pyspark.sql import types as t
 from sqlglot import exp
 
 from stwig_spark.blocks.summary import exact_values
+from stwig_spark.failures import is_from_spark
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.lazy.arrow_tests import Compare, IsNull, Joined, Not, OneOf, Test
 from stwig_spark.lazy.parquet import NotForArrow
@@ -91,6 +92,10 @@ class ArrowConditions:
             sides = ((GREATER | EQUAL, node.args["low"]), (LESS | EQUAL, node.args["high"]))
             return Joined(tuple(self._compared(self._column(node.this), way, _constant(end)) for way, end in sides))
         if isinstance(node, exp.In) and node.expressions:
+            # Beside strings in a list, Spark may compare a time as text.
+            is_time = isinstance(self.fields[self._column(node.this)].dataType, _TIMES)
+            if is_time and any(own.unnest().is_string for own in node.expressions):
+                raise NotForArrow
             tests = [self._compared(self._column(node.this), EQUAL, _constant(own)) for own in node.expressions]
             constants = [test.constant for test in tests if isinstance(test, Compare)]
             exact = tuple(constant for constant in constants if not isinstance(constant, float))
@@ -122,11 +127,14 @@ class ArrowConditions:
         if not isinstance(value, _Moment) and not re.fullmatch(f"{_DATE}({_CLOCK})?", value):
             raise NotForArrow
         constant = sql.expr(value) if isinstance(value, _Moment) else sql.lit(value)
-        both = self.spark.range(0, 1, 1, 1).select(constant.alias("given"), constant.cast(kind).alias("cast"))
-        if both.schema[0].dataType not in (kind, t.DateType(), t.StringType()):
-            raise NotForArrow
-        (found,) = exact_values(as_arrow(both)["cast"]).to_pylist()
-        if found is None:
+        try:
+            both = self.spark.range(0, 1, 1, 1).select(constant.alias("given"), constant.cast(kind).alias("cast"))
+            given, (found,) = both.schema[0].dataType, exact_values(as_arrow(both)["cast"]).to_pylist()
+        except Exception as error:
+            if not is_from_spark(error):
+                raise
+            raise NotForArrow from error
+        if found is None or given not in (kind, t.DateType(), t.StringType()):
             raise NotForArrow
         return found
 

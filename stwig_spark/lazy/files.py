@@ -23,16 +23,17 @@ class FileSource:
         with reading(self._paths[0]):
             return tuple(self._files.listing(os.fspath(path)) for path in self._paths if path is not None)
 
-    def _read(self) -> Source | None:
+    def _read(self, listed: Hashable = None) -> Source | None:
         found = read_graph(self._files.spark, *self._paths, self._options, parses_small_files=True)
         if found is None:
             return None
-        self._listed = self._listing() if found.is_plain_files else None
+        self._listed = (listed or self._listing()) if found.is_plain_files else None
         return Source(*found.described(), found.parquet, self._listing if found.is_plain_files else None)
 
     def current(self) -> Source:
-        if self._listed is None or self._listing() != self._listed:
-            self._last = self._read()
+        listed = self._listed and self._listing()
+        if listed is None or listed != self._listed:
+            self._last = self._read(listed)
         if self._last is None:
             raise GraphDataError(f"{self._paths[0]} has become a store; read it anew")
         return self._last

@@ -16,6 +16,7 @@ from stwig_spark.pattern.elements import Edge, Labels, Negation, Vertex
 from stwig_spark.tables.schema import GraphSchema
 
 MOST_SELECTIONS = 62  # a set of them is one 64-bit word
+_LONGS = range(-(2**63), 2**63)
 _MOST_LISTED_SEEDS = 200  # more are joined to the table instead
 
 
@@ -58,7 +59,7 @@ def has_label(schema: GraphSchema, of_vertex: bool, labels: Labels) -> tuple[Amo
     kind = schema.fields(of_vertex)[at].dataType
     if isinstance(kind, t.IntegralType):
         numbers = (label for label in labels if label.removeprefix("-").isdecimal() and len(label) <= 20)
-        return (Among(at, tuple(int(own) for own in numbers if str(int(own)) == own and abs(int(own) + 0.5) < 2**63)),)
+        return (Among(at, tuple(int(own) for own in numbers if str(int(own)) == own and int(own) in _LONGS)),)
     return (Among(at, labels, as_text=not is_plain_text(kind)),)
 
 
@@ -125,10 +126,11 @@ class Selections:
         # Without a table of vertices, any edge may be all that makes a vertex exist.
         at_edges = {end for edge in pattern.edges for end in (edge.source, edge.target)}
         stands_alone = self.schema.implied and len(at_edges) < len(pattern.vertices)
-        if match.mode == "induced" or stands_alone or pattern.zero_is_unlabelled or not self.uses:
-            needs_none = not (match.mode == "induced" or stands_alone or pattern.zero_is_unlabelled)
-            selection = Selection((Among(self.schema.src, ()),) * needs_none)
-            self.uses.add(Use(self._number(False, selection), (None, None)))
+        if match.mode == "induced" or stands_alone or pattern.zero_is_unlabelled:
+            self.uses.add(Use(self._number(False, Selection()), (None, None)))
+        elif not self.uses:
+            no_edge = Selection((Among(self.schema.src, ()),))
+            self.uses.add(Use(self._number(False, no_edge), (None, None)))
 
 
 def _mentioned(bound: Node) -> Iterator[tuple[Match, Fields]]:

@@ -41,6 +41,7 @@ from stwig_spark.physical.slicing import (
     obstacle_to_walking,
     walked_columns,
 )
+from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Intake, Persisted, Stage
 from stwig_spark.search.planning import LocalPlan
@@ -132,7 +133,7 @@ class SourceWalk:
         try:
             if not self.survey.profiles[False].rows or self.sink.limit == 0:
                 raise NoRows
-            if self.gathers and (local := self._gathered(self.edges, None)):
+            if self.gathers and (local := self._gathered(None)):
                 return local
             if not self.query.window:
                 raise NeedsBuild
@@ -148,7 +149,7 @@ class SourceWalk:
         marks = self._marks(profile, row_bytes)
         if marks:
             profile = marking.profile_of(marks, SAMPLED_EDGES)
-            if profile.edges * row_bytes < self._room and (local := self._gathered(profile.edges, marks)):
+            if profile.edges * row_bytes < self._room and (local := self._gathered(marks)):
                 return local
         slices = self._cut(profile, row_bytes)
         self.trace.note(slices=len(slices), largest_slice=slices.largest)
@@ -165,7 +166,7 @@ class SourceWalk:
         return DistributedPlan([Stage(partial(search.search, kept), width, (kept,))], self._symmetry)
 
     @property
-    def _symmetry(self) -> Any:
+    def _symmetry(self) -> SymmetryConstraints:
         return walk_symmetry(self.query, self.sink)
 
     def _cut(self, profile: Profile, row_bytes: float) -> Slices:
@@ -213,7 +214,7 @@ class SourceWalk:
         columns = self._columns(self.query, self.sink, False)
         return SliceSearch(self.query, self.sink, slices, columns, names, implied_id, recorded, seeds)
 
-    def _gathered(self, edges: int, marks: Marks | None) -> LocalPlan | None:
+    def _gathered(self, marks: Marks | None) -> LocalPlan | None:
         """None if there turn out to be too many."""
         scan, columns = self.survey.scans[False], self._travelling(False)
         is_counted = marks is not None or all(own.key_sets == (None, None) for own in self._roles)

@@ -7,7 +7,7 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -95,9 +95,8 @@ class Files:
     def listing(self, path: str) -> frozenset[tuple[Any, ...]]:
         """The name, size and time of each file at or below a path or a glob."""
         if (local := self._local(path)) and local.exists():
-            below = (Path(folder, name) for folder, _, names in os.walk(local, followlinks=True) for name in names)
             found = set()
-            for file in [local] if local.is_file() else below:
+            for file in [local] if local.is_file() else _visible_files(local):
                 with suppress(FileNotFoundError):
                     found.add((str(file), (status := file.stat()).st_size, status.st_mtime_ns))
             return frozenset(found)
@@ -161,6 +160,13 @@ class Files:
         if max(file.size, len(data)) > limits.UNPACKED_BYTES:
             raise too_large(file.path)
         return data
+
+
+def _visible_files(root: Path) -> Iterator[Path]:
+    """Spark hides a name that starts with a dot or, unless it is a partition's, with an underscore."""
+    for folder, folders, names in os.walk(root, followlinks=True):
+        folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
+        yield from (Path(folder, name) for name in names if name[0] not in "._")
 
 
 def too_large(path: str) -> GraphDataError:
