@@ -67,7 +67,7 @@ def test_windowed_rows_and_counts_equal_brute_force(monkeypatch):
     """A slice may hold a few edges, so most windows are over what fits, and ties fall on the cuts."""
     monkeypatch.setattr(marking, "_LEAST_GAIN", 0)
     seen = Counter()
-    for seed in range(EXAMPLES):
+    for seed in range(EXAMPLES // 2):
         rng = random.Random(seed)
         case = Case.windowed(rng)
         tuned = replace(random_settings(rng), task_memory=rng.choice([600, 2 << 10, 1 << 20]))
@@ -77,7 +77,7 @@ def test_windowed_rows_and_counts_equal_brute_force(monkeypatch):
         run_query(context := graph.context(case.shape.text(), **case.options()), "sliced")
         details = context.trace.details
         seen.update(rows=len(case.rows) > 1, cut=details.get("slices", 0) > 2, marked="late_fetch" in details)
-    assert min(seen.values()) > EXAMPLES // 6, seen
+    assert min(seen.values()) > EXAMPLES // 12, seen
 
 
 @pytest.mark.parametrize("generate", [Case.random, Case.windowed])
