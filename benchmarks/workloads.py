@@ -19,7 +19,6 @@ from benchmarks.questions import LIMIT, listing_answer
 from benchmarks.timing import Timing, once
 from stwig_spark import Graph, Pattern
 from stwig_spark.blocks.arrays import distinct
-from stwig_spark.generate.chunks import chunks
 from stwig_spark.generate.queries import depth_first_query, random_query
 from stwig_spark.generate.rmat import Rmat
 from tests.support import sparks
@@ -108,8 +107,8 @@ class Workload:
 
 def rmat(vertices: int = 10**6, labels: int = 100) -> Workload:
     model, name = Rmat(vertices, 8 * vertices, labels), f"rmat-{vertices}-{labels}"
-    v = parquet(f"{name}-v", map(model.vertex_chunk, range(chunks(model.vertices))))
-    return Workload(name, v, parquet(f"{name}-e", map(model.edge_chunk, range(chunks(model.edges)))), labels > 1)
+    v = parquet(f"{name}-v", map(model.vertex_chunk, range(model.chunks(model.vertices))))
+    return Workload(name, v, parquet(f"{name}-e", map(model.edge_chunk, range(model.chunks(model.edges)))), labels > 1)
 
 
 def wiki_vote() -> Workload:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.errors import UsageError, whole_number
-from stwig_spark.generate.chunks import CHUNK, chunked_table
+from stwig_spark.generate.chunks import CHUNK, chunked_table, chunks
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Rmat:
             whole_number(name, getattr(self, name), least, 1 << 50)
         if len(self.quadrants) != 4 or min(self.quadrants) <= 0.001 or abs(sum(self.quadrants) - 1) > 1e-6:
             raise UsageError(f"the quadrants must be four shares over 0.001 that add up to 1, not {self.quadrants}")
+
+    chunks = staticmethod(chunks)
 
     def _ends(self, random: np.random.Generator, count: int) -> np.ndarray:
         ends, (a, b, c) = np.zeros((2, count), np.int64), np.cumsum(self.quadrants[:3], dtype=np.float32)
