@@ -28,6 +28,8 @@ class Tuning:
     driver_rows: int = 100_000
     batch_rows: int = 1 << 16
     marked_edges: int = 1_000_000  # with fewer, a second pass costs more than sending every column
+    marking_gain: float = 2  # a second pass and a second search cost about as much as sending the keys once more
+    rescan_cost: float = 0.25  # of reading a byte of the source again, against sending one
     bloom_bits_per_edge: float = 16
     psgl_first_vertex: int | None = None
     key_bits: int = 64  # fewer make the hashes of text ids collide

@@ -16,7 +16,6 @@ from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
 from stwig_spark.kernels import program as p
 from stwig_spark.search import equivalence, halving, kernel_state, running
 from stwig_spark.settings import Settings
-from stwig_spark.strategies import marking
 from tests.support.cases import Case, random_settings
 from tests.support.local import LocalGraph, tuples
 from tests.support.oracle import Data
@@ -63,9 +62,8 @@ def test_rows_and_counts_equal_brute_force(seed):
         check(case, graph, strategy, rng)
 
 
-def test_windowed_rows_and_counts_equal_brute_force(monkeypatch):
+def test_windowed_rows_and_counts_equal_brute_force():
     """A slice may hold a few edges, so most windows are over what fits, and ties fall on the cuts."""
-    monkeypatch.setattr(marking, "_LEAST_GAIN", 0)
     seen = Counter()
     for seed in range(EXAMPLES // 2):
         rng = random.Random(seed)

@@ -19,6 +19,7 @@ from stwig_spark.lazy.survey import Survey
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.tables.plans import is_repeatable
+from tests.support.cases import ALWAYS_MARKING
 from tests.support.graphs import rows, setting, table, tuned_lazy
 
 RING = "(a)-[s]->(b)-[t]->(c)-[u]->(a)"
@@ -134,13 +135,12 @@ def test_columns_that_differ_at_each_read_come_from_the_read_that_was_searched(s
 @pytest.mark.parametrize("settings", [Settings(driver_memory=0), Settings()], ids=["slices", "gathered"])
 def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, settings):
     monkeypatch.setattr("stwig_spark.lazy.view.whole_if_small", lambda *_: None)
-    monkeypatch.setattr("stwig_spark.strategies.marking._LEAST_GAIN", 0)
     every = ([f"v{first + at}" for at in range(6)] for first in itertools.count())
     ids = next(own for own in every if len(set(Keying(True, 0, 10).keys(pa.array(own[:3])))) < 3)
     salts, look = [], Survey.look
     monkeypatch.setattr(Survey, "look", lambda own, *more: salts.append(own.keying.salt) or look(own, *more))
     edges = stored("e", [(ids[base + at], ids[base + (at + 1) % 3], at) for base in (0, 3) for at in range(3)], EDGES)
-    with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=10, marked_edges=0) as graph:
+    with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=10, **ALWAYS_MARKING) as graph:
         assert rows(graph.match(RING, where=SOON).select("a", "b", "c")) == sorted([tuple(ids[:3]), tuple(ids[3:])])
     assert max(salts) > 0
 

@@ -8,8 +8,7 @@ import pytest
 
 from stwig_spark import Graph
 from stwig_spark.lazy import narrowed, survey
-from stwig_spark.strategies import marking
-from tests.support.cases import Case, random_settings
+from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import data_tables, tuned_lazy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -32,12 +31,8 @@ def fitting_case(rng, route):
     while True:
         case = Case.random(rng) if route in ("small", "narrowed", "listed") else Case.windowed(rng)
         shape = case.shape
-        joined = {0}
-        for arrow in shape.arrows * len(shape.arrows):
-            joined |= {arrow.source, arrow.target} if joined & {arrow.source, arrow.target} else set()
-        can_walk = len(joined) == len(shape.labels) and not (shape.negations or case.new_only or case.mode == "induced")
         pairs = {frozenset((arrow.source, arrow.target)) for arrow in shape.arrows}
-        can_walk &= route != "listed" or 0 < len(pairs) == len(shape.arrows) < 5
+        can_walk = case.can_walk and (route != "listed" or 0 < len(pairs) == len(shape.arrows) < 5)
         if len(case.occurrences) > 1 and (can_walk or route in ("small", "narrowed")):
             return case
 
@@ -51,7 +46,6 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
     case, (settings, details) = fitting_case(rng, route), ROUTES[route]
     monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", 1 if route == "small" else -1)
     monkeypatch.setattr(survey, "_RARE", 1)
-    monkeypatch.setattr(marking, "_LEAST_GAIN", 0)
     tables = data_tables(spark, case.data)
     if given == "paths" or route != "small":
         for name, table in zip(("v", "e"), tables):
@@ -63,7 +57,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
     else:
         graph = Graph(*tables, directed=case.data.directed, lazy=True)
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
-    tuning = {"marked_edges": 0 if route == "marked" else 1000, "binding_keys": 1000}
+    tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000}
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
     options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):

@@ -9,7 +9,8 @@ import pytest
 from stwig_spark.engine import matching
 from stwig_spark.engine.matching import INDEXED, STRATEGIES
 from stwig_spark.physical import choice
-from tests.support.cases import Case, random_settings
+from stwig_spark.settings import Settings
+from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import data_tables, tuned_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -42,6 +43,16 @@ def test_auto_hands_over_from_the_driver_s_copy_to_a_distributed_strategy(spark,
     case = case_with_rows(rng)
     check(spark, case, replace(random_settings(rng), task_memory=1 << 20), "auto", sample)
     assert set(runtimes) == {"driver"}
+
+
+def test_a_built_graph_s_slices_fetch_only_the_marked_edges(spark):
+    rng, settings = random.Random("marked"), Settings(partitions=3, driver_memory=0, task_memory=2 << 10)
+    case = next(own for own in iter(lambda: Case.windowed(rng), None) if len(own.occurrences) > 1 and own.can_walk)
+    options = case.options() | {"strategy": "sliced"}
+    with tuned_graph(*data_tables(spark, case.data), case.data.directed, settings, **ALWAYS_MARKING) as graph:
+        columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        case.check_rows([tuple(row) for row in graph.match(case.shape.text(), **options).select(*columns).collect()])
+        assert "late_fetch" in graph.explain(case.shape.text(), analyze=True, **options).to_dict()["details"]
 
 
 def check(spark, case, settings, strategy, sample):

@@ -18,6 +18,7 @@ from stwig_spark.blocks.arrays import KeyTable, distinct, joined, joined_tables,
 from stwig_spark.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
 from stwig_spark.blocks.digests import summed
 from stwig_spark.blocks.layout import IN, Block, Layout, VertexIndex
+from stwig_spark.blocks.naming import names_of_keys, repeated_id
 from stwig_spark.blocks.routing import Arrival, Parcel, unpacked
 
 
@@ -61,19 +62,14 @@ class _Residents:
             self.mentions[found] += vertex_index.owned[positions[found]]
             self.owned[found], self.exists[found] = False, True
 
-    def names(self) -> tuple[pa.Table, bool]:
+    def names(self) -> tuple[pa.ChunkedArray, bool]:
         """A name for each key, and whether two different names share a key."""
         numbers, tables = ([self.given_numbers, *self.roots], [item.names for item in (*self.given, *self.halves)])
         for vertex_index, positions in zip(self.earlier, self.positions):
             numbers.append(np.flatnonzero(positions >= 0))
             tables.append(None if vertex_index.names is None else vertex_index.names.take(positions[positions >= 0]))
-        every = joined_tables([pa.table({"name": pa.array([], pa.large_binary())}), *tables])
-        assert every is not None
-        mentioned = joined(numbers)
-        chosen = np.zeros(len(self.keys), np.int64)
-        chosen[mentioned] = np.arange(len(mentioned))
-        names = every.take(chosen)
-        return names, not names["name"].take(mentioned).equals(every["name"])
+        named = [(own, table["name"]) for own, table in zip(numbers, tables) if table is not None]
+        return names_of_keys(len(self.keys), [own for own, _ in named], [column for _, column in named])
 
 
 def announce(
@@ -139,9 +135,7 @@ def build_block(
     heard = sum(item.digest - own[item.of_vertices] for item in announcements or ())
     digest = residents.digest._replace(announcements=heard)
     faults: dict[str, Any] = {"dangling": dangling, "collided": collided, "digest": digest}
-    if len(repeated := np.flatnonzero(residents.mentions > 1)):
-        at = int(repeated[0])
-        faults["repeated"] = names["name"][at].as_py().decode(errors="replace") if names else int(residents.keys[at])
+    faults |= repeated_id(residents.mentions, residents.keys, names)
     table_rows = np.zeros(len(residents.keys), np.int64)
     table_rows[residents.given_numbers] = np.arange(len(residents.given_numbers))
     exists = residents.exists
@@ -149,7 +143,7 @@ def build_block(
         residents.keys[exists],
         residents.labels[exists],
         residents.owned[exists],
-        None if names is None else names.filter(exists),
+        None if names is None else pa.table({"name": names.filter(exists)}),
         joined_tables(item.table for item in residents.given),
         table_rows[exists],
     )

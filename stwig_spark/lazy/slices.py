@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from stwig_spark.blocks import container
 from stwig_spark.blocks.arrays import KeyTable, among, distinct, in_chunks, joined, owners_of, rows_by_group, writable
 from stwig_spark.blocks.layout import column_name
+from stwig_spark.blocks.naming import names_of_keys, repeated_id
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.lazy.requests import KEYS, Request
 from stwig_spark.physical.bounds import times_of
@@ -125,10 +126,7 @@ class SliceSearch:
         numbers = [table.add(keys) for keys in (edges.sources, edges.targets, vertices.keys)]
         names, collided = self._names(edges, vertices, numbers, table.count) if self.names else (None, False)
         mentions = np.bincount(numbers[2], minlength=table.count)
-        faults: dict[str, Any] = {"collided": collided}
-        if len(repeated := np.flatnonzero(mentions > 1)):
-            at = int(repeated[0])
-            faults["repeated"] = int(table.keys[at]) if names is None else names[at].as_py().decode(errors="replace")
+        faults: dict[str, Any] = {"collided": collided, **repeated_id(mentions, table.keys, names)}
         if self.implied_id:
             ids = (pa.array(table.keys) if names is None else names).cast(pa.type_for_alias(self.implied_id[1]))
             every = np.full(table.count, self.recorded)
@@ -143,14 +141,8 @@ class SliceSearch:
     def _names(
         self, edges: EdgeRows, vertices: VertexRows, numbers: Sequence[np.ndarray], count: int
     ) -> tuple[pa.ChunkedArray, bool]:
-        """A name for each key, and whether two different names share a key."""
         tables = (edges.table, edges.table, vertices.table)
-        columns = [own[column_name(at)].cast(pa.large_binary()) for own, at in zip(tables, self.names) if own]
-        chosen = np.zeros(count, np.int64)
-        for start, own in zip(np.cumsum([0, *map(len, numbers)]), numbers):
-            chosen[own] = np.arange(start, start + len(own))
-        names = pa.chunked_array([chunk for own in columns for chunk in own.chunks]).take(chosen)
-        return names, not all(names.take(own).equals(column) for own, column in zip(numbers, columns))
+        return names_of_keys(count, numbers, [own[column_name(at)] for own, at in zip(tables, self.names) if own])
 
     def _seeded(self, vertices: VertexRows, names: pa.ChunkedArray | None) -> VertexRows:
         roles = vertices.roles.copy()

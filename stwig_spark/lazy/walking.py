@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import NO_KEYS, distinct, joined
+from stwig_spark.blocks.arrays import distinct, joined
 from stwig_spark.blocks.segments import check_faults
 from stwig_spark.engine.building import guessed_width
 from stwig_spark.errors import warn
@@ -33,12 +33,12 @@ from stwig_spark.physical.choice import Choice, gather_room
 from stwig_spark.physical.query import Query
 from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.slicing import (
+    ONE_SLICE,
     Profile,
     Slices,
-    cut_slices,
-    edges_that_fit,
     obstacle_to_slicing,
     obstacle_to_walking,
+    slices_that_fit,
     walked_columns,
 )
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
@@ -50,13 +50,10 @@ from stwig_spark.search.walking import walk_symmetry
 from stwig_spark.strategies import marking
 from stwig_spark.strategies.context import DistributedPlan, NoRows
 from stwig_spark.strategies.marking import KEY_BYTES, Marks
-from stwig_spark.strategies.sliced import SAMPLED_EDGES
 from stwig_spark.tables.schema import INTEGERS
 
-_ONE_SLICE = Slices(NO_KEYS, 0)
 _MOST_EDGES_WITHOUT_WINDOW = 4  # of a pattern with a cycle; for a larger one the search of a built graph is worth it
 _GATHERED_PER_DRIVER_MEMORY = 4
-_SOURCE_PER_RESCAN = 4  # reading so many bytes of the source again costs about as much as sending one
 
 
 class NeedsBuild(Exception):
@@ -148,7 +145,7 @@ class SourceWalk:
         row_bytes = self._row_bytes(self._travelling(False))
         marks = self._marks(profile, row_bytes)
         if marks:
-            profile = marking.profile_of(marks, SAMPLED_EDGES)
+            profile = marking.profile_of(marks)
             if profile.edges * row_bytes < self._room and (local := self._gathered(marks)):
                 return local
         slices = self._cut(profile, row_bytes)
@@ -170,21 +167,19 @@ class SourceWalk:
         return walk_symmetry(self.query, self.sink)
 
     def _cut(self, profile: Profile, row_bytes: float) -> Slices:
-        assert self.query.window
-        most = edges_that_fit(self.query, self.runtime.settings.task_memory, row_bytes)
-        return cut_slices(profile, self.query.window.width, most, self.runtime.parallelism)
+        runtime = self.runtime
+        return slices_that_fit(self.query, profile, row_bytes, runtime.settings.task_memory, runtime.parallelism)
 
     def _marks(self, profile: Profile, row_bytes: float) -> Marks | None:
-        relaxed, tuning = marking.relaxed(self.query), self.runtime.settings.tuning
-        columns = self._columns(relaxed, marking.MARKING, False)
-        pays = marking.marking_pays(profile.edges, self._row_bytes(columns), row_bytes, tuning.marked_edges)
-        is_much = profile.edges * row_bytes * _SOURCE_PER_RESCAN > self.survey.scans[False].size
-        if not pays or not (is_much or not tuning.marked_edges) or self.sink.limit is not None:
+        tuning = self.runtime.settings.tuning
+        columns = self._columns(marking.relaxed(self.query), marking.MARKING, False)
+        key_bytes = self._row_bytes(columns)
+        is_much = profile.edges * row_bytes > tuning.rescan_cost * self.survey.scans[False].size
+        if not is_much or not marking.marking_pays(self.sink, profile.edges, key_bytes, row_bytes, tuning):
             return None
-        slices = self._cut(profile, self._row_bytes(columns))
-        step = partial(marking.mark_slice, relaxed, slices, tuning.binding_keys)
-        stage = Stage(step, len(slices), senders=(self._edge_intake(columns, slices, None),))
-        return marking.collect_marks(self.runtime, self.trace, stage)
+        slices = self._cut(profile, key_bytes)
+        keys = self._edge_intake(columns, slices, None)
+        return marking.find_marks(self.runtime, self.trace, self.query, slices, keys)
 
     def _edge_intake(self, columns: Sequence[int], slices: Slices, marks: Marks | None, cap: Any = None) -> Intake:
         window, marked = self.query.window, None
@@ -220,7 +215,7 @@ class SourceWalk:
         is_counted = marks is not None or all(own.key_sets == (None, None) for own in self._roles)
         cap = partial(capped, self._room * min(1, 2 / scan.tasks), self._row_bytes(columns) * is_counted)
         with self.trace.timed("gather the edges"):
-            pieces = self.runtime.fetch("gather the edges", self._edge_intake(columns, _ONE_SLICE, marks, cap))
+            pieces = self.runtime.fetch("gather the edges", self._edge_intake(columns, ONE_SLICE, marks, cap))
         if any(piece is None for piece in pieces):
             return None
         self.trace.amend(results=sum(map(len, pieces)), bytes_sent=sum(piece.size for piece in pieces))
@@ -228,7 +223,7 @@ class SourceWalk:
             keys = distinct(joined(ends for piece in pieces for ends in (piece.sources, piece.targets)))
             with self.trace.timed("gather the vertices"):
                 pieces += self.runtime.fetch("gather the vertices", self._vertex_intake(1, keys))
-        search, space = self._search(_ONE_SLICE), DriverRuntime(self.runtime.settings).workspace()
+        search, space = self._search(ONE_SLICE), DriverRuntime(self.runtime.settings).workspace()
         with self.trace.timed("check the ids, and sort"):
             checked = search.checked(pieces, space)
             self._check([checked.faults])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark import limits
-from stwig_spark.blocks.arrays import rows_by_group, spans
+from stwig_spark.blocks.arrays import NO_KEYS, rows_by_group, spans
 from stwig_spark.physical.query import Operand, Query
 from stwig_spark.physical.sinks import Output, Sink
 
@@ -64,7 +64,7 @@ def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
     return found
 
 
-def edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
+def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
     """An edge's columns are there twice while its pieces are joined."""
     relations = len({(edge.test, query.vertices[edge.source], query.vertices[edge.target]) for edge in query.edges})
     return max(1, int(task_memory // (_BYTES_PER_EDGE + _BYTES_PER_LISTING * min(relations, 3) + 2 * row_bytes)))
@@ -94,6 +94,14 @@ class Slices:
         copies = last - first + 1
         rows = np.repeat(np.arange(len(times)), copies)
         return ((number, rows[chosen]) for number, chosen in rows_by_group(spans(first, copies), len(self)))
+
+
+ONE_SLICE = Slices(NO_KEYS, 0)
+
+
+def slices_that_fit(query: Query, profile: Profile, row_bytes: float, task_memory: int, cores: int) -> Slices:
+    assert query.window
+    return cut_slices(profile, query.window.width, _edges_that_fit(query, task_memory, row_bytes), cores)
 
 
 def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Slices:

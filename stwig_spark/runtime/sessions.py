@@ -63,7 +63,8 @@ def as_arrow(table: Any) -> Any:
     if hasattr(type(table), "toArrow"):
         return table.toArrow()
     if is_connect(table):
-        return table._to_table()[0]
+        client = table.sparkSession.client
+        return client.to_table(table._plan.to_proto(client))[0]
     import pyarrow as pa
     from pyspark.sql.pandas.types import to_arrow_schema
 

@@ -8,23 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from stwig_spark.blocks.arrays import distinct, joined
 from stwig_spark.physical.query import Operand, Query
-from stwig_spark.physical.sinks import Count
+from stwig_spark.physical.sinks import Count, Sink
 from stwig_spark.physical.slicing import Profile, Slices
 from stwig_spark.physical.trace import Trace
-from stwig_spark.runtime.stages import Runtime, Stage, Task
+from stwig_spark.runtime.stages import Intake, Runtime, Stage, Task
 from stwig_spark.search.slices import EdgeRows, Slice, all_edges
 from stwig_spark.search.walking import EdgeWalk
+from stwig_spark.settings import Tuning
 from stwig_spark.strategies.context import NoRows
 
 KEY_BYTES = 24  # an edge's two keys and its time
-# A second pass over the source and a second search cost about as much as sending the keys once more.
-_LEAST_GAIN = 2
+SAMPLED_EDGES = 1 << 15
 MARKING = Count(limit=1)  # a sink that reads no column and breaks no symmetry
 
 
@@ -47,8 +48,9 @@ def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) ->
     return sources ^ targets << 21 ^ targets >> 43 ^ times << 42 ^ times >> 22
 
 
-def marking_pays(edges: int, key_bytes: float, row_bytes: float, least_edges: int) -> bool:
-    return edges >= least_edges and row_bytes > _LEAST_GAIN * key_bytes
+def marking_pays(sink: Sink, edges: int, key_bytes: float, row_bytes: float, tuning: Tuning) -> bool:
+    """Under a limit the search itself stops early, which marking cannot."""
+    return sink.limit is None and edges >= tuning.marked_edges and row_bytes > tuning.marking_gain * key_bytes
 
 
 def relaxed(query: Query) -> Query:
@@ -62,7 +64,7 @@ def relaxed(query: Query) -> Query:
     return replace(query, comparisons=comparisons, bounds=bounds, unique=False)
 
 
-def mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | None:
+def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | None:
     """None if this slice has more than twice its share of `most`."""
     space, number = task.workspace(), task.partition
     edges = all_edges([piece for piece in task.shuffle_input if isinstance(piece, EdgeRows)], space)
@@ -74,8 +76,13 @@ def mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | N
     return None if rows is None else Marks(edges.sources[rows], edges.targets[rows], edges.times[rows])
 
 
-def collect_marks(runtime: Runtime, trace: Trace, stage: Stage) -> Marks | None:
-    """None if a slice has too many for the driver to pass on. Raises `NoRows` if there are none."""
+def find_marks(runtime: Runtime, trace: Trace, query: Query, slices: Slices, keys: Stage | Intake) -> Marks | None:
+    """Search what `keys` sends to the slices.
+
+    Gives None if a slice has too many marks for the driver to pass on. Raises `NoRows` if there are none.
+    """
+    step = partial(_mark_slice, relaxed(query), slices, runtime.settings.tuning.binding_keys)
+    stage = Stage(step, len(slices), senders=(keys,))
     with trace.timed("mark the edges of the matches"):
         pieces = runtime.collect("mark the edges of the matches", stage)
     if any(piece is None for piece in pieces):
@@ -89,5 +96,5 @@ def collect_marks(runtime: Runtime, trace: Trace, stage: Stage) -> Marks | None:
     return marks
 
 
-def profile_of(marks: Marks, sampled: int) -> Profile:
-    return Profile(len(marks.times), np.sort(marks.times)[:: max(1, len(marks.times) // sampled)])
+def profile_of(marks: Marks) -> Profile:
+    return Profile(len(marks.times), np.sort(marks.times)[:: max(1, len(marks.times) // SAMPLED_EDGES)])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import NO_KEYS, KeyTable, distinct, joined, writable
+from stwig_spark.blocks.arrays import KeyTable, distinct, joined, writable
 from stwig_spark.blocks.layout import IN, column_name
 from stwig_spark.blocks.partition import serials_of
 from stwig_spark.physical.bindings import Bindings
@@ -18,7 +18,7 @@ from stwig_spark.physical.bounds import times_of
 from stwig_spark.physical.choice import exploration_pays, gather_room
 from stwig_spark.physical.query import Query, QueryEdge
 from stwig_spark.physical.sinks import Sink
-from stwig_spark.physical.slicing import Profile, Slices, cut_slices, edges_that_fit, walked_columns
+from stwig_spark.physical.slicing import ONE_SLICE, Profile, Slices, slices_that_fit, walked_columns
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Broadcast, Stage, Task
@@ -28,11 +28,9 @@ from stwig_spark.search.walking import NEVER, EdgeWalk, walk_symmetry
 from stwig_spark.strategies import marking
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 from stwig_spark.strategies.exploration import explore
-from stwig_spark.strategies.marking import KEY_BYTES, Marks
+from stwig_spark.strategies.marking import KEY_BYTES, SAMPLED_EDGES, Marks
 from stwig_spark.strategies.reader import PartitionReader
 
-SAMPLED_EDGES = 1 << 15
-_ONE_SLICE = Slices(NO_KEYS, 0)
 _ROWS_PER_MESSAGE = 1 << 19
 
 
@@ -67,12 +65,10 @@ def plan(context: Context, bindings: Bindings, may_gather: bool) -> DistributedP
         return _gathered(context, bindings, load)
     context = context.on_executors or context
     profile, row_bytes = _profile(context, bindings), _row_bytes(context, load)
-    keys_only = replace(_Load.of(marking.relaxed(context.query), marking.MARKING), recorded=0)
-    pays = marking.marking_pays(profile.edges, _row_bytes(context, keys_only), row_bytes, context.tuning.marked_edges)
-    if pays and context.sink.limit is None and (marks := _marks(context, bindings, keys_only, profile)):
+    if marks := _marks(context, bindings, profile, row_bytes):
         bindings = context.narrow(bindings, dict.fromkeys(range(len(context.query.vertices)), marks.keys))
         load = replace(load, fingerprints=context.runtime.broadcast(distinct(marks.fingerprints)))
-        profile = marking.profile_of(marks, SAMPLED_EDGES)
+        profile = marking.profile_of(marks)
     slices = _cut(context, profile, row_bytes)
     context.trace.note(slices=len(slices), largest_slice=slices.largest)
     step = partial(_search_slice, context.query, context.sink, load.recorded, slices)
@@ -92,9 +88,7 @@ def _row_bytes(context: Context, load: _Load) -> float:
 
 
 def _cut(context: Context, profile: Profile, row_bytes: float) -> Slices:
-    assert context.query.window
-    most = edges_that_fit(context.query, context.settings.task_memory, row_bytes)
-    return cut_slices(profile, context.query.window.width, most, context.runtime.parallelism)
+    return slices_that_fit(context.query, profile, row_bytes, context.settings.task_memory, context.runtime.parallelism)
 
 
 def _sender(context: Context, bindings: Bindings, load: _Load, slices: Slices) -> Stage:
@@ -103,7 +97,7 @@ def _sender(context: Context, bindings: Bindings, load: _Load, slices: Slices) -
 
 def _gathered(context: Context, bindings: Bindings, load: _Load) -> LocalPlan:
     query, sink, trace = context.query, context.sink, context.trace
-    sent = context.superstep("gather the pattern's part", lambda own: list(_send(load, _ONE_SLICE, own)), bindings)
+    sent = context.superstep("gather the pattern's part", lambda own: list(_send(load, ONE_SLICE, own)), bindings)
     with trace.timed("sort by time"):
         pieces = [piece for messages in sent for _, piece in messages]
         walks = list(_walks(query, sink, load.recorded, pieces, DriverRuntime(context.settings).workspace(), 0, NEVER))
@@ -126,11 +120,14 @@ def _profile(context: Context, bindings: Bindings) -> Profile:
     return Profile(edges, np.sort(joined(times for _, times in samples)))
 
 
-def _marks(context: Context, bindings: Bindings, load: _Load, profile: Profile) -> Marks | None:
-    slices = _cut(context, profile, _row_bytes(context, load))
-    step = partial(marking.mark_slice, marking.relaxed(context.query), slices, context.tuning.binding_keys)
-    stage = Stage(step, len(slices), senders=(_sender(context, bindings, load, slices),))
-    return marking.collect_marks(context.runtime, context.trace, stage)
+def _marks(context: Context, bindings: Bindings, profile: Profile, row_bytes: float) -> Marks | None:
+    keys_only = replace(_Load.of(marking.relaxed(context.query), marking.MARKING), recorded=0)
+    key_bytes = _row_bytes(context, keys_only)
+    if not marking.marking_pays(context.sink, profile.edges, key_bytes, row_bytes, context.tuning):
+        return None
+    slices = _cut(context, profile, key_bytes)
+    keys = _sender(context, bindings, keys_only, slices)
+    return marking.find_marks(context.runtime, context.trace, context.query, slices, keys)
 
 
 def _sample(stride: int, reader: PartitionReader) -> tuple[int, np.ndarray]:

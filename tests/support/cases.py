@@ -8,6 +8,7 @@ from itertools import pairwise, permutations
 from stwig_spark.settings import Settings, Tuning
 from tests.support.oracle import Arrow, Data, Shape, expected_rows, occurrence, symmetries
 
+ALWAYS_MARKING = {"marked_edges": 0, "marking_gain": 0, "rescan_cost": 0}
 OPERATORS = {"<": operator.lt, "<=": operator.le, "=": operator.eq, "<>": operator.ne, ">": operator.gt}
 FIGURES = [
     [(0, 1), (1, 2), (2, 0)],
@@ -107,6 +108,7 @@ def random_settings(rng):
         driver_seconds=rng.choice([-1, 5]),
         batch_rows=rng.choice([1, 3, 1000]),
         marked_edges=rng.choice([0, 1000]),
+        marking_gain=0,
         bloom_bits_per_edge=rng.choice([0.01, 16]),
     )
     return Settings(
@@ -181,6 +183,16 @@ class Case:
             f"{left}.w {op} {right}.w" + f" + {offset}" * bool(offset) for left, op, right, offset in self.comparisons
         ]
         return " AND ".join(parts + [f"{name}.w >= {least}" for name, least in self.at_least.items()]) or None
+
+    @property
+    def can_walk(self):
+        """Whether edges alone hold the pattern together, and nothing must see the whole table."""
+        joined = {0}
+        for arrow in self.shape.arrows * len(self.shape.arrows):
+            joined |= {arrow.source, arrow.target} if joined & {arrow.source, arrow.target} else set()
+        return len(joined) == len(self.shape.labels) and not (
+            self.shape.negations or self.new_only or self.mode == "induced"
+        )
 
     def options(self):
         return {

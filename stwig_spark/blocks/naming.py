@@ -1,0 +1,34 @@
+"""Keys are hashes of text ids, which travel beside them so that a collision or a repeated id is found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+
+def names_of_keys(
+    count: int, numbers: Sequence[np.ndarray], columns: Sequence[pa.ChunkedArray]
+) -> tuple[pa.ChunkedArray, bool]:
+    """A name for each of `count` numbered keys, and whether two different names share a key.
+
+    `columns[i][row]` is a name that came with the key `numbers[i][row]`.
+
+    >>> names, collided = names_of_keys(2, [np.array([1, 0, 1])], [pa.chunked_array([["b", "a", "c"]])])
+    >>> names.to_pylist(), collided
+    ([b'a', b'c'], True)
+    """
+    columns = [column.cast(pa.large_binary()) for column in columns]
+    chosen = np.zeros(count, np.int64)
+    for start, own in zip(np.cumsum([0, *map(len, numbers)]), numbers):
+        chosen[own] = np.arange(start, start + len(own))
+    names = pa.chunked_array([chunk for column in columns for chunk in column.chunks], pa.large_binary()).take(chosen)
+    return names, not all(names.take(own).equals(column) for own, column in zip(numbers, columns))
+
+
+def repeated_id(mentions: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None) -> dict[str, int | str]:
+    """The fault to report if some key has more than one row among the vertices."""
+    for at in np.flatnonzero(mentions > 1)[:1].tolist():
+        return {"repeated": int(keys[at]) if names is None else names[at].as_py().decode(errors="replace")}
+    return {}
