@@ -64,7 +64,8 @@ class _Residents:
 
     def names(self) -> tuple[pa.ChunkedArray, bool]:
         """A name for each key, and whether two different names share a key."""
-        numbers, tables = ([self.given_numbers, *self.roots], [item.names for item in (*self.given, *self.halves)])
+        numbers = [self.given_numbers, *self.roots]
+        tables = [joined_tables(item.names for item in self.given), *(item.names for item in self.halves)]
         for vertex_index, positions in zip(self.earlier, self.positions):
             numbers.append(np.flatnonzero(positions >= 0))
             tables.append(None if vertex_index.names is None else vertex_index.names.take(positions[positions >= 0]))

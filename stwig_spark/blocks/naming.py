@@ -23,7 +23,9 @@ def names_of_keys(
     chosen = np.zeros(count, np.int64)
     for start, own in zip(np.cumsum([0, *map(len, numbers)]), numbers):
         chosen[own] = np.arange(start, start + len(own))
-    names = pa.chunked_array([chunk for column in columns for chunk in column.chunks], pa.large_binary()).take(chosen)
+    # Arrow cannot take even nothing from an array of no chunks.
+    chunks = [pa.array([], pa.large_binary()), *(chunk for column in columns for chunk in column.chunks)]
+    names = pa.chunked_array(chunks).take(chosen)
     return names, not all(names.take(own).equals(column) for own, column in zip(numbers, columns))
 
 
