@@ -68,7 +68,7 @@ def test_windowed_rows_and_counts_equal_brute_force():
     for seed in range(EXAMPLES // 2):
         rng = random.Random(seed)
         case = Case.windowed(rng)
-        tuned = replace(random_settings(rng), task_memory=rng.choice([600, 2 << 10, 1 << 20]))
+        tuned = replace(random_settings(rng), task_memory=rng.choice([200, 400, 2 << 10, 1 << 20]))
         graph = LocalGraph.of_data(case.data, tuned, batches=rng.choice([1, 1, 3]))
         for strategy in ("sliced", rng.choice(["auto", "auto", "stwig", "replicated"])):
             check(case, graph, strategy, rng)

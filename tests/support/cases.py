@@ -2,6 +2,7 @@
 
 import operator
 import random
+from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise, permutations
 
@@ -97,6 +98,16 @@ def planted(rng, data, shape, mode):
     return Data(vertices, [{**edge, "n": n} for n, edge in enumerate(edges)], data.directed), match
 
 
+def _thinned(edges, most_parallel):
+    """The oracle tries every product of parallel edges, and a few cases would take most of the time."""
+    seen = Counter()
+    for edge in edges:
+        pair = frozenset((edge["src"], edge["dst"]))
+        seen[pair] += 1
+        if seen[pair] <= most_parallel:
+            yield edge
+
+
 def random_settings(rng):
     eager = rng.random() < 0.5
     tuning = Tuning(
@@ -162,7 +173,8 @@ class Case:
         arrows = [replace(arrow, name=f"e{at}") for at, arrow in enumerate(shape.arrows)]
         shape = Shape(shape.labels, arrows, shape.negations if rng.random() < 0.1 else [])
         mode, data = rng.choice(["injective"] * 5 + ["homomorphic"] * 2 + ["induced"]), random_data(rng)
-        data = replace(data, edges=[{**edge, "w": edge["w"] and rng.randrange(10)} for edge in data.edges[:18]])
+        edges = [{**edge, "w": edge["w"] and rng.randrange(10)} for edge in data.edges[:18]]
+        data = replace(data, edges=list(_thinned(edges, most_parallel=8 - len(arrows))))
         data, match = planted(rng, data, shape, mode)
         names = sorted((arrow.name for arrow in arrows), key=lambda name: match[name]["w"])
         width = match[names[-1]]["w"] - match[names[0]]["w"] + rng.choice([0, 1])

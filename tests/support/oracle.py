@@ -72,7 +72,7 @@ def brute_force(data, shape, mode="injective", keep=None):
     ]
     by_number = {edge["n"]: edge for edge in data.edges}
     joining = cache(partial(_joining, data))
-    rows = []
+    rows, names = [], shape.names
     for mapping in product(*choices):
         if mode != "homomorphic" and len(set(mapping)) < len(mapping):
             continue
@@ -85,7 +85,7 @@ def brute_force(data, shape, mode="injective", keep=None):
         for edges in product(*(joining(arrow, *_ends(arrow, mapping)) for arrow in shape.arrows if arrow.name)):
             bound = [data.vertices[id_] for id_ in mapping] + [by_number[n] for n in edges]
             distinct = mode == "homomorphic" or len(set(edges)) == len(edges)
-            if distinct and (keep is None or keep(dict(zip(shape.names, bound)))):
+            if distinct and (keep is None or keep(dict(zip(names, bound)))):
                 rows.append(mapping + edges)
     return rows
 
