@@ -18,7 +18,7 @@ from stwig_spark.blocks.arrays import KeyTable, distinct, joined, joined_tables,
 from stwig_spark.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
 from stwig_spark.blocks.digests import summed
 from stwig_spark.blocks.layout import IN, Block, Layout, VertexIndex
-from stwig_spark.blocks.naming import names_of_keys, repeated_id
+from stwig_spark.blocks.naming import names_of_keys, repetition_fault
 from stwig_spark.blocks.routing import Arrival, Parcel, unpacked
 
 
@@ -136,7 +136,7 @@ def build_block(
     heard = sum(item.digest - own[item.of_vertices] for item in announcements or ())
     digest = residents.digest._replace(announcements=heard)
     faults: dict[str, Any] = {"dangling": dangling, "collided": collided, "digest": digest}
-    faults |= repeated_id(residents.mentions, residents.keys, names)
+    faults |= repetition_fault(residents.mentions, residents.keys, names)
     table_rows = np.zeros(len(residents.keys), np.int64)
     table_rows[residents.given_numbers] = np.arange(len(residents.given_numbers))
     exists = residents.exists

@@ -19,6 +19,17 @@ def _padding(size: int) -> bytes:
     return bytes(-size % _ALIGNMENT)
 
 
+def write_stream(sink: pa.NativeFile, table: pa.Table) -> None:
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+
+
+def stream_of(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    write_stream(sink, table)
+    return sink.getvalue()
+
+
 def pack(items: Mapping[str, Any]) -> list[Any]:
     """Pieces to write one after another. Items that are neither arrays nor tables go in the header."""
     header: dict[str, Any] = {}
@@ -29,10 +40,7 @@ def pack(items: Mapping[str, Any]) -> list[Any]:
             entry = {"dtype": item.dtype.str, "shape": item.shape}
             data = np.ascontiguousarray(item).reshape(-1).view(np.uint8).data
         elif isinstance(item, pa.Table):
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, item.schema) as writer:
-                writer.write_table(item.combine_chunks())
-            entry, data = {"dtype": "arrow"}, memoryview(sink.getvalue()).cast("B")
+            entry, data = {"dtype": "arrow"}, memoryview(stream_of(item.combine_chunks())).cast("B")
         else:
             header[name] = {"value": item}
             continue

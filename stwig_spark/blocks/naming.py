@@ -29,8 +29,10 @@ def names_of_keys(
     return names, not all(names.take(own).equals(column) for own, column in zip(numbers, columns))
 
 
-def repeated_id(mentions: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None) -> dict[str, int | str]:
+def repetition_fault(mentions: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None) -> dict[str, int | str]:
     """The fault to report if some key has more than one row among the vertices."""
-    for at in np.flatnonzero(mentions > 1)[:1].tolist():
-        return {"repeated": int(keys[at]) if names is None else names[at].as_py().decode(errors="replace")}
-    return {}
+    repeated = np.flatnonzero(mentions > 1)
+    if not len(repeated):
+        return {}
+    at = int(repeated[0])
+    return {"repeated": int(keys[at]) if names is None else names[at].as_py().decode(errors="replace")}

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stwig_spark.blocks.arrays import bucketed, in_chunks, keys_of_texts, owners_of, rows_by_group, writable
+from stwig_spark.blocks.container import stream_of
 from stwig_spark.blocks.digests import Digest, summed
 from stwig_spark.blocks.layout import IN, LOOP, OUT, Layout
 
@@ -102,14 +103,7 @@ def route_edges(
                 chosen, ways = halves[start:end] % len(rows), directions[halves[start:end]]
                 own = pc.take(sent, chosen, boundscheck=False).append_column("direction", [ways])
                 breakers = writable(own["tie_breaker"], np.int64) if "tie_breaker" in own.column_names else None
-                yield owner, Parcel(_stream(own), ends, _digest_of_halves(digests[chosen], ways, breakers))
-
-
-def _stream(rows: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, rows.schema) as writer:
-        writer.write_table(rows)
-    return sink.getvalue()
+                yield owner, Parcel(stream_of(own), ends, _digest_of_halves(digests[chosen], ways, breakers))
 
 
 def unpacked(layout: Layout, parcels: Sequence[Parcel]) -> Arrival:

@@ -25,7 +25,7 @@ from stwig_spark.lazy.source import Source
 from stwig_spark.lazy.survey import Survey
 from stwig_spark.lazy.walking import NeedsBuild, SourceWalk, walkable
 from stwig_spark.logical.bind import labels_of
-from stwig_spark.logical.catalog import Catalog, Ranges
+from stwig_spark.logical.catalog import Catalog, Ranges, label_codes
 from stwig_spark.logical.nodes import Match, Node, matches
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.logical.rules import optimise
@@ -73,7 +73,7 @@ class Attempt:
         catalog = Catalog(self.source.schema, ranges, {}, {}, partial(time_zone, self.runtime.spark))
         patterns = [labels_of(match.pattern) for match in matches(self.question.bind(catalog, self._seeds))]
         labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
-        vertex_codes, edge_codes = ({label: code for code, label in enumerate(side, 1)} for side in labels)
+        vertex_codes, edge_codes = map(label_codes, labels)
         catalog = replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes)
         return with_failing(self.question.bind(catalog, self._seeds), self.failing)
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from stwig_spark.blocks import container
 from stwig_spark.blocks.arrays import KeyTable, among, distinct, in_chunks, joined, owners_of, rows_by_group, writable
 from stwig_spark.blocks.layout import column_name
-from stwig_spark.blocks.naming import names_of_keys, repeated_id
+from stwig_spark.blocks.naming import names_of_keys, repetition_fault
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.lazy.requests import KEYS, Request
 from stwig_spark.physical.bounds import times_of
@@ -126,7 +126,7 @@ class SliceSearch:
         numbers = [table.add(keys) for keys in (edges.sources, edges.targets, vertices.keys)]
         names, collided = self._names(edges, vertices, numbers, table.count) if self.names else (None, False)
         mentions = np.bincount(numbers[2], minlength=table.count)
-        faults: dict[str, Any] = {"collided": collided, **repeated_id(mentions, table.keys, names)}
+        faults: dict[str, Any] = {"collided": collided, **repetition_fault(mentions, table.keys, names)}
         if self.implied_id:
             ids = (pa.array(table.keys) if names is None else names).cast(pa.type_for_alias(self.implied_id[1]))
             every = np.full(table.count, self.recorded)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,11 @@ from stwig_spark.logical.linear import Field
 from stwig_spark.pattern.elements import Labels
 from stwig_spark.physical.query import Operand
 from stwig_spark.tables.schema import GraphSchema, find_name
+
+
+def label_codes(labels: Iterable[str]) -> dict[str, int]:
+    """From 1, since 0 is "no label"."""
+    return {label: code for code, label in enumerate(labels, 1)}
 
 
 class Ranges(NamedTuple):
@@ -34,8 +39,7 @@ class Catalog:
 
     @staticmethod
     def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
-        sides = (graph.vertex_labels, graph.edge_labels)
-        vertex_codes, edge_codes = ({label: code for code, label in enumerate(side, 1)} for side in sides)
+        vertex_codes, edge_codes = label_codes(graph.vertex_labels), label_codes(graph.edge_labels)
         return Catalog(schema, graph.summary, vertex_codes, edge_codes, time_zone)
 
     def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:

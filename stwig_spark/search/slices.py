@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.blocks.arrays import KeyTable, joined, joined_tables
+from stwig_spark.blocks.container import write_stream
 from stwig_spark.kernels.walking import TimedEdges, fill_lists, fill_pairs
 from stwig_spark.physical.query import Query
 from stwig_spark.runtime.scratch import Workspace
@@ -79,17 +80,12 @@ def one_table(tables: Iterable[pa.Table | None], space: Workspace) -> pa.Table |
         column = table.select([name]).combine_chunks()
         if not space.claim(column.nbytes):
             size = pa.MockOutputStream()
-            _write(size, column)
+            write_stream(size, column)
             mapped = pa.py_buffer(space.zeros(size.size(), np.uint8))
-            _write(pa.FixedSizeBufferWriter(mapped), column)
+            write_stream(pa.FixedSizeBufferWriter(mapped), column)
             column = pa.ipc.open_stream(mapped).read_all()
         columns.append(column[name])
     return pa.table(columns, names=table.column_names)
-
-
-def _write(sink: pa.NativeFile, table: pa.Table) -> None:
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
 
 
 def all_edges(pieces: Sequence[EdgeRows], space: Workspace) -> EdgeRows:
