@@ -5,6 +5,7 @@ from importlib.metadata import version
 import pytest
 
 from stwig_spark import Graph
+from stwig_spark.lazy.survey import Survey
 from stwig_spark.store import documents
 from tests.support.graphs import lose_blocks, ring, rows, table
 from tests.support.published import ROOT
@@ -63,3 +64,24 @@ def test_a_graph_keeps_to_the_version_that_it_was_built_from(spark, tmp_path, na
         write(600, 900)
         lose_blocks(spark, graph)
         assert graph.count("(a)-[e]->(b)") == 600
+
+
+@pytest.mark.versions
+def test_each_lazy_query_reads_one_version_even_if_a_write_comes_between_its_passes(spark, tmp_path, monkeypatch):
+    def add_ring(first):
+        edges = [(first + at, first + (at + 1) % 3, at) for at in range(3)]
+        table(spark, edges, "src long, dst long, w int").write.format("delta").mode("append").save(str(tmp_path))
+
+    def look_and_then_write(survey, *more, look=Survey.look):
+        look(survey, *more)
+        monkeypatch.undo()
+        add_ring(10)
+
+    add_ring(0)
+    pattern, where = "(a)-[s]->(b)-[t]->(c)-[u]->(a)", "s.w < t.w AND t.w < u.w AND u.w <= s.w + 5"
+    before, after = [(0, 1, 2)], [(0, 1, 2), (10, 11, 12)]
+    with Graph(None, spark.read.format("delta").load(str(tmp_path)), lazy=True, driver_memory=0) as graph:
+        monkeypatch.setattr(Survey, "look", look_and_then_write)
+        assert rows(graph.match(pattern, where=where).select("a", "b", "c")) in (before, after)
+        report = graph.explain(pattern, where=where, analyze=True).to_dict()
+        assert (report["rows"], report["details"]["built"]) == (2, "nothing")
