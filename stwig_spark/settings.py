@@ -21,8 +21,9 @@ class Tuning:
 
     fuse_bytes: int = 1 << 20  # STwigs with fewer result bytes than this share one Spark job
     refine_bytes: int = 4 << 20  # refining the load sets must be able to save this much
-    binding_keys: int = 2_000_000  # a larger binding stays on the executors and narrows nothing
+    binding_keys: int = 2_000_000  # a larger binding travels as a Bloom filter
     gather_bytes: int = 16 << 20  # `auto` fetches this much without narrowing first
+    copy_bytes: int = 16 << 20  # a smaller part is gathered on the driver; with 0, none that can be copied is
     piped_bytes: int = 32 << 20  # piping this much of the blocks to each core costs as much as one more job
     driver_seconds: float = 0.5  # how long `auto` searches on the driver before it turns to Spark
     driver_rows: int = 100_000
@@ -47,6 +48,7 @@ class Settings:
     psgl_distribution: str = "workload"
     psgl_alpha: float = 0.5
     tuning: Tuning = Tuning()
+    host_memory: int | None = None
 
 
 def parse_bytes(what: str, value: object, least: int = 1) -> int:
@@ -97,6 +99,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "partitions": lambda what, value: whole_number(what, value, 1, limits.PARTITIONS),
     "cores": lambda what, value: whole_number(what, value, 1, limits.PARTITIONS),
     "task_memory": parse_bytes,
+    "host_memory": parse_bytes,
     "driver_memory": lambda what, value: parse_bytes(what, value, least=0),
     "work_dir": _folder,
     "local_dir": _folder,

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stwig_spark.blocks.arrays import NO_KEYS, among, distinct, joined, joined_tables, writable
+from stwig_spark.blocks.key_filters import KeyFilter
 from stwig_spark.blocks.layout import IN, Block, Layout, column_name, label_fold
 from stwig_spark.blocks.selection import EdgeTest, LabelCodes, LeafSet, Records, Relation, VertexTest
 from stwig_spark.kernels.explore import LeafFilter, rank_parallel_edges, select_half_edges
@@ -113,7 +114,7 @@ class Partition:
         segment: int,
         roots: np.ndarray,
         test: EdgeTest,
-        leaves: LeafSet | None = None,
+        leaves: LeafSet | KeyFilter | None = None,
         parallel: bool = True,
         upward: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -124,12 +125,13 @@ class Partition:
         counts = np.zeros(len(roots), np.int32)
         if bitmap is None or not len(roots) or not allowed.any():
             return counts, NO_KEYS
+        words, leaves = (leaves.words, None) if isinstance(leaves, KeyFilter) else (NO_KEYS, leaves)
         slots, known = (leaves.table.slots, leaves.table.known) if leaves else (_NO_SLOTS, NO_KEYS)
         marks = (NO_KEYS, NO_KEYS)
         if leaves and leaves.leaf_marks is not None and leaves.root_marks is not None:
             marks = (leaves.leaf_marks, leaves.root_marks[leaves.table.find(block.keys[roots])])
         chosen = np.empty(int((block.offsets[roots + 1] - block.offsets[roots]).sum()), np.int64)
-        leaf_filter = LeafFilter(allowed, bitmap, slots, known, *marks, parallel, upward)
+        leaf_filter = LeafFilter(allowed, bitmap, slots, known, *marks, words, parallel, upward)
         return counts, chosen[: select_half_edges(block.half_edges, roots, leaf_filter, counts, chosen)]
 
     def edges(
@@ -137,7 +139,7 @@ class Partition:
         labels: LabelCodes,
         keys: np.ndarray | None,
         test: EdgeTest,
-        leaves: LeafSet | None = None,
+        leaves: LeafSet | KeyFilter | None = None,
         options: ScanOptions = ScanOptions(),
     ) -> Iterator[Relation]:
         """A relation from each segment that has edges from these roots."""

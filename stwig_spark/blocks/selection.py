@@ -94,7 +94,14 @@ class Relation:
 
     def of_roots(self, chosen: np.ndarray) -> Relation:
         counts = self.counts[chosen]
-        rows = spans(np.cumsum(self.counts)[chosen] - counts, counts)
+        return self._taken(self.roots[chosen], counts, spans(np.cumsum(self.counts)[chosen] - counts, counts))
+
+    def of_leaves(self, kept: np.ndarray) -> Relation:
+        """With the flagged leaves alone, and the roots that have one."""
+        counts = np.add.reduceat(kept, np.cumsum(self.counts) - self.counts, dtype=np.int32)
+        return self._taken(self.roots[counts > 0], counts[counts > 0], np.flatnonzero(kept))
+
+    def _taken(self, roots: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Relation:
         serials, in_delta = (None if column is None else column[rows] for column in (self.serials, self.in_delta))
         table = None if self.table is None else self.table.take(rows)
-        return Relation(self.roots[chosen], counts, self.leaves[rows], serials, in_delta, table)
+        return Relation(roots, counts, self.leaves[rows], serials, in_delta, table)

@@ -55,6 +55,7 @@ class SparkFlags:
     partitions: Annotated[int | None, _spark("How many partitions the graph has (by its size).")] = None
     cores: Annotated[int | None, _spark("How many tasks to plan for (the cluster's cores).")] = None
     task_memory: Annotated[str | None, _spark("Memory for one task's work (512m).")] = None
+    host_memory: Annotated[str | None, _spark("The most that a host holds as a copy of the pattern's part.")] = None
     driver_memory: Annotated[str | None, _spark("A graph up to this size is also copied to the driver (32m).")] = None
     work_dir: Annotated[str | None, _spark("A shared folder in which the built graph is kept.")] = None
     local_dir: Annotated[str | None, _spark("Scratch on each executor's own disk.")] = None
@@ -77,7 +78,9 @@ class SparkFlags:
 class QueryFlags:
     mode: Annotated[str, _query("injective (the default), induced or homomorphic.")] = "injective"
     limit: Annotated[int | None, _query("Stop after this many rows.")] = None
-    strategy: Annotated[str, _query("auto (the default), stwig, replicated, sliced, psgl, spath or summa.")] = "auto"
+    strategy: Annotated[
+        str, _query("auto (the default), stwig, replicated, colours, sliced, psgl, spath or summa.")
+    ] = "auto"
     unique: Annotated[bool, _query("One row per occurrence.", "--unique")] = False
     where: Annotated[str | None, _query("A Spark SQL condition over name.column.")] = None
     seeds: Annotated[

@@ -90,7 +90,7 @@ def _outline(context: Context, strategy: str) -> None:
     """Trace as much of the plan as can be known without reading much of the graph."""
     estimates, settings = context.estimate(context.seeds), context.settings
     choice = choose_strategy(estimates, settings) if strategy == "auto" else Choice(strategy)
-    room = replicated.room(settings)
+    room = replicated.room(context.hosts)
     is_small = estimates.all_bytes <= min(room, context.tuning.gather_bytes) and not choice.explores
     if strategy == "sliced" and (obstacle := obstacle_to_slicing(context.query)):
         context.trace.note(not_sliced=obstacle)

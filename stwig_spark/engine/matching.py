@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
+from math import inf
 from typing import Any, NamedTuple, Protocol
 
 from stwig_spark.physical.bindings import Bindings
@@ -16,6 +17,7 @@ from stwig_spark.physical.choice import Choice
 from stwig_spark.physical.sinks import Budget, OverBudget, SearchTask, Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.physical.trace import Trace
+from stwig_spark.runtime import host_copies
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Runtime, Task
 from stwig_spark.search.planning import LocalPlan
@@ -27,6 +29,7 @@ STRATEGIES: dict[str, Callable[[Context, Bindings], DistributedPlan | LocalPlan]
     "auto": auto.plan,
     "stwig": stwig.plan,
     "replicated": replicated.plan,
+    "colours": auto.coloured_if_possible,
     "psgl": psgl.plan,
     "spath": spath.plan,
     "summa": summa.plan,
@@ -70,7 +73,7 @@ def drain_plan(run: Run, plan: DistributedPlan | LocalPlan, schema: Any) -> Foun
     with run.trace.timed("search"):
         if isinstance(plan, LocalPlan):
             results, plan = _search_on_driver(run, plan)
-        wanted = run.sink.still_wanted(plan.symmetry.needed_for(run.sink.limit), results)
+        wanted = inf if plan.is_signed else run.sink.still_wanted(plan.symmetry.needed_for(run.sink.limit), results)
         try:
             if run.sink.gives_batches:
                 return Found(results, _lazy_tables(run, plan, wanted, schema), plan.symmetry)
@@ -165,7 +168,7 @@ def _run_rounds(run: Run, plan: DistributedPlan, wanted: float, drains: bool = T
     for number, stage in enumerate(rounds, 1):
         name = "search" + (f" {number}/{len(rounds)}" if len(rounds) > 1 else "")
         drain = _Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step)
-        summaries = run.runtime.collect(name, replace(stage, step=partial(drain.summary, drains)))
+        summaries = host_copies.collect(run.runtime, name, replace(stage, step=partial(drain.summary, drains)))
         sizes.append(sum(summary.size for summary in summaries))
         metrics.append([summary.metrics for summary in summaries])
         run.trace.add_orders(order for summary in summaries for order in summary.orders)
@@ -184,4 +187,5 @@ def _lazy_tables(run: Run, plan: DistributedPlan, wanted: float, schema: Any) ->
     elif run.analyze:
         _run_rounds(run, plan, wanted, drains=False)
     drains = [_Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step) for stage in rounds]
-    return [run.runtime.rows(replace(stage, step=drain.results), schema) for stage, drain in zip(rounds, drains)]
+    stages = (replace(stage, step=drain.results) for stage, drain in zip(rounds, drains))
+    return [run.runtime.rows(host_copies.self_contained(run.runtime, stage), schema) for stage in stages]

@@ -67,13 +67,19 @@ def is_complete() -> bool:
 
 
 @contextmanager
-def filling(folder: Path) -> Iterator[None]:
+def locked(path: Path) -> Iterator[None]:
     """One process of a host at a time, where the file system has locks."""
     with ExitStack() as stack:
         with suppress(ImportError, OSError):
             import fcntl
 
-            fcntl.flock(stack.enter_context((folder / "lock").open("w")), fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(path.open("w")), fcntl.LOCK_EX)
+        yield
+
+
+@contextmanager
+def filling(folder: Path) -> Iterator[None]:
+    with locked(folder / "lock"):
         yield
         (folder / _COMPLETE).touch()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, kernel
-from stwig_spark.kernels.keys import slot_of
+from stwig_spark.kernels.keys import may_hold, slot_of
 
 
 class HalfEdges(NamedTuple):
@@ -26,6 +26,7 @@ class LeafFilter(NamedTuple):
     known: Longs
     leaf_marks: Longs  # per known key; it must share a bit with its root's mark
     root_marks: Longs
+    words: Longs  # a Bloom filter of keys
     parallel: bool  # keep every one of parallel edges, not just the first
     upward: bool  # keep only leaves whose key is at least the root's
 
@@ -38,8 +39,7 @@ def select_half_edges(block: HalfEdges, roots: Longs, test: LeafFilter, counts: 
 
     >>> import numpy as np
     >>> block = HalfEdges(np.int64([10]), np.int64([0, 4]), np.int64([20, 20, 30, 40]), np.int32([0, 0, 1, 0]))
-    >>> no_keys = np.int64([])
-    >>> test = LeafFilter(np.array([True, False]), np.uint8([]), np.int32([]), no_keys, no_keys, no_keys, False, False)
+    >>> test = LeafFilter(np.array([True, False]), np.uint8([]), np.int32([]), *[np.int64([])] * 4, False, False)
     >>> counts, chosen = np.zeros(1, np.int32), np.zeros(4, np.int64)
     >>> total = select_half_edges(block, np.int64([0]), test, counts, chosen)
     >>> block.neighbours[chosen[:total]].tolist()
@@ -57,6 +57,8 @@ def select_half_edges(block: HalfEdges, roots: Longs, test: LeafFilter, counts: 
             if len(test.bitmap) and not (test.bitmap[at >> 3] >> (at & 7)) & 1:
                 continue
             if not test.parallel and total > first and block.neighbours[chosen[total - 1]] == leaf:
+                continue
+            if len(test.words) and not may_hold(test.words, leaf):
                 continue
             if len(test.slots):
                 number = test.slots[slot_of(leaf, test.slots, test.known)] - 1

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.kernels.compiler import Bytes, Ints, Longs, helper, kernel
+from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, helper, kernel
 
 
 @helper
@@ -52,6 +52,49 @@ def find_owners(keys: Longs, partitions: int, owners: Ints) -> None:
     """
     for i in range(len(keys)):
         owners[i] = ((mix(keys[i]) >> np.uint64(32)) * np.uint64(partitions)) >> np.uint64(32)
+
+
+@helper
+def _filter_place(key: int, words: int) -> tuple[Any, Any]:
+    """A key's word, by the bits that choose its owner, and its four bits in that word."""
+    mixed, bits = mix(key), np.uint64(0)
+    for shift in range(0, 24, 6):
+        bits |= np.uint64(1) << ((mixed >> np.uint64(shift)) & np.uint64(63))
+    return np.int64(((mixed >> np.uint64(32)) * np.uint64(words)) >> np.uint64(32)), np.int64(bits)
+
+
+@helper
+def may_hold(words: Longs, key: int) -> bool:
+    word, bits = _filter_place(key, len(words))
+    return words[word] & bits == bits
+
+
+@kernel
+def fill_filter(keys: Longs, words: int, first: int, piece: Longs) -> None:
+    """Put keys in a Bloom filter of so many words, of which `piece` has those from `first` on that they need.
+
+    >>> piece = np.zeros(2, np.int64)
+    >>> fill_filter(np.int64([70]), 2, 0, piece)
+    >>> int(np.count_nonzero(piece))
+    1
+    """
+    for key in keys:
+        word, bits = _filter_place(key, words)
+        piece[word - first] |= bits
+
+
+@kernel
+def probe_filter(keys: Longs, words: Longs, passes: Flags) -> None:
+    """Flag the keys that a Bloom filter may hold.
+
+    >>> words, passes = np.zeros(2, np.int64), np.zeros(2, bool)
+    >>> fill_filter(np.int64([70]), 2, 0, words)
+    >>> probe_filter(np.int64([30, 70]), words, passes)
+    >>> passes.tolist()
+    [False, True]
+    """
+    for i in range(len(keys)):
+        passes[i] = may_hold(words, keys[i])
 
 
 @helper

@@ -35,18 +35,27 @@ class Estimates:
     def candidates(self) -> list[float]:
         """At most this many, per pattern vertex."""
         return [
-            min(labelled, inf if keys is None else len(keys), inf if test.filter is None else self.passing[test.filter])
-            for labelled, test, keys in zip(self.labelled, self.query.vertices, self.bindings.keys)
+            min(labelled, self.bindings.size(vertex), inf if test.filter is None else self.passing[test.filter])
+            for vertex, (labelled, test) in enumerate(zip(self.labelled, self.query.vertices))
         ]
 
     @cached_property
     def classes(self) -> list[Hashable]:
         """Equal for pattern vertices that have the same candidates."""
-        return [(test, id(keys)) for test, keys in zip(self.query.vertices, self.bindings.keys)]
+        return [(test, self.bindings.identity(vertex)) for vertex, test in enumerate(self.query.vertices)]
 
     def edges(self, edge: QueryEdge) -> int:
         """At most this many half-edges have a pattern edge's labels."""
         return self.statistics.half_edges(self.query.vertices[edge.source].labels, edge.test)
+
+    def pairs(self, edge: QueryEdge) -> float:
+        """At most this many join its candidates and pass its filter."""
+        return min(
+            self.edges(edge),
+            min(self.candidates[end] for end in edge.ends) * self.statistics.summary.greatest_degree,
+            inf if edge.test.filter is None else self.passing[edge.test.filter],
+            self.bindings.edges_seen.get(edge.number, inf),
+        )
 
     @property
     def rows(self) -> float:
@@ -94,13 +103,7 @@ class Estimates:
         }
         for edge_number, number in scans.of_edges.items():
             edge, scan = self.query.edges[edge_number], scans.scans[number]
-            count = min(
-                self.edges(edge),
-                min(sizes[end] for end in edge.ends) * statistics.summary.greatest_degree,
-                inf if edge.test.filter is None else self.passing[edge.test.filter],
-                self.bindings.edges_seen.get(edge_number, inf),
-            )
-            count /= 2 if scan.options.upward else 1
+            count = self.pairs(edge) / (2 if scan.options.upward else 1)
             width = 8 + (0 if scan.options.columns is None else statistics.row_bytes(False, scan.options.columns))
             found[number] = count * width + 12 * min(count, sizes[scan.root])
         return sum(found.values())

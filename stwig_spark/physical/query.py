@@ -138,6 +138,10 @@ class Query:
     def named_edges(self) -> dict[int, QueryEdge]:
         return {edge.element: edge for edge in self.edges if edge.element is not None}
 
+    @property
+    def operands(self) -> list[Operand]:
+        return [side for check in self.comparisons for side in (check.left, check.right)]
+
     @cached_property
     def positive_edges(self) -> tuple[QueryEdge, ...]:
         return tuple(edge for edge in self.edges if not edge.negated)

@@ -50,8 +50,7 @@ class ScanList:
 
 def carried_columns(query: Query, sink: Sink) -> dict[int, tuple[int, ...]]:
     """The columns that travel with each element that needs any. All such vertices carry the same; so do edges."""
-    operands = [side for check in query.comparisons for side in (check.left, check.right)]
-    uses: list[Operand | Output] = [*operands, *sink.outputs]
+    uses: list[Operand | Output] = [*query.operands, *sink.outputs]
     carried: dict[int, tuple[int, ...]] = {}
     for of_vertex in (True, False):
         own = [use for use in uses if use.column >= 0 and (use.element < len(query.vertices)) == of_vertex]

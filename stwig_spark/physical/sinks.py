@@ -128,7 +128,7 @@ class Groups(Sink):
     def take(self, matches: Matches) -> pa.RecordBatch:
         if matches.counts.dtype != object:
             counts = pa.array(matches.counts).cast(_COUNT_TYPE)
-        elif matches.counts.max() < 10**37:
+        elif abs(matches.counts).max() < 10**37:
             counts = pa.array(matches.counts.tolist(), _COUNT_TYPE)
         else:
             raise StwigError("a vertex's count is too large for a DataFrame; `count` with `seeds` gives it exactly")

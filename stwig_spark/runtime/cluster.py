@@ -21,7 +21,7 @@ from stwig_spark.runtime.cleanup import clean_up_worker, return_free_memory
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
 from stwig_spark.runtime.sessions import Compute, as_arrow, unweighed_batches
-from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.stages import Hosts, Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
 Transform = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]  # from a task's frames to those that it sends
@@ -70,6 +70,19 @@ class ClusterRuntime(Runtime):
             return width
         cores = self.parallelism
         return min(width, cores * -(-width // (_PARTITIONS_PER_TASK * cores)))
+
+    def width_for(self, tasks: int) -> int:
+        width = tasks
+        while self.tasks_for(width) < tasks and width < limits.PARTITIONS:
+            width += self.parallelism
+        return super().width_for(width)
+
+    @property
+    def hosts(self) -> Hosts:
+        compute, settings, cores = self._compute, self.settings, self.parallelism
+        by_default = max(settings.task_memory // 2, compute.executor_memory // 4 * compute.allows_caching)
+        count = 1 if compute.is_local else -(-cores // compute.executor_cores)
+        return Hosts(count, cores, settings.host_memory or by_default, settings.task_memory, self._scratch.keeps_files)
 
     def _check_executors(self) -> None:
         if self._compute.lacked_kernels is None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from stwig_spark.runtime.scratch import Scratch, Workspace
-from stwig_spark.runtime.stages import Broadcast, Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.scratch import Scratch, Unmapped, Workspace
+from stwig_spark.runtime.stages import Broadcast, Hosts, Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
@@ -31,6 +31,18 @@ class _LocalTask:
     def workspace(self) -> Workspace:
         return self.runtime.workspace()
 
+    @property
+    def host(self) -> str:
+        return ""
+
+    def per_host(self, name: str, make: Callable[[], Any] | None = None) -> Any:
+        values = self.runtime.per_host
+        if (self.host, name) not in values:
+            if make is None:
+                raise Unmapped(name)
+            values[self.host, name] = make()
+        return values[self.host, name]
+
 
 class DriverRuntime(Runtime):
     """Its tables are Arrow tables, and `rows` gives a list of Arrow batches."""
@@ -41,11 +53,17 @@ class DriverRuntime(Runtime):
         super().__init__(None, settings)
         self._parallelism = parallelism
         self.contents: dict[Persisted, list[memoryview]] = {}
+        self.per_host: dict[tuple[str, str], Any] = {}
         self._scratch = Scratch(new_token(), keeps_files=settings.scratch_files is not False)
 
     @property
     def parallelism(self) -> int:
         return self._parallelism
+
+    @property
+    def hosts(self) -> Hosts:
+        settings = self.settings
+        return Hosts(1, self._parallelism, settings.host_memory or settings.task_memory // 2, settings.task_memory)
 
     def workspace(self) -> Workspace:
         return Workspace(self._scratch, self.settings.task_memory // 2)
@@ -86,4 +104,6 @@ class DriverRuntime(Runtime):
     def _free(self, persisted: list[Persisted], everything: bool) -> None:
         for item in persisted:
             self.contents.pop(item, None)
+        tokens = tuple(item.token for item in persisted)
+        self.per_host = {key: value for key, value in self.per_host.items() if not key[1].startswith(tokens)}
         self._scratch.remove((), everything)

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from stwig_spark.errors import StwigError
+from stwig_spark.kernels.cache import locked
 
 BROADCAST_FILES_KEPT = 4
 
@@ -96,6 +97,18 @@ class Scratch:
                     return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
             finally:
                 draft.unlink(missing_ok=True)
+
+    def write_once(self, name: str, pieces: Callable[[], Iterable[Any]]) -> memoryview:
+        """The host's other workers wait for it. It replaces the files whose names differ only after the last hyphen."""
+        if not self.keeps_files:
+            return self.write(name, pieces())
+        with self.writing() as folder, locked(folder / f"{name}.lock"):
+            if (data := self.mapped(name)) is not None:
+                return data
+            for old in folder.glob(f"{name.rpartition('-')[0]}-*"):
+                if not old.name.startswith(name):
+                    old.unlink(missing_ok=True)
+            return self.write(name, pieces())
 
     def seal_of(self, name: str) -> tuple[int, int] | None:
         """The two numbers that follow `name` in the name of the newest such file."""

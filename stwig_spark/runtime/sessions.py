@@ -9,10 +9,11 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from stwig_spark import __version__, failures
-from stwig_spark.errors import StwigError
-from stwig_spark.settings import Settings
+from stwig_spark.errors import StwigError, UsageError
+from stwig_spark.settings import Settings, parse_bytes
 
 _CORES_FRESH_SECONDS = 2.0
+_USUAL_EXECUTOR_CORES = 4
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 
 
@@ -101,6 +102,15 @@ def _allows_caching(spark: Any) -> bool:
     return True
 
 
+def _executor_memory(spark: Any) -> int:
+    """On one machine the driver is the executor. Spark's default is 1g, and its plain numbers are mebibytes."""
+    setting = read_setting(spark, "spark.driver.memory" if is_local(spark) else "spark.executor.memory") or "1g"
+    try:
+        return parse_bytes("", setting + "m" * setting.isdecimal())
+    except UsageError:
+        return 0
+
+
 def _checked_executors(spark: Any) -> list[str]:
     """Make sure that they have this version. Gives, for each task, the name of the kernels that its host lacks."""
 
@@ -138,6 +148,9 @@ class Compute:
     def __init__(self, spark: Any) -> None:
         self.is_local = is_local(spark)
         self.allows_caching = not is_connect(spark) or _allows_caching(spark)
+        self.executor_memory = _executor_memory(spark)
+        cores = read_setting(spark, "spark.executor.cores") or ""
+        self.executor_cores = max(int(cores), 1) if cores.isdecimal() else _USUAL_EXECUTOR_CORES
         self._grows = _is_on(spark, "spark.dynamicAllocation.enabled")
         self.lacked_kernels: set[str] | None = None  # until the executors are checked
         self.was_sent_kernels = self.is_local and not is_connect(spark)

@@ -10,13 +10,14 @@ from __future__ import annotations
 import uuid
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import pyarrow as pa
 
+from stwig_spark import limits
 from stwig_spark.errors import SourceChanged
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stored import Checksum, StoredParts, checksum
@@ -75,6 +76,16 @@ class Task(Protocol):
 
     def workspace(self) -> Workspace: ...
 
+    @property
+    def host(self) -> str:
+        """Equal for tasks that see the same mapped files."""
+
+    def per_host(self, name: str, make: Callable[[], Any] | None = None) -> Any:
+        """A value that one task of the host makes and all of them map. Without `make` it may raise `Unmapped`.
+
+        It takes the place of the values whose names differ from its own only after the last hyphen.
+        """
+
 
 @dataclass(frozen=True, eq=False)
 class Intake:
@@ -85,11 +96,39 @@ class Intake:
     has_small_rows: bool = False  # so that Spark need not weigh a batch
 
 
+@dataclass(eq=False)
+class HostCopy:
+    """A value that each host assembles once, from a part that each partition of a stage returns.
+
+    A stage that reads it, by its `name`, lists it in `uses`, has no senders, and is run through `host_copies`.
+    """
+
+    title: str
+    parts: Stage
+    assemble: Callable[[list[Any], Workspace], Any]
+    files: Persisted = field(default_factory=lambda: Persisted(1))  # names them, so that they can be freed
+    outline: Any = None  # the value's field of that name, once a host has it; it has the `size` in bytes
+    persisted: Persisted | None = None  # the parts, once Spark has them in its care
+
+    @property
+    def name(self) -> str:
+        return f"{self.files.token}-copy"
+
+    @property
+    def size(self) -> int:
+        return 0 if self.outline is None else self.outline.size
+
+    @property
+    def all_files(self) -> list[Persisted]:
+        needed = (used for used in self.parts.uses if isinstance(used, HostCopy))
+        return [self.files, *(files for copy in needed for files in copy.all_files)]
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     step: Callable[[Task], Any]
     width: int
-    uses: tuple[Persisted | Broadcast[Any], ...] = ()
+    uses: tuple[Persisted | Broadcast[Any] | HostCopy, ...] = ()
     senders: tuple[Stage | Intake, ...] = ()
     input_fits: bool = False  # all of its shuffle input is known to fit in one task's memory
 
@@ -118,6 +157,16 @@ class Stage:
         return bool(self.intakes)
 
 
+class Hosts(NamedTuple):
+    """What the executors have, as far as their settings tell."""
+
+    machines: int
+    cores: int  # in all
+    memory: int  # `host_memory`
+    task_memory: int
+    keep_files: bool = True
+
+
 class Runtime(ABC):
     name: str
 
@@ -126,11 +175,24 @@ class Runtime(ABC):
         self.settings = settings
         self._holders: Counter[Persisted] = Counter()
         self._lent: list[Persisted] = []
+        self.copies: dict[Hashable, HostCopy] = {}  # the longest unused first
 
     @property
     @abstractmethod
     def parallelism(self) -> int:
         """How many tasks to plan for. It may change between two calls."""
+
+    @property
+    @abstractmethod
+    def hosts(self) -> Hosts: ...
+
+    def tasks_for(self, width: int) -> int:
+        """How many Spark tasks run so many partitions. Partition p is in task p modulo that."""
+        return width
+
+    def width_for(self, tasks: int) -> int:
+        """The fewest partitions that run as so many tasks."""
+        return min(tasks, limits.PARTITIONS)
 
     @abstractmethod
     def broadcast(self, value: T) -> Broadcast[T]:
@@ -160,10 +222,26 @@ class Runtime(ABC):
         """Undo `hold`, and free what nobody holds; with the last of it, everything else too."""
         persisted = list(persisted)
         self._holders -= Counter(persisted)
+        for key, copy in list(self.copies.items()):
+            if any(item not in self._holders for item in copy.parts.persisted):
+                del self.copies[key]
+                parts = [copy.persisted] if copy.persisted else []
+                persisted += [*copy.all_files, *parts]
+                self._holders -= Counter(parts)
         unheld = [item for item in set(persisted) if item not in self._holders]
         if not self._holders:
             unheld, self._lent = unheld + self._lent, []
         self._free(unheld, everything=not self._holders)
+
+    def keep(self, key: Hashable, copy: HostCopy, room_for_others: float) -> None:
+        """Keep a copy while what it is made of is held. Those that have gone longest unused make room."""
+        self.copies.pop(key, None)
+        while self.copies and sum(other.size for other in self.copies.values()) > room_for_others:
+            old = self.copies.pop(next(iter(self.copies)))
+            self._free(old.all_files, everything=False)
+            if old.persisted:
+                self.lend(old.persisted)
+        self.copies[key] = copy
 
     def lend(self, persisted: Persisted) -> None:
         """Leave held bytes to a lazy DataFrame. Older loans are freed where Spark can compute them again."""

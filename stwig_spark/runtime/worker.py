@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import socket
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -78,6 +79,20 @@ class WorkerTask:
 
     def workspace(self) -> Workspace:
         return Workspace(self._job.scratch, self._job.task_memory // 2)
+
+    @property
+    def host(self) -> str:
+        return f"{socket.gethostname()}:{self._job.scratch.folder}"
+
+    def per_host(self, name: str, make: Callable[[], Any] | None = None) -> Any:
+        if name not in self.memo:
+            data = self._job.scratch.mapped(name)
+            if data is None:
+                if make is None:
+                    raise Unmapped(name)
+                data = self._job.scratch.write_once(name, lambda: wire.dump(make()))
+            self.memo[name] = wire.load(data)
+        return self.memo[name]
 
 
 def _take_value(broadcast: Any) -> bytes:

@@ -73,7 +73,7 @@ class Output(_Section):
 class Watch(_Section):
     pattern: Text
     mode: Literal["injective", "induced", "homomorphic"] = "injective"
-    strategy: Literal["auto", "stwig", "replicated", "psgl"] = "auto"
+    strategy: Literal["auto", "stwig", "replicated", "colours", "psgl"] = "auto"
     unique: bool = False
     where: Text | None = None
     seeds: dict[str, list[int] | list[str]] | None = None

@@ -15,7 +15,7 @@ from stwig_spark.physical.join_graph import EdgeEstimate
 from stwig_spark.physical.query import Query, QueryEdge
 from stwig_spark.physical.scans import ScanList
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.fragment import Fragment, delta_pairs
+from stwig_spark.search.fragment import Fragment, delta_pairs, has_parallel_edges
 
 _MOST_ROUNDS = 12
 # Over this many edges a further pass must be earned by the last one.
@@ -37,7 +37,7 @@ class PairsKey(NamedTuple):
     target_class: int
 
 
-def _fan_out(degrees: np.ndarray, pairs: int) -> float:
+def fan_out_of(degrees: np.ndarray, pairs: int) -> float:
     """Between the mean degree and the mean seen from an edge, since a search meets hubs more than its share."""
     present = degrees[degrees > 0].astype(np.float32)
     return sqrt(float(np.square(present).sum()) / len(present)) if pairs else 0.0
@@ -49,7 +49,10 @@ class Candidates:
     Its methods take edges `as_scanned`.
     """
 
-    def __init__(self, query: Query, scans: ScanList, fragment: Fragment, space: Workspace) -> None:
+    def __init__(
+        self, query: Query, scans: ScanList, fragment: Fragment, space: Workspace, among: np.ndarray | None = None
+    ) -> None:
+        """`among` flags the only vertices that may be candidates."""
         self._query, self._scans, self._space, self.fragment = query, scans, space, fragment
         self._count = len(fragment.keys)
         self._masks: list[np.ndarray] = []
@@ -57,13 +60,14 @@ class Candidates:
         self._sizes: list[int] = []
         self._tables: list[np.ndarray] = []
         self._deltas: dict[int, EdgeList] = {}
+        self._parallels: dict[int, bool] = {}
         self._estimates: dict[PairsKey, EdgeEstimate] = {}
         self.classes = []
         for vertex in range(len(query.vertices)):
             mask = np.full(self._count, vertex not in scans.of_vertices)
             if vertex in scans.of_vertices:
                 mask[fragment.records[scans.of_vertices[vertex]]] = True
-            self.classes.append(self._class_of(mask))
+            self.classes.append(self._class_of(mask if among is None else mask & among))
 
     def _class_of(self, mask: np.ndarray) -> int:
         size = int(np.count_nonzero(mask))
@@ -102,6 +106,12 @@ class Candidates:
             self._deltas[scan] = delta_pairs(scanned, self.fragment.in_delta[scan], edge.element is not None)
         return self._deltas[scan] if edge.delta_only else scanned
 
+    def has_parallels(self, edge: QueryEdge) -> bool:
+        scan = self.scan_of(edge)
+        if scan not in self._parallels:
+            self._parallels[scan] = has_parallel_edges(self.fragment.edges[scan])
+        return self._parallels[scan]
+
     def pairs_key(self, edge: QueryEdge) -> PairsKey:
         return PairsKey((self.scan_of(edge), edge.delta_only), self.classes[edge.source], self.classes[edge.target])
 
@@ -120,7 +130,7 @@ class Candidates:
         if pairs_key not in self._estimates:
             pairs, out, into = self.degrees(edge)
             self._estimates[pairs_key] = EdgeEstimate(
-                pairs_key.relation, pairs, _fan_out(out, pairs), _fan_out(into, pairs)
+                pairs_key.relation, pairs, fan_out_of(out, pairs), fan_out_of(into, pairs)
             )
         return self._estimates[pairs_key]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.program import Program
-from stwig_spark.search.encoding import Encoded, Encoder
+from stwig_spark.search.encoding import Encoded, Encoding
 from stwig_spark.search.joins import OrderedJoin, Step
 from stwig_spark.search.sets import Checks, Sets, SetTable
 from stwig_spark.search.shortcuts import PendantPath, listed_steps, mark_caches, mark_pendant, mark_wedge
@@ -37,14 +37,14 @@ class _Draft:
     pendant: PendantPath | None = None
 
 
-def compile_joins(joins: Sequence[OrderedJoin], encoder: Encoder) -> list[Compiled]:
+def compile_joins(joins: Sequence[OrderedJoin], encoder: Encoding) -> list[Compiled]:
     """All are drafted first, so that the adjacencies that they ask for are built once."""
     drafts = [_draft(ordered, encoder) for ordered in joins]
     encoded = encoder.build()
     return [_link(draft, encoded) for draft in drafts]
 
 
-def _draft(ordered: OrderedJoin, encoder: Encoder) -> _Draft:
+def _draft(ordered: OrderedJoin, encoder: Encoding) -> _Draft:
     checks = Checks(ordered, encoder)
     draft = _Draft(ordered, _tree_table(ordered), checks, Sets(ordered, encoder, checks), [], [])
     _write_sources(draft, encoder)
@@ -67,7 +67,7 @@ def _tree_table(ordered: OrderedJoin) -> np.ndarray:
     return steps
 
 
-def _write_sources(draft: _Draft, encoder: Encoder) -> None:
+def _write_sources(draft: _Draft, encoder: Encoding) -> None:
     """Where each step's candidates come from."""
     ordered = draft.ordered
     for number, (row, step) in enumerate(zip(draft.steps, ordered.steps)):

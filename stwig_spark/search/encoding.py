@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels.adjacency import EdgeList, drop_repeats, group_by_source, group_by_target
-from stwig_spark.physical.query import Query, QueryEdge
+from stwig_spark.physical.query import Comparison, Query, QueryEdge
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment
@@ -32,6 +32,20 @@ class Encoded(NamedTuple):
     class_ends: np.ndarray
     fixed: list[range]  # per fixed set, its members in `targets`
     longest: list[int]  # per adjacency, its longest list
+
+
+class Encoding(Protocol):
+    """What the compiler asks for, by number. Once it has asked for all, `build` says where each is."""
+
+    def adjacency(self, edge: QueryEdge, start: int, with_rows: bool = False) -> int: ...
+
+    def leads_within(self, edge: QueryEdge, other: QueryEdge, start: int) -> bool: ...
+
+    def fixed(self, vertex: int, mask: np.ndarray | None = None) -> int: ...
+
+    def operands_of(self, comparison: Comparison) -> tuple[int, int]: ...
+
+    def build(self) -> Encoded: ...
 
 
 class _Request(NamedTuple):
@@ -92,7 +106,7 @@ class Encoder:
             fragment.edge_table,
             fragment.serials,
         )
-        self.operands = Operands(self.decoder, fragment.delta_rows)
+        self._operands = Operands(self.decoder, fragment.delta_rows)
 
     def _ranks_of(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask[self._numbers]).astype(np.int32)
@@ -124,6 +138,9 @@ class Encoder:
         mask = self._candidates.mask(vertex) if mask is None else mask
         self._fixed[id(mask)] = mask
         return list(self._fixed).index(id(mask))
+
+    def operands_of(self, comparison: Comparison) -> tuple[int, int]:
+        return self._operands.of_comparison(comparison)
 
     def _fill(self, offsets: np.ndarray, in_degrees: np.ndarray, targets: np.ndarray, slots: np.ndarray) -> int:
         """Sort each adjacency into `targets`, and move its offsets there. Returns where the last one ends."""
@@ -165,8 +182,8 @@ class Encoder:
             offsets,
             targets[: bounds[-1]],
             slots,
-            self.operands.values,
-            self.operands.missing,
+            self._operands.values,
+            self._operands.missing,
             self._class_ends,
             [range(start, end) for start, end in pairwise(bounds)],
             [int(np.diff(own).max(initial=0)) for own in offsets],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from stwig_spark.physical.query import SERIAL, Comparison, Operand, Query, Query
 from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.search.candidates import Candidates
-from stwig_spark.search.fragment import has_parallel_edges
 
 
 @dataclass(frozen=True)
@@ -73,17 +72,18 @@ class OrderedJoin:
         return [*query.comparisons, *(Comparison(Operand(a, SERIAL), Operand(b, SERIAL), LESS) for a, b in pairs)]
 
 
-def edges_to_bind(query: Query, sink: Sink, candidates: Candidates) -> dict[int, QueryEdge]:
+def edges_to_bind(query: Query, sink: Sink, has_parallels: Callable[[QueryEdge], bool]) -> dict[int, QueryEdge]:
     """The named edges, each with all its rows. A count can skip one that nothing looks at and that has no parallel."""
-    named = {
-        element: candidates.as_scanned(replace(edge, delta_only=False)) for element, edge in query.named_edges.items()
-    }
+    named = {element: replace(edge, delta_only=False) for element, edge in query.named_edges.items()}
     if not sink.counts or query.delta_filter is not None:
         return named
     compared = {element for check in query.comparisons for element in check.elements}
-    scans = {candidates.scan_of(edge) for element, edge in named.items() if element not in compared}
-    parallel = {scan for scan in scans if has_parallel_edges(candidates.fragment.edges[scan])}
-    return {at: edge for at, edge in named.items() if at in compared or candidates.scan_of(edge) in parallel}
+    return {element: edge for element, edge in named.items() if element in compared or has_parallels(edge)}
+
+
+def scanned_edges_to_bind(query: Query, sink: Sink, candidates: Candidates) -> dict[int, QueryEdge]:
+    named = edges_to_bind(query, sink, candidates.has_parallels)
+    return {element: candidates.as_scanned(edge) for element, edge in named.items()}
 
 
 def _allowed_by_loops(edges: Sequence[QueryEdge], candidates: Candidates) -> dict[int, np.ndarray]:
@@ -98,7 +98,7 @@ def _allowed_by_loops(edges: Sequence[QueryEdge], candidates: Candidates) -> dic
 
 def joins_of(query: Query, sink: Sink, candidates: Candidates) -> Iterator[Join]:
     """One for each delta query that can have a match."""
-    named = edges_to_bind(query, sink, candidates)
+    named = scanned_edges_to_bind(query, sink, candidates)
     for part in query.delta_queries():
         edges = {edge: candidates.estimate(edge) for edge in map(candidates.as_scanned, part.edges)}
         allowed = _allowed_by_loops(list(edges), candidates)

@@ -19,7 +19,7 @@ from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.compiling import compile_joins
 from stwig_spark.search.encoding import Encoder
 from stwig_spark.search.equivalence import classes_to_merge
-from stwig_spark.search.joins import Join, OrderedJoin, edges_to_bind, in_order, joins_of
+from stwig_spark.search.joins import Join, OrderedJoin, in_order, joins_of, scanned_edges_to_bind
 from stwig_spark.search.running import Search
 from stwig_spark.search.walking import EdgeWalk
 
@@ -108,7 +108,7 @@ def plan_completions(
     encoder = Encoder(query, candidates, space, by_degree=False)
     # The group key goes first, since counts are per first vertex.
     order = sorted(range(len(query.vertices)), key=lambda vertex: vertex != sink.group_key)
-    named = edges_to_bind(query, sink, candidates)
+    named = scanned_edges_to_bind(query, sink, candidates)
     graph = join_graph(query, candidates.sizes, {}, candidates.classes, [0] * len(order), named)
     join = OrderedJoin(Join(query, sink, graph), chain([*order, *named]), symmetry, given=len(order))
     (compiled,) = compile_joins([join], encoder)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf, log2
@@ -66,6 +66,8 @@ class Search(SearchTask):
     decoder: Decoder
     starts: np.ndarray
     slices: np.ndarray | None = None
+    # From the ranks of some rows' vertices, a line for each, to flags for the rows that this search is to give.
+    owns: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __str__(self) -> str:
         return "\n".join(program_lines(self.compiled, self.query.names))
@@ -80,9 +82,10 @@ class Search(SearchTask):
         return tuple(self.compiled.step_of) if self.starts.shape[1] == 1 else ()
 
     def start_rows(self, chosen: np.ndarray | None = None) -> Starts:
-        slices = np.tile(np.array([0, 1], np.int32), (len(self.starts), 1)) if self.slices is None else self.slices
-        rows = np.ascontiguousarray(self.starts)
-        return Starts(rows, slices) if chosen is None else Starts(rows[chosen], slices[chosen])
+        rows = np.ascontiguousarray(self.starts if chosen is None else self.starts.take(chosen, axis=0))
+        if self.slices is None:
+            return Starts(rows, np.tile(np.array([0, 1], np.int32), (len(rows), 1)))
+        return Starts(rows, self.slices if chosen is None else self.slices.take(chosen, axis=0))
 
     def share(self, numbers: Sequence[int], shares: int) -> Search:
         """Some of `shares` parts of about equal work."""
@@ -101,8 +104,14 @@ class Search(SearchTask):
         if len(led):
             offsets = program.offsets[led[0, p.ADJACENCY]]
             degrees = offsets[firsts + 1] - offsets[firsts]
-        work = degrees.astype(float) ** min(len(self.query.vertices) - 1, 3) + 1
-        pieces = np.clip(work * (4 * shares / work.sum()), 1, np.clip(degrees, 1, shares)).astype(np.int64)
+        # Each host splits for itself and all must agree, so nothing here may round.
+        known, power = np.bincount(degrees), min(len(self.query.vertices) - 1, 3)
+        work = {degree: degree**power + 1 for degree in np.flatnonzero(known).tolist()}
+        total = sum(own * int(known[degree]) for degree, own in work.items())
+        known[list(work)] = [max(1, min(own * 4 * shares // total, degree, shares)) for degree, own in work.items()]
+        if known.max() == 1:
+            return self
+        pieces = known[degrees]
         slices = np.stack([spans(np.zeros_like(pieces), pieces), np.repeat(pieces, pieces)], axis=1)
         return replace(self, starts=np.repeat(self.starts, pieces, axis=0), slices=slices.astype(np.int32))
 
@@ -135,10 +144,14 @@ class Search(SearchTask):
     def _listed(self, budget: Budget) -> Iterator[Matches]:
         space, program, starts = budget.workspace(), self.program, self.start_rows()
         cursor = new_cursor(self.compiled, space)
+        vertex_steps = [self.compiled.step_of[vertex] for vertex in range(len(self.query.vertices))]
         room = space.budget // 8 // (4 * len(program.steps) + self.decoder.row_bytes(self.sink))
         out = np.empty((len(program.steps), int(max(1, min(budget.batch_rows, room, budget.wanted)))), np.int32)
         while cursor.place[p.AT_START] < len(starts.rows):
             budget.check_deadline()
-            if filled := int(min(list_rows(program, starts, cursor, _MOVES_PER_PAUSE, out), budget.wanted)):
-                bound = {element: out[step, :filled] for element, step in self.compiled.step_of.items()}
+            rows = out[:, : list_rows(program, starts, cursor, _MOVES_PER_PAUSE, out)]
+            if self.owns:
+                rows = rows.compress(self.owns(rows[vertex_steps]), axis=1)
+            if filled := int(min(rows.shape[1], budget.wanted)):
+                bound = {element: rows[step, :filled] for element, step in self.compiled.step_of.items()}
                 yield Matches(np.broadcast_to(1, filled), partial(self.decoder.batch, self.sink, bound))

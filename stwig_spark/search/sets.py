@@ -11,20 +11,20 @@ import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.physical.query import Comparison
-from stwig_spark.search.encoding import Encoded, Encoder
+from stwig_spark.search.encoding import Encoded, Encoding
 from stwig_spark.search.joins import OrderedJoin
 
 
 class Checks:
     """Rows of `Program.checks`, each with its constant."""
 
-    def __init__(self, ordered: OrderedJoin, encoder: Encoder) -> None:
+    def __init__(self, ordered: OrderedJoin, encoder: Encoding) -> None:
         self._step_of, self._encoder = ordered.step_of, encoder
         self.rows: list[list[int]] = []
         self.constants: list[float] = []
 
     def add(self, check: Comparison) -> int:
-        left, right = self._encoder.operands.of_comparison(check)
+        left, right = self._encoder.operands_of(check)
         real = p.REAL if check.difference is None else p.REAL_DIFFERENCE
         arithmetic = real if check.left.kind == "real" else p.EXACT
         left_step, right_step = self._step_of[check.left.element], self._step_of[check.right.element]
@@ -54,7 +54,7 @@ class SetTable(NamedTuple):
 class Sets:
     """A vertex's candidates are one set, cut by each earlier vertex in turn. Equal beginnings are shared."""
 
-    def __init__(self, ordered: OrderedJoin, encoder: Encoder, checks: Checks) -> None:
+    def __init__(self, ordered: OrderedJoin, encoder: Encoding, checks: Checks) -> None:
         self._ordered, self._join, self._encoder, self._checks = ordered, ordered.join, encoder, checks
         self._numbers: dict[CandidateSet, int] = {}
         self._demand: Counter[int] = Counter()

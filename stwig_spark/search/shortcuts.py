@@ -9,7 +9,7 @@ import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.physical.matching_order import dependent_context, is_worth_memoising, members, pendant_path
-from stwig_spark.search.encoding import Encoder
+from stwig_spark.search.encoding import Encoding
 from stwig_spark.search.joins import OrderedJoin, Step
 
 
@@ -47,7 +47,7 @@ def mark_caches(ordered: OrderedJoin, steps: np.ndarray, lists: list[int]) -> No
         row[p.CONTEXT_BITS] = ordered.step_bits(context)
 
 
-def _pendant_at(ordered: OrderedJoin, step: Step, encoder: Encoder) -> PendantPath | None:
+def _pendant_at(ordered: OrderedJoin, step: Step, encoder: Encoding) -> PendantPath | None:
     path = pendant_path(ordered.graph, step.node, step.bound)
     edges = [edge for pair in pairwise(path) for edge in ordered.join.edges if set(edge.ends) == set(pair)]
     if not path or len(edges) != len(path) - 1 or any(edge.negated for edge in edges) or ordered.join.allowed:
@@ -66,7 +66,7 @@ def _pendant_at(ordered: OrderedJoin, step: Step, encoder: Encoder) -> PendantPa
     )
 
 
-def mark_pendant(ordered: OrderedJoin, steps: np.ndarray, encoder: Encoder) -> PendantPath | None:
+def mark_pendant(ordered: OrderedJoin, steps: np.ndarray, encoder: Encoding) -> PendantPath | None:
     """Find a hanging path. A search keeps one sum, so only one path can be counted by it."""
     for row, step in zip(steps[2:], ordered.steps[2:]):
         if found := _pendant_at(ordered, step, encoder):

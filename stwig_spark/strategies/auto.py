@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.choice import Choice, choose_strategy, gather_room
+from stwig_spark.physical.colours import obstacle_to_colouring
 from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.search.planning import LocalPlan
-from stwig_spark.strategies import psgl, replicated, signatures, sliced, stwig
+from stwig_spark.strategies import colours, psgl, replicated, signatures, sliced, stwig
 from stwig_spark.strategies.context import Context, DistributedPlan
 from stwig_spark.strategies.exploration import explore
 
@@ -16,6 +17,14 @@ def sliced_if_possible(context: Context, bindings: Bindings) -> DistributedPlan 
     if (obstacle := obstacle_to_slicing(context.query)) is None:
         return sliced.plan(context, bindings, may_gather=False)
     context.trace.note(not_sliced=obstacle)
+    return plan(context, bindings)
+
+
+def coloured_if_possible(context: Context, bindings: Bindings) -> DistributedPlan | LocalPlan:
+    """`strategy="colours"`. A pattern that is too large for it is still answered."""
+    if (obstacle := obstacle_to_colouring(context.query)) is None:
+        return colours.plan(context, bindings)
+    context.trace.note(not_coloured=obstacle)
     return plan(context, bindings)
 
 

@@ -18,7 +18,7 @@ from stwig_spark.physical.statistics import Statistics
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.physical.trace import Trace
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Broadcast, Persisted, Stage, Task
+from stwig_spark.runtime.stages import Broadcast, Hosts, Persisted, Stage, Task
 from stwig_spark.strategies.reader import Conditions, PartitionReader, QuerySetup
 
 
@@ -35,6 +35,8 @@ class DistributedPlan:
     temporary: Sequence[Persisted] = ()
     # A stage may yield metrics among its tasks; once they have run, this gets each partition's.
     record_metrics: Callable[[list[list[Any]]], None] | None = None
+    # Its tasks' counts may be negative, so only their whole sum means anything. They see to a limit themselves.
+    is_signed: bool = False
 
 
 @dataclass(eq=False)
@@ -60,6 +62,10 @@ class Context:
     @property
     def graph_is_remote(self) -> bool:
         return not isinstance(self.runtime, DriverRuntime)
+
+    @cached_property
+    def hosts(self) -> Hosts:
+        return (self.on_executors or self).runtime.hosts
 
     @cached_property
     def seeds(self) -> Bindings:

@@ -15,6 +15,7 @@ from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.decomposition import STwig, decompose
 from stwig_spark.physical.load_sets import label_pairs
 from stwig_spark.strategies.context import Context
+from stwig_spark.strategies.large_bindings import narrow_by_filters
 from stwig_spark.strategies.reader import PartitionReader
 
 
@@ -26,8 +27,8 @@ class Explored(NamedTuple):
 
 class _STwigMatches(NamedTuple):
     keys: dict[int, np.ndarray | None]  # per pattern vertex; None if there are too many to send
+    counts: dict[int, int]  # and how many those are
     edges: dict[int, int]  # per pattern edge
-    results: int  # factorised: a root and one list per leaf
 
 
 class _Report(NamedTuple):
@@ -35,7 +36,8 @@ class _Report(NamedTuple):
     neighbour_partitions: np.ndarray | None
 
 
-def _match_stwig(reader: PartitionReader, stwig: STwig, most_keys: int) -> _STwigMatches:
+def _explored(stwig: STwig, reader: PartitionReader) -> tuple[dict[int, np.ndarray], dict[int, int]]:
+    """Sorted keys per pattern vertex, and the number of data edges per pattern edge."""
     query, roots = reader.query, reader.roots(stwig.root)
     labels, relations = query.vertices[stwig.root].labels, {}
     for edge in stwig.edges(query):
@@ -49,8 +51,17 @@ def _match_stwig(reader: PartitionReader, stwig: STwig, most_keys: int) -> _STwi
         reached = joined(piece.leaves[np.repeat(among(piece.roots, roots), piece.counts)] for piece in pieces)
         edges[edge.number], reached = len(reached), distinct(reached)
         found[edge.target] = reached[among(reached, found[edge.target])] if edge.target in found else reached
+    return found, edges
+
+
+def _match_stwig(reader: PartitionReader, stwig: STwig, most_keys: int) -> _STwigMatches:
+    found, edges = _explored(stwig, reader)
     keys = {vertex: keys if len(keys) <= most_keys else None for vertex, keys in found.items()}
-    return _STwigMatches(keys, edges, len(roots))
+    return _STwigMatches(keys, {vertex: len(keys) for vertex, keys in found.items()}, edges)
+
+
+def _keys_found(stwig: STwig, reader: PartitionReader) -> dict[int, np.ndarray]:
+    return _explored(stwig, reader)[0]
 
 
 def neighbour_partitions(reader: PartitionReader) -> np.ndarray:
@@ -75,14 +86,18 @@ def _fused(context: Context, bindings: Bindings, stwigs: Sequence[STwig]) -> Seq
     return stwigs
 
 
-def _narrowed(context: Context, bindings: Bindings, reports: Sequence[_Report]) -> Bindings:
+def _narrowed(context: Context, bindings: Bindings, stwigs: Sequence[STwig], reports: Sequence[_Report]) -> Bindings:
     every = [matches for report in reports for matches in report.matches]
     sent = sum(keys.nbytes for matches in every for keys in matches.keys.values() if keys is not None)
-    context.trace.amend(results=sum(matches.results for matches in every), bytes_sent=sent)
-    for parts in zip(*(report.matches for report in reports)):
+    # A result is factorised: a root, and one list per leaf.
+    results = sum(own.counts[stwig.root] for report in reports for stwig, own in zip(stwigs, report.matches))
+    context.trace.amend(results=results, bytes_sent=sent)
+    for stwig, parts in zip(stwigs, zip(*(report.matches for report in reports))):
         seen = {number: sum(part.edges[number] for part in parts) for number in parts[0].edges}
         found = {vertex: union_of([part.keys[vertex] for part in parts]) for vertex in parts[0].keys}
         bindings = context.narrow(replace(bindings, edges_seen={**bindings.edges_seen, **seen}), found)
+        large = {vertex: sum(part.counts[vertex] for part in parts) for vertex, keys in found.items() if keys is None}
+        bindings = narrow_by_filters(context, bindings, partial(_keys_found, stwig), large)
     return bindings
 
 
@@ -97,5 +112,5 @@ def explore(context: Context, bindings: Bindings, stwigs: Sequence[STwig] = ()) 
         reports = context.superstep(f"explore {numbers}/{len(stwigs)}", step, bindings)
         if not done:
             cluster_graph = np.array([report.neighbour_partitions for report in reports])
-        bindings, done = _narrowed(context, bindings, reports), done + len(fused)
+        bindings, done = _narrowed(context, bindings, fused, reports), done + len(fused)
     return Explored(stwigs, bindings, cluster_graph)

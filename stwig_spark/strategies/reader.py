@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from stwig_spark.blocks.arrays import KeyTable, among, owners_of
+from stwig_spark.blocks.key_filters import KeyFilter
 from stwig_spark.blocks.layout import Layout
 from stwig_spark.blocks.partition import Bitmaps, Partition, Seeds
 from stwig_spark.blocks.segments import open_blocks
@@ -72,21 +73,25 @@ class PartitionReader:
     def roots(self, vertex: int, within: np.ndarray | None = None) -> np.ndarray | None:
         """This partition's candidates; None stands for all that have the label."""
         test, keys = self.query.vertices[vertex], self.bindings.keys[vertex]
+        key_filter = self.bindings.filters.get(vertex)
         if within is not None:
+            within = key_filter.passing(within) if key_filter else within
             within = within if keys is None else within[among(within, keys)]
             return self.partition.vertices(test, within) if test.needs_owner else within
         if vertex not in self._roots:
             keys = None if keys is None else keys[self.owns(keys)]
+            if key_filter:
+                keys = key_filter.passing(self.partition.records(test.labels, None, ()).keys)
             self._roots[vertex] = self.partition.vertices(test, keys) if test.needs_owner else keys
         return self._roots[vertex]
 
     def candidates(self, vertex: int) -> np.ndarray:
         return self.partition.records(self.query.vertices[vertex].labels, self.roots(vertex), ()).keys
 
-    def leaves(self, vertex: int) -> LeafSet | None:
+    def leaves(self, vertex: int) -> LeafSet | KeyFilter | None:
         keys, near = self.bindings.keys[vertex], self.bindings.delta_neighbourhood
         if keys is None:
-            return None
+            return self.bindings.filters.get(vertex)
         if near is None:
             return self.memoised("leaves", keys, lambda: LeafSet(KeyTable.of(keys)))
 

@@ -8,15 +8,17 @@ from functools import partial
 
 from stwig_spark.errors import UsageError
 from stwig_spark.physical.bindings import Bindings
-from stwig_spark.physical.choice import exploration_pays
+from stwig_spark.physical.choice import exploration_pays, should_copy
+from stwig_spark.physical.copy_layout import copy_bytes, obstacle_to_copying
 from stwig_spark.physical.scans import ScanBatch, ScanList, batch_bytes
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Broadcast, Runtime, Stage, Task
+from stwig_spark.runtime.stages import Broadcast, Hosts, Runtime, Stage, Task
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import number_fragment
 from stwig_spark.search.planning import LocalPlan, plan_searches
 from stwig_spark.search.running import Search
-from stwig_spark.settings import Settings, format_bytes
+from stwig_spark.settings import format_bytes
+from stwig_spark.strategies import copying
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 from stwig_spark.strategies.exploration import explore
 from stwig_spark.strategies.reader import PartitionReader
@@ -25,23 +27,29 @@ _LEAST_ROOM = 256 << 10
 _SHARES_PER_CORE = 8
 
 
-def room(settings: Settings) -> int:
+def room(hosts: Hosts) -> int:
     """The most that may be gathered; encoded for the search it takes about as much again."""
-    return max(settings.task_memory // 2, _LEAST_ROOM)
+    return max(min(hosts.task_memory // 2, hosts.memory), _LEAST_ROOM)
 
 
 def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    settings = context.settings
-    if exploration_pays(context.estimate(bindings), room(settings), settings):
+    hosts = context.hosts
+    if exploration_pays(context.estimate(bindings), room(hosts), context.settings):
         bindings = explore(context, bindings).bindings
-    local = gather(context, bindings, room(settings))
-    if local is None:
-        needed = 2 * context.estimate(bindings).all_bytes
-        raise UsageError(
-            f"strategy='replicated' needs a task_memory of up to {format_bytes(needed)} for this pattern, and has "
-            f"{format_bytes(settings.task_memory)}; raise it, or use 'stwig' or 'psgl'"
-        )
-    return distribute(context.runtime, local, [0], 1)
+    estimates = context.estimate(bindings)
+    if should_copy(estimates, hosts, context.settings):
+        return copying.plan(context, bindings)
+    if local := gather(context, bindings, room(hosts)):
+        return distribute(context.runtime, local, [0], 1)
+    needed = f"a host_memory of up to {format_bytes(copy_bytes(estimates))}"
+    has = hosts.memory
+    if obstacle := obstacle_to_copying(estimates, hosts):
+        needed = f"a task_memory of up to {format_bytes(2 * estimates.all_bytes)}, and half that of host_memory,"
+        needed, has = f"{needed} since {obstacle},", hosts.task_memory
+    raise UsageError(
+        f"strategy='replicated' needs {needed} for this pattern, and has {format_bytes(has)}; raise it, or use "
+        "'colours', 'stwig' or 'psgl'"
+    )
 
 
 def _scan_all(scans: ScanList, most_bytes: float, reader: PartitionReader) -> ScanBatch | None:

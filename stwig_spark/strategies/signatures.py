@@ -25,6 +25,7 @@ from stwig_spark.physical.query import Query
 from stwig_spark.runtime.stages import Persisted, Stage, Task
 from stwig_spark.settings import format_bytes
 from stwig_spark.strategies.context import Context
+from stwig_spark.strategies.large_bindings import Finder, narrow_by_filters
 from stwig_spark.strategies.reader import PartitionReader
 
 MOST_BUCKETS = 128
@@ -144,31 +145,37 @@ def pattern_signatures(query: Query, buckets: np.ndarray, radius: int) -> list[n
 
 
 def _contained(
-    parts: Persisted, buckets: np.ndarray, wanted: list[np.ndarray], most_keys: int, reader: PartitionReader
-) -> list[tuple[int, np.ndarray | None]]:
-    """Definition 6, per pattern vertex: how many candidates pass, and their keys."""
+    parts: Persisted, buckets: np.ndarray, wanted: list[np.ndarray], reader: PartitionReader
+) -> dict[int, np.ndarray]:
+    """Definition 6: per pattern vertex, the keys of the candidates that pass."""
     (block,), query = reader.partition.blocks, reader.query
     signatures = container.unpack(reader.task.open(parts))["signatures"]
-    found = []
+    found = {}
     for vertex, needed in enumerate(wanted):
         positions = block.select(query.vertices[vertex].labels, reader.roots(vertex))
         for hop, bucket in zip(*np.nonzero(needed)):
             enough = signatures[hop, positions, bucket] >= needed[hop, bucket]
             # In a homomorphic match the vertex that is needed may be the candidate itself.
             positions = positions[enough if query.injective else enough | (buckets[block.labels[positions]] == bucket)]
-        found.append((len(positions), block.keys[positions] if len(positions) <= most_keys else None))
+        found[vertex] = block.keys[positions]
     return found
+
+
+def _counted(find: Finder, most_keys: int, reader: PartitionReader) -> list[tuple[int, np.ndarray | None]]:
+    return [(len(keys), keys if len(keys) <= most_keys else None) for keys in find(reader).values()]
 
 
 def filter_candidates(context: Context, bindings: Bindings) -> Bindings:
     index, buckets = context.graph.indexes["spath"], _buckets(context.graph)
     wanted = pattern_signatures(context.query, buckets, index.details["radius"])
-    step = partial(_contained, index.parts, buckets, wanted, context.keys_per_partition)
+    find = partial(_contained, index.parts, buckets, wanted)
+    step = partial(_counted, find, context.keys_per_partition)
     by_vertex = list(zip(*context.superstep("test signatures", step, bindings, index.parts)))
     before, after = sum(context.estimate(bindings).candidates), sum(n for pieces in by_vertex for n, _ in pieces)
     context.trace.note(spath_candidates={"before": int(before), "after": after})
     found = {vertex: union_of([keys for _, keys in pieces]) for vertex, pieces in enumerate(by_vertex)}
-    return context.narrow(bindings, found)
+    large = {vertex: sum(count for count, _ in by_vertex[vertex]) for vertex, keys in found.items() if keys is None}
+    return narrow_by_filters(context, context.narrow(bindings, found), find, large, index.parts)
 
 
 def filter_if_it_pays(context: Context, bindings: Bindings) -> Bindings:

@@ -141,7 +141,7 @@ def _edge_rows(reader: PartitionReader, edges: tuple[QueryEdge, ...], load: _Loa
     assert window
     alike: dict[Any, list[QueryEdge]] = {}
     for edge in edges:
-        tests = tuple((query.vertices[end], id(reader.bindings.keys[end])) for end in edge.ends)
+        tests = tuple((query.vertices[end], reader.bindings.identity(end)) for end in edge.ends)
         alike.setdefault((edge.test, tests), []).append(edge)
     wanted = reader.task.read(load.fingerprints) if load.fingerprints else None
     marked = None if wanted is None else reader.memoised("marks", wanted, partial(KeyTable.of, wanted))
@@ -181,7 +181,7 @@ def _vertex_rows(load: _Load, slices: Slices, reader: PartitionReader) -> Iterat
     alike: dict[Any, list[int]] = {}
     for vertex, test in enumerate(query.vertices):
         if load.recorded >> vertex & 1:
-            alike.setdefault((test, id(reader.bindings.keys[vertex])), []).append(vertex)
+            alike.setdefault((test, reader.bindings.identity(vertex)), []).append(vertex)
     for vertices in alike.values():
         # One edge is enough for each vertex. Marks are of edges as they were drawn, so they cannot narrow these.
         edges = tuple(query.leaving(own, next(edge for edge in query.edges if own in edge.ends)) for own in vertices)

@@ -115,6 +115,7 @@ def random_settings(rng):
         refine_bytes=0 if eager else 1 << 20,
         gather_bytes=0 if eager else 1 << 20,
         piped_bytes=0,
+        copy_bytes=0 if eager else 1 << 20,
         binding_keys=rng.choice([3, 1000, 1000]),
         driver_seconds=rng.choice([-1, 5]),
         batch_rows=rng.choice([1, 3, 1000]),
@@ -127,6 +128,7 @@ def random_settings(rng):
         task_memory=rng.choice([8 << 10, 8 << 10, 64 << 20]),
         psgl_distribution=rng.choice(["workload", "random", "roulette"]),
         tuning=tuning,
+        host_memory=1 << 26 if eager else None,
     )
 
 

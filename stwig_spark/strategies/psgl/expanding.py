@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stwig_spark.blocks.arrays import NO_KEYS, exact_sum, rows_by_group, spans, writable
+from stwig_spark.blocks.degrees import CLASS_DEGREES
 from stwig_spark.kernels import expansion as x
 from stwig_spark.physical.traversal import State, Traversal
 from stwig_spark.runtime import wire
@@ -18,7 +19,7 @@ from stwig_spark.runtime.stages import Broadcast, Persisted, Task
 from stwig_spark.search.big_counts import exact_counts
 from stwig_spark.search.kernel_state import new_choices
 from stwig_spark.settings import DISTRIBUTIONS, Settings
-from stwig_spark.strategies.psgl.ordering import CLASS_DEGREES, IdFormat, Ordered
+from stwig_spark.strategies.psgl.ordering import IdFormat, Ordered
 
 _MOST_BUFFER_BYTES = 16 << 20
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stwig_spark.blocks.arrays import KeyTable, among, bucketed, distinct, joined, owners_of, rows_by_group
+from stwig_spark.blocks.degrees import CLASS_DEGREES, degree_classes, owned_degrees
 from stwig_spark.blocks.partition import ScanOptions
 from stwig_spark.kernels.adjacency import EdgeList
 from stwig_spark.kernels.grouping import sort_groups
@@ -17,14 +18,6 @@ from stwig_spark.physical.traversal import Adjacencies
 from stwig_spark.runtime import wire
 from stwig_spark.search.fragment import delta_flags, delta_pairs
 from stwig_spark.strategies.reader import PartitionReader
-
-# Classes of degree, three to each doubling.
-CLASS_DEGREES = np.unique(np.floor(2 ** (np.arange(92) / 3)))
-CLASS_DEGREES = np.append(0.0, CLASS_DEGREES)
-
-
-def degree_classes(degrees: Any) -> np.ndarray:
-    return np.searchsorted(CLASS_DEGREES, degrees, "right") - 1
 
 
 @dataclass(frozen=True)
@@ -82,25 +75,15 @@ class Ordered:
     targets: np.ndarray
 
 
-def _vertices(reader: PartitionReader) -> tuple[KeyTable, np.ndarray]:
-    """This partition's vertices and their degrees."""
-    blocks = reader.partition.blocks
-    table = KeyTable.of(joined(block.keys[block.owned] for block in blocks))
-    degrees = np.zeros(table.count, np.int64)
-    for block in blocks:
-        degrees[table.find(block.keys)] += np.diff(block.offsets)
-    return table, degrees
-
-
 def degree_census(reader: PartitionReader) -> np.ndarray:
-    _, degrees = _vertices(reader)
+    _, degrees = owned_degrees(reader.partition.blocks)
     return np.bincount(degree_classes(degrees), minlength=len(CLASS_DEGREES))
 
 
 class _Owner:
     def __init__(self, reader: PartitionReader, inputs: Inputs, form: IdFormat) -> None:
         self.reader, self.inputs = reader, inputs
-        self.table, degrees = _vertices(reader)
+        self.table, degrees = owned_degrees(reader.partition.blocks)
         self.ids = degree_classes(degrees) << form.index_bits | np.arange(len(degrees))
         self.ids = self.ids << form.partition_bits | reader.task.partition
         self._found: dict[Hashable, np.ndarray] = {}

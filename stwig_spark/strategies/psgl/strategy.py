@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stwig_spark.blocks.degrees import CLASS_DEGREES
 from stwig_spark.errors import UsageError
 from stwig_spark.kernels.expansion import SLICES, fill_bloom
 from stwig_spark.physical.bindings import Bindings
@@ -24,7 +25,7 @@ from stwig_spark.runtime.stages import Broadcast, Persisted, Stage, Task
 from stwig_spark.strategies.context import Context, DistributedPlan
 from stwig_spark.strategies.psgl import finishing, ordering
 from stwig_spark.strategies.psgl.expanding import Expander, Metrics, TraversalSetup
-from stwig_spark.strategies.psgl.ordering import CLASS_DEGREES, IdFormat, Inputs
+from stwig_spark.strategies.psgl.ordering import IdFormat, Inputs
 from stwig_spark.strategies.reader import PartitionReader
 
 _PILOT_SLICES = 32
