@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, helper, kernel
+from stwig_spark.kernels.prefetching import prefetch
+
+_CACHED_SLOTS, _KEYS_AHEAD = 1 << 17, 16
 
 
 @helper
@@ -117,7 +120,13 @@ def number_keys(keys: Longs, slots: Ints, known: Longs, count: int, add: bool, n
     >>> number_keys(np.int64([70, 30, 70]), slots, known, 0, True, numbers), numbers.tolist()
     (2, [0, 1, 0])
     """
+    last = np.uint64(len(slots) - 1)
     for i in range(len(keys)):
+        if len(slots) > _CACHED_SLOTS and i + 2 * _KEYS_AHEAD < len(keys):
+            prefetch(slots, mix(keys[i + 2 * _KEYS_AHEAD]) & last)
+            slot = mix(keys[i + _KEYS_AHEAD]) & last
+            prefetch(known, slots[slot] - 1)
+            prefetch(known, slots[(slot + np.uint64(1)) & last] - 1)
         slot = slot_of(keys[i], slots, known)
         if add and slots[slot] == 0:
             known[count] = keys[i]

@@ -50,8 +50,12 @@ GIVEN, VERTEX, EDGE, TAIL = range(4)
     SHORTCUT,  # how it can be counted together with all that is below it
     NOGOOD_CACHE,  # unless negative, which of the cursor's lists of survivors are its own
     LASTING,  # bits of the steps that such a list may rely on
+    SIEVE,  # unless negative, a set WITH its vertex's neighbours, which `kernels.lookahead` tries first
+    SIEVED,  # the earlier set that this one cuts
+    SIEVES_ABOVE,  # whether it keeps only what is above its vertex
     STEP_COLUMNS,
-) = range(22)
+) = range(25)
+SIEVE_SIZE = 4096
 NO_SHORTCUT, WEDGE, PENDANT = range(3)
 LAST_BIT = 62  # later steps share it
 
@@ -74,7 +78,7 @@ EXACT, REAL, REAL_DIFFERENCE = range(3)
 LESS, EQUAL, GREATER = 1, 2, 4
 
 # Columns of `Cursor.frames` (one row per step) and of `Cursor.spans` (one per set), and `Cursor.place`.
-NEXT, END, STRIDE, TOTAL, PRODUCT, CONFLICTS, LIST_ROW, LISTS_FILLED, FRAME_COLUMNS = range(9)
+NEXT, END, STRIDE, TOTAL, PRODUCT, CONFLICTS, LIST_ROW, LISTS_FILLED, IS_SIEVING, STAMP, FRAME_COLUMNS = range(11)
 FIRST, LAST, IN_SCRATCH, MARKED, VERSION, SEARCHED, CACHE_VERSION, CACHED, SPAN_COLUMNS = range(9)
 # WORK is all that the search has done, in units of about one neighbour scanned. It stands in for a clock.
 AT_START, AT_STEP, WORK, PLACE_COLUMNS = range(4)
@@ -116,6 +120,7 @@ class Cursor(NamedTuple):
     scratch: Ints
     intersections: LongTable  # per intersection cache, CACHE_ROWS ranges of `scratch`
     marks: ByteTable  # a bit per set and vertex
+    sieves: IntTable  # per step, SIEVE_SIZE stamps
     used: Flags  # per vertex, whether a step holds it; only in an injective search
     users: Bytes  # the bit of the step that has used a vertex
     survivors: IntTable  # per nogood cache, its lists, each after the earlier steps' bindings

@@ -13,6 +13,7 @@ import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.compiler import Ints, Longs, helper, view
+from stwig_spark.kernels.lookahead import FETCHED_TOGETHER, fetch_lists, fill_sieve, look_ahead
 from stwig_spark.kernels.nogoods import drop_nogood, open_survivors
 from stwig_spark.kernels.program import Cursor, Program, Starts
 
@@ -225,6 +226,12 @@ def open_step(program: Program, starts: Starts, cursor: Cursor, step: int) -> No
     frames[step, p.TOTAL], frames[step, p.CONFLICTS] = 0, steps[step, p.CAUSES]
     if steps[step, p.NOGOOD_CACHE] >= 0:
         open_survivors(program, cursor, step, members(program, cursor, source)[first:last])
+    elif steps[step, p.SIEVE] >= 0:
+        index = steps[step, p.SIEVED]
+        first, last = cursor.spans[index, p.FIRST], cursor.spans[index, p.LAST]
+        fill_sieve(cursor, step, members(program, cursor, index)[first:last])
+    elif step == 0 and starts.rows.shape[1] == 1 and start_row % FETCHED_TOGETHER == 0:
+        fetch_lists(program, cursor, step, starts.rows[start_row : start_row + FETCHED_TOGETHER, 0])
 
 
 @helper
@@ -251,8 +258,12 @@ def advance(program: Program, starts: Starts, cursor: Cursor, step: int) -> bool
     exclusive = program.injective and kind != p.EDGE
     if exclusive and cursor.bound[step] >= 0:
         cursor.used[cursor.bound[step]] = False
-    while frames[step, p.NEXT] < frames[step, p.END]:
+    while True:
+        if kind == p.VERTEX and cache < 0:
+            look_ahead(program, cursor, step, members(program, cursor, source))
         at = frames[step, p.NEXT]
+        if at >= frames[step, p.END]:
+            break
         frames[step, p.NEXT] = at + frames[step, p.STRIDE]
         cursor.place[p.WORK] += MOVE_COST // 2
         if cache >= 0:

@@ -13,7 +13,7 @@ from stwig_spark.kernels.program import Program
 from stwig_spark.search.encoding import Encoded, Encoding
 from stwig_spark.search.joins import OrderedJoin, Step
 from stwig_spark.search.sets import Checks, Sets, SetTable
-from stwig_spark.search.shortcuts import PendantPath, listed_steps, mark_caches, mark_pendant, mark_wedge
+from stwig_spark.search.shortcuts import PendantPath, listed_steps, mark_caches, mark_pendant, mark_sieves, mark_wedge
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def _draft(ordered: OrderedJoin, encoder: Encoding) -> _Draft:
 
 def _tree_table(ordered: OrderedJoin) -> np.ndarray:
     steps = np.zeros((len(ordered.steps), p.STEP_COLUMNS), np.int64)
-    steps[:, [p.PARENT, p.CHILD, p.SIBLING, p.NOGOOD_CACHE]] = -1
+    steps[:, [p.PARENT, p.CHILD, p.SIBLING, p.NOGOOD_CACHE, p.SIEVE]] = -1
     for number, (node, bound) in enumerate(ordered.steps):
         children = [ordered.step_of[child.elements[0]] for child in node.children]
         steps[number, p.CHILD] = children[0] if children else -1
@@ -120,6 +120,7 @@ def _link(draft: _Draft, encoded: Encoded) -> Compiled:
     groups = np.array(draft.groups, np.int64).reshape(-1, p.GROUP_COLUMNS)
     groups[:, p.GROUP_SET] = sets.row_of[groups[:, p.GROUP_SET]]
     mark_wedge(steps, sets.rows, groups)
+    mark_sieves(steps, sets.rows)
     program = Program(
         steps,
         sets.rows,

@@ -44,6 +44,7 @@ def new_cursor(compiled: Compiled, space: Workspace) -> Cursor:
         scratch=space.zeros(sets.scratch_size, np.int32),
         intersections=space.zeros((intersection_caches * p.CACHE_ROWS, p.INTERSECTION_COLUMNS), np.int64),
         marks=space.zeros((len(sets.spans) // 8 + 1, vertices), np.uint8),
+        sieves=np.zeros((steps, p.SIEVE_SIZE), np.int32),
         used=space.zeros(vertices, bool),
         users=space.zeros(vertices, np.uint8),
         survivors=space.zeros((nogood_caches, lists * _BYTES_PER_SURVIVOR_LIST // 5 + steps + sets.largest), np.int32),

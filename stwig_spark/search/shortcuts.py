@@ -1,4 +1,4 @@
-"""Where a count can avoid trying each candidate: by a cache, or by a running sum."""
+"""Where a search can avoid trying each candidate: by a cache, a running sum or a sieve."""
 
 from __future__ import annotations
 
@@ -87,3 +87,18 @@ def mark_wedge(steps: np.ndarray, sets: np.ndarray, groups: np.ndarray) -> None:
         if narrows and sets[row[p.SOURCE], p.BASE] < steps[row[p.PARENT], p.SETS_START]:
             row[p.SHORTCUT] = p.WEDGE
             return
+
+
+def mark_sieves(steps: np.ndarray, sets: np.ndarray) -> None:
+    """Find, for each vertex, the first earlier set that its neighbours must meet."""
+    for step, row in enumerate(steps.tolist()):
+        for index in range(row[p.SETS_START], row[p.SETS_END] * (row[p.KIND] == p.VERTEX)):
+            source, is_above = sets[index, p.INPUT], False
+            if sets[index, p.OPERATION] != p.WITH or sets[index, p.STEP] != step:
+                continue
+            while row[p.SETS_START] <= source and sets[source, p.OPERATION] in (p.ABOVE, p.BELOW):
+                is_above |= sets[source, p.OPERATION] == p.ABOVE and sets[source, p.STEP] == step
+                source = sets[source, p.INPUT]
+            if source < row[p.SETS_START]:
+                steps[step, [p.SIEVE, p.SIEVED, p.SIEVES_ABOVE]] = index, source, is_above
+                break
