@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import publishing
 from benchmarks.sheet import Sheet, markdown
-from benchmarks.suites import QUICK, SELF_CONTAINED, SUITES
+from benchmarks.suites import ONLY_BY_NAME, QUICK, SELF_CONTAINED, SUITES
 from benchmarks.workloads import FILES
 from stwig_spark.kernels import compile_kernels
 from tests.support.published import DATA
@@ -41,12 +41,12 @@ def _merged(suites: list[str]) -> Sheet:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all but huge")
     parser.add_argument("--quick", action="store_true", help="small inputs; only compare the answers with the peers'")
     parser.add_argument("--publish", action="store_true", help="run nothing; put the latest results in the docs")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
-    suites = given.suites or list(QUICK if given.quick else SUITES)
+    suites = given.suites or [suite for suite in (QUICK if given.quick else SUITES) if suite not in ONLY_BY_NAME]
     if unknown := set(suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(sorted(unknown))}")
     if given.publish:

@@ -7,7 +7,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,7 +42,7 @@ def _line() -> _TerminalLine | _NotebookLine | None:
 
 
 @contextmanager
-def progress(name: str) -> Iterator[None]:
+def progress(name: str, share_done: Callable[[], float | None] = lambda: None) -> Iterator[None]:
     log.debug("%s", name)
     line = _line()
     if line is None:
@@ -54,7 +54,8 @@ def progress(name: str) -> Iterator[None]:
         if done.wait(QUIET_SECONDS):
             return
         while not done.is_set():
-            line.show(f"{name} ({time.monotonic() - started:.0f} s)")
+            share = share_done()
+            line.show(f"{name} ({'' if share is None else f'{share:.0%}, '}{time.monotonic() - started:.0f} s)")
             done.wait(QUIET_SECONDS)
         line.show("")
 

@@ -2,7 +2,9 @@
 
 SUITES = (
     "payments", "building", "temporal", "command", "dense", "labelled", "properties", "published", "listing", "connect",
-    "stores", "psgl", "indexes", "large", "scaling", "sizes", "install", "released",
+    "stores", "psgl", "indexes", "skewed", "large", "copies", "tight", "rings", "huge", "scaling", "sizes",
+    "install", "released",
 )  # fmt: skip
+ONLY_BY_NAME = ("huge",)
 QUICK = ("payments", "dense", "labelled", "properties")
 SELF_CONTAINED = ("payments", "building", "command")  # these need none of the public graphs

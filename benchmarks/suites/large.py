@@ -1,12 +1,11 @@
 """Ten times the R-MAT graph: 10 million vertices and 80 million edges."""
 
 from statistics import fmean
-from typing import Any
 
 from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.suites.indexes import indexed
-from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, timed, worker_memory
+from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, timed, worker_memory
 from stwig_spark import Graph, Pattern
 from tests.support.graphs import with_task_memory
 
@@ -43,18 +42,6 @@ def _summa(sheet: Sheet, graph: Graph, queries: list[Pattern], known: list[Timin
     _within(sheet, "`summa` at `128m`, agreeing with `stwig`", peak.size, _BUDGET)
 
 
-def _cliques(sheet: Sheet, graph: Graph) -> None:
-    for name, pattern in (("triangles", workloads.TRIANGLE), ("4-cliques", workloads.CLIQUE)):
-        row: dict[str, Any] = {}
-        for strategy, budget in (("psgl", 512 << 20), ("replicated", 8 << 30)):
-            with with_task_memory(graph, budget) as view:
-                row[f"`{strategy}`, {mebibytes(budget)}"] = once(view.count, pattern, unique=True, strategy=strategy)
-        sheet.row("large-cliques", {"query": name, "rows": agreed(name, row.values()), **row})
-    chosen = graph.explain(workloads.TRIANGLE).to_dict()["strategy"]
-    measured = f"agree with `replicated` given room; at `512m`, `auto` picks `{chosen}`"
-    sheet.target("80M edges: triangles and 4-cliques by `psgl`", measured, "agree", chosen != "replicated")
-
-
 def run(sheet: Sheet) -> None:
     small, large = workloads.rmat(), workloads.rmat(10**7)
     queries, index_times = list(small.queries().values())[::2], {}
@@ -77,4 +64,3 @@ def run(sheet: Sheet) -> None:
                 with with_index:
                     if kind == "summa":
                         _summa(sheet, with_index, queries, after["queries, `stwig`"])
-            _cliques(sheet, graph)

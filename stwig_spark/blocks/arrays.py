@@ -116,8 +116,8 @@ def in_chunks(batches: Iterable[pa.RecordBatch], size: int = 16 << 20) -> Iterat
 class KeyTable:
     """Numbers keys in the order in which they are first added."""
 
-    def __init__(self, capacity: int, zeros: Any = np.zeros) -> None:
-        self.slots = zeros(1 << (capacity * 3 // 2 + 1).bit_length(), np.int32)
+    def __init__(self, capacity: int, zeros: Any = np.zeros, slots_per_key: float = 1.5) -> None:
+        self.slots = zeros(1 << int(capacity * slots_per_key + 1).bit_length(), np.int32)
         self.known = zeros(capacity, np.int64)
         self.count = 0
 

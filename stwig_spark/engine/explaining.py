@@ -14,7 +14,8 @@ from stwig_spark.engine.state import GraphState
 from stwig_spark.logical.filters import filters_of
 from stwig_spark.logical.nodes import Aggregate, Filter, Match, Node, branches, matches, walk
 from stwig_spark.logical.printing import plan_lines
-from stwig_spark.physical.choice import Choice, choose_strategy, exploration_pays
+from stwig_spark.physical.choice import Choice, exploration_pays
+from stwig_spark.physical.colours import TOO_LARGE, ways_to_colour
 from stwig_spark.physical.decomposition import STwig, decompose
 from stwig_spark.physical.load_sets import LoadSets, choose_head
 from stwig_spark.physical.matching_order import with_edges
@@ -22,7 +23,7 @@ from stwig_spark.physical.paths import stwigs_in_order
 from stwig_spark.physical.report import Report, describe
 from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.physical.trace import Trace
-from stwig_spark.strategies import psgl, replicated, spath, summa
+from stwig_spark.strategies import auto, colours, psgl, replicated, spath, summa
 from stwig_spark.strategies.context import Context
 from stwig_spark.strategies.exploration import neighbour_partitions
 from stwig_spark.strategies.narrowing import is_impossible
@@ -65,8 +66,8 @@ def _complete_choice(context: Context, strategy: str) -> None:
     """`auto` makes none for a query that it knows to have no rows."""
     trace = context.trace
     if trace.choice.strategy == "auto":
-        trace.choice = choose_strategy(context.estimate(context.seeds), context.settings)
-    if strategy == "auto" and trace.choice.strategy == "replicated":
+        trace.choice = auto.choose(context, context.seeds)
+    if strategy == "auto" and trace.choice.strategy == "replicated" and not trace.choice.copies:
         handover = f"the driver searches first, and Spark takes over after {context.tuning.driver_seconds} s"
         trace.choice = replace(trace.choice, reason=f"{trace.choice.reason}; {handover}")
 
@@ -89,11 +90,15 @@ def _load_sets(context: Context, stwigs: Sequence[STwig]) -> LoadSets:
 def _outline(context: Context, strategy: str) -> None:
     """Trace as much of the plan as can be known without reading much of the graph."""
     estimates, settings = context.estimate(context.seeds), context.settings
-    choice = choose_strategy(estimates, settings) if strategy == "auto" else Choice(strategy)
+    choice = auto.choose(context, context.seeds) if strategy == "auto" else Choice(strategy)
     room = replicated.room(context.hosts)
     is_small = estimates.all_bytes <= min(room, context.tuning.gather_bytes) and not choice.explores
     if strategy == "sliced" and (obstacle := obstacle_to_slicing(context.query)):
         context.trace.note(not_sliced=obstacle)
+        _outline(context, "auto")
+        return
+    if strategy == "colours" and not ways_to_colour(context.query, context.sink):
+        context.trace.note(not_coloured=TOO_LARGE)
         _outline(context, "auto")
         return
     if is_impossible(context) or (choice.strategy == "replicated" and is_small):
@@ -104,6 +109,8 @@ def _outline(context: Context, strategy: str) -> None:
     trace.choice = choice
     if choice.strategy == "psgl":
         psgl.plan_traversals(context, bindings)
+    if choice.strategy == "colours":
+        colours.choose_colouring(context, bindings)
     if choice.strategy in ("psgl", "sliced"):
         return
     if choice.strategy == "spath":
@@ -115,7 +122,8 @@ def _outline(context: Context, strategy: str) -> None:
         trace.add_orders(map(estimates.order, firsts), estimated=True)
     if choice.strategy == "summa":
         summa.choose_start(context, bindings)
-    if choice.strategy == "stwig" or (choice.strategy == "replicated" and exploration_pays(estimates, room, settings)):
+    may_explore = choice.strategy in ("replicated", "colours") and exploration_pays(estimates, room, settings)
+    if choice.strategy == "stwig" or choice.explores or may_explore:
         trace.stwigs = decompose(query.neighbours, estimates.candidates)
     if choice.strategy in ("stwig", "spath"):
         trace.load_sets = _load_sets(context, trace.stwigs)

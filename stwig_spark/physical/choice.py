@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from stwig_spark.physical.copy_layout import copy_bytes, obstacle_to_copying
+from stwig_spark.physical.costs import Cost, colours_cost, copying_cost, gathering_cost, psgl_cost, stwig_cost
 from stwig_spark.physical.estimates import Estimates
 from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.runtime.stages import Hosts
@@ -20,16 +21,26 @@ class Choice:
     strategy: str
     reason: str = "asked for by name"
     explores: bool = False  # before it goes on, or chooses again
+    copies: bool = False  # `replicated` makes a copy on each host, and gathers nothing on the driver
+    costs: tuple[Cost, ...] = ()
 
 
 def gather_room(settings: Settings) -> int:
     """The most that `auto` gathers; encoded for the search it takes about as much again."""
-    return min(settings.task_memory // 2, _MOST_GATHERED, settings.host_memory or _MOST_GATHERED)
+    return min(settings.task_memory // 2, settings.host_memory or _MOST_GATHERED, _MOST_GATHERED)
 
 
 def exploration_pays(estimates: Estimates, room: int, settings: Settings) -> bool:
     is_large = estimates.all_bytes > min(room, settings.tuning.gather_bytes)
     return is_large and estimates.is_selective and not estimates.bindings.edges_seen
+
+
+def why_no_copy(estimates: Estimates, hosts: Hosts) -> str | None:
+    if obstacle := obstacle_to_copying(estimates, hosts):
+        return obstacle
+    size = copy_bytes(estimates)
+    too_large = f"a copy would take up to {format_bytes(size)}, and host_memory is {format_bytes(hosts.memory)}"
+    return too_large if size > hosts.memory else None
 
 
 def should_copy(estimates: Estimates, hosts: Hosts, settings: Settings) -> bool:
@@ -38,32 +49,28 @@ def should_copy(estimates: Estimates, hosts: Hosts, settings: Settings) -> bool:
     The driver's way is the quicker for a small part. It also filters candidates by degree and tries several orders,
     which pays for a large pattern, and a lazy DataFrame gets its result more cheaply.
     """
-    if estimates.all_bytes <= min(settings.tuning.copy_bytes, gather_room(settings)):
-        return False
+    most = gather_room(settings)
     suits_gathering = estimates.sink.gives_batches or len(estimates.query.vertices) >= _LARGE_PATTERN
-    if suits_gathering and estimates.all_bytes <= gather_room(settings) and settings.tuning.copy_bytes:
-        return False
-    return obstacle_to_copying(estimates, hosts) is None and copy_bytes(estimates) <= hosts.memory
+    if not suits_gathering or not settings.tuning.copy_bytes:
+        most = min(most, settings.tuning.copy_bytes)
+    return estimates.all_bytes > most and why_no_copy(estimates, hosts) is None
 
 
-def least_psgl_memory(estimates: Estimates) -> int:
-    """Room for one partial match whose lists are all a hub's, coming in, being worked on, and going out."""
-    summary, vertices = estimates.statistics.summary, len(estimates.candidates)
-    return -(-3 * 8 * vertices * (summary.greatest_degree + 1) // 1024) * 1024
-
-
-def choose_strategy(estimates: Estimates, settings: Settings) -> Choice:
-    query, room = estimates.query, gather_room(settings)
-    if obstacle_to_slicing(query) is None:
+def choose_strategy(estimates: Estimates, hosts: Hosts, settings: Settings, partitions: int, is_kept: bool) -> Choice:
+    """`is_kept` says that the hosts have a copy of this part already."""
+    room, size = gather_room(settings), estimates.all_bytes
+    if obstacle_to_slicing(estimates.query) is None:
         return Choice("sliced", "all of a match's edges lie within a window")
-    part = f"the pattern's part of the graph is at most {format_bytes(estimates.all_bytes)}"
+    part = f"the pattern's part of the graph is at most {format_bytes(size)}"
     explores = exploration_pays(estimates, room, settings)
-    if estimates.all_bytes <= room:
+    if size <= min(room, settings.tuning.copy_bytes):
         return Choice("replicated", f"{part}, which fits in task_memory", explores)
-    part += f", and only {format_bytes(room)} would fit"
-    if explores:
-        return Choice("stwig", f"{part}; exploration will narrow it, and if it then fits it is replicated", True)
-    is_dense = query.is_cyclic and not query.comparisons and not estimates.is_selective
-    if is_dense and settings.task_memory >= least_psgl_memory(estimates):
-        return Choice("psgl", f"{part}; with cycles and no selective labels, every load set would be most of it")
-    return Choice("stwig", part)
+    copies = should_copy(estimates, hosts, settings)
+    replicating = copying_cost(estimates, hosts, is_kept) if copies else gathering_cost(estimates, hosts)
+    if not copies and size > room:
+        replicating = replicating._replace(obstacle=why_no_copy(estimates, hosts))
+    others = [colours_cost(estimates, hosts), *(cost(estimates, hosts, partitions) for cost in (psgl_cost, stwig_cost))]
+    costs = sorted((replicating, *others), key=lambda own: (bool(own.obstacle), bool(own.drawback), own.seconds))
+    then = "exploration will narrow it, and the choice is then made again" if explores else "this should cost least"
+    best = costs[0].strategy
+    return Choice(best, f"{part}; {then}", explores, copies and best == "replicated", tuple(costs))

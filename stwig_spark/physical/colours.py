@@ -1,43 +1,67 @@
-"""Colours: each vertex hashes to one, and a *cell* is the part of the graph among as many as the pattern has vertices.
+"""Colours: each data vertex hashes to one, and a *cell* has the matches whose *coloured* pattern vertices lie among a
+set of them (Suri and Vassilvitskii, 2011; Afrati, Fotakis and Ullman, 2013).
 
-Every match lies whole in some cell (Suri and Vassilvitskii, 2011; Afrati, Fotakis and Ullman, 2013). One whose
-vertices repeat a colour lies in several, so it needs an owner, or else its counts need weights.
+If all the pattern's vertices are coloured, a cell needs the edges with both ends in its colours. If only a vertex
+cover is, it needs those with one end there. That is more to send, but far less of the search is repeated.
+
+A match that repeats a colour lies in several cells, so its row needs an owner, and its count needs weights.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
 
-import numpy as np
-
 from stwig_spark import limits
 from stwig_spark.physical.query import Query
+from stwig_spark.physical.sinks import Sink
 
-# A count searches every set of up to so many colours, and there are 2^k of those and more.
-MOST_VERTICES = 8
+# A count searches every set of up to so many colours, and there are 2 to that power of those, and more.
+_MOST_COLOURED = 8
+TOO_LARGE = f"over {_MOST_COLOURED} of the pattern's vertices would need a colour"
 _MOST_COLOURS = 62  # a set of them is one word
 _MOST_SETS = 4 * limits.PARTITIONS
 
 
-def obstacle_to_colouring(query: Query) -> str | None:
-    return f"the pattern has over {MOST_VERTICES} vertices" if len(query.vertices) > MOST_VERTICES else None
+def _vertex_cover(query: Query, left: list[tuple[int, int]], most: int) -> frozenset[int] | None:
+    """A least one for the edges that are `left`, unless it has over `most` vertices."""
+    if not left or not most:
+        return None if left else frozenset()
+    found = None
+    for end in sorted(set(left[0]), key=lambda end: -len(query.neighbours[end])):
+        rest = _vertex_cover(query, [edge for edge in left if end not in edge], (len(found) - 1 if found else most) - 1)
+        found = found if rest is None else rest | {end}
+        if found and len(found) == 1:
+            break
+    return found
+
+
+def ways_to_colour(query: Query, sink: Sink) -> list[frozenset[int]]:
+    """The sets of pattern vertices that may be coloured. There is none if the pattern is too large."""
+    every = frozenset(range(len(query.vertices)))
+    ways = [every] * (len(every) <= _MOST_COLOURED)
+    # A cell lists one row of an occurrence only if it sees them all.
+    if sink.counts or not query.unique:
+        lone = [(vertex, vertex) for vertex in every if not query.neighbours[vertex]]
+        cover = _vertex_cover(query, [*lone, *(edge.ends for edge in query.edges)], _MOST_COLOURED)
+        ways += [cover] if cover and cover != every else []
+    return ways
 
 
 @dataclass(frozen=True)
 class Colouring:
     colours: int
-    width: int  # colours in a cell
+    coloured: frozenset[int]
+    covers_only: bool = False
 
-    @staticmethod
-    def that_fits(width: int, size: float, room: float, least_cells: int) -> Colouring:
-        """The fewest colours that give enough cells, each within `room`; or else the most that there may be."""
-        found = Colouring(width, width)
-        while size * found.share > room or len(found) < least_cells:
-            more = Colouring(found.colours + 1, width)
+    def refined(self, most_share: float, least_cells: int) -> Colouring:
+        """With the fewest colours that give enough cells, each small enough; or else with the most that may be."""
+        found = self
+        while found.share > most_share or len(found) < least_cells:
+            more = replace(found, colours=found.colours + 1)
             if len(more) > limits.PARTITIONS or more.colours > _MOST_COLOURS or more.searches > _MOST_SETS:
                 break
             found = more
@@ -47,9 +71,15 @@ class Colouring:
         return comb(self.colours, self.width)
 
     @property
+    def width(self) -> int:
+        """The colours of one cell."""
+        return len(self.coloured)
+
+    @property
     def share(self) -> float:
         """Of the edges, in one cell."""
-        return (self.width / self.colours) ** 2
+        inside = self.width / self.colours
+        return 1 - (1 - inside) ** 2 if self.covers_only else inside**2
 
     @property
     def searches(self) -> int:
@@ -57,7 +87,7 @@ class Colouring:
         return sum(comb(self.colours, size) for size in range(1, self.width + 1) if self.weight(size))
 
     def repeats(self, vertices: int, counting: bool) -> float:
-        """In how many searches a partial match of so many vertices comes up, on average."""
+        """In how many searches a partial match with so many coloured vertices comes up, on average."""
         sizes = [size for size in range(1 if counting else self.width, self.width + 1) if self.weight(size)]
         return sum(comb(self.colours, size) * (size / self.colours) ** vertices for size in sizes)
 
@@ -68,7 +98,7 @@ class Colouring:
     def weight(self, size: int) -> int:
         """By inclusion and exclusion, the weights of all the sets that hold a match add up to 1.
 
-        >>> five = Colouring(5, 3)
+        >>> five = Colouring(5, frozenset({0, 1, 2}))
         >>> [sum(five.weight(size) * comb(5 - used, size - used) for size in range(used, 4)) for used in (1, 2, 3)]
         [1, 1, 1]
         """
@@ -77,7 +107,7 @@ class Colouring:
 
     @cached_property
     def _smaller_sets(self) -> dict[tuple[int, ...], list[tuple[int, ...]]]:
-        """Per cell, those that it counts. Each goes to the cell that has the least work so far among a few."""
+        """Per cell, those that it counts. Each goes to the cell that has the fewest so far, among some that hold it."""
         found: dict[tuple[int, ...], list[tuple[int, ...]]] = {cell: [] for cell in self.cells}
         for size in filter(self.weight, range(self.width - 1, 0, -1)):
             for colours in combinations(range(self.colours), size):
@@ -92,12 +122,12 @@ class Colouring:
         cell = self.cells[number]
         return ((colours, self.weight(len(colours))) for colours in (cell, *self._smaller_sets[cell]))
 
-    def required(self, number: int) -> np.int64:
+    def required(self, number: int) -> int:
         """A bit for each colour that a match must use for this cell to own it.
 
         The owner of a match has its colours, filled up with the lowest of the others.
 
-        >>> [bin(Colouring(3, 2).required(cell)) for cell in range(3)]
+        >>> [bin(Colouring(3, frozenset({0, 1})).required(cell)) for cell in range(3)]
         ['0b0', '0b100', '0b110']
         """
-        return np.int64(sum(1 << colour for at, colour in enumerate(self.cells[number]) if colour != at))
+        return sum(1 << colour for at, colour in enumerate(self.cells[number]) if colour != at)

@@ -8,9 +8,10 @@ from functools import cached_property
 from math import exp, inf, log
 
 from stwig_spark.blocks.layout import OUT
+from stwig_spark.pattern.symmetry import symmetry_count
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.join_graph import EdgeEstimate, JoinGraph, join_graph
-from stwig_spark.physical.matching_order import choose_order
+from stwig_spark.physical.matching_order import choose_order, order_cost
 from stwig_spark.physical.query import Query, QueryEdge
 from stwig_spark.physical.scans import ScanList, list_scans
 from stwig_spark.physical.sinks import Sink
@@ -94,13 +95,16 @@ class Estimates:
 
         return list_scans(self.query, self.sink, {edge.number: root(edge) for edge in self.query.edges}, self.classes)
 
-    def scan_bytes(self, scans: ScanList) -> float:
-        """What the scans come to, at most, but for attributes, whose mean size is taken."""
-        statistics, sizes = self.statistics, self.candidates
-        found = {
-            number: sizes[vertex] * statistics.row_bytes(True, scans.scans[number].options.columns or ())
+    def record_bytes(self, scans: ScanList) -> dict[int, float]:
+        """Per scan of vertices."""
+        return {
+            number: self.candidates[vertex] * self.statistics.row_bytes(True, scans.scans[number].options.columns or ())
             for vertex, number in scans.of_vertices.items()
         }
+
+    def scan_bytes(self, scans: ScanList) -> float:
+        """What the scans come to, at most, but for attributes, whose mean size is taken."""
+        statistics, sizes, found = self.statistics, self.candidates, self.record_bytes(scans)
         for edge_number, number in scans.of_edges.items():
             edge, scan = self.query.edges[edge_number], scans.scans[number]
             count = self.pairs(edge) / (2 if scan.options.upward else 1)
@@ -114,11 +118,23 @@ class Estimates:
 
     @cached_property
     def join_graph(self) -> JoinGraph:
+        return self._join_graph(1)
+
+    @cached_property
+    def moves(self) -> float:
+        """Of one search of the whole part. A search meets hubs more than their share, so fan-outs are raised."""
+        sink, moves = self.sink, order_cost(self._join_graph(self.statistics.skew), self.order(), self.sink.counts)
+        if sink.limit is not None:
+            return moves * min(1, min(sink.limit, 2**64) / max(self.rows, 1))
+        # Breaking symmetry saves most at the last steps, which are the cheapest.
+        return moves / exp(log(symmetry_count(self.query.shape)) / 2) if self.query.unique or sink.counts else moves
+
+    def _join_graph(self, skew: float) -> JoinGraph:
         query, sizes, edges = self.query, self.candidates, {}
         shares = [size / max(labelled, 1) for size, labelled in zip(sizes, self.labelled)]
         for edge in query.edges:
             pairs = self.edges(edge) * shares[edge.source] * shares[edge.target]
-            edges[edge] = EdgeEstimate(edge.test, pairs, *(pairs / max(sizes[end], 1) for end in edge.ends))
+            edges[edge] = EdgeEstimate(edge.test, pairs, *(skew * pairs / max(sizes[end], 1) for end in edge.ends))
         labels = [set(test.labels or ()) for test in query.vertices]
         all_different = [
             sum(

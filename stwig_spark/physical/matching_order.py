@@ -152,6 +152,11 @@ def _cost(graph: JoinGraph, node: SearchNode, bound: int, visits: float) -> floa
     return lookups + visits * (1 + scans) + sum(_cost(graph, child, bound, visits) for child in node.children)
 
 
+def order_cost(graph: JoinGraph, order: Sequence[int], counting: bool) -> float:
+    """The moves that a search in this order is expected to make."""
+    return _cost(graph, search_tree(graph, order, counting), 0, 1)
+
+
 class _Score(NamedTuple):
     """Of a vertex that waits to be ordered; the least goes next."""
 
@@ -214,7 +219,7 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
         noise = [generator.lognormvariate(0, 1) if trial >= len(firsts) else 1 for _ in range(count)]
         greedy = _greedy(graph, firsts[trial % len(firsts)], noise)
         cost, order = min(
-            (_cost(graph, search_tree(graph, order, counting), 0, 1), order)
+            (order_cost(graph, order, counting), order)
             for order in [greedy, *(_ending_in_pendants(graph, greedy) if counting else ())]
         )
         beginning, least = frozenset(order[:3]), min(least, cost)

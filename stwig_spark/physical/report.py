@@ -48,6 +48,7 @@ def describe_trace(query: Query, candidates: Sequence[float], trace: Trace) -> d
     return {
         "strategy": trace.choice.strategy,
         "reason": trace.choice.reason,
+        "costs": [cost._asdict() for cost in trace.choice.costs],
         "vertices": list(names[: len(candidates)]),
         "edges": [[names[end] for end in edge.ends] for edge in query.positive_edges],
         "estimated_candidates": dict(zip(names, map(int, candidates))),
@@ -83,7 +84,15 @@ def _as_run(plan: dict[str, Any]) -> dict[str, Any]:
     return plan | dict.fromkeys(plan["unused"], ())
 
 
+def _cost_row(cost: dict[str, Any]) -> list[str]:
+    if cost["obstacle"]:
+        return [cost["strategy"], "", "", f"cannot run: {cost['obstacle']}"]
+    return [cost["strategy"], f"{cost['seconds']:.3g}", format_bytes(cost["bytes_sent"]), cost["drawback"] or ""]
+
+
 def _tables(plan: dict[str, Any]) -> Iterator[tuple[list[str], list[list[str]]]]:
+    if plan["costs"]:
+        yield ["strategy", "seconds (est.)", "bytes sent (est.)", "remark"], list(map(_cost_row, plan["costs"]))
     rows = []
     for number, stwig in enumerate(plan["stwigs"], 1):
         estimates = (f"{stwig['estimated_roots']:,}", f"{stwig['estimated_edges']:,}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import sqrt
+
 import numpy as np
 
 from stwig_spark.blocks.arrays import spans
@@ -15,6 +17,11 @@ class Statistics:
         self.summary = summary
         self.vertex_total = int(summary.label_counts.sum())
         self._between: dict[tuple[LabelCodes, LabelCodes, LabelCodes], int] = {}
+
+    @property
+    def skew(self) -> float:
+        """The root of the mean square of the degrees, over their mean."""
+        return max(1, sqrt(self.summary.degree_squares * self.vertex_total) / max(2 * self.summary.edges, 1))
 
     def vertices(self, labels: LabelCodes) -> int:
         counts = self.summary.label_counts

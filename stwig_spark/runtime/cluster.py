@@ -115,7 +115,7 @@ class ClusterRuntime(Runtime):
         """Name the jobs started inside, show progress, and cancel them on an interrupt."""
         title, tag = f"stwig: {name}", f"stwig: {name} #{new_token()}".replace(",", "")
         try:
-            with progress(title), self._tagged(title, tag):
+            with progress(title, partial(self._share_done, tag)), self._tagged(title, tag):
                 yield
         except BaseException as error:
             if failures.is_interrupt(error):
@@ -124,6 +124,13 @@ class ClusterRuntime(Runtime):
             if not failures.is_from_spark(error):
                 raise
             raise failures.translated(name, error) from error
+
+    def _share_done(self, tag: str) -> float | None:
+        """Of the tasks of the job that is running. A platform that does not tell is no reason to fail."""
+        with suppress(Exception):
+            done, tasks = self._tasks_done(tag)
+            return done / tasks
+        return None
 
     def _cancel_patiently(self, tag: str) -> None:
         for _ in range(_CANCEL_ATTEMPTS):
@@ -334,6 +341,10 @@ class ClusterRuntime(Runtime):
 
     @abstractmethod
     def _tagged(self, title: str, tag: str) -> AbstractContextManager[None]: ...
+
+    @abstractmethod
+    def _tasks_done(self, tag: str) -> tuple[int, int]:
+        """And how many there are."""
 
     @abstractmethod
     def _cancel(self, tag: str) -> None: ...

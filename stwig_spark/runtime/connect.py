@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from itertools import count
+from threading import get_ident
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -72,15 +73,31 @@ class ConnectRuntime(ClusterRuntime):
         # Ticks, cached where all of a group are mapped; by the group, and how many of it the tasks read themselves.
         self._homes: dict[tuple[tuple[Persisted, ...], int], Any] = {}
         self._settled: set[Persisted] = set()
+        self._stages: dict[str, list[Any]] = {}  # by tag, as Spark 4 last reported them
         self._large: WeakKeyDictionary[Broadcast[Any], Any] = WeakKeyDictionary()
 
     @contextmanager
     def _tagged(self, title: str, tag: str) -> Iterator[None]:
+        thread, reports = get_ident(), hasattr(type(self.spark), "registerProgressHandler")
+
+        def report(stages: Any, inflight_tasks: int, operation_id: str | None, done: bool) -> None:
+            if get_ident() == thread:
+                self._stages[tag] = list(stages or ())
+
         self.spark.addTag(tag)
+        if reports:
+            self.spark.registerProgressHandler(report)
         try:
             yield
         finally:
+            if reports:
+                self.spark.removeProgressHandler(report)
+            self._stages.pop(tag, None)
             self.spark.removeTag(tag)
+
+    def _tasks_done(self, tag: str) -> tuple[int, int]:
+        stages = self._stages.get(tag, [])
+        return sum(stage.num_completed_tasks for stage in stages), sum(stage.num_tasks for stage in stages)
 
     def _cancel(self, tag: str) -> None:
         self.spark.interruptTag(tag)

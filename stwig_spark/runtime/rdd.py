@@ -70,6 +70,15 @@ class RddRuntime(ClusterRuntime):
             self._context.removeJobTag(tag)
             self._context.setLocalProperty("spark.job.description", before)
 
+    def _tasks_done(self, tag: str) -> tuple[int, int]:
+        """A stage before the running one that has no task done was skipped."""
+        tracker = self._context.statusTracker()
+        job = tracker.getJobInfo(max(self._context._jsc.sc().statusTracker().getJobIdsForTag(tag)))
+        stages = list(filter(None, map(tracker.getStageInfo, job.stageIds)))
+        running = min(stage.stageId for stage in stages if stage.numActiveTasks)
+        stages = [stage for stage in stages if stage.stageId >= running or stage.numCompletedTasks]
+        return sum(stage.numCompletedTasks for stage in stages), sum(stage.numTasks for stage in stages)
+
     def _cancel(self, tag: str) -> None:
         self._context.cancelJobsWithTag(tag)
 

@@ -104,24 +104,20 @@ class HostCopy:
     """
 
     title: str
+    kind: str  # of two copies with the same `files`, a host keeps the later
     parts: Stage
     assemble: Callable[[list[Any], Workspace], Any]
-    files: Persisted = field(default_factory=lambda: Persisted(1))  # names them, so that they can be freed
+    files: Persisted  # names them, so that they can be freed
     outline: Any = None  # the value's field of that name, once a host has it; it has the `size` in bytes
     persisted: Persisted | None = None  # the parts, once Spark has them in its care
 
     @property
     def name(self) -> str:
-        return f"{self.files.token}-copy"
+        return f"{self.files.token}-{self.kind}"
 
     @property
     def size(self) -> int:
         return 0 if self.outline is None else self.outline.size
-
-    @property
-    def all_files(self) -> list[Persisted]:
-        needed = (used for used in self.parts.uses if isinstance(used, HostCopy))
-        return [self.files, *(files for copy in needed for files in copy.all_files)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +187,7 @@ class Runtime(ABC):
         return width
 
     def width_for(self, tasks: int) -> int:
-        """The fewest partitions that run as so many tasks."""
+        """The fewest partitions that run as so many tasks. The first ones are then each in a task of their own."""
         return min(tasks, limits.PARTITIONS)
 
     @abstractmethod
@@ -226,7 +222,7 @@ class Runtime(ABC):
             if any(item not in self._holders for item in copy.parts.persisted):
                 del self.copies[key]
                 parts = [copy.persisted] if copy.persisted else []
-                persisted += [*copy.all_files, *parts]
+                persisted += [copy.files, *parts]
                 self._holders -= Counter(parts)
         unheld = [item for item in set(persisted) if item not in self._holders]
         if not self._holders:
@@ -236,12 +232,16 @@ class Runtime(ABC):
     def keep(self, key: Hashable, copy: HostCopy, room_for_others: float) -> None:
         """Keep a copy while what it is made of is held. Those that have gone longest unused make room."""
         self.copies.pop(key, None)
-        while self.copies and sum(other.size for other in self.copies.values()) > room_for_others:
+        self.forget_copies(room_for_others)
+        self.copies[key] = copy
+
+    def forget_copies(self, room: float = -1) -> None:
+        """Until those that are left fit in the room."""
+        while self.copies and sum(other.size for other in self.copies.values()) > room:
             old = self.copies.pop(next(iter(self.copies)))
-            self._free(old.all_files, everything=False)
+            self._free([old.files], everything=False)
             if old.persisted:
                 self.lend(old.persisted)
-        self.copies[key] = copy
 
     def lend(self, persisted: Persisted) -> None:
         """Leave held bytes to a lazy DataFrame. Older loans are freed where Spark can compute them again."""

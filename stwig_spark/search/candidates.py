@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property, reduce
 from math import sqrt
 from typing import NamedTuple
@@ -50,9 +50,9 @@ class Candidates:
     """
 
     def __init__(
-        self, query: Query, scans: ScanList, fragment: Fragment, space: Workspace, among: np.ndarray | None = None
+        self, query: Query, scans: ScanList, fragment: Fragment, space: Workspace, among: Mapping[int, np.ndarray] = {}
     ) -> None:
-        """`among` flags the only vertices that may be candidates."""
+        """`among` has, for some pattern vertices, flags for the only vertices that may be their candidates."""
         self._query, self._scans, self._space, self.fragment = query, scans, space, fragment
         self._count = len(fragment.keys)
         self._masks: list[np.ndarray] = []
@@ -67,7 +67,7 @@ class Candidates:
             mask = np.full(self._count, vertex not in scans.of_vertices)
             if vertex in scans.of_vertices:
                 mask[fragment.records[scans.of_vertices[vertex]]] = True
-            self.classes.append(self._class_of(mask if among is None else mask & among))
+            self.classes.append(self._class_of(mask & among[vertex] if vertex in among else mask))
 
     def _class_of(self, mask: np.ndarray) -> int:
         size = int(np.count_nonzero(mask))

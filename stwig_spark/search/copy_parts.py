@@ -89,7 +89,8 @@ def _ranked(arrays: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
 
 def assemble_ranks(parts: list[VertexPart], space: Workspace) -> Ranks:
     rows = _rows_by_rank(parts)
-    table = KeyTable(len(rows), space.zeros)
+    # It is probed for every edge, and with half as many slots that takes nearly twice as long.
+    table = KeyTable(len(rows), space.zeros, slots_per_key=3)
     table.add(_ranked([part.keys for part in parts], rows))
     return Ranks(table, _ranked([part.members for part in parts], rows))
 

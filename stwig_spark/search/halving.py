@@ -58,10 +58,15 @@ class _Trial:
         return counting.work / sqrt(max(counting.progress, 1e-9) * (1 + counting.found))
 
 
-def looks_slow(search: Search, space: Workspace) -> bool:
+def sampled_work(search: Search, space: Workspace) -> float:
+    """Of a count."""
     trial = _Trial(search, space)
     trial.run(_FIRST_SAMPLE_WORK)
-    return trial.expected_work >= SLOW_WORK
+    return trial.expected_work
+
+
+def looks_slow(search: Search, space: Workspace) -> bool:
+    return sampled_work(search, space) >= SLOW_WORK
 
 
 def least_work(searches: Sequence[Search], space: Workspace) -> int:

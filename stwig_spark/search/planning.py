@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -34,6 +34,7 @@ class LocalPlan(Generic[Compiled]):
 
     searches: Sequence[Compiled]
     symmetry: SymmetryConstraints
+    moves: Callable[[], float] = float  # works out how long it is, if it is left to the executors
 
 
 def plan_searches(

@@ -8,16 +8,16 @@ from functools import partial
 
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.copy_layout import CopyLayout, copy_bytes
+from stwig_spark.physical.costs import tasks_for_search
 from stwig_spark.runtime import host_copies, wire
-from stwig_spark.runtime.stages import Broadcast, HostCopy, Stage, Task, new_token
+from stwig_spark.runtime.stages import Broadcast, HostCopy, Persisted, Stage, Task, new_token
 from stwig_spark.search.copy_parts import assemble_copy, assemble_ranks
 from stwig_spark.search.copy_planning import CopySearch, plan_copy_search
 from stwig_spark.search.running import Search
 from stwig_spark.strategies import copy_writing
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 
-_TASKS_PER_CORE = 8
-_PAIRS_PER_TASK = 4_000_000
+_HUB_PIECES_PER_SHARE = 2
 
 
 def _key(context: Context, bindings: Bindings, layout: CopyLayout) -> Hashable:
@@ -36,10 +36,10 @@ def is_kept(context: Context, bindings: Bindings) -> bool:
 
 def _new_copy(context: Context, bindings: Bindings, layout: CopyLayout) -> HostCopy:
     numbering = context.stage(partial(copy_writing.number_vertices, layout), bindings)
-    ranks = HostCopy("number the vertices", numbering, assemble_ranks)
+    ranks = HostCopy("number the vertices", "ranks", numbering, assemble_ranks, Persisted(1))
     writing = context.stage(partial(copy_writing.write_lists, layout, ranks.name), bindings, ranks)
-    with_rows = sum(adjacency.columns is not None for adjacency in layout.adjacencies)
-    return HostCopy("copy the pattern's part to each host", writing, partial(assemble_copy, with_rows))
+    assemble = partial(assemble_copy, sum(adjacency.columns is not None for adjacency in layout.adjacencies))
+    return HostCopy("copy the pattern's part to each host", "lists", writing, assemble, ranks.files)
 
 
 def _copy(context: Context, bindings: Bindings, layout: CopyLayout) -> HostCopy:
@@ -66,14 +66,15 @@ def plan(context: Context, bindings: Bindings) -> DistributedPlan:
     context.trace.add_orders([search.order])
     context.trace.searches = [search]
     # Each task of a lazy DataFrame is sent the parts, since it may run on a host that has no copy.
-    wanted = 1 if context.sink.gives_batches else sum(copy.outline.pairs) // _PAIRS_PER_TASK // runtime.parallelism
-    width = runtime.width_for(runtime.parallelism * min(max(wanted, 1), _TASKS_PER_CORE))
+    is_lazy = context.sink.gives_batches
+    tasks = runtime.parallelism if is_lazy else tasks_for_search(context.estimate(bindings).moves, runtime.parallelism)
     sent = runtime.broadcast(search)
-    step = partial(_own_share, copy.name, f"{copy.name}-{new_token()}", sent, width)
-    return DistributedPlan([Stage(step, width, (sent, copy))], search.symmetry)
+    step = partial(_own_share, copy.name, f"{copy.name}-{new_token()}", sent, tasks)
+    return DistributedPlan([Stage(step, runtime.width_for(tasks), (sent, copy))], search.symmetry)
 
 
 def _own_share(name: str, query_name: str, sent: Broadcast[CopySearch], shares: int, task: Task) -> Iterator[Search]:
-    copy, search = task.per_host(name), task.read(sent)
-    arrays = task.per_host(query_name, partial(search.arrays_for, copy, _TASKS_PER_CORE * shares))
-    yield search.search(copy, arrays).share([task.partition], shares)
+    if task.partition < shares:
+        copy, search = task.per_host(name), task.read(sent)
+        arrays = task.per_host(query_name, partial(search.arrays_for, copy, _HUB_PIECES_PER_SHARE * shares))
+        yield search.search(copy, arrays).share([task.partition], shares)

@@ -1,20 +1,25 @@
-"""The pattern's part of the graph goes to every executor, and the tasks share out the start vertices."""
+"""The pattern's part of the graph goes to every host, and the tasks share out the start vertices.
+
+A small part is gathered and compiled on the driver, here. `copying` has the way of a large one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 
 from stwig_spark.errors import UsageError
 from stwig_spark.physical.bindings import Bindings
-from stwig_spark.physical.choice import exploration_pays, should_copy
-from stwig_spark.physical.copy_layout import copy_bytes, obstacle_to_copying
+from stwig_spark.physical.choice import exploration_pays, should_copy, why_no_copy
+from stwig_spark.physical.costs import tasks_for_search
+from stwig_spark.physical.estimates import Estimates
 from stwig_spark.physical.scans import ScanBatch, ScanList, batch_bytes
 from stwig_spark.runtime.driver import DriverRuntime
+from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Broadcast, Hosts, Runtime, Stage, Task
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import number_fragment
+from stwig_spark.search.halving import sampled_work
 from stwig_spark.search.planning import LocalPlan, plan_searches
 from stwig_spark.search.running import Search
 from stwig_spark.settings import format_bytes
@@ -24,7 +29,7 @@ from stwig_spark.strategies.exploration import explore
 from stwig_spark.strategies.reader import PartitionReader
 
 _LEAST_ROOM = 256 << 10
-_SHARES_PER_CORE = 8
+_SHARES_PER_CORE = 16
 
 
 def room(hosts: Hosts) -> int:
@@ -41,14 +46,13 @@ def plan(context: Context, bindings: Bindings) -> DistributedPlan:
         return copying.plan(context, bindings)
     if local := gather(context, bindings, room(hosts)):
         return distribute(context.runtime, local, [0], 1)
-    needed = f"a host_memory of up to {format_bytes(copy_bytes(estimates))}"
-    has = hosts.memory
-    if obstacle := obstacle_to_copying(estimates, hosts):
-        needed = f"a task_memory of up to {format_bytes(2 * estimates.all_bytes)}, and half that of host_memory,"
-        needed, has = f"{needed} since {obstacle},", hosts.task_memory
+    size = estimates.all_bytes
+    needed = f"a task_memory of up to {format_bytes(2 * size)}"
+    needed += f" and a host_memory of up to {format_bytes(size)}" * (hosts.memory < min(size, hosts.task_memory // 2))
     raise UsageError(
-        f"strategy='replicated' needs {needed} for this pattern, and has {format_bytes(has)}; raise it, or use "
-        "'colours', 'stwig' or 'psgl'"
+        f"strategy='replicated' needs {needed} for this pattern, and has {format_bytes(hosts.task_memory)}; nor can "
+        f"each host hold a copy, since {why_no_copy(estimates, hosts) or 'the part seemed too small for one'}. Raise "
+        "one of them, or use 'colours', 'stwig' or 'psgl'"
     )
 
 
@@ -75,7 +79,8 @@ def gather(context: Context, bindings: Bindings, most_bytes: int) -> LocalPlan |
         fragment = number_fragment(scans, batches, context.statistics.vertex_total, space)
         local = plan_searches(query, context.sink, Candidates(query, scans, fragment, space), space)
         shares = _SHARES_PER_CORE * context.runtime.parallelism
-        local = replace(local, searches=[search.with_hubs_split(shares) for search in local.searches])
+        searches = [search.with_hubs_split(shares) for search in local.searches]
+        local = LocalPlan(searches, local.symmetry, partial(_moves, local.searches, estimates, space))
     trace.add_orders(search.order for search in local.searches)
     trace.searches = local.searches
     if not local.searches:
@@ -83,17 +88,25 @@ def gather(context: Context, bindings: Bindings, most_bytes: int) -> LocalPlan |
     return local
 
 
+def _moves(searches: Sequence[Search], estimates: Estimates, space: Workspace) -> float:
+    return sum(sampled_work(search, space) for search in searches) if estimates.sink.counts else estimates.moves
+
+
 def distribute(runtime: Runtime, local: LocalPlan, shares: Sequence[int], share_count: int) -> DistributedPlan:
     """The given ones of `share_count` shares, each divided again among the tasks."""
     if not shares:
         return DistributedPlan([], local.symmetry)
-    searches, width = runtime.broadcast(list(local.searches)), runtime.parallelism
-    stage = Stage(partial(_own_shares, searches, list(shares), share_count, width), width, (searches,))
+    searches = runtime.broadcast(list(local.searches))
+    # On Connect, a large broadcast is sent to each task.
+    tasks = tasks_for_search(0 if searches.carrier is None else local.moves(), runtime.parallelism)
+    stage = Stage(
+        partial(_own_shares, searches, list(shares), share_count, tasks), runtime.width_for(tasks), (searches,)
+    )
     return DistributedPlan([stage], local.symmetry)
 
 
 def _own_shares(
-    searches: Broadcast[list[Search]], shares: list[int], count: int, width: int, task: Task
+    searches: Broadcast[list[Search]], shares: list[int], count: int, tasks: int, task: Task
 ) -> Iterator[Search]:
-    for search in task.read(searches):
-        yield search.share([share + count * task.partition for share in shares], count * width)
+    for search in task.read(searches) if task.partition < tasks else ():
+        yield search.share([share + count * task.partition for share in shares], count * tasks)

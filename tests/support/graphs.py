@@ -38,10 +38,10 @@ def tuned_graph(vertices, edges, directed=True, settings=Settings(), **tuning): 
 
 
 @contextmanager
-def with_task_memory(graph, size):
+def with_task_memory(graph, size, **settings):
     """The same blocks under another budget, without building them again."""
     runtime = graph._state.runtime
-    with mock.patch.object(runtime, "settings", replace(runtime.settings, task_memory=size)):
+    with mock.patch.object(runtime, "settings", replace(runtime.settings, task_memory=size, **settings)):
         yield graph
 
 

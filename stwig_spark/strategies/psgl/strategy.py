@@ -14,7 +14,7 @@ from stwig_spark.blocks.degrees import CLASS_DEGREES
 from stwig_spark.errors import UsageError
 from stwig_spark.kernels.expansion import SLICES, fill_bloom
 from stwig_spark.physical.bindings import Bindings
-from stwig_spark.physical.choice import least_psgl_memory
+from stwig_spark.physical.costs import least_psgl_memory
 from stwig_spark.physical.query import Query
 from stwig_spark.physical.scans import carried_columns
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
