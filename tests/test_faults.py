@@ -18,7 +18,7 @@ from tests.support.graphs import rows, table
 
 pytestmark = pytest.mark.cluster
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
-STRATEGIES = ["stwig", "replicated", "psgl", "spath", "summa"]
+STRATEGIES = ["stwig", "replicated", "colours", "psgl", "spath", "summa"]
 PAIRS = [(a, b) for a, b in combinations(range(24), 2) if (a * b + a) % 3]
 SQUARE = "(a)-->(b)-->(c)-->(d), (a)-->(d)"
 SQUARES = sorted(

@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,7 +18,9 @@ import pytest
 from stwig_spark import Graph, GraphDataError, Pattern, StwigError, progress
 from stwig_spark.errors import StwigWarning
 from stwig_spark.runtime import connect
+from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.scratch import BROADCAST_FILES_KEPT
+from stwig_spark.settings import Settings
 from tests.support.graphs import pairs_graph, rows, table
 from tests.support.standalone import eventually
 
@@ -44,6 +47,17 @@ def test_progress_shows_on_a_terminal_and_not_in_a_log(monkeypatch, is_terminal)
     with progress.progress("stwig: explore 2/4"):
         time.sleep(0.3)
     assert ("stwig: explore 2/4" in stream.getvalue()) == is_terminal
+
+
+def test_progress_shows_the_share_of_a_job_s_tasks_that_are_done(spark, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.05)
+    slow = spark.range(0, 8, 1, 8).selectExpr("java_method('java.lang.Thread', 'sleep', 300L)")
+    with runtime_for(spark, Settings(), idle=True).running("search"):
+        slow.collect()
+    assert re.search(r"stwig: search \([1-9]\d%, \d+ s\)", stream.getvalue())
 
 
 def test_spark_jobs_have_names(spark):

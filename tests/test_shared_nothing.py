@@ -9,8 +9,9 @@ from stwig_spark import Graph
 from stwig_spark.engine.matching import STRATEGIES
 from stwig_spark.errors import SourceChanged
 from stwig_spark.runtime.stored import StoredParts
+from stwig_spark.settings import Tuning
 from tests.support import standalone
-from tests.support.graphs import rows, three_cycles
+from tests.support.graphs import rows, three_cycles, with_task_memory
 from tests.support.scans import ScanFolder
 
 pytestmark = pytest.mark.cluster
@@ -85,6 +86,29 @@ def assert_a_miss_costs_one_partition(cluster, graph, cycles):
 @pytest.mark.brief
 def test_a_miss_costs_one_partition(cluster, built):
     assert_a_miss_costs_one_partition(cluster, *built)
+
+
+@pytest.mark.brief
+def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, built):
+    graph, cycles = built
+
+    def copies():
+        return [file for file in cluster.mapped_files() if file.name.endswith("-lists")]
+
+    def count():
+        assert graph.count(CYCLE, strategy="replicated") == len(cycles)
+
+    with with_task_memory(graph, 1 << 28, tuning=Tuning(copy_bytes=0)):
+        first = cluster.cost(count)
+        assert len(copies()) == len(standalone.HOSTS)
+        assert cluster.cost(count).shuffled < first.shuffled / 100
+        copies()[0].unlink()
+        count()
+        found = graph.match(CYCLE, strategy="replicated")
+        for file in copies():
+            file.unlink()
+        assert rows(found) == cycles
+        graph._state.runtime.forget_copies()
 
 
 def test_every_strategy_before_and_after_an_executor_dies(cluster, built):

@@ -85,9 +85,9 @@ def test_auto_never_picks_what_cannot_fit():
     roomy, tight = rmat(3000, 40_000), rmat(3000, 40_000, task_memory=256 << 10)
     count, trace = analyzed(roomy, SQUARE, "auto")
     assert trace.choice.strategy == "replicated"
-    assert analyzed(tight, "(a)--(b)--(c)", "auto")[1].choice.strategy == "stwig"
+    assert analyzed(tight, "(a)--(b)--(c)", "auto")[1].choice.strategy in ("stwig", "colours")
     found, trace = analyzed(tight, SQUARE, "auto")
-    assert (found, trace.choice.strategy) == (count, "psgl")
+    assert (found, trace.choice.strategy) == (count, "colours")
     with pytest.raises(UsageError, match="needs a task_memory of up to"):
         tight.count(SQUARE, "replicated")
 

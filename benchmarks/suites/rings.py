@@ -48,7 +48,7 @@ def run(sheet: Sheet) -> None:
     warm_up = Asked(_RING.edges[:1], ()).sql("count(*)")
     sql = {}
     for payments in (small, large):
-        cut_off = (_LEAST_GAIN + 1) * ours[large].seconds
+        cut_off = 1.15 * _LEAST_GAIN * ours[large].seconds
         with Peer(FromFiles("Spark SQL"), payment_files(payments), warm_up, cut_off) as peer:
             sql[payments] = peer.time([question])
     agreed("2M payments", [ours[small], sql[small]])

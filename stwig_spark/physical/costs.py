@@ -11,15 +11,16 @@ from typing import NamedTuple
 from stwig_spark import limits
 from stwig_spark.physical.colours import TOO_LARGE, Colouring, ways_to_colour
 from stwig_spark.physical.copy_layout import copy_bytes
-from stwig_spark.physical.decomposition import decompose
+from stwig_spark.physical.decomposition import decompose, edge_roots
 from stwig_spark.physical.estimates import Estimates
+from stwig_spark.physical.scans import list_scans, routed_classes
 from stwig_spark.runtime.stages import Hosts
 
 _JOB = 0.12
 _PLANNING = 0.005  # of one search
 # Seconds of one core: for a move of the search, and for each byte.
 _MOVE = 4e-9
-_SENDING, _ENCODING, _RANKING, _ORDERING = 8e-9, 25e-9, 22e-9, 120e-9
+_SENDING, _ENCODING, _RANKING, _ORDERING = 6e-9, 30e-9, 16e-9, 120e-9
 # PSgL's time over the search's: where one vertex's neighbours hold a match, and where partial matches travel on.
 _PSGL_NEAR, _PSGL_FAR = 3, 60
 _PARTIAL_MATCH_BYTES = 8  # for each move
@@ -64,7 +65,7 @@ def _cell_room(hosts: Hosts) -> float:
 
 def _uncoloured_bytes(estimates: Estimates, colouring: Colouring) -> float:
     """Of the vertices' records that go to every cell."""
-    scans, sizes = estimates.all_scans, estimates.record_bytes(estimates.all_scans)
+    scans, sizes = estimates.all_scans, estimates.bytes_by_scan(estimates.all_scans)
     return sum(sizes[scan] for scan in {own for at, own in scans.of_vertices.items() if at not in colouring.coloured})
 
 
@@ -77,7 +78,7 @@ def _colouring_cost(estimates: Estimates, hosts: Hosts, colouring: Colouring) ->
     work += cell * (len(colouring) * _SENDING + (len(colouring) + searches) / 2 * _ENCODING) + searches * _PLANNING
     is_over = cell > max(_cell_room(hosts), _NEGLIGIBLE_BYTES) * 1.01
     drawback = "its cells would be over the budget, and work in mapped files" if is_over else None
-    return Cost("colours", 2 * _JOB + work / hosts.cores, cell * len(colouring), None, drawback)
+    return Cost("colours", 3 * _JOB + work / hosts.cores, cell * len(colouring), None, drawback)
 
 
 def best_colouring(estimates: Estimates, hosts: Hosts) -> Colouring | None:
@@ -120,7 +121,7 @@ def psgl_cost(estimates: Estimates, hosts: Hosts, partitions: int) -> Cost:
 
 
 def _load_shares(estimates: Estimates, partitions: int) -> list[tuple[float, float]]:
-    """Per STwig, its bytes and the share of them that one partition loads, with the first as the head."""
+    """Per root of some scans, their bytes and the share that one partition loads. The first is the head."""
     query, sizes = estimates.query, estimates.candidates
     stwigs, graph = decompose(query.neighbours, sizes), estimates.join_graph
     hops, reached = query.distances([stwigs[0].root]), {stwigs[0].root: sizes[stwigs[0].root] / partitions}
@@ -128,11 +129,12 @@ def _load_shares(estimates: Estimates, partitions: int) -> list[tuple[float, flo
         parents = (near for near in query.neighbours[vertex] if hops[near] < hops[vertex])
         mentions = min(reached[near] * graph.fan_outs[vertex][near].size for near in parents)
         reached[vertex] = sizes[vertex] * (1 - exp(-mentions * estimates.statistics.skew**2 / max(sizes[vertex], 1)))
-    weights = [1 + sum(map(estimates.pairs, stwig.edges(query))) for stwig in stwigs]
-    # Alike edges are scanned once for the whole part, and here once for each STwig.
-    each = max(8, estimates.all_bytes / sum(weights))
-    shares = (reached.get(stwig.root, sizes[stwig.root]) / max(sizes[stwig.root], 1) for stwig in stwigs)
-    return [(each * weight, share) for weight, share in zip(weights, shares)]
+    roots = edge_roots(query, stwigs)
+    scans = list_scans(query, estimates.sink, roots, routed_classes(query, roots, estimates.classes))
+    by_root = {stwigs[0].root: 0.0}
+    for number, size in estimates.bytes_by_scan(scans).items():
+        by_root[scans.scans[number].root] = by_root.get(scans.scans[number].root, 0) + size
+    return [(size, reached.get(root, sizes[root]) / max(sizes[root], 1)) for root, size in by_root.items()]
 
 
 def stwig_cost(estimates: Estimates, hosts: Hosts, partitions: int) -> Cost:

@@ -95,22 +95,22 @@ class Estimates:
 
         return list_scans(self.query, self.sink, {edge.number: root(edge) for edge in self.query.edges}, self.classes)
 
-    def record_bytes(self, scans: ScanList) -> dict[int, float]:
-        """Per scan of vertices."""
-        return {
-            number: self.candidates[vertex] * self.statistics.row_bytes(True, scans.scans[number].options.columns or ())
+    def scan_bytes(self, scans: ScanList) -> float:
+        return sum(self.bytes_by_scan(scans).values())
+
+    def bytes_by_scan(self, scans: ScanList) -> dict[int, float]:
+        """What each comes to, at most, but for attributes, whose mean size is taken."""
+        statistics, sizes = self.statistics, self.candidates
+        found = {
+            number: sizes[vertex] * statistics.row_bytes(True, scans.scans[number].options.columns or ())
             for vertex, number in scans.of_vertices.items()
         }
-
-    def scan_bytes(self, scans: ScanList) -> float:
-        """What the scans come to, at most, but for attributes, whose mean size is taken."""
-        statistics, sizes, found = self.statistics, self.candidates, self.record_bytes(scans)
         for edge_number, number in scans.of_edges.items():
             edge, scan = self.query.edges[edge_number], scans.scans[number]
             count = self.pairs(edge) / (2 if scan.options.upward else 1)
             width = 8 + (0 if scan.options.columns is None else statistics.row_bytes(False, scan.options.columns))
             found[number] = count * width + 12 * min(count, sizes[scan.root])
-        return sum(found.values())
+        return found
 
     @cached_property
     def all_bytes(self) -> float:

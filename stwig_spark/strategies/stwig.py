@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,7 @@ class _Routes:
     scans: ScanList
     load_sets: LoadSets
     reach: Reach
+    joiners: int  # partition p's head results are joined by the one with its number modulo this
 
 
 def plan(context: Context, bindings: Bindings) -> DistributedPlan:
@@ -36,18 +37,21 @@ def plan(context: Context, bindings: Bindings) -> DistributedPlan:
 
 
 def join(context: Context, explored: Explored, order: Sequence[int] | None = None) -> DistributedPlan:
-    """The head's results stay where they are, so the partitions' matches are disjoint."""
+    """Each of the head's results goes to one join, so the joins' matches are disjoint."""
     query, bindings, estimates = context.query, explored.bindings, context.estimate(explored.bindings)
     load_sets = choose_head(query, explored.stwigs, explored.cluster_graph, estimates.candidates)
     context.trace.load_sets = load_sets
     roots = edge_roots(query, explored.stwigs)
     scans = list_scans(query, context.sink, roots, routed_classes(query, roots, estimates.classes))
     reach: Reach = {}
-    unpruned = estimates.scan_bytes(scans) * (context.partitions - 1)
+    # A small load is joined once for each core, which is cheaper than to prune it for each partition.
+    joiners = min(context.partitions, context.runtime.parallelism)
+    unpruned = estimates.scan_bytes(scans) * max(joiners - 1, 1)
     if context.partitions > 1 and (context.analyze or unpruned >= context.tuning.refine_bytes):
+        joiners = context.partitions
         reach, bindings = refine_load_sets(context, bindings, load_sets, {scan.root for scan in scans.scans})
         estimates = context.estimate(bindings)
-    routes = context.runtime.broadcast(_Routes(scans, load_sets, reach))
+    routes = context.runtime.broadcast(_Routes(scans, load_sets, reach, joiners))
     if context.analyze:
         sizes = context.runtime.collect("measure load sets", context.stage(partial(_measure, routes), bindings, routes))
         totals = map(round, np.sum(sizes, axis=0).tolist())
@@ -56,7 +60,7 @@ def join(context: Context, explored: Explored, order: Sequence[int] | None = Non
     sending = _sending(context, bindings, scans, load, routes)
     fits = load < context.settings.task_memory / 8
     joining = context.stage(partial(_search, scans, symmetry, order), None, senders=[sending], input_fits=fits)
-    return DistributedPlan([joining], symmetry)
+    return DistributedPlan([replace(joining, width=joiners)], symmetry)
 
 
 def _sending(context: Context, bindings: Bindings, scans: ScanList, load: float, routes: Broadcast[_Routes]) -> Stage:
@@ -72,7 +76,7 @@ def _sending(context: Context, bindings: Bindings, scans: ScanList, load: float,
 def _routed(routes: _Routes, result: ScanResult, sender: int) -> Iterator[tuple[int, ScanResult]]:
     """Each partition of the load set, with the part of the result that its head results can reach."""
     root = routes.scans.scans[result.scan].root
-    receivers = np.flatnonzero(routes.load_sets.of(root)[sender]).tolist()
+    receivers = np.unique(np.flatnonzero(routes.load_sets.of(root)[sender]) % routes.joiners).tolist()
     if root not in routes.reach:
         yield from ((receiver, result) for receiver in receivers)
         return

@@ -1,0 +1,152 @@
+"""A pattern's part that the driver, or any host, cannot hold: copies, colours, large bindings and their costs."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+from itertools import combinations
+
+import pytest
+
+from stwig_spark import Graph
+from stwig_spark.engine.matching import plan_query, run_query
+from stwig_spark.physical import costs
+from stwig_spark.physical.choice import choose_strategy
+from stwig_spark.runtime import driver
+from stwig_spark.runtime.stages import Hosts
+from stwig_spark.settings import Settings, Tuning
+from tests.support.cases import Case, random_settings
+from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
+from tests.support.local import LocalGraph, rmat
+from tests.test_against_brute_force import EXAMPLES, check
+
+pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
+CYCLE, TRIANGLE, SQUARE = "(a)-->(b)-->(c)-->(a)", "(a)--(b)--(c)--(a)", "(a)--(b)--(c)--(d)--(a)"
+CLIQUE = "(a)--(b)--(c)--(d)--(a)--(c), (b)--(d)"
+ALWAYS_COPYING = Tuning(copy_bytes=0)
+
+
+def traced(graph, pattern, strategy, **options):
+    context = graph.context(pattern, counts=True, **options)
+    return run_query(context, strategy).total(None), context.trace
+
+
+def test_copies_equal_brute_force_on_hosts_that_come_and_go(monkeypatch):
+    """Each task lands on any of three hosts, and so often finds no copy there."""
+    hosts, copied = random.Random(0), 0
+    landing = property(lambda task: vars(task).setdefault("landed", hosts.choice("xyz")))
+    monkeypatch.setattr(driver._LocalTask, "host", landing)
+    for seed in range(EXAMPLES // 4):
+        rng = random.Random(seed)
+        case, settings = Case.random(rng), random_settings(rng)
+        settings = replace(settings, host_memory=1 << 26, tuning=replace(settings.tuning, copy_bytes=0))
+        graph = LocalGraph.of_data(case.data, settings, batches=rng.choice([1, 3]))
+        check(case, graph, "replicated", rng)
+        copied += bool(graph.built.runtime.copies and case.rows)
+    assert copied > EXAMPLES // 10
+
+
+@pytest.mark.parametrize("way", [0, -1], ids=["every vertex", "a cover"])
+def test_both_colourings_equal_brute_force(monkeypatch, way):
+    ways, covered = costs.ways_to_colour, 0
+    monkeypatch.setattr(costs, "ways_to_colour", lambda *given: [ways(*given)[way]])
+    for seed in range(EXAMPLES // 8):
+        rng = random.Random(f"{way} {seed}")
+        case = Case.random(rng)
+        graph = LocalGraph.of_data(case.data, random_settings(rng), batches=rng.choice([1, 3]))
+        graph.built.runtime._parallelism = rng.choice([2, 6])
+        check(case, graph, "colours", rng)
+        coloured = traced(graph, case.shape.text(), "colours")[1].details.get("coloured", "")
+        covered += bool(case.rows) and 0 < len(coloured.split()) < len(case.shape.labels)
+    assert covered > EXAMPLES // 25 if way else not covered
+
+
+def test_a_copy_serves_other_patterns_and_makes_room_for_the_next():
+    graph = rmat(2000, 16_000, 2, tuning=ALWAYS_COPYING, host_memory=220_000)
+    plain = rmat(2000, 16_000, 2)
+    asked = [TRIANGLE, CLIQUE, "(a:0)--(b:1)--(c:1)--(a)", SQUARE]
+    found = [traced(graph, pattern, "replicated") for pattern in asked]
+    assert [count for count, _ in found] == [plain.count(pattern, "stwig") for pattern in asked]
+    assert [trace.details["host_copy"].split()[0] for _, trace in found] == ["made", "kept", "made", "made"]
+    assert len(graph.built.runtime.copies) == 1
+
+
+def test_a_copy_is_not_taken_for_one_with_other_seeds():
+    graph, plain = rmat(300, 2000, tuning=ALWAYS_COPYING), rmat(300, 2000)
+    counts = [[own.count(TRIANGLE, "replicated", seeds={"a": [id_]}) for id_ in (0, 1)] for own in (graph, plain)]
+    assert counts[0] == counts[1]
+    assert (len(set(counts[0])), len(graph.built.runtime.copies)) == (2, 2)
+
+
+def test_cells_keep_to_the_budget_and_share_a_hub_s_edges():
+    pairs = [*((0, leaf) for leaf in range(1, 30_000)), *((leaf, leaf + 1) for leaf in range(1, 29_999))]
+    graph = LocalGraph.of_pairs(pairs, settings=Settings(partitions=4, task_memory=200_000, host_memory=1))
+    count, trace = traced(graph, TRIANGLE, "colours", unique=True)
+    assert count == 29_998
+    assert trace.details["largest_cell_bytes"] < 2 * trace.details["bytes_to_cells"] / trace.details["cells"] < 500_000
+
+
+def test_a_binding_that_is_too_large_for_the_driver_still_prunes():
+    def explored(most_keys):
+        graph = rmat(20_000, 20_000, 4, partitions=8, tuning=Tuning(binding_keys=most_keys, fuse_bytes=0))
+        count, trace = traced(graph, "(a:0)--(b:1)--(c:2)--(d:3)--(e:0)", "stwig")
+        steps = [step for step in trace.supersteps if step.name.startswith(("explore", "filter"))]
+        return count, sum(steps[-1].bindings.values()), sum(step.bytes_sent for step in steps)
+
+    (count, left, sent), (same, filtered, little) = explored(10**6), explored(20)
+    assert count == same > 0
+    assert left <= filtered < 1.2 * left < 10_000
+    assert little < sent / 3
+
+
+def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
+    context = rmat(20_000, 160_000).context(SQUARE, counts=True)
+    estimates, settings = context.estimate(context.seeds), Settings(task_memory=1 << 19)
+
+    def chosen(host_memory, is_kept=False):
+        return choose_strategy(estimates, Hosts(2, 4, host_memory, 1 << 19), settings, 16, is_kept)
+
+    roomy, tight = chosen(1 << 30), chosen(1 << 18)
+    assert (roomy.strategy, roomy.copies, tight.strategy) == ("replicated", True, "colours")
+    assert chosen(1 << 30, is_kept=True).costs[0].bytes_sent == 0 < roomy.costs[0].bytes_sent
+    by_name = {cost.strategy: cost for cost in tight.costs}
+    assert "host_memory is 256.0 KiB" in by_name["replicated"].obstacle
+    assert "every partition" in by_name["stwig"].drawback
+
+
+def test_a_long_search_has_many_tasks():
+    graph = LocalGraph.of_pairs(list(combinations(range(120), 2)))
+    ring = "--".join(f"(v{n % 9})" for n in range(10))
+    widths = [plan_query(graph.context(own, counts=True), "replicated").rounds[0].width for own in (TRIANGLE, ring)]
+    assert widths == [2, 32]
+
+
+@pytest.mark.portable
+def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spark, tmp_path):
+    rng = random.Random(0)
+    pairs = [(rng.randrange(60), rng.randrange(60)) for _ in range(400)]
+    cycles, edges = three_cycles(pairs), table(spark, pairs, "src long, dst long")
+    settings = Settings(partitions=3, driver_memory=0, local_dir=str(tmp_path))
+
+    def copies():
+        return list(tmp_path.glob("stwig-*/*-lists"))
+
+    with tuned_graph(None, edges, settings=settings, copy_bytes=0) as graph:
+        assert graph.count(CYCLE, strategy="replicated") == len(cycles)
+        (made,) = copies()
+        found = graph.match(CYCLE, strategy="replicated")
+        assert copies() == [made]
+        lose_blocks(spark, graph)
+        assert graph.count(CYCLE, strategy="replicated") == len(cycles)
+        made.unlink()
+        assert rows(found) == cycles
+    assert not copies()
+
+
+def test_host_memory_is_a_setting_and_explain_shows_the_costs(spark):
+    ring = spark.range(0, 40_000, 1, 2).selectExpr("id AS src", "(id + 1) % 4 + id div 4 * 4 AS dst")
+    with Graph(None, ring, host_memory="200k", driver_memory=0) as graph:
+        report = graph.explain("(a)-->(b)-->(c)-->(d)-->(a)")
+    strategies = Counter(cost["strategy"] for cost in report.to_dict()["costs"])
+    assert strategies == dict.fromkeys(["replicated", "colours", "psgl", "stwig"], 1)
+    assert "host_memory is 200.0 KiB" in str(report)
+    assert "bytes sent (est.)" in report._repr_html_()
