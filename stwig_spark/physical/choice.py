@@ -71,6 +71,7 @@ def choose_strategy(estimates: Estimates, hosts: Hosts, settings: Settings, part
         replicating = replicating._replace(obstacle=why_no_copy(estimates, hosts))
     others = [colours_cost(estimates, hosts), *(cost(estimates, hosts, partitions) for cost in (psgl_cost, stwig_cost))]
     costs = sorted((replicating, *others), key=lambda own: (bool(own.obstacle), bool(own.drawback), own.seconds))
-    then = "exploration will narrow it, and the choice is then made again" if explores else "this should cost least"
-    best = costs[0].strategy
-    return Choice(best, f"{part}; {then}", explores, copies and best == "replicated", tuple(costs))
+    copies &= costs[0] is replicating
+    then = f"{'a copy on each host' if copies else 'this way'} should cost least"
+    then = "exploration will narrow it, and the choice is then made again" if explores else then
+    return Choice(costs[0].strategy, f"{part}; {then}", explores, copies, tuple(costs))

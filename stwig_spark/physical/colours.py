@@ -47,6 +47,9 @@ def ways_to_colour(query: Query, sink: Sink) -> list[frozenset[int]]:
     if sink.counts or not query.unique:
         lone = [(vertex, vertex) for vertex in every if not query.neighbours[vertex]]
         cover = _vertex_cover(query, [*lone, *(edge.ends for edge in query.edges)], _MOST_COLOURED)
+        # With one coloured vertex, one task would have all of a hub's matches, which matters unless it only multiplies.
+        if cover and len(cover) == 1 and (query.named_edges or query.comparisons or not sink.counts):
+            cover |= set(sorted(every - cover)[:1])
         ways += [cover] if cover and cover != every else []
     return ways
 
