@@ -7,14 +7,14 @@ from typing import Any
 
 from benchmarks.timing import Timing, within
 
-_LEAST_SECONDS = 4
+_LEAST_SECONDS, _MOST_SECONDS = 4, 40
 
 
 def forced(ask: Callable[[str], Any], auto: Timing, ways: Iterable[str], rest: Callable[[], Any]) -> dict[str, Timing]:
-    """Each is stopped once it has clearly lost. That ends the workers, so `rest` then starts new ones."""
+    """Each is stopped once it has clearly lost, or at 40 s. That ends the workers, so `rest` then starts new ones."""
     found = {}
     for way in ways:
-        found[way] = within(max(1.25 * auto.seconds, _LEAST_SECONDS), ask, way)
+        found[way] = within(min(max(1.25 * auto.seconds, _LEAST_SECONDS), _MOST_SECONDS), ask, way)
         if found[way].cut_off:
             rest()
     return found

@@ -57,7 +57,8 @@ def _timings(spark: Any, graph: Graph, pattern: str, budget: int) -> dict[str, T
 
 
 def _times(sheet: Sheet, cases: dict[workloads.Workload, dict[str, tuple[str, int | None]]]) -> None:
-    slower, bounded, unbounded = [], [], []
+    slower: list[float] = []
+    against: dict[str, list[float]] = {"psgl": [], "stwig": []}
     with workloads.bench_spark() as spark:
         workloads.warm_up(spark)
         for work, patterns in cases.items():
@@ -68,15 +69,17 @@ def _times(sheet: Sheet, cases: dict[workloads.Workload, dict[str, tuple[str, in
                     found = _timings(spark, graph, pattern, budget)
                     agreed(name, found.values(), *filter(None, [known]))
                     slower.append(found["tight"].seconds / found["roomy"].seconds)
-                    bounded.append(over_the_best(found["tight"], [found["psgl"]]))
-                    unbounded.append(over_the_best(found["tight"], [found["stwig"]]))
+                    for way, ratios in against.items():
+                        # One that was stopped before `auto` had finished says nothing.
+                        if not found[way].cut_off or found[way].seconds > found["tight"].seconds:
+                            ratios.append(over_the_best(found["tight"], [found[way]]))
                     row = {"roomy": found["roomy"], "tight": found["tight"], "ratio": f"{slower[-1]:.1f}×"}
                     others = {f"tight, `{way}`": found[way] for way in ("psgl", "stwig")}
                     sheet.row("tight", {"graph": work.name, "pattern": name, **row, **others})
     sheet.at_most("Tight against roomy budgets: the geometric mean", geometric_mean(slower), 4)
     sheet.at_most("Tight against roomy budgets: the worst", max(slower), 8)
-    sheet.at_most("Tight: `auto` against `psgl`, the worst", max(bounded), 1.5)
-    sheet.at_most("Tight: `auto` against `stwig`, which sends each partition everything", max(unbounded), 1.5)
+    sheet.at_most("Tight: `auto` against `psgl`, the worst", max(against["psgl"]), 1.5)
+    sheet.at_most("Tight: `auto` against `stwig`, which sends each partition everything", max(against["stwig"]), 1.5)
 
 
 def _pulled_bytes(pairs: np.ndarray, budget: int) -> int:

@@ -17,26 +17,37 @@ import numpy as np
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.compiler import Ints, Longs, helper
 from stwig_spark.kernels.program import Cursor, Program
-from stwig_spark.kernels.steps import SEARCH_COST, members
+from stwig_spark.kernels.steps import SEARCH_COST, contains, members
+
+
+# Entries of `Wedges.state`: the range of `held` that is in use, and the range and version of the set that it equals.
+HELD_START, HELD_END, SET_FIRST, SET_LAST, SET_VERSION, WEDGE_STATE = range(6)
 
 
 class Wedges(NamedTuple):
     counts: Ints  # per vertex, how many of the held vertices it neighbours
     held: Ints  # sorted
-    size: Longs  # one entry: how many are held
+    state: Longs
+
+
+@helper
+def _add_neighbours(program: Program, cursor: Cursor, wedges: Wedges, start: int, end: int, sign: int) -> None:
+    cursor.place[p.WORK] += end - start
+    for at in range(start, end):
+        wedges.counts[np.uint32(program.targets[np.uint64(at)])] += sign
 
 
 @helper
 def _change(program: Program, cursor: Cursor, wedges: Wedges, items: Ints, adjacency: int, apply: bool) -> int:
     """What it costs to hold the unused ones of `items` instead; with `apply`, also update the counts."""
-    old, new, cost = 0, 0, 0
-    while old < wedges.size[0] or new < len(items):
+    old, held_end, new, cost = wedges.state[HELD_START], wedges.state[HELD_END], 0, 0
+    while old < held_end or new < len(items):
         if new < len(items) and cursor.used[items[new]]:
             new += 1
             continue
-        if new == len(items) or (old < wedges.size[0] and wedges.held[old] < items[new]):
+        if new == len(items) or (old < held_end and wedges.held[old] < items[new]):
             vertex, sign, old = wedges.held[old], -1, old + 1
-        elif old == wedges.size[0] or items[new] < wedges.held[old]:
+        elif old == held_end or items[new] < wedges.held[old]:
             vertex, sign, new = items[new], 1, new + 1
         else:
             old, new = old + 1, new + 1
@@ -44,28 +55,49 @@ def _change(program: Program, cursor: Cursor, wedges: Wedges, items: Ints, adjac
         start, end = program.offsets[adjacency, vertex], program.offsets[adjacency, vertex + 1]
         # What is held must be dropped some time, so only taking on a vertex is a cost to weigh.
         cost += (end - start) * (sign > 0)
-        cursor.place[p.WORK] += (end - start) * apply
-        for at in range(start, end if apply else start):
-            wedges.counts[np.uint32(program.targets[np.uint64(at)])] += sign
+        _add_neighbours(program, cursor, wedges, start, end if apply else start, sign)
     return cost
+
+
+@helper
+def _drops_a_prefix(program: Program, cursor: Cursor, wedges: Wedges, step: int, adjacency: int) -> bool:
+    """If the step's set is the end of the one that is held, drop the rest. At a hub, to compare the two would cost
+    the square of its degree."""
+    source, state = program.steps[step, p.SOURCE], wedges.state
+    first, last = cursor.spans[source, p.FIRST], cursor.spans[source, p.LAST]
+    is_same = state[SET_VERSION] == cursor.spans[program.sets[source, p.BASE], p.VERSION] and state[SET_LAST] == last
+    if not is_same or first < state[SET_FIRST] or state[HELD_END] - state[HELD_START] != last - state[SET_FIRST]:
+        return False
+    for earlier in range(step):
+        if contains(members(program, cursor, source), first, last, cursor.bound[earlier]):
+            return False
+    for vertex in wedges.held[state[HELD_START] : state[HELD_START] + first - state[SET_FIRST]]:
+        start, end = program.offsets[adjacency, vertex], program.offsets[adjacency, vertex + 1]
+        _add_neighbours(program, cursor, wedges, start, end, -1)
+    state[HELD_START] += first - state[SET_FIRST]
+    return True
 
 
 @helper
 def count_wedges(program: Program, cursor: Cursor, wedges: Wedges, step: int) -> int:
     """The count of a step and of the one vertex below it, or -1 if trying each candidate is cheaper."""
-    source, closing = program.steps[step, p.SOURCE], program.steps[step, p.SETS_START]
+    source, closing, state = program.steps[step, p.SOURCE], program.steps[step, p.SETS_START], wedges.state
     other, adjacency, spans = program.sets[closing, p.INPUT], program.sets[closing, p.ADJACENCY], cursor.spans
     items = members(program, cursor, source)[spans[source, p.FIRST] : spans[source, p.LAST]]
     ends = members(program, cursor, other)[spans[other, p.FIRST] : spans[other, p.LAST]]
-    cursor.place[p.WORK] += 4 * (len(items) + wedges.size[0]) + len(ends)
-    for apply in (False, True):
-        if _change(program, cursor, wedges, items, adjacency, apply) > SEARCH_COST * len(items) * len(ends):
-            return -1
-    size = 0
-    for vertex in items:
-        wedges.held[size] = vertex
-        size += not cursor.used[vertex]
-    wedges.size[0], count = size, 0
+    cursor.place[p.WORK] += len(ends)
+    if not _drops_a_prefix(program, cursor, wedges, step, adjacency):
+        cursor.place[p.WORK] += 4 * (len(items) + state[HELD_END] - state[HELD_START])
+        for apply in (False, True):
+            if _change(program, cursor, wedges, items, adjacency, apply) > SEARCH_COST * len(items) * len(ends):
+                return -1
+        size = 0
+        for vertex in items:
+            wedges.held[size] = vertex
+            size += not cursor.used[vertex]
+        state[HELD_START], state[HELD_END] = 0, size
+    state[SET_FIRST], state[SET_LAST] = spans[source, p.FIRST], spans[source, p.LAST]
+    state[SET_VERSION], count = spans[program.sets[source, p.BASE], p.VERSION], 0
     for vertex in ends:
         count += wedges.counts[np.uint32(vertex)] * (not cursor.used[np.uint32(vertex)])
     return count

@@ -9,7 +9,7 @@ from stwig_spark.kernels.counting import MOST_CONTEXT, Tally
 from stwig_spark.kernels.distinct import CHOICE_COLUMNS, MOST_GROUPS, MOST_STATES, TOO_MANY, Choices
 from stwig_spark.kernels.pendants import STATE_ENTRIES, VERTEX_COLUMNS, Pendants
 from stwig_spark.kernels.program import Cursor
-from stwig_spark.kernels.wedges import Wedges
+from stwig_spark.kernels.wedges import WEDGE_STATE, Wedges
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.compiling import Compiled
 from stwig_spark.search.shortcuts import PendantPath
@@ -68,7 +68,9 @@ def new_tally(compiled: Compiled, starts: int, wanted: float, modulus: int, spac
         memberships=space.zeros(in_tails, np.int32),
         touched=space.zeros(in_tails, np.int32),
         choices=new_choices(in_tails, space),
-        wedges=Wedges(space.zeros(in_wedges, np.int32), space.zeros(in_wedges, np.int32), np.zeros(1, np.int64)),
+        wedges=Wedges(
+            space.zeros(in_wedges, np.int32), space.zeros(in_wedges, np.int32), np.zeros(WEDGE_STATE, np.int64)
+        ),
         pendants=Pendants(
             *(compiled.pendant or PendantPath()),
             space.zeros((in_pendants, VERTEX_COLUMNS), np.int32),
