@@ -2,34 +2,43 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from py4j.protocol import Py4JJavaError
+
 from benchmarks.timing import Timing, within
+from stwig_spark.kernels import compile_kernels
 
 _LEAST_SECONDS, _MOST_SECONDS = 4, 40
 
 
 def forced(ask: Callable[[str], Any], auto: Timing, ways: Iterable[str], rest: Callable[[], Any]) -> dict[str, Timing]:
-    """Each is stopped once it has clearly lost, or at 40 s. That ends the workers, so `rest` then starts new ones."""
+    """Each is stopped once it has lost, or at 40 s. That ends the workers, so `rest` then starts new ones."""
     found = {}
     for way in ways:
-        found[way] = within(min(max(1.25 * auto.seconds, _LEAST_SECONDS), _MOST_SECONDS), ask, way)
+        found[way] = within(min(max(auto.seconds, _LEAST_SECONDS), _MOST_SECONDS), ask, way)
         if found[way].cut_off:
             rest()
     return found
 
 
 def restart_workers(spark: Any) -> None:
+    """After a cancelled job, Spark 4.1 may hand a task a worker that it has closed, which fails that task."""
+
     def load(_: object) -> None:
-        import time
-
-        from stwig_spark.kernels import compile_kernels
-
         compile_kernels()
-        time.sleep(1)
+        time.sleep(0.5)
 
-    spark.sparkContext.parallelize(range(4), 4).foreach(load)
+    for attempts_left in reversed(range(6)):
+        try:
+            for _ in range(2):
+                spark.sparkContext.parallelize(range(4), 4).foreach(load)
+            return
+        except Py4JJavaError:
+            if not attempts_left:
+                raise
 
 
 def over_the_best(auto: Timing, others: Iterable[Timing]) -> float:

@@ -1,4 +1,4 @@
-"""R-MAT with 400M edges beside the one with 80M. It needs some 45 GB of disk, so it runs only when it is named."""
+"""R-MAT with 400M edges beside those with 8M and 80M. It needs 50 GB of disk, so it runs only when it is named."""
 
 import shutil
 import threading
@@ -39,7 +39,7 @@ def _measured(spark: Any, work: workloads.Workload, queries: list[Pattern]) -> t
 
 def run(sheet: Sheet) -> None:
     queries = list(workloads.rmat().queries().values())[::2]
-    works = {"80M": workloads.rmat(10**7), "400M": workloads.rmat(5 * 10**7)}
+    works = {"8M": workloads.rmat(), "80M": workloads.rmat(10**7), "400M": workloads.rmat(5 * 10**7)}
     with workloads.bench_spark({"spark.local.dir": str(workloads.FILES / "spill")}) as spark:
         workloads.warm_up(spark)
         found = {}
@@ -49,7 +49,8 @@ def run(sheet: Sheet) -> None:
             sheet.row(
                 "huge", {"edges": name, "build": build, "scratch": f"{scratch / 1e9:.1f} GB", "`stwig` query": mean}
             )
-    (small_build, _, small), (build, scratch, large) = found.values()
+    (_, _, least), (small_build, _, small), (build, scratch, large) = found.values()
+    sheet.at_most("Ten times the graph: queries, `stwig`", ratio(small, least), 3)
     sheet.target("400M edges: scratch for the build", f"{scratch / 1e9:.1f} GB", "at most 40 GB", scratch <= 40e9)
     sheet.at_most("400M edges against 80M: the build", build.seconds / small_build.seconds, 6)
     sheet.at_most("400M edges against 80M: queries, `stwig`", ratio(large, small), 6)

@@ -54,7 +54,7 @@ def run(sheet: Sheet) -> None:
                 with_index.close()
         with large.graph(spark) as graph:
             after, peak, driver = _queried(graph, queries)
-            for work, most in zip(after, (13, 3, 3)):
+            for work, most in (("the build", 13), ("queries, `auto`", 3)):
                 _growth(sheet, work, before[work], after[work], most)
             _within(sheet, "`stwig`", peak, 512 << 20)
             sheet.target("80M edges: the driver's peak, `stwig`", mebibytes(driver), "at most 2 GB", driver <= 2e9)

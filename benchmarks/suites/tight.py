@@ -71,7 +71,7 @@ def _times(sheet: Sheet, cases: dict[workloads.Workload, dict[str, tuple[str, in
                     slower.append(found["tight"].seconds / found["roomy"].seconds)
                     for way, ratios in against.items():
                         # One that was stopped before `auto` had finished says nothing.
-                        if not found[way].cut_off or found[way].seconds > found["tight"].seconds:
+                        if not found[way].cut_off or found[way].seconds >= found["tight"].seconds:
                             ratios.append(over_the_best(found["tight"], [found[way]]))
                     row = {"roomy": found["roomy"], "tight": found["tight"], "ratio": f"{slower[-1]:.1f}×"}
                     others = {f"tight, `{way}`": found[way] for way in ("psgl", "stwig")}

@@ -19,7 +19,6 @@ from stwig_spark.kernels.compiler import Ints, Longs, helper
 from stwig_spark.kernels.program import Cursor, Program
 from stwig_spark.kernels.steps import SEARCH_COST, contains, members
 
-
 # Entries of `Wedges.state`: the range of `held` that is in use, and the range and version of the set that it equals.
 HELD_START, HELD_END, SET_FIRST, SET_LAST, SET_VERSION, WEDGE_STATE = range(6)
 
