@@ -67,13 +67,13 @@ class ConnectRuntime(ClusterRuntime):
     name = "connect"
 
     def __init__(self, spark: Any, settings: Settings, idle: bool = False) -> None:
+        self._stages: dict[str, list[Any]] = {}  # by tag, as Spark 4 last reported them
         super().__init__(spark, settings, idle)
         self._frames: dict[Persisted, Any] = {}
         self._cached: set[Persisted] = set()  # their frames lie with their tasks already
         # Ticks, cached where all of a group are mapped; by the group, and how many of it the tasks read themselves.
         self._homes: dict[tuple[tuple[Persisted, ...], int], Any] = {}
         self._settled: set[Persisted] = set()
-        self._stages: dict[str, list[Any]] = {}  # by tag, as Spark 4 last reported them
         self._large: WeakKeyDictionary[Broadcast[Any], Any] = WeakKeyDictionary()
 
     @contextmanager
