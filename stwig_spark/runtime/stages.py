@@ -104,7 +104,7 @@ class HostCopy:
     """
 
     title: str
-    kind: str  # of two copies with the same `files`, a host keeps the later
+    kind: str  # the end of its name
     parts: Stage
     assemble: Callable[[list[Any], Workspace], Any]
     files: Persisted  # names them, so that they can be freed

@@ -36,7 +36,8 @@ def is_kept(context: Context, bindings: Bindings) -> bool:
 
 def _new_copy(context: Context, bindings: Bindings, layout: CopyLayout) -> HostCopy:
     numbering = context.stage(partial(copy_writing.number_vertices, layout), bindings)
-    ranks = HostCopy("number the vertices", "ranks", numbering, assemble_ranks, Persisted(1))
+    # By its name, it gives way to the first query's own arrays.
+    ranks = HostCopy("number the vertices", "lists-ranks", numbering, assemble_ranks, Persisted(1))
     writing = context.stage(partial(copy_writing.write_lists, layout, ranks.name), bindings, ranks)
     assemble = partial(assemble_copy, sum(adjacency.columns is not None for adjacency in layout.adjacencies))
     return HostCopy("copy the pattern's part to each host", "lists", writing, assemble, ranks.files)
