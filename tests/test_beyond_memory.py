@@ -103,7 +103,7 @@ def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
     estimates, settings = context.estimate(context.seeds), Settings(task_memory=1 << 19)
 
     def chosen(host_memory, is_kept=False):
-        return choose_strategy(estimates, Hosts(2, 4, host_memory, 1 << 19), settings, 16, is_kept)
+        return choose_strategy(estimates, Hosts(2, 4, host_memory, 1 << 19), settings, 16, lambda: is_kept)
 
     roomy, tight = chosen(1 << 30), chosen(1 << 18)
     assert (roomy.strategy, roomy.copies, tight.strategy) == ("replicated", True, "colours")

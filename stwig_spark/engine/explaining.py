@@ -15,13 +15,11 @@ from stwig_spark.logical.filters import filters_of
 from stwig_spark.logical.nodes import Aggregate, Filter, Match, Node, branches, matches, walk
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.physical.choice import Choice, exploration_pays
-from stwig_spark.physical.colours import TOO_LARGE, ways_to_colour
 from stwig_spark.physical.decomposition import STwig, decompose
 from stwig_spark.physical.load_sets import LoadSets, choose_head
 from stwig_spark.physical.matching_order import with_edges
 from stwig_spark.physical.paths import stwigs_in_order
 from stwig_spark.physical.report import Report, describe
-from stwig_spark.physical.slicing import obstacle_to_slicing
 from stwig_spark.physical.trace import Trace
 from stwig_spark.strategies import auto, colours, psgl, replicated, spath, summa
 from stwig_spark.strategies.context import Context
@@ -89,18 +87,11 @@ def _load_sets(context: Context, stwigs: Sequence[STwig]) -> LoadSets:
 
 def _outline(context: Context, strategy: str) -> None:
     """Trace as much of the plan as can be known without reading much of the graph."""
+    strategy = "auto" if auto.gives_way(context, strategy) else strategy
     estimates, settings = context.estimate(context.seeds), context.settings
     choice = auto.choose(context, context.seeds) if strategy == "auto" else Choice(strategy)
     room = replicated.room(context.hosts)
     is_small = estimates.all_bytes <= min(room, context.tuning.gather_bytes) and not choice.explores
-    if strategy == "sliced" and (obstacle := obstacle_to_slicing(context.query)):
-        context.trace.note(not_sliced=obstacle)
-        _outline(context, "auto")
-        return
-    if strategy == "colours" and not ways_to_colour(context.query, context.sink):
-        context.trace.note(not_coloured=TOO_LARGE)
-        _outline(context, "auto")
-        return
     if is_impossible(context) or (choice.strategy == "replicated" and is_small):
         plan_query(context, strategy)
         return

@@ -21,7 +21,7 @@ from stwig_spark.runtime import host_copies
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Runtime, Task
 from stwig_spark.search.planning import LocalPlan
-from stwig_spark.strategies import auto, psgl, replicated, spath, stwig, summa
+from stwig_spark.strategies import auto, colours, psgl, replicated, sliced, spath, stwig, summa
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 from stwig_spark.strategies.narrowing import first_bindings
 
@@ -29,11 +29,11 @@ STRATEGIES: dict[str, Callable[[Context, Bindings], DistributedPlan | LocalPlan]
     "auto": auto.plan,
     "stwig": stwig.plan,
     "replicated": replicated.plan,
-    "colours": auto.coloured_if_possible,
+    "colours": colours.plan,
     "psgl": psgl.plan,
     "spath": spath.plan,
     "summa": summa.plan,
-    "sliced": auto.sliced_if_possible,
+    "sliced": partial(sliced.plan, may_gather=False),
 }
 INDEXED = ("spath", "summa")
 _SHARES_PER_THREAD = 4
@@ -87,6 +87,7 @@ def drain_plan(run: Run, plan: DistributedPlan | LocalPlan, schema: Any) -> Foun
 
 
 def plan_query(context: Context, strategy: str) -> DistributedPlan | LocalPlan:
+    strategy = "auto" if auto.gives_way(context, strategy) else strategy
     context.trace.choice = Choice(strategy)
     try:
         return STRATEGIES[strategy](context, first_bindings(context))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from stwig_spark.physical.copy_layout import copy_bytes, obstacle_to_copying
@@ -56,8 +57,10 @@ def should_copy(estimates: Estimates, hosts: Hosts, settings: Settings) -> bool:
     return estimates.all_bytes > most and why_no_copy(estimates, hosts) is None
 
 
-def choose_strategy(estimates: Estimates, hosts: Hosts, settings: Settings, partitions: int, is_kept: bool) -> Choice:
-    """`is_kept` says that the hosts have a copy of this part already."""
+def choose_strategy(
+    estimates: Estimates, hosts: Hosts, settings: Settings, partitions: int, is_kept: Callable[[], bool]
+) -> Choice:
+    """`is_kept` works out whether the hosts have a copy of this part already."""
     room, size = gather_room(settings), estimates.all_bytes
     if obstacle_to_slicing(estimates.query) is None:
         return Choice("sliced", "all of a match's edges lie within a window")
@@ -66,7 +69,7 @@ def choose_strategy(estimates: Estimates, hosts: Hosts, settings: Settings, part
     if size <= min(room, settings.tuning.copy_bytes):
         return Choice("replicated", f"{part}, which fits in task_memory", explores)
     copies = should_copy(estimates, hosts, settings)
-    replicating = copying_cost(estimates, hosts, is_kept) if copies else gathering_cost(estimates, hosts)
+    replicating = copying_cost(estimates, hosts, is_kept()) if copies else gathering_cost(estimates, hosts)
     if not copies and size > room:
         replicating = replicating._replace(obstacle=why_no_copy(estimates, hosts))
     others = [colours_cost(estimates, hosts), *(cost(estimates, hosts, partitions) for cost in (psgl_cost, stwig_cost))]

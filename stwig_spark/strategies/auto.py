@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.choice import Choice, choose_strategy, gather_room
 from stwig_spark.physical.colours import TOO_LARGE, ways_to_colour
@@ -12,24 +14,19 @@ from stwig_spark.strategies.context import Context, DistributedPlan
 from stwig_spark.strategies.exploration import explore
 
 
-def sliced_if_possible(context: Context, bindings: Bindings) -> DistributedPlan | LocalPlan:
-    """`strategy="sliced"`. A pattern that cannot be sliced is still answered."""
-    if (obstacle := obstacle_to_slicing(context.query)) is None:
-        return sliced.plan(context, bindings, may_gather=False)
-    context.trace.note(not_sliced=obstacle)
-    return plan(context, bindings)
-
-
-def coloured_if_possible(context: Context, bindings: Bindings) -> DistributedPlan | LocalPlan:
-    """`strategy="colours"`. A pattern that is too large for it is still answered."""
-    if ways_to_colour(context.query, context.sink):
-        return colours.plan(context, bindings)
-    context.trace.note(not_coloured=TOO_LARGE)
-    return plan(context, bindings)
+def gives_way(context: Context, strategy: str) -> bool:
+    """Whether a strategy that was asked for by name must leave this pattern to `auto`. The trace then says why."""
+    if strategy == "sliced" and (obstacle := obstacle_to_slicing(context.query)):
+        context.trace.note(not_sliced=obstacle)
+        return True
+    if strategy == "colours" and not ways_to_colour(context.query, context.sink):
+        context.trace.note(not_coloured=TOO_LARGE)
+        return True
+    return False
 
 
 def choose(context: Context, bindings: Bindings) -> Choice:
-    is_kept = copying.is_kept(context.on_executors or context, bindings)
+    is_kept = partial(copying.is_kept, context.on_executors or context, bindings)
     return choose_strategy(context.estimate(bindings), context.hosts, context.settings, context.partitions, is_kept)
 
 
