@@ -27,6 +27,15 @@ def is_missing_path(error: BaseException) -> bool:
     return is_from_spark(error) and "PATH_NOT_FOUND" in str(error)
 
 
+def met_a_closed_worker(error: BaseException) -> bool:
+    """Cancelling a task can close a Python worker that has gone back to the pool (SPARK-54217).
+
+    The next task to get that worker fails, and with it the job, where the master gives a task only one try.
+    """
+    closed = r"SocketException: Socket (is )?closed|CancelledKeyException|ClosedChannelException"
+    return isinstance(error, SparkFailure) and bool(re.search(rf"failed 1 times.*({closed})", str(error)))
+
+
 def _java_trace(error: BaseException) -> str:
     """PySpark leaves the JVM's stack trace, which names the causes, out of most messages."""
     for name in ("getStackTrace", "_stackTrace", "stackTrace"):

@@ -9,11 +9,13 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import nullcontext
 from itertools import combinations
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from py4j.protocol import Py4JError
 
 from stwig_spark import Graph, GraphDataError, Pattern, StwigError, progress
 from stwig_spark.errors import StwigWarning
@@ -88,6 +90,29 @@ def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark, interr
             graph.count("--".join(f"(v{n % 12})" for n in range(13)), strategy="replicated")
         # Both cores were taken, so this ends only if the search was cancelled.
         assert graph.count(TRIANGLE, strategy="replicated") == triangles
+
+
+@pytest.mark.parametrize(
+    ("failure", "times", "starts"),
+    [
+        ("failed 1 times: java.net.SocketException: Socket is closed", 3, 4),
+        ("failed 1 times: java.nio.channels.CancelledKeyException", 100, 9),
+        ("failed 4 times: java.net.SocketException: Socket is closed", 1, 1),
+        ("failed 1 times: java.lang.ArithmeticException: / by zero", 1, 1),
+    ],
+)
+def test_only_a_job_that_met_a_closed_worker_starts_again_and_not_for_ever(spark, failure, times, starts):
+    """The interrupt above leaves such a worker on Spark 3.5, and on Spark 4.1 only now and then."""
+    started = []
+
+    def job():
+        started.append(True)
+        if len(started) <= times:
+            raise Py4JError(f"SparkException: Task 0 in stage 1.0 {failure}")
+
+    with pytest.raises(StwigError, match="failed during search") if starts <= times else nullcontext():
+        runtime_for(spark, Settings(), idle=True).run("search", job)
+    assert len(started) == starts
 
 
 def test_an_astronomical_listing_gets_a_warning(spark):

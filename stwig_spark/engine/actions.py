@@ -89,10 +89,8 @@ def _bound(state: GraphState, question: Question) -> Node:
     catalog, layout = state.catalog, state.built.layout
 
     def resolve(name: str, given: Any) -> Seeds:
-        with state.runtime.running("collect the seeds"):
-            return resolve_seeds(
-                name, given, state.schema, partial(keys_of_texts, salt=layout.salt, bits=layout.key_bits)
-            )
+        keys_of = partial(keys_of_texts, salt=layout.salt, bits=layout.key_bits)
+        return state.runtime.run("collect the seeds", lambda: resolve_seeds(name, given, state.schema, keys_of))
 
     seeds = question.resolved_seeds(resolve)
     if question.pattern:

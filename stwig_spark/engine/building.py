@@ -68,8 +68,7 @@ def _from_one_version(
     """Most input is the same at every read, so only input that proves not to be is copied first."""
 
     def counted(tables: Sequence[Any]) -> Counted:
-        with runtime.running("count rows and labels"):
-            return count_rows(schema, *tables)
+        return runtime.run("count rows and labels", lambda: count_rows(schema, *tables))
 
     with runtime.running("find the tables' versions"):
         tables = [None if table is None else runtime.pinned(table) for table in tables]
@@ -114,8 +113,7 @@ def build_on_driver(
     runtime: ClusterRuntime, schema: GraphSchema, vertices: Any, edges: Any, most_rows: int
 ) -> tuple[BuiltGraph, BuiltGraph] | None:
     """The graph as the executors would get it if a stage needed it, and the driver's own. None if it has more rows."""
-    with runtime.running("read a small source"):
-        rows = collect_rows(schema, vertices, edges, most_rows)
+    rows = runtime.run("read a small source", lambda: collect_rows(schema, vertices, edges, most_rows))
     if rows is None:
         return None
     local = DriverRuntime(runtime.settings, runtime.parallelism)

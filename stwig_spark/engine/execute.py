@@ -59,9 +59,7 @@ class Executor(ABC):
             return self.found(node).total(node.limit)
         assert isinstance(node, Aggregate)
         if not node.sums:
-            rows = self.table(node.child)
-            with self.runtime.running("count the rows"):
-                return rows.count()
+            return self.runtime.run("count the rows", self.table(node.child).count)
         total = 0
         for part in branches(node.child):
             total += self.number(part)

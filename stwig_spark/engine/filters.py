@@ -170,24 +170,20 @@ def _evaluate(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
     ]
 
     def packed(numbers: dict[int, frozenset[int] | None]) -> list[Any]:
-        if not numbers:
-            return []
-        with state.runtime.running("evaluate conditions"):
-            tables = {
-                number: _passing(state, filters[number], segments[number], own) for number, own in numbers.items()
-            }
-            if state.built_on_driver:
-                places = {number: as_arrow(table).to_batches() for number, table in tables.items()}
-                return [row for number, own in places.items() for row in packed_places(number, POSITION_BITS, own)]
-            rows = (
-                own.mapInArrow(partial(pack_places, at, POSITION_BITS), PACKED_SCHEMA) for at, own in tables.items()
-            )
-            return union(rows).collect()
+        tables = {number: _passing(state, filters[number], segments[number], own) for number, own in numbers.items()}
+        if state.built_on_driver:
+            places = {number: as_arrow(table).to_batches() for number, table in tables.items()}
+            return [row for number, own in places.items() for row in packed_places(number, POSITION_BITS, own)]
+        rows = (own.mapInArrow(partial(pack_places, at, POSITION_BITS), PACKED_SCHEMA) for at, own in tables.items())
+        return union(rows).collect()
 
-    rows = packed({number: None for number, own in enumerate(segments) if own})
+    def evaluated(numbers: dict[int, frozenset[int] | None]) -> list[Any]:
+        return state.runtime.run("evaluate conditions", partial(packed, numbers)) if numbers else []
+
+    rows = evaluated({number: None for number, own in enumerate(segments) if own})
     misses = [row for row in rows if row.block < 0]
     failed = {row.number for row in misses}
-    again = packed({number: frozenset(~row.block for row in misses if row.number == number) for number in failed})
+    again = evaluated({number: frozenset(~row.block for row in misses if row.number == number) for number in failed})
     bitmaps: dict[Any, np.ndarray] = {}
     passing = dict.fromkeys(range(len(filters)), 0)
     for number, block, count, compressed in (*(row for row in rows if row.block >= 0), *again):

@@ -27,10 +27,8 @@ def check_labels(survey: Survey, pattern: PatternGraph) -> None:
         if at is None or not labels:
             continue
         scan = SparkScan(runtime, source, side, [Selection(has_label(source.schema, side, (own,))) for own in labels])
-        with runtime.running("look for the labels"):
-            if len(union(scan.first_of_each()).collect()) < len(labels):
-                texts = source.tables[side].select(
-                    column(source.schema.fields(side)[at].name).cast("string").alias("c")
-                )
-                known[side] = [row[0] for row in texts.where(sql.col("c").isNotNull()).distinct().take(limits.LABELS)]
+        if len(runtime.run("look for the labels", union(scan.first_of_each()).collect)) < len(labels):
+            texts = source.tables[side].select(column(source.schema.fields(side)[at].name).cast("string").alias("c"))
+            some = texts.where(sql.col("c").isNotNull()).distinct().limit(limits.LABELS)
+            known[side] = [row[0] for row in runtime.run("look for the labels", some.collect)]
     warn_of_unknown_labels(pattern, known[True], known[False])

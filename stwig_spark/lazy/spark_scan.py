@@ -145,9 +145,8 @@ class SparkScan(Scan):
         # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
         sampled = [sql.when(sql.rand(0) < self.sampled_share, _value(window.column)).alias("time")] if window else []
         grouped = table.select("*", *sampled).groupBy("time") if window else table.groupBy()
-        with self.runtime.running(f"profile the {self.name}"):
-            named = (own.alias(f"f{at}") for at, own in enumerate([*totals, *ends]))
-            found = as_arrow(grouped.agg(*named))
+        named = [own.alias(f"f{at}") for at, own in enumerate([*totals, *ends])]
+        found = self.runtime.run(f"profile the {self.name}", lambda: as_arrow(grouped.agg(*named)))
         counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
         extremes = found.columns[found.num_columns - len(ends) :]
         ranges = (ranges_of(pa.table({column_name(at): own})) for at, own in zip([*columns, *columns], extremes))

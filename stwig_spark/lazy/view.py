@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from stwig_spark.blocks.segments import KeyCollision, repeated_id
@@ -71,9 +71,10 @@ class LazyView:
         require_index(question.strategy, tuple)
         with self._lock:
             source, runtime = self._pinned(), self._runtime
-        with runtime.running("read the source"):
-            question = question.with_seeds(lambda name, given: seed_ids(name, given, source.schema))
-            small = whole_if_small(runtime, source)
+        question = question.with_seeds(
+            lambda name, given: runtime.run("collect the seeds", lambda: seed_ids(name, given, source.schema))
+        )
+        small = runtime.run("read the source", lambda: whole_if_small(runtime, source))
         attempt = Attempt(runtime, source, question, analyze)
         if small:
             details = {"built": "the whole source, on the driver, since it is small", "edges_read_by": "Spark"}
@@ -151,15 +152,14 @@ def _failing(attempt: Attempt) -> list[Selection]:
     for side in attempt.source.tables:
         for selection in (Selection(filter=own.filter) for own in attempt.selections.of[side] if own.filter):
             try:
-                with attempt.runtime.running("evaluate conditions"):
-                    SparkScan(attempt.runtime, attempt.source, side, [selection]).count(0)
+                scan = SparkScan(attempt.runtime, attempt.source, side, [selection])
+                attempt.runtime.run("evaluate conditions", partial(scan.count, 0))
             except SparkFailure:
                 failing.append(selection)
     return failing
 
 
 def _require_unique_ids(runtime: ClusterRuntime, source: Source) -> None:
-    with runtime.running("look for repeated ids"):
-        found = SparkScan(runtime, source, True, [Selection()]).repeated_id()
+    found = runtime.run("look for repeated ids", lambda: SparkScan(runtime, source, True, [Selection()]).repeated_id())
     if found is not None:
         raise repeated_id(found)

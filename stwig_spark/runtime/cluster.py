@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from stwig_spark import failures, limits
@@ -24,12 +24,14 @@ from stwig_spark.runtime.sessions import Compute, as_arrow, unweighed_batches
 from stwig_spark.runtime.stages import Hosts, Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
+T = TypeVar("T")
 Transform = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]  # from a task's frames to those that it sends
 
 # After this many jobs in a row in which most receivers of a shuffle missed, they evidently land away from their files.
 _STRAYS_BORNE = 3
 _PARTITIONS_PER_TASK = 16
 _CANCEL_ATTEMPTS = 3
+_WORKERS_PER_CORE = 4  # that one task may chain
 # Spark 3.5 hands a worker 10,000 rows of a DataFrame at a time, whatever their size.
 SMALL_FRAME_BYTES = 8 << 10
 LARGE_FRAME_BYTES = 1 << 20
@@ -86,8 +88,7 @@ class ClusterRuntime(Runtime):
 
     def _check_executors(self) -> None:
         if self._compute.lacked_kernels is None:
-            with self.running("check the executors"):
-                self._compute.check(self.spark)
+            self.run("check the executors", lambda: self._compute.check(self.spark))
 
     def _wake(self) -> None:
         if self._is_idle:
@@ -124,6 +125,18 @@ class ClusterRuntime(Runtime):
             if not failures.is_from_spark(error):
                 raise
             raise failures.translated(name, error) from error
+
+    def run(self, name: str, jobs: Callable[[], T]) -> T:
+        """`running`, for jobs that are safe to start again if Spark gives them a worker that it has closed."""
+        closed_workers = 0
+        while True:
+            try:
+                with self.running(name):
+                    return jobs()
+            except StwigError as error:
+                closed_workers += 1
+                if not failures.met_a_closed_worker(error) or closed_workers > _WORKERS_PER_CORE * self.parallelism:
+                    raise
 
     def _share_done(self, tag: str) -> float | None:
         """Of the tasks of the job that is running. A platform that does not tell is no reason to fail."""
@@ -181,8 +194,9 @@ class ClusterRuntime(Runtime):
         """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
         self._wake()
         taker = replace(self._job(intake.route, 1, ""), frame_bytes=LARGE_FRAME_BYTES)
-        with self.running(name):
-            batches = as_arrow(worker.as_frames(intake.table, taker.take_in, [0])).to_batches()[::-1]
+        batches = self.run(name, lambda: as_arrow(worker.as_frames(intake.table, taker.take_in, [0]))).to_batches()[
+            ::-1
+        ]
         frames = worker.frames_of(batches.pop() for _ in range(len(batches)))
         values = wire.Spool(self._scratch, 1 << 62).take(frames).pop_shuffle_input(0)
         return_free_memory()
@@ -190,14 +204,18 @@ class ClusterRuntime(Runtime):
 
     def collect(self, name: str, stage: Stage) -> list[Any]:
         self._wake()
-        delivery = Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages))
         try:
-            with self.running(name), self._handing_over(stage):
-                return self._answers(delivery)
+            return self.run(name, partial(self._collected, stage))
         except failures.UnreadableFile as error:
             if not any(persisted.seals for item in stage.stages for persisted in item.persisted):
                 raise
             raise SourceChanged(f"the graph's source has changed since the graph was built: {error}") from error
+
+    def _collected(self, stage: Stage) -> list[Any]:
+        delivery = Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages))
+        try:
+            with self._handing_over(stage):
+                return self._answers(delivery)
         finally:
             with suppress(Exception):  # a Spark that has failed has the more telling error
                 self._discard(delivery)
@@ -236,8 +254,8 @@ class ClusterRuntime(Runtime):
     def persist(self, name: str, stage: Stage, detach: bool = False) -> Persisted:
         if stage.senders:
             self._wake()
-        with self.running(name), self._handing_over(stage):
-            persisted = self._persisted(stage, detach)
+        with self._handing_over(stage):
+            persisted = self.run(name, lambda: self._persisted(stage, detach))
         self.hold([persisted])
         return persisted
 
@@ -269,7 +287,10 @@ class ClusterRuntime(Runtime):
             with suppress(Exception):
                 self.remove_folder(path)
             # Errors of our own from a task, such as `SourceChanged`, are not the folder's fault.
-            if type(error) not in (StwigError, failures.SparkFailure) or not self._compute.allows_caching:
+            is_the_folder = type(error) in (StwigError, failures.SparkFailure) and not failures.met_a_closed_worker(
+                error
+            )
+            if not is_the_folder or not self._compute.allows_caching:
                 raise
             warn(f"work_dir cannot be used, so the graph depends on its source: {error}")
             return None
@@ -302,8 +323,8 @@ class ClusterRuntime(Runtime):
 
         if scratch.keeps_files and (tokens or everything) and not self._is_idle:
             tasks = 2 * self._compute.cores(self.spark)
-            with self.running("remove scratch files"):
-                self.spark.range(0, tasks, 1, tasks).mapInArrow(remove, "id long").collect()
+            ticks = self.spark.range(0, tasks, 1, tasks)
+            self.run("remove scratch files", lambda: ticks.mapInArrow(remove, "id long").collect())
         for item in persisted:
             self._unmounted.discard(item.token)
             if item in self._written:

@@ -117,19 +117,22 @@ class Store:
         return f"{after.number + 1 if after else 1:010}-{new_token()}"
 
     def _written(self, source: Stage, after: Version | None) -> Parts:
-        folder, step = self.new_folder(after), source.step
+        step = source.step
 
         def rows(task: Task) -> Iterator[pa.RecordBatch]:
             return stored.as_rows(task.partition, stored.whole(step(task)))
+
+        def write() -> str:
+            folder = self.new_folder(after)
+            table = self.runtime.rows(Stage(rows, source.width, source.uses), stored.SCHEMA)
+            stored.write(table, f"{self.path}/data/{folder}")
+            return folder
 
         sums = self.runtime.collect(
             "compute checksums",
             Stage(lambda task: stored.checksum(stored.whole(step(task))), source.width, source.uses),
         )
-        with self.runtime.running("write the store"):
-            table = self.runtime.rows(Stage(rows, source.width, source.uses), stored.SCHEMA)
-            stored.write(table, f"{self.path}/data/{folder}")
-        return Parts(folder=folder, checksums=sums)
+        return Parts(folder=self.runtime.run("write the store", write), checksums=sums)
 
     def _parts(self, persisted: Persisted, after: Version | None) -> Parts:
         """What the last version holds already is not written again."""
