@@ -3,17 +3,17 @@
 import random
 import sys
 import time
-from itertools import accumulate, combinations
-from math import perm
+from itertools import accumulate, combinations, product
+from math import comb, perm
 
 import pytest
 
 from stwig_spark.engine.matching import STRATEGIES, plan_query, run_query
 from stwig_spark.physical.trace import Trace
-from stwig_spark.search import halving, running
+from stwig_spark.search import halving, planning, running
 from stwig_spark.settings import Settings
 from tests.support.local import LocalGraph, rmat
-from tests.support.searches import search_for
+from tests.support.searches import search_for, workspace
 
 ENDLESS = "--".join(f"(v{n % 12})" for n in range(13))
 
@@ -39,6 +39,17 @@ def test_the_work_of_a_count_follows_its_limit(clique, monkeypatch):
         return max(work)
 
     assert work_for(10_000_001) <= work_for(10_000_000) * 1.01 < work_for(30_000_000)
+
+
+def test_many_small_visits_at_a_hub_pay_for_the_running_sum(monkeypatch):
+    """The hub's neighbours have one way on each, but for two whose lists are too long for any one visit to sum."""
+    monkeypatch.setattr(planning, "choose_order", lambda *given: [0, 1, 3, 2])
+    near, far = range(2, 1002), range(2000, 22_000)
+    pairs = [*product([0], near), *product(near, [1]), *product(near[-2:], far)]
+    counting = search_for("(a)-->(b)-->(c), (a)-->(d)-->(c)", pairs, counts=True).begin_count(workspace())
+    counting.advance(10**9)
+    assert counting.found == comb(len(near), 2) + len(far)
+    assert counting.work < len(near) ** 2
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

@@ -17,10 +17,11 @@ import numpy as np
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.compiler import Ints, Longs, helper
 from stwig_spark.kernels.program import Cursor, Program
-from stwig_spark.kernels.steps import SEARCH_COST, contains, members
+from stwig_spark.kernels.steps import MOVE_COST, SEARCH_COST, contains, members
 
-# Entries of `Wedges.state`: the range of `held` that is in use, and the range and version of the set that it equals.
-HELD_START, HELD_END, SET_FIRST, SET_LAST, SET_VERSION, WEDGE_STATE = range(6)
+# Entries of `Wedges.state`: the range of `held` that is in use, and the range and version of the set that it equals;
+# then what trying each candidate has cost since, and the version of the set that it was spent on.
+HELD_START, HELD_END, SET_FIRST, SET_LAST, SET_VERSION, SPENT, SPENT_ON, WEDGE_STATE = range(8)
 
 
 class Wedges(NamedTuple):
@@ -85,18 +86,23 @@ def count_wedges(program: Program, cursor: Cursor, wedges: Wedges, step: int) ->
     items = members(program, cursor, source)[spans[source, p.FIRST] : spans[source, p.LAST]]
     ends = members(program, cursor, other)[spans[other, p.FIRST] : spans[other, p.LAST]]
     cursor.place[p.WORK] += len(ends)
+    version = spans[program.sets[source, p.BASE], p.VERSION]
     if not _drops_a_prefix(program, cursor, wedges, step, adjacency):
+        # Visits that are each too small to pay for the counts add up. At a hub they would cost its degree squared.
+        state[SPENT] *= state[SPENT_ON] == version
+        state[SPENT] += len(items) * (2 * MOVE_COST + SEARCH_COST * len(ends))
+        state[SPENT_ON] = version
         cursor.place[p.WORK] += 4 * (len(items) + state[HELD_END] - state[HELD_START])
         for apply in (False, True):
-            if _change(program, cursor, wedges, items, adjacency, apply) > SEARCH_COST * len(items) * len(ends):
+            if _change(program, cursor, wedges, items, adjacency, apply) > state[SPENT]:
                 return -1
         size = 0
         for vertex in items:
             wedges.held[size] = vertex
             size += not cursor.used[vertex]
-        state[HELD_START], state[HELD_END] = 0, size
+        state[HELD_START], state[HELD_END], state[SPENT] = 0, size, 0
     state[SET_FIRST], state[SET_LAST] = spans[source, p.FIRST], spans[source, p.LAST]
-    state[SET_VERSION], count = spans[program.sets[source, p.BASE], p.VERSION], 0
+    state[SET_VERSION], count = version, 0
     for vertex in ends:
         count += wedges.counts[np.uint32(vertex)] * (not cursor.used[np.uint32(vertex)])
     return count
