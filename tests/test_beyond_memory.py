@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import pytest
 
@@ -14,9 +14,10 @@ from stwig_spark.physical.choice import choose_strategy
 from stwig_spark.runtime import driver
 from stwig_spark.runtime.stages import Hosts
 from stwig_spark.settings import Settings, Tuning
-from tests.support.cases import Case, random_settings
+from tests.support.cases import FIGURES, Case, random_settings
 from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
 from tests.support.local import LocalGraph, rmat
+from tests.support.oracle import Arrow, Data, Shape
 from tests.test_against_brute_force import EXAMPLES, check
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -58,6 +59,31 @@ def test_both_colourings_equal_brute_force(monkeypatch, way):
         coloured = traced(graph, case.shape.text(), "colours")[1].details.get("coloured", "")
         covered += bool(case.rows) and 0 < len(coloured.split()) < len(case.shape.labels)
     assert covered > EXAMPLES // 25 if way else not covered
+
+
+@pytest.mark.parametrize(
+    ("pairs", "way"),
+    [(FIGURES[0], 0), (FIGURES[3], 0), (FIGURES[0], -1), (FIGURES[2], -1), ([*FIGURES[1], (0, 4), (3, 4)], -1)],
+    ids=["triangle", "4-clique", "a triangle's cover", "a diamond's cover", "a house's cover"],
+)
+def test_rainbows_and_the_smaller_sets_count_each_match_once(monkeypatch, pairs, way):
+    """The data is dense, so that matches have every number of colours."""
+    ways, with_rows = costs.ways_to_colour, 0
+    monkeypatch.setattr(costs, "ways_to_colour", lambda *given: [ways(*given)[way]])
+    for seed in range(max(EXAMPLES // 60, 3)):
+        rng = random.Random(seed)
+        shape = Shape([None] * (1 + max(map(max, pairs))), [Arrow(*pair, rng.random() < 0.2) for pair in pairs])
+        vertices = {id_: {"id": id_, "label": None, "w": 0} for id_ in rng.sample(range(100), 7)}
+        ends = [pair for pair in product(vertices, repeat=2) if rng.random() < 0.6]
+        edges = [{"src": a, "dst": b, "label": None, "n": n, "w": 0, "day": 0} for n, (a, b) in enumerate(ends)]
+        mode, unique = [("injective", True), ("homomorphic", False), ("injective", False), ("induced", False)][seed % 4]
+        case = Case(Data(vertices, edges, True), shape, mode, unique, [], {}, {}, False)
+        graph = LocalGraph.of_data(case.data, Settings(partitions=2))
+        graph.built.runtime._parallelism = rng.choice([2, 6])
+        check(case, graph, "colours", rng)
+        assert traced(graph, shape.text(), "colours")[1].details["counted_by_cells"] == "rainbow matches"
+        with_rows += len(case.rows) > 1
+    assert with_rows >= 3
 
 
 def test_a_copy_serves_other_patterns_and_makes_room_for_the_next():

@@ -4,7 +4,8 @@ set of them (Suri and Vassilvitskii, 2011; Afrati, Fotakis and Ullman, 2013).
 If all the pattern's vertices are coloured, a cell needs the edges with both ends in its colours. If only a vertex
 cover is, it needs those with one end there. That is more to send, but far less of the search is repeated.
 
-A match that repeats a colour lies in several cells, so its row needs an owner, and its count needs weights.
+A match that repeats a colour lies in several cells, so its row needs an owner, and its count needs weights. A *rainbow*
+match repeats none, so it lies in just one cell. A cell that can look for those alone repeats far less of the search.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from math import comb
+from math import comb, perm
 
 from stwig_spark import limits
 from stwig_spark.physical.query import Query
@@ -39,10 +40,28 @@ def _vertex_cover(query: Query, left: list[tuple[int, int]], most: int) -> froze
     return found
 
 
-def ways_to_colour(query: Query, sink: Sink) -> list[frozenset[int]]:
-    """The sets of pattern vertices that may be coloured. There is none if the pattern is too large."""
+def has_plain_edges(query: Query) -> bool:
+    """Whether nothing is known of an edge by its place in a list, so that a cell may leave some out."""
+    return not query.named_edges and query.delta_filter is None
+
+
+def _of_every_vertex(query: Query) -> Colouring:
+    """A clique's matches are rainbow once the edges within each colour are left out."""
+    count = len(query.vertices)
+    is_clique = all(len(near) == count - 1 for near in query.neighbours) and not any(e.is_loop for e in query.edges)
+    return Colouring(count, frozenset(range(count)), rainbow=count > 1 and is_clique and has_plain_edges(query))
+
+
+def _of_cover(query: Query, cover: frozenset[int]) -> Colouring:
+    """A connected cover is bound first, one vertex at a time, so its colours can be compared on the way."""
+    is_connected = len(query.distances([min(cover)], within=cover)) == len(cover)
+    return Colouring(len(cover), cover, covers_only=True, rainbow=len(cover) > 1 and is_connected)
+
+
+def ways_to_colour(query: Query, sink: Sink) -> list[Colouring]:
+    """Each with the fewest colours. There is none if the pattern is too large."""
     every = frozenset(range(len(query.vertices)))
-    ways = [every] * (len(every) <= _MOST_COLOURED)
+    ways = [_of_every_vertex(query)] * (len(every) <= _MOST_COLOURED)
     # A cell lists one row of an occurrence only if it sees them all.
     if sink.counts or not query.unique:
         lone = [(vertex, vertex) for vertex in every if not query.neighbours[vertex]]
@@ -50,7 +69,7 @@ def ways_to_colour(query: Query, sink: Sink) -> list[frozenset[int]]:
         # With one coloured vertex, one task would have all of a hub's matches, which matters unless it only multiplies.
         if cover and len(cover) == 1 and (query.named_edges or query.comparisons or not sink.counts):
             cover |= set(sorted(every - cover)[:1])
-        ways += [cover] if cover and cover != every else []
+        ways += [_of_cover(query, cover)] if cover and cover != every else []
     return ways
 
 
@@ -59,6 +78,7 @@ class Colouring:
     colours: int
     coloured: frozenset[int]
     covers_only: bool = False
+    rainbow: bool = False  # a search can keep to the rainbow matches
 
     def refined(self, most_share: float, least_cells: int) -> Colouring:
         """With the fewest colours that give enough cells, each small enough; or else with the most that may be."""
@@ -85,14 +105,21 @@ class Colouring:
         return 1 - (1 - inside) ** 2 if self.covers_only else inside**2
 
     @property
+    def counts_rainbows(self) -> bool:
+        """Whether a cell counts those alone, and leaves the other matches to the smaller sets of colours."""
+        return self.rainbow and self.colours > self.width
+
+    @property
     def searches(self) -> int:
         """That a count makes."""
         return sum(comb(self.colours, size) for size in range(1, self.width + 1) if self.weight(size))
 
     def repeats(self, vertices: int, counting: bool) -> float:
         """In how many searches a partial match with so many coloured vertices comes up, on average."""
-        sizes = [size for size in range(1 if counting else self.width, self.width + 1) if self.weight(size)]
-        return sum(comb(self.colours, size) * (size / self.colours) ** vertices for size in sizes)
+        in_a_cell = perm(self.width, vertices) if counting and self.counts_rainbows else self.width**vertices
+        smaller = [size for size in range(1, self.width) if counting and self.weight(size)]
+        total = len(self) * in_a_cell + sum(comb(self.colours, size) * size**vertices for size in smaller)
+        return total / self.colours**vertices
 
     @cached_property
     def cells(self) -> list[tuple[int, ...]]:
@@ -105,8 +132,8 @@ class Colouring:
         >>> [sum(five.weight(size) * comb(5 - used, size - used) for size in range(used, 4)) for used in (1, 2, 3)]
         [1, 1, 1]
         """
-        lacking = self.width - size
-        return (-1) ** lacking * comb(self.colours - size - 1, lacking) if lacking else 1
+        lacking = self.width - size - self.counts_rainbows
+        return (-1) ** lacking * comb(self.colours - size - 1, lacking) if lacking > 0 else 1
 
     @cached_property
     def _smaller_sets(self) -> dict[tuple[int, ...], list[tuple[int, ...]]]:

@@ -83,10 +83,9 @@ def _colouring_cost(estimates: Estimates, hosts: Hosts, colouring: Colouring) ->
 
 def best_colouring(estimates: Estimates, hosts: Hosts) -> Colouring | None:
     """No cell gets most of the part, unless that is negligible."""
-    size, vertices = estimates.all_bytes, len(estimates.query.vertices)
+    size = estimates.all_bytes
     room, found = min(_cell_room(hosts), max(size / 2, _NEGLIGIBLE_BYTES)), []
-    for coloured in ways_to_colour(estimates.query, estimates.sink):
-        coarsest = Colouring(len(coloured), coloured, len(coloured) < vertices)
+    for coarsest in ways_to_colour(estimates.query, estimates.sink):
         everywhere = _uncoloured_bytes(estimates, coarsest)
         colouring = coarsest.refined(max(room - everywhere, room / 2) / max(size - everywhere, 1), hosts.cores)
         cost = _colouring_cost(estimates, hosts, colouring)

@@ -61,6 +61,7 @@ class Operand:
     column: int
     kind: Literal["exact", "real", "text"] = "exact"
     arithmetic: tuple[tuple[str, int | float], ...] = ()
+    colours: int = 0  # if any, a `KEY` stands for its colour among so many
 
 
 @dataclass(frozen=True)
@@ -162,12 +163,13 @@ class Query:
             return edge
         return replace(edge, source=end, target=edge.source, test=edge.test.reversed(self.vertices[edge.source].labels))
 
-    def distances(self, starts: Iterable[int]) -> dict[int, int]:
-        """From the nearest start to each vertex that it reaches, nearest first."""
+    def distances(self, starts: Iterable[int], within: frozenset[int] | None = None) -> dict[int, int]:
+        """From the nearest start to each vertex that it reaches, nearest first; if given, only `within` those."""
         found = dict.fromkeys(starts, 0)
         queue = list(found)
         for vertex in queue:
-            for neighbour in sorted(self.neighbours[vertex] - found.keys()):
+            around = self.neighbours[vertex] if within is None else self.neighbours[vertex] & within
+            for neighbour in sorted(around - found.keys()):
                 found[neighbour] = found[vertex] + 1
                 queue.append(neighbour)
         return found

@@ -21,6 +21,7 @@ _MOST_ROUNDS = 12
 # Over this many edges a further pass must be earned by the last one.
 _CHEAP_EDGES = 150_000
 _WORTHWHILE_CUT = 0.2
+_DEGREES_KEPT = 4
 
 
 class Degrees(NamedTuple):
@@ -58,7 +59,7 @@ class Candidates:
         self._masks: list[np.ndarray] = []
         self._by_size: dict[int, list[int]] = {}
         self._sizes: list[int] = []
-        self._tables: list[np.ndarray] = []
+        self._degrees: dict[PairsKey, Degrees] = {}  # the latest few
         self._deltas: dict[int, EdgeList] = {}
         self._parallels: dict[int, bool] = {}
         self._estimates: dict[PairsKey, EdgeEstimate] = {}
@@ -116,12 +117,17 @@ class Candidates:
         return PairsKey((self.scan_of(edge), edge.delta_only), self.classes[edge.source], self.classes[edge.target])
 
     def degrees(self, edge: QueryEdge) -> Degrees:
-        """Good until the next call, which reuses the arrays."""
-        self._tables = self._tables or [self._space.zeros(self._count, np.int32) for _ in range(2)]
-        for table in self._tables:
-            table[:] = 0
-        pairs = count_degrees(self.pairs(edge), self.mask(edge.source), self.mask(edge.target), *self._tables)
-        return Degrees(pairs, *self._tables)
+        """Good until the next call, which may reuse the arrays. Each takes a pass over the edges."""
+        known, pairs_key = self._degrees, self.pairs_key(edge)
+        if pairs_key not in known:
+            if len(known) < _DEGREES_KEPT:
+                out, into = self._space.zeros((2, self._count), np.int32)
+            else:
+                _, out, into = known.pop(next(iter(known)))
+                out[:], into[:] = 0, 0
+            pairs = count_degrees(self.pairs(edge), self.mask(edge.source), self.mask(edge.target), out, into)
+            known[pairs_key] = Degrees(pairs, out, into)
+        return known[pairs_key]
 
     def estimate(self, edge: QueryEdge) -> EdgeEstimate:
         pairs_key = self.pairs_key(edge)

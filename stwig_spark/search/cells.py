@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import combinations
+from math import inf
 
 import numpy as np
 
 from stwig_spark.blocks.arrays import exact_sum, owners_of
+from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
+from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.pattern.symmetry import symmetry_count
-from stwig_spark.physical.colours import Colouring
-from stwig_spark.physical.query import Query
+from stwig_spark.physical.colours import Colouring, has_plain_edges
+from stwig_spark.physical.query import KEY, Comparison, Operand, Query
 from stwig_spark.physical.scans import ScanList
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
@@ -22,7 +26,7 @@ from stwig_spark.search.fragment import Fragment, number_fragment
 from stwig_spark.search.planning import plan_searches
 from stwig_spark.search.running import Search
 
-_ENOUGH = "a cell has found enough"
+_ENOUGH, _ORDER = "a cell has found enough", "the cells' matching order"
 
 
 @dataclass(frozen=True)
@@ -46,19 +50,49 @@ class Cells:
         marked = replace(shape, colours=tuple(2 * own + (at in coloured) for at, own in enumerate(shape.colours)))
         return replace(self.query, shape=marked, unique=self.query.unique and not self.sink.counts)
 
-    def _searches(self, fragment: Fragment, among: np.ndarray, space: Workspace) -> Sequence[Search]:
-        query = self._cell_query
-        candidates = Candidates(query, self.scans, fragment, space, dict.fromkeys(self.colouring.coloured, among))
-        return plan_searches(query, self.sink, candidates, space, order=self._order).searches
+    @cached_property
+    def _rainbow_query(self) -> Query:
+        """For a cover. A clique's edges see to it by themselves."""
+        query, colouring = self._cell_query, self.colouring
+        colours = [Operand(vertex, KEY, colours=colouring.colours) for vertex in sorted(colouring.coloured)]
+        differing = (Comparison(left, right, LESS | GREATER) for left, right in combinations(colours, 2))
+        return replace(query, comparisons=(*query.comparisons, *differing)) if colouring.covers_only else query
 
     @cached_property
     def _order(self) -> list[int] | None:
-        """Breadth first from a coloured vertex, since work that depends on no colour is repeated in every cell."""
+        """A cover's vertices come early, since work that depends on no colour is repeated in every cell."""
         query, coloured = self.query, self.colouring.coloured
         if not self.colouring.covers_only or len(query.components) > 1:
             return None
-        hops = query.distances([max(sorted(coloured), key=lambda vertex: len(query.neighbours[vertex]))])
-        return sorted(hops, key=lambda vertex: (hops[vertex], vertex not in coloured))
+        degrees = [len(near) for near in query.neighbours]
+        first = max(sorted(coloured), key=degrees.__getitem__)
+        inner, hops = query.distances([first], within=coloured), query.distances([first])
+        return sorted(hops, key=lambda own: (inner.get(own, inf), hops[own], own not in coloured, -degrees[own]))
+
+    def _partners(self, colours: Sequence[int], rainbow: bool) -> np.ndarray:
+        """For each colour, a bit for every one that it may share an edge with, in a search of these colours."""
+        inside, every = sum(1 << own for own in colours), range(self.colouring.colours)
+        if self.colouring.covers_only:
+            return np.array([-1 if own in colours else inside for own in every], np.int64)
+        return np.array([inside & ~(rainbow << own) if own in colours else 0 for own in every], np.int64)
+
+    def _searches(
+        self, task: Task, fragment: Fragment, vertex_colours: np.ndarray, colours: Sequence[int], space: Workspace
+    ) -> Sequence[Search]:
+        """Cells are alike, so the order that a task chooses for its first one serves for the rest."""
+        colouring, is_whole = self.colouring, len(colours) == self.colouring.width
+        rainbow = self.sink.counts and is_whole and colouring.counts_rainbows
+        query = self._rainbow_query if rainbow else self._cell_query
+        if has_plain_edges(query) and (not is_whole or (rainbow and not colouring.covers_only)):
+            fragment = _with_edges_between(fragment, vertex_colours, self._partners(colours, rainbow), space)
+        is_inside = np.zeros(colouring.colours, bool)
+        is_inside[list(colours)] = True
+        among = dict.fromkeys(colouring.coloured, is_inside[vertex_colours])
+        candidates = Candidates(query, self.scans, fragment, space, among)
+        searches = plan_searches(query, self.sink, candidates, space, order=task.memo.get(_ORDER, self._order)).searches
+        if searches and _ORDER not in task.memo and query.delta_filter is None:
+            task.memo[_ORDER] = [element for element in searches[0].order if element < len(query.vertices)]
+        return searches
 
     def search(self, task: Task) -> Iterator[SearchTask]:
         """Of the cell whose scan results are the task's input."""
@@ -69,15 +103,24 @@ class Cells:
         task.shuffle_input.clear()
         vertex_colours = owners_of(fragment.keys, colouring.colours)
         if not self.sink.counts:
-            for search in self._searches(fragment, np.isin(vertex_colours, colouring.cells[number]), space):
+            for search in self._searches(task, fragment, vertex_colours, colouring.cells[number], space):
                 bits = 1 << owners_of(search.decoder.keys, colouring.colours).astype(np.int64)
                 yield replace(search, owns=partial(_uses, bits, list(colouring.coloured), colouring.required(number)))
             return
         for colours, weight in colouring.counted_in(number):
             if _ENOUGH in task.memo:
                 return
-            if searches := self._searches(fragment, np.isin(vertex_colours, colours), task.workspace()):
+            if searches := self._searches(task, fragment, vertex_colours, colours, task.workspace()):
                 yield _WeightedCount(self, searches, weight, task.memo)
+
+
+def _with_edges_between(fragment: Fragment, colours: np.ndarray, partners: np.ndarray, space: Workspace) -> Fragment:
+    lists = {}
+    for scan, edges in fragment.edges.items():
+        sources, targets = space.zeros((2, len(edges.sources)), np.int32)
+        size = keep_by_colour(edges, colours, partners, EdgeList(sources, targets, edges.mirrored))
+        lists[scan] = EdgeList(sources[:size], targets[:size], edges.mirrored)
+    return replace(fragment, edges=lists)
 
 
 def _uses(bits: np.ndarray, coloured: list[int], required: int, ranks: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import NO_KEYS, joined, writable
+from stwig_spark.blocks.arrays import NO_KEYS, joined, owners_of, writable
 from stwig_spark.physical.bounds import numbers
 from stwig_spark.physical.query import IN_DELTA, KEY, SERIAL, Comparison, Operand
 from stwig_spark.search.output import Decoder
@@ -52,7 +52,7 @@ class Operands:
         return self._start(operand, float, lambda column: numbers(column, operand).astype(np.float64))
 
     def _source(self, operand: Operand) -> Hashable:
-        return operand.element < self._decoder.vertices, operand.column, operand.kind
+        return operand.element < self._decoder.vertices, operand.column, operand.kind, operand.colours
 
     def _start(self, operand: Operand, form: Hashable, make: Callable[[pa.ChunkedArray], np.ndarray]) -> int:
         key = (self._source(operand), operand.arithmetic, form)
@@ -63,7 +63,8 @@ class Operands:
 
     def _column(self, operand: Operand) -> pa.ChunkedArray:
         decoder = self._decoder
-        own = {KEY: decoder.keys, SERIAL: decoder.serials, IN_DELTA: self._delta_rows}
+        keys = owners_of(decoder.keys, operand.colours) if operand.colours else decoder.keys
+        own = {KEY: keys, SERIAL: decoder.serials, IN_DELTA: self._delta_rows}
         if operand.column in own:
             return pa.chunked_array([own[operand.column].astype(np.int64)])
         column = decoder.stored(operand.element, operand.column)

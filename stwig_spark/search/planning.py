@@ -57,7 +57,7 @@ def plan_searches(
     joins = list(joins_of(query, sink, candidates))
     ordered = _ordered(joins, order, symmetry)
     searches = _compiled(ordered, encoder)
-    if sees_all and joins and joins[0].first is None and _other_orders_may_pay(searches[0], space):
+    if sees_all and order is None and joins and joins[0].first is None and _other_orders_may_pay(searches[0], space):
         searches = [_best_on_a_sample(joins[0], symmetry, encoder, space)]
     return LocalPlan(searches, searches[0].symmetry if searches else SymmetryConstraints())
 

@@ -31,6 +31,8 @@ def choose_colouring(context: Context, bindings: Bindings) -> Colouring:
     assert colouring, "the pattern is too large to be coloured"
     coloured = [context.query.names[vertex] for vertex in sorted(colouring.coloured)]
     context.trace.note(colours=colouring.colours, coloured=", ".join(coloured), cells=len(colouring))
+    if context.sink.counts and colouring.counts_rainbows:
+        context.trace.note(counted_by_cells="rainbow matches")
     return colouring
 
 
