@@ -25,7 +25,7 @@ def forced(ask: Callable[[str], Any], auto: Timing, ways: Iterable[str], rest: C
 
 
 def restart_workers(spark: Any) -> None:
-    """After a cancelled job, Spark 4.1 may hand a task a worker that it has closed, which fails that task."""
+    """So that no timing holds their start. Spark may hand a task one that it has closed, which fails this job."""
 
     def load(_: object) -> None:
         compile_kernels()
