@@ -123,6 +123,17 @@ def test_an_astronomical_listing_gets_a_warning(spark):
         graph.match(", ".join(f"(hub)--(v{leaf})" for leaf in range(8)))
 
 
+def test_spark_may_compute_any_of_a_graph_s_data_again(spark):
+    """If it took some for indeterminate, it would fail a job that loses an executor, and not run it again."""
+    before = _cached(spark)
+    with pairs_graph(spark, list(combinations(range(5), 2))) as graph:
+        assert graph.count(TRIANGLE, strategy="psgl") == 60
+        kept = spark.sparkContext._jsc.getPersistentRDDs()
+        levels = [kept[number].rdd().outputDeterministicLevel().toString() for number in _cached(spark) - before]
+    assert levels
+    assert "INDETERMINATE" not in levels
+
+
 def _cached(spark):
     return set(spark.sparkContext._jsc.getPersistentRDDs().keySet().toArray())
 

@@ -249,7 +249,9 @@ class RddRuntime(ClusterRuntime):
             for number in range(task, persisted.width, tasks):
                 yield number, wire.sealed_tick(number, scratch.seal_of(persisted.file_name(number)) or (0, 0))
 
-        nothing: Any = RDD(frames._jrdd.sample(False, 0.0, 0), self._context, frames._jrdd_deserializer)
+        # An empty set serves as the filter. A sample would count as indeterminate, and a lost executor fail the job.
+        dropped = frames._jrdd.rdd().filter(self._context._jvm.PythonUtils.toSeq([]).toSet())
+        nothing: Any = RDD(dropped.toJavaRDD(), self._context, frames._jrdd_deserializer)
         nothing.partitioner = frames.partitioner
         self._homes[persisted] = nothing.mapPartitionsWithIndex(ticks, True).setName("stwig handles").cache()
         found = [tick for _, tick in self._homes[persisted].collect()]
