@@ -86,6 +86,13 @@ def test_rainbows_and_the_smaller_sets_count_each_match_once(monkeypatch, pairs,
     assert with_rows >= 3
 
 
+def test_a_cover_s_independent_branches_are_still_multiplied():
+    spider = "(hub)--(short), " + ", ".join(f"(hub)--(knee{n})--(foot{n})" for n in range(3))
+    context = rmat(50, 100).context(spider, counts=True)
+    cover = costs.ways_to_colour(context.query, context.sink)[-1]
+    assert (cover.width, cover.rainbow) == (4, False)
+
+
 def test_a_copy_serves_other_patterns_and_makes_room_for_the_next():
     graph = rmat(2000, 16_000, 2, tuning=ALWAYS_COPYING, host_memory=220_000)
     plain = rmat(2000, 16_000, 2)

@@ -53,9 +53,11 @@ def _of_every_vertex(query: Query) -> Colouring:
 
 
 def _of_cover(query: Query, cover: frozenset[int]) -> Colouring:
-    """A connected cover is bound first, one vertex at a time, so its colours can be compared on the way."""
+    """Its colours are compared as its vertices are bound, unless that would tie independent branches together."""
+    near = query.neighbours
     is_connected = len(query.distances([min(cover)], within=cover)) == len(cover)
-    return Colouring(len(cover), cover, covers_only=True, rainbow=len(cover) > 1 and is_connected)
+    is_tied = all(one in near[other] or near[one] & near[other] - cover for one, other in combinations(cover, 2))
+    return Colouring(len(cover), cover, covers_only=True, rainbow=len(cover) > 1 and is_connected and is_tied)
 
 
 def ways_to_colour(query: Query, sink: Sink) -> list[Colouring]:
