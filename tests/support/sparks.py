@@ -13,6 +13,7 @@ from unittest import mock
 
 import psutil
 import pyspark
+from pyspark import SparkContext
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
@@ -80,6 +81,9 @@ def classic(extra=None, short_lived=True):
             yield spark
         finally:
             spark.stop()
+            # The session that starts the JVM leaves its settings there, as the defaults of the next.
+            for name in extra or ():
+                SparkContext._jvm.System.clearProperty(name)
 
 
 def free_port():
