@@ -10,7 +10,7 @@ from stwig_spark import Graph
 from tests.support import sparks
 
 pytestmark = pytest.mark.cluster
-CAP, EDGES = 512 << 20, 240_000
+CAP, EDGES = 512 << 20, 300_000
 
 
 @contextmanager
