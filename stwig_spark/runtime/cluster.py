@@ -194,9 +194,8 @@ class ClusterRuntime(Runtime):
         """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
         self._wake()
         taker = replace(self._job(intake.route, 1, ""), frame_bytes=LARGE_FRAME_BYTES)
-        batches = self.run(name, lambda: as_arrow(worker.as_frames(intake.table, taker.take_in, [0]))).to_batches()[
-            ::-1
-        ]
+        taken = partial(worker.as_frames, intake.table, taker.take_in, [0])
+        batches = self.run(name, lambda: as_arrow(taken())).to_batches()[::-1]
         frames = worker.frames_of(batches.pop() for _ in range(len(batches)))
         values = wire.Spool(self._scratch, 1 << 62).take(frames).pop_shuffle_input(0)
         return_free_memory()
@@ -204,21 +203,24 @@ class ClusterRuntime(Runtime):
 
     def collect(self, name: str, stage: Stage) -> list[Any]:
         self._wake()
+        deliveries: list[Delivery] = []
+
+        def answers() -> list[Any]:
+            deliveries.append(Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages)))
+            return self._answers(deliveries[-1])
+
         try:
-            return self.run(name, partial(self._collected, stage))
+            with self._handing_over(stage):
+                return self.run(name, answers)
         except failures.UnreadableFile as error:
             if not any(persisted.seals for item in stage.stages for persisted in item.persisted):
                 raise
             raise SourceChanged(f"the graph's source has changed since the graph was built: {error}") from error
-
-    def _collected(self, stage: Stage) -> list[Any]:
-        delivery = Delivery(stage, eager=True, supplied=filter(self._would_miss, stage.stages))
-        try:
-            with self._handing_over(stage):
-                return self._answers(delivery)
         finally:
-            with suppress(Exception):  # a Spark that has failed has the more telling error
-                self._discard(delivery)
+            # Only now has an interrupted job been cancelled.
+            for delivery in deliveries:
+                with suppress(Exception):  # a Spark that has failed has the more telling error
+                    self._discard(delivery)
 
     def _answers(self, delivery: Delivery) -> list[Any]:
         last, strayed = delivery.last, False
@@ -287,10 +289,8 @@ class ClusterRuntime(Runtime):
             with suppress(Exception):
                 self.remove_folder(path)
             # Errors of our own from a task, such as `SourceChanged`, are not the folder's fault.
-            is_the_folder = type(error) in (StwigError, failures.SparkFailure) and not failures.met_a_closed_worker(
-                error
-            )
-            if not is_the_folder or not self._compute.allows_caching:
+            may_be_the_folder = type(error) in (StwigError, failures.SparkFailure)
+            if not may_be_the_folder or failures.met_a_closed_worker(error) or not self._compute.allows_caching:
                 raise
             warn(f"work_dir cannot be used, so the graph depends on its source: {error}")
             return None
