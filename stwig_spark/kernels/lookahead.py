@@ -24,7 +24,7 @@ def fetch_lists(program: Program, cursor: Cursor, step: int, candidates: Ints) -
     """Ask for the lists that the step will read for these candidates, so that it waits for all of them but once."""
     sets, is_large = program.sets, len(program.targets) > _CACHED_ENTRIES
     for index in range(program.steps[step, p.SETS_START], program.steps[step, p.SETS_END] * is_large):
-        if sets[index, p.STEP] == step and sets[index, p.OPERATION] not in (p.ABOVE, p.BELOW):
+        if sets[index, p.STEP] == step and sets[index, p.OPERATION] not in p.RANGES:
             offsets = program.offsets[sets[index, p.ADJACENCY]]
             for vertex in candidates:
                 prefetch(offsets, vertex)

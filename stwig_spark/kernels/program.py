@@ -59,12 +59,26 @@ SIEVE_SIZE = 4096
 NO_SHORTCUT, WEDGE, PENDANT = range(3)
 LAST_BIT = 62  # later steps share it
 
-# Kinds of set: a vertex's neighbours, or an earlier set cut by a bound, by a vertex's neighbours, or to those to
-# which it has an edge that passes a check.
-FIXED, NEIGHBOURS, ABOVE, BELOW, WITH, WITHOUT, PASSING = range(7)
-# Columns of `sets`. BASE is the nearest set that is not merely a range of another; PLACE is its scratch.
-# DEMAND is how many later vertices each need a member of their own.
-OPERATION, INPUT, ADJACENCY, STEP, CHECK, BASE, PLACE, SET_CAUSES, INTERSECTION_CACHE, DEMAND, SET_COLUMNS = range(11)
+# Kinds of set: a vertex's neighbours, or an earlier set cut by a bound, by a vertex's neighbours, to those to which
+# it has an edge that passes a check, or at the end of the tier after a vertex's own.
+FIXED, NEIGHBOURS, ABOVE, BELOW, WITH, WITHOUT, PASSING, TO_NEXT_TIER = range(8)
+RANGES = (ABOVE, BELOW, TO_NEXT_TIER)
+
+# Columns of `sets`.
+(
+    OPERATION,
+    INPUT,
+    ADJACENCY,
+    STEP,
+    CHECK,
+    FLOOR,  # the least rank that ABOVE keeps
+    BASE,  # the nearest set that is not merely a range of another
+    PLACE,  # its scratch
+    SET_CAUSES,
+    INTERSECTION_CACHE,
+    DEMAND,  # how many later vertices each need a member of their own
+    SET_COLUMNS,
+) = range(12)
 # A set that is cut by the same vertex again and again keeps its results in this much more scratch.
 # Its INTERSECTION_CACHE, unless negative, says where they are.
 CACHED_MEMBERS, CACHE_ROWS = 1 << 15, 1 << 12
@@ -101,6 +115,7 @@ class Program(NamedTuple):
     reals: Reals  # the same bytes
     missing: Flags
     class_ends: Ints  # unless it is empty, vertex v stands for `v:class_ends[v]` in a count
+    tier_ends: Ints  # where each range of ranks ends, if a match must use them all but the first
     elements: int
     injective: bool
 

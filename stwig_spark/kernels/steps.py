@@ -169,15 +169,26 @@ def _filter_by_check(program: Program, cursor: Cursor, index: int, start: int, e
 
 
 @helper
+def _cutting_rank(program: Program, index: int, vertex: int) -> int:
+    """The first rank that ABOVE keeps, or that one of the other `RANGES` drops."""
+    if program.sets[index, p.OPERATION] == p.ABOVE:
+        return max(vertex + 1, program.sets[index, p.FLOOR])
+    if program.sets[index, p.OPERATION] == p.BELOW:
+        return vertex
+    last = len(program.tier_ends) - 1
+    return program.tier_ends[min(lower_bound(program.tier_ends, 0, last, vertex + 1) + 1, last)]
+
+
+@helper
 def _compute_set(program: Program, cursor: Cursor, index: int) -> int:
     """Compute one set. Returns the conflict set if it has too few unused members, and otherwise 0."""
     sets, spans = program.sets, cursor.spans
     operation, vertex = sets[index, p.OPERATION], cursor.bound[sets[index, p.STEP]]
     cursor.place[p.WORK] += MOVE_COST
-    if operation in (p.ABOVE, p.BELOW):
+    if operation in p.RANGES:
         source = sets[index, p.INPUT]
         first, last = spans[source, p.FIRST], spans[source, p.LAST]
-        cut = lower_bound(members(program, cursor, source), first, last, vertex + (operation == p.ABOVE))
+        cut = lower_bound(members(program, cursor, source), first, last, _cutting_rank(program, index, vertex))
         first, last = (cut, last) if operation == p.ABOVE else (first, cut)
     else:
         if spans[index, p.MARKED]:

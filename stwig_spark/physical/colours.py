@@ -6,6 +6,8 @@ cover is, it needs those with one end there. That is more to send, but far less 
 
 A match that repeats a colour lies in several cells, so its row needs an owner, and its count needs weights. A *rainbow*
 match repeats none, so it lies in just one cell. A cell that can look for those alone repeats far less of the search.
+A clique whose vertices are all alike does better still. It is bound colour by colour, in *tiers*, so that a cell makes
+only the partial matches that can grow into one of its own.
 """
 
 from __future__ import annotations
@@ -14,9 +16,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from math import comb, perm
+from math import comb, factorial, perm
 
 from stwig_spark import limits
+from stwig_spark.pattern.symmetry import symmetry_count
 from stwig_spark.physical.query import Query
 from stwig_spark.physical.sinks import Sink
 
@@ -45,11 +48,14 @@ def has_plain_edges(query: Query) -> bool:
     return not query.named_edges and query.delta_filter is None
 
 
-def _of_every_vertex(query: Query) -> Colouring:
+def _of_every_vertex(query: Query, sink: Sink) -> Colouring:
     """A clique's matches are rainbow once the edges within each colour are left out."""
     count = len(query.vertices)
     is_clique = all(len(near) == count - 1 for near in query.neighbours) and not any(e.is_loop for e in query.edges)
-    return Colouring(count, frozenset(range(count)), rainbow=count > 1 and is_clique and has_plain_edges(query))
+    is_plain_clique = count > 1 and is_clique and has_plain_edges(query)
+    breaks_symmetry = query.injective and (sink.counts or query.unique) and sink.group_key is None
+    tiered = is_plain_clique and breaks_symmetry and symmetry_count(query.shape) == factorial(count)
+    return Colouring(count, frozenset(range(count)), rainbow=is_plain_clique and not tiered, tiered=tiered)
 
 
 def _of_cover(query: Query, cover: frozenset[int]) -> Colouring:
@@ -63,7 +69,7 @@ def _of_cover(query: Query, cover: frozenset[int]) -> Colouring:
 def ways_to_colour(query: Query, sink: Sink) -> list[Colouring]:
     """Each with the fewest colours. There is none if the pattern is too large."""
     every = frozenset(range(len(query.vertices)))
-    ways = [_of_every_vertex(query)] * (len(every) <= _MOST_COLOURED)
+    ways = [_of_every_vertex(query, sink)] if len(every) <= _MOST_COLOURED else []
     # A cell lists one row of an occurrence only if it sees them all.
     if sink.counts or not query.unique:
         lone = [(vertex, vertex) for vertex in every if not query.neighbours[vertex]]
@@ -81,6 +87,7 @@ class Colouring:
     coloured: frozenset[int]
     covers_only: bool = False
     rainbow: bool = False  # a search can keep to the rainbow matches
+    tiered: bool = False  # a search can keep to the matches that its cell owns
 
     def refined(self, most_share: float, least_cells: int) -> Colouring:
         """With the fewest colours that give enough cells, each small enough; or else with the most that may be."""
@@ -118,6 +125,9 @@ class Colouring:
 
     def repeats(self, vertices: int, counting: bool) -> float:
         """In how many searches a partial match with so many coloured vertices comes up, on average."""
+        if self.tiered:
+            # A cell makes about those of as many colours as they have vertices.
+            return 1 if vertices == self.width else len(self) * (vertices / self.colours) ** vertices
         in_a_cell = perm(self.width, vertices) if counting and self.counts_rainbows else self.width**vertices
         smaller = [size for size in range(1, self.width) if counting and self.weight(size)]
         total = len(self) * in_a_cell + sum(comb(self.colours, size) * size**vertices for size in smaller)
@@ -134,6 +144,8 @@ class Colouring:
         >>> [sum(five.weight(size) * comb(5 - used, size - used) for size in range(used, 4)) for used in (1, 2, 3)]
         [1, 1, 1]
         """
+        if self.tiered:
+            return int(size == self.width)
         lacking = self.width - size - self.counts_rainbows
         return (-1) ** lacking * comb(self.colours - size - 1, lacking) if lacking > 0 else 1
 

@@ -15,6 +15,7 @@ from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.pattern.symmetry import symmetry_count
 from stwig_spark.physical.colours import Colouring, has_plain_edges
+from stwig_spark.physical.matching_order import members
 from stwig_spark.physical.query import KEY, Comparison, Operand, Query
 from stwig_spark.physical.scans import ScanList
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
@@ -23,7 +24,7 @@ from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Task
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment, number_fragment
-from stwig_spark.search.planning import plan_searches
+from stwig_spark.search.planning import plan_searches, plan_tiered_searches
 from stwig_spark.search.running import Search
 
 _ENOUGH, _ORDER = "a cell has found enough", "the cells' matching order"
@@ -94,6 +95,15 @@ class Cells:
             task.memo[_ORDER] = [element for element in searches[0].order if element < len(query.vertices)]
         return searches
 
+    def _tiered_searches(self, task: Task, fragment: Fragment, vertex_colours: np.ndarray) -> Sequence[Search]:
+        """Each colour that the cell's own matches must have is a tier. Its other colours share the first."""
+        colouring, query, space = self.colouring, self._cell_query, task.workspace()
+        required = list(members(colouring.required(task.partition)))
+        tiers = np.zeros(colouring.colours, np.uint8)
+        tiers[required] = 1 + np.arange(len(required))
+        candidates = Candidates(query, self.scans, fragment, space)
+        return plan_tiered_searches(query, self.sink, candidates, space, tiers[vertex_colours], len(required))
+
     def search(self, task: Task) -> Iterator[SearchTask]:
         """Of the cell whose scan results are the task's input."""
         colouring, number, space = self.colouring, task.partition, task.workspace()
@@ -102,6 +112,10 @@ class Cells:
         fragment = number_fragment(self.scans, task.shuffle_input, self.most_vertices, space)
         task.shuffle_input.clear()
         vertex_colours = owners_of(fragment.keys, colouring.colours)
+        if colouring.tiered:
+            searches = self._tiered_searches(task, fragment, vertex_colours)
+            yield from [_WeightedCount(self, searches, 1, task.memo)] if searches and self.sink.counts else searches
+            return
         if not self.sink.counts:
             for search in self._searches(task, fragment, vertex_colours, colouring.cells[number], space):
                 bits = 1 << owners_of(search.decoder.keys, colouring.colours).astype(np.int64)

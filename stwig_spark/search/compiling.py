@@ -135,6 +135,7 @@ def _link(draft: _Draft, encoded: Encoded) -> Compiled:
         encoded.values.view(np.float64),
         encoded.missing,
         encoded.class_ends,
+        np.array(draft.ordered.join.tier_ends, np.int32),
         len(draft.ordered.step_of),
         draft.ordered.join.query.injective,
     )

@@ -88,11 +88,20 @@ class Encoder:
     """Ranks the vertices, takes a program's requests for adjacency and operands, and then builds them all at once."""
 
     def __init__(
-        self, query: Query, candidates: Candidates, space: Workspace, by_degree: bool, classes: np.ndarray | None = None
+        self,
+        query: Query,
+        candidates: Candidates,
+        space: Workspace,
+        by_degree: bool,
+        classes: np.ndarray | None = None,
+        tiers: np.ndarray | None = None,
     ) -> None:
+        """With `tiers`, a vertex of a lower one has a lower rank."""
         fragment = candidates.fragment
         self._fragment, self._candidates, self._space = fragment, candidates, space
         self._numbers, self._class_ends = _ranked(candidates, by_degree, classes)
+        if tiers is not None:
+            self._numbers = self._numbers[np.argsort(tiers[self._numbers], kind="stable")]
         self.ranks = space.zeros(len(fragment.keys), np.int32)
         self.ranks[self._numbers] = np.arange(len(self._numbers))
         self._requests: dict[Hashable, _Request] = {}

@@ -27,6 +27,7 @@ class Join:
     allowed: dict[int, np.ndarray] = field(default_factory=dict)  # narrower candidates, for a few vertices
     first: int | None = None  # the vertex that the search must begin with
     starts: np.ndarray | None = None  # which candidates of that one are worth beginning with
+    tier_ends: tuple[int, ...] = ()  # as in `Program`; only for a clique whose vertices are bound in rising rank
 
 
 class Step(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -60,6 +60,21 @@ def plan_searches(
     if sees_all and order is None and joins and joins[0].first is None and _other_orders_may_pay(searches[0], space):
         searches = [_best_on_a_sample(joins[0], symmetry, encoder, space)]
     return LocalPlan(searches, searches[0].symmetry if searches else SymmetryConstraints())
+
+
+def plan_tiered_searches(
+    query: Query, sink: Sink, candidates: Candidates, space: Workspace, tiers: np.ndarray, last_tier: int
+) -> list[Search]:
+    """For the matches of a symmetric clique that have a vertex in each of the tiers from 1 to the last.
+
+    The vertices are bound in rising tiers, so a partial match that has passed over one is never made.
+    """
+    if not candidates.refine():
+        return []
+    ends = tuple(np.cumsum(np.bincount(tiers[candidates.alive], minlength=last_tier + 1)).tolist())
+    joins = [replace(join, starts=tiers <= 1, tier_ends=ends) for join in joins_of(query, sink, candidates)]
+    encoder = Encoder(query, candidates, space, by_degree=True, tiers=tiers)
+    return _compiled(_ordered(joins, range(len(query.vertices)), None), encoder)
 
 
 def _ordered(

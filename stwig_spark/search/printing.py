@@ -15,6 +15,7 @@ _SETS = {
     p.WITH: "{input} & {neighbours}",
     p.WITHOUT: "{input} - {neighbours}",
     p.PASSING: "{input} with an edge in {neighbours} that will pass",
+    p.TO_NEXT_TIER: "{input} up to the tier after that of {vertex}",
 }
 _STEPS = {
     p.GIVEN: "for {name} in starts",

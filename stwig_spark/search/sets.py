@@ -39,6 +39,7 @@ class CandidateSet(NamedTuple):
     adjacency: int  # for a FIXED set, its number with the encoder
     step: int  # whose vertex the operation takes
     check: int = 0
+    floor: int = 0
     input: int = -1
 
 
@@ -74,7 +75,14 @@ class Sets:
         for least, greater in self._ordered.symmetry.pairs:
             other, operation = (least, p.ABOVE) if greater == vertex else (greater, p.BELOW)
             if vertex in (least, greater) and bound >> other & 1:
-                yield CandidateSet(step_of[other], operation, 0, step_of[other])
+                yield CandidateSet(step_of[other], operation, 0, step_of[other], floor=self._floor(step_of[other]))
+        if self._join.tier_ends:
+            yield CandidateSet(step_of[vertex] - 1, p.TO_NEXT_TIER, 0, step_of[vertex] - 1)
+
+    def _floor(self, step: int) -> int:
+        """The next vertex must leave no more tiers above its own than there are vertices after it."""
+        ends, later = self._join.tier_ends, len(self._join.query.vertices) - 1 - step
+        return ends[-1 - later] if later < len(ends) else 0
 
     def _early_checks(self, vertex: int, bound: int) -> Iterator[CandidateSet]:
         """The checks of a vertex's named edges against earlier elements, which can cut its set already."""
@@ -131,14 +139,15 @@ class Sets:
             source = row_of[own.input]
             causes = self._conflicts(own) | (0 if own.input < 0 else rows[source, p.SET_CAUSES])
             demand = self._demand[self._numbers[own]] if self._join.query.injective else 1
-            rows[at] = (own.operation, source, own.adjacency, own.step, own.check, at, scratch_size, causes, -1, demand)
+            rows[at, : p.BASE] = own.operation, source, own.adjacency, own.step, own.check, own.floor
+            rows[at, p.BASE :] = at, scratch_size, causes, -1, demand
             if own.operation == p.FIXED:
                 members = encoded.fixed[own.adjacency]
                 spans[at, p.FIRST], spans[at, p.LAST] = members.start, members.stop
                 capacities.append(len(members))
             else:
                 capacities.append(encoded.longest[own.adjacency] if own.input < 0 else capacities[source])
-            if own.operation in (p.ABOVE, p.BELOW):
+            if own.operation in p.RANGES:
                 rows[at, p.BASE], spans[at, p.IN_SCRATCH] = rows[source, p.BASE], spans[source, p.IN_SCRATCH]
             elif own.input >= 0:
                 spans[at, p.IN_SCRATCH] = 1

@@ -31,7 +31,9 @@ def choose_colouring(context: Context, bindings: Bindings) -> Colouring:
     assert colouring, "the pattern is too large to be coloured"
     coloured = [context.query.names[vertex] for vertex in sorted(colouring.coloured)]
     context.trace.note(colours=colouring.colours, coloured=", ".join(coloured), cells=len(colouring))
-    if context.sink.counts and colouring.counts_rainbows:
+    if colouring.tiered:
+        context.trace.note(searched_by_cells="in tiers")
+    elif context.sink.counts and colouring.counts_rainbows:
         context.trace.note(counted_by_cells="rainbow matches")
     return colouring
 
