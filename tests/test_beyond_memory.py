@@ -9,10 +9,13 @@ import pytest
 
 from stwig_spark import Graph
 from stwig_spark.engine.matching import plan_query, run_query
+from stwig_spark.kernels.program import WORK
 from stwig_spark.physical import costs
 from stwig_spark.physical.choice import choose_strategy
+from stwig_spark.physical.colours import ways_to_colour
 from stwig_spark.runtime import driver
 from stwig_spark.runtime.stages import Hosts
+from stwig_spark.search.running import Counting
 from stwig_spark.settings import Settings, Tuning
 from tests.support.cases import FIGURES, Case, random_settings
 from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
@@ -24,6 +27,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning
 CYCLE, TRIANGLE, SQUARE = "(a)-->(b)-->(c)-->(a)", "(a)--(b)--(c)--(a)", "(a)--(b)--(c)--(d)--(a)"
 CLIQUE = "(a)--(b)--(c)--(d)--(a)--(c), (b)--(d)"
 ALWAYS_COPYING = Tuning(copy_bytes=0)
+
+
+def keep_one_colouring(monkeypatch, way):
+    monkeypatch.setattr(costs, "ways_to_colour", lambda *given: [ways_to_colour(*given)[way]])
 
 
 def traced(graph, pattern, strategy, **options):
@@ -48,8 +55,8 @@ def test_copies_equal_brute_force_on_hosts_that_come_and_go(monkeypatch):
 
 @pytest.mark.parametrize("way", [0, -1], ids=["every vertex", "a cover"])
 def test_both_colourings_equal_brute_force(monkeypatch, way):
-    ways, covered = costs.ways_to_colour, 0
-    monkeypatch.setattr(costs, "ways_to_colour", lambda *given: [ways(*given)[way]])
+    covered = 0
+    keep_one_colouring(monkeypatch, way)
     for seed in range(EXAMPLES // 8):
         rng = random.Random(f"{way} {seed}")
         case = Case.random(rng)
@@ -61,23 +68,29 @@ def test_both_colourings_equal_brute_force(monkeypatch, way):
     assert covered > EXAMPLES // 25 if way else not covered
 
 
+def dense_data(rng, vertex_count, share):
+    """Its matches have every number of colours."""
+    vertices = {id_: {"id": id_, "label": None, "w": 0} for id_ in rng.sample(range(100), vertex_count)}
+    ends = [pair for pair in product(vertices, repeat=2) if rng.random() < share]
+    edges = [{"src": a, "dst": b, "label": None, "n": n, "w": 0, "day": 0} for n, (a, b) in enumerate(ends)]
+    return Data(vertices, edges, True)
+
+
 @pytest.mark.parametrize(
     ("pairs", "way"),
     [(FIGURES[0], 0), (FIGURES[3], 0), (FIGURES[0], -1), (FIGURES[2], -1), ([*FIGURES[1], (0, 4), (3, 4)], -1)],
     ids=["triangle", "4-clique", "a triangle's cover", "a diamond's cover", "a house's cover"],
 )
 def test_rainbows_and_the_smaller_sets_count_each_match_once(monkeypatch, pairs, way):
-    """The data is dense, so that matches have every number of colours."""
-    ways, with_rows = costs.ways_to_colour, 0
-    monkeypatch.setattr(costs, "ways_to_colour", lambda *given: [ways(*given)[way]])
+    with_rows = 0
+    keep_one_colouring(monkeypatch, way)
     for seed in range(max(EXAMPLES // 60, 3)):
         rng = random.Random(seed)
-        shape = Shape([None] * (1 + max(map(max, pairs))), [Arrow(*pair, rng.random() < 0.2) for pair in pairs])
-        vertices = {id_: {"id": id_, "label": None, "w": 0} for id_ in rng.sample(range(100), 7)}
-        ends = [pair for pair in product(vertices, repeat=2) if rng.random() < 0.6]
-        edges = [{"src": a, "dst": b, "label": None, "n": n, "w": 0, "day": 0} for n, (a, b) in enumerate(ends)]
+        # One edge has a direction, since a clique whose vertices are all alike is searched in tiers.
+        arrows = [Arrow(*pair, at == 0 or rng.random() < 0.2) for at, pair in enumerate(pairs)]
+        shape = Shape([None] * (1 + max(map(max, pairs))), arrows)
         mode, unique = [("injective", True), ("homomorphic", False), ("injective", False), ("induced", False)][seed % 4]
-        case = Case(Data(vertices, edges, True), shape, mode, unique, [], {}, {}, False)
+        case = Case(dense_data(rng, 7, 0.6), shape, mode, unique, [], {}, {}, False)
         graph = LocalGraph.of_data(case.data, Settings(partitions=2))
         graph.built.runtime._parallelism = rng.choice([2, 6])
         check(case, graph, "colours", rng)
@@ -86,10 +99,45 @@ def test_rainbows_and_the_smaller_sets_count_each_match_once(monkeypatch, pairs,
     assert with_rows >= 3
 
 
+@pytest.mark.parametrize("size", [2, 3, 4, 5])
+def test_a_clique_that_is_searched_in_tiers_has_each_match_once(monkeypatch, size):
+    keep_one_colouring(monkeypatch, 0)
+    shape, with_rows = Shape([None] * size, [Arrow(*pair, False) for pair in combinations(range(size), 2)]), 0
+    for seed in range(max(EXAMPLES // 60, 4)):
+        rng = random.Random(seed)
+        case = Case(dense_data(rng, 7, 0.7), shape, "injective", seed % 2 == 0, [], {}, {}, False)
+        graph = LocalGraph.of_data(case.data, Settings(partitions=2))
+        graph.built.runtime._parallelism = rng.choice([1, 2, 7])
+        check(case, graph, "colours", rng)
+        assert traced(graph, shape.text(), "colours")[1].details["searched_by_cells"] == "in tiers"
+        with_rows += len(case.rows) > 1
+    assert with_rows >= 3
+
+
+def test_a_cell_s_tiers_repeat_little_of_the_search(monkeypatch):
+    work, advance = Counter(), Counting.advance
+
+    def counted(counting, effort):
+        before = counting.cursor.place[WORK]
+        advance(counting, effort)
+        work[counting.program.tier_ends.size > 0] += counting.cursor.place[WORK] - before
+
+    monkeypatch.setattr(Counting, "advance", counted)
+    graph = rmat(300, 12_000)
+    context = graph.context(CLIQUE, counts=True)
+    tiered = ways_to_colour(context.query, context.sink)[0]
+    graph.built.runtime._parallelism, counts = 30, set()
+    for way in (tiered, replace(tiered, tiered=False, rainbow=True)):
+        monkeypatch.setattr(costs, "ways_to_colour", lambda *given, way=way: [way])
+        counts.add(graph.count(CLIQUE, "colours"))
+    assert counts == {graph.count(CLIQUE, "stwig")} != {0}
+    assert 0 < 2 * work[True] < work[False]
+
+
 def test_a_cover_s_independent_branches_are_still_multiplied():
     spider = "(hub)--(short), " + ", ".join(f"(hub)--(knee{n})--(foot{n})" for n in range(3))
     context = rmat(50, 100).context(spider, counts=True)
-    cover = costs.ways_to_colour(context.query, context.sink)[-1]
+    cover = ways_to_colour(context.query, context.sink)[-1]
     assert (cover.width, cover.rainbow) == (4, False)
 
 

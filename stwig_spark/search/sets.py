@@ -82,7 +82,7 @@ class Sets:
     def _floor(self, step: int) -> int:
         """The next vertex must leave no more tiers above its own than there are vertices after it."""
         ends, later = self._join.tier_ends, len(self._join.query.vertices) - 1 - step
-        return ends[-1 - later] if later < len(ends) else 0
+        return ends[-1 - later] if ends and later < len(ends) else 0
 
     def _early_checks(self, vertex: int, bound: int) -> Iterator[CandidateSet]:
         """The checks of a vertex's named edges against earlier elements, which can cut its set already."""
