@@ -2,8 +2,11 @@
 
 import argparse
 import json
+import os
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import asdict
 from importlib import import_module
@@ -15,6 +18,7 @@ from benchmarks.suites import ONLY_BY_NAME, QUICK, SELF_CONTAINED, SUITES
 from benchmarks.workloads import FILES
 from stwig_spark.kernels import compile_kernels
 from tests.support.published import DATA
+from tests.support.sparks import end_process_tree
 
 
 def _result(suite: str) -> Path:
@@ -27,6 +31,18 @@ def _run_here(suite: str, quick: bool) -> None:
     if not quick:
         FILES.mkdir(exist_ok=True)
         _result(suite).write_text(json.dumps(asdict(sheet)))
+
+
+def _run_apart(suite: str, quick: bool) -> int:
+    """Peers are killed, and so leave gigabytes of shuffles. All the suite's temporary files go when it ends."""
+    command = [sys.executable, "-m", "benchmarks", "--here", suite, *["--quick"] * quick]
+    with tempfile.TemporaryDirectory(prefix="stwig-bench-", ignore_cleanup_errors=True) as folder:
+        process = subprocess.Popen(command, env=os.environ | {"TMPDIR": folder})
+        try:
+            return process.wait()
+        finally:
+            if process.poll() is None:
+                end_process_tree(process.pid)
 
 
 def _merged(suites: list[str]) -> Sheet:
@@ -57,9 +73,10 @@ def main() -> None:
     if given.here:
         return _run_here(suites[0], given.quick)
     compile_kernels()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     for suite in suites:
         started = time.monotonic()
-        if subprocess.run([sys.executable, "-m", "benchmarks", "--here", suite, *["--quick"] * given.quick]).returncode:
+        if _run_apart(suite, given.quick):
             sys.exit(f"the suite {suite} failed")
         print(f"{suite}: the answers agree ({time.monotonic() - started:.0f} s)", file=sys.stderr)
     if not given.quick:
