@@ -5,13 +5,16 @@ KINDS ?= classic connect
 CONNECT_TESTS ?= test
 PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
 
-.PHONY: demo test lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
+.PHONY: demo test test-slow lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
 
 test: .venv/installed
 	.venv/bin/python $(PYTEST)
+
+test-slow: .venv/installed
+	.venv/bin/python $(PYTEST) -m slow
 
 lint: .venv/with-lint
 	.venv/bin/ruff check .
@@ -60,6 +63,9 @@ fuzz: .venv/installed
 	.venv/bin/python -m pip install -q atheris
 	for parser in pattern motif graph manifest; do \
 	    .venv/bin/python -m tests.fuzz $$parser -max_total_time=60 || exit 1; done
+
+# These JVMs live too briefly to gain from the optimising compiler, and nothing in them is timed.
+bench-quick test-install: export SPARK_SUBMIT_OPTS = -XX:TieredStopAtLevel=1 -XX:+UseSerialGC
 
 .venv-peers/installed: PINS = benchmarks/requirements.txt
 .venv-peers/installed: benchmarks/requirements.txt

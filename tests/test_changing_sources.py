@@ -58,6 +58,7 @@ def test_blocks_that_are_built_again_from_a_replaced_file_are_refused(spark, tmp
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_with_a_work_dir_the_graph_outlives_its_source(spark, tmp_path):
     ring(spark, 0, 600).write.parquet(source := str(tmp_path / "edges"))
     folders = {"work_dir": tmp_path / "work", "local_dir": tmp_path / "mapped"}
@@ -95,6 +96,7 @@ def other_rows_at_every_read(batches):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_input_that_differs_at_every_read_gives_one_consistent_graph(spark):
     edges = spark.range(0, 400, 1, 2).mapInArrow(other_rows_at_every_read, "src long, dst long, label string")
     with Graph(spark.range(40), edges, partitions=3) as graph:

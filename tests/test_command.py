@@ -91,6 +91,7 @@ def test_the_wheel_task_returns_or_raises_and_leaves_spark_running(spark, edges,
     assert spark.range(3).count() == 3
 
 
+@pytest.mark.slow
 def test_generated_graphs_are_seeded_and_their_queries_match(spark, stwig, tmp_path):
     for name in "ab":
         assert stwig("generate", "rmat", tmp_path / name, "--vertices", 100, "--edges", 400, "--labels", 3)[0] == 0
@@ -100,6 +101,7 @@ def test_generated_graphs_are_seeded_and_their_queries_match(spark, stwig, tmp_p
     assert stwig("match", graph[0], query, *graph[1:], "--count", "--limit", 1)[1] == "1\n"
 
 
+@pytest.mark.slow
 def test_on_its_own_it_starts_a_quiet_spark_and_a_closed_pipe_ends_quietly(tmp_path):
     (tmp_path / "edges.csv").write_text("".join(f"{n},{n + 1}\n" for n in range(50_000)))
     with subprocess.Popen(

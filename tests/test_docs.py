@@ -20,6 +20,7 @@ EXAMPLE = re.compile(r"(?<!-->\n)^```(python|sh)\n(.*?)^```", re.S | re.M)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_examples_run(spark, stwig, page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -41,6 +42,7 @@ def test_the_examples_run(spark, stwig, page, tmp_path, monkeypatch):
         assert shown == ["\n".join(names["plan"]["tree"]), *names["plan"]["searches"]]
 
 
+@pytest.mark.slow
 def test_the_worked_example_finds_the_planted_rings(spark):
     example = runpy.run_path(str(ROOT / "examples" / "fraud_rings.py"))
     assert example["main"](spark) == example["PLANTED"]

@@ -122,7 +122,7 @@ def submitted(folder, *flags, executors):
 def test_spark_submit_with_a_packed_environment(wheel, tmp_path):
     python = platform(tmp_path / "packed")
     succeeding(python, "-m", "pip", "install", "--no-deps", wheel, cwd=tmp_path)
-    with tarfile.open(tmp_path / "stwig-env.tar.gz", "w:gz") as archive:
+    with tarfile.open(tmp_path / "stwig-env.tar.gz", "w:gz", compresslevel=1) as archive:
         archive.add(tmp_path / "packed", ".")
     done = submitted(tmp_path, "--archives", "stwig-env.tar.gz#environment", executors="./environment/bin/python")
     assert (done.returncode, done.stdout.splitlines()[-1], "ERROR" in done.stderr) == (0, "2", False), done.stderr[

@@ -45,6 +45,7 @@ def test_python_and_the_jvm_give_an_id_the_same_key(spark):
     assert Keying(True, 3).keys(pa.array(texts)).tolist() == [key for (key,) in keys.collect()]
 
 
+@pytest.mark.slow
 def test_every_method_gives_what_a_built_graph_gives(spark, stored, tmp_path):
     vertices = stored("v", [(id_, "L", 7) for id_ in "xyzq"], "id string, label string, age int")
     edges = stored("e", [*TRIANGLE, ("x", "y", 1), ("x", "gone", 2), (None, "x", 2)], EDGES)
@@ -145,6 +146,7 @@ def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, setting
     assert max(salts) > 0
 
 
+@pytest.mark.slow
 def test_checks_cover_the_rows_that_the_query_reads(spark, stored, stwig, tmp_path):
     edges = stored("e", [*TRIANGLE, ("x", "gone", 2)], EDGES)
     elsewhere = stored("v", [(id_, "L") for id_ in "xyzqq"], "id string, label string")
@@ -187,6 +189,7 @@ def test_labels_seeds_and_conditions_reach_the_file_scan_and_unused_columns_stay
     assert "note" not in plans[0]
 
 
+@pytest.mark.slow
 def test_typed_tables_and_implied_vertices_are_sliced_too(spark, stored):
     people, firms = (stored(name, [(1,), (2,)], "id int") for name in ("people", "firms"))
     there, back = (stored(name, [(1, 1, w), (2, 1, 50)], "src int, dst int, w int") for name, w in (("t", 1), ("b", 2)))

@@ -81,6 +81,7 @@ def interruptible(spark):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark, interruptible):
     with pairs_graph(spark, [pair for pair in combinations(range(200), 2) if sum(pair) % 7]) as graph:
         triangles = graph.count(TRIANGLE)
@@ -138,6 +139,7 @@ def _cached(spark):
     return set(spark.sparkContext._jsc.getPersistentRDDs().keySet().toArray())
 
 
+@pytest.mark.slow
 def test_queries_do_not_pile_up_and_close_or_an_error_leaves_nothing(spark, tmp_path):
     before = _cached(spark)
     with pairs_graph(spark, list(combinations(range(5), 2)), local_dir=tmp_path) as graph:
@@ -161,6 +163,7 @@ def test_queries_do_not_pile_up_and_close_or_an_error_leaves_nothing(spark, tmp_
     assert (list(tmp_path.iterdir()), _cached(spark)) == ([], before)
 
 
+@pytest.mark.slow
 def test_broadcast_and_shuffle_files_do_not_pile_up(spark):
     context = spark.sparkContext
 

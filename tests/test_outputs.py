@@ -57,6 +57,7 @@ def test_results_are_replaced_also_those_of_version_0_1_but_other_part_files_are
     assert (rows(spark.read.parquet(str(old))), spark.read.parquet(str(other)).count()) == ([(1, 2, 3)], 1)
 
 
+@pytest.mark.slow
 def test_a_store_is_built_over_itself_but_is_no_place_for_results(stwig, edges, tmp_path):
     store = tmp_path / "store"
     assert stwig("build", edges, store)[0] == stwig("build", store, store, "--overwrite")[0] == 0

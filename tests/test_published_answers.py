@@ -24,6 +24,7 @@ def test_protein_networks(data, name, strategy):
 
 @pytest.mark.parametrize("strategy", ["replicated", "psgl"])
 @pytest.mark.parametrize("file", ["Wiki-Vote.txt", "facebook_combined.txt", "email-Eu-core.txt"])
+@pytest.mark.slow
 def test_snap_occurrences(data, file, strategy):
     graph = LocalGraph.of_pairs(np.loadtxt(data / "snap" / file, np.int64))
     expected = {row["pattern"]: int(row["occurrences"]) for row in answers("snap") if row["graph"] == file}
@@ -31,12 +32,14 @@ def test_snap_occurrences(data, file, strategy):
     assert {pattern: graph.count(pattern, strategy, unique=True) for pattern in quick} == quick != {}
 
 
+@pytest.mark.slow
 def test_the_command_counts_an_hprd_query_on_spark(data, stwig):
     query = data / "hprd" / "queries" / "query_dense_16_2.graph"
     assert stwig("match", data / "hprd" / "hprd.graph", query, "--count", "--strategy", "stwig")[:2] == (0, "80\n")
 
 
 @pytest.mark.parametrize("size", ["example", "sf0.1"])
+@pytest.mark.slow
 def test_lsqb(spark, data, size):
     expected = [row for row in answers("lsqb") if row[size]]
     with Graph.read(spark, data / "lsqb" / size) as graph:
@@ -44,6 +47,7 @@ def test_lsqb(spark, data, size):
     assert found == [int(row[size]) for row in expected]
 
 
+@pytest.mark.slow
 def test_time_ordered_rings_equal_sql_joins(spark, data):
     with Graph.read(spark, data / "amlsim" / "transactions.csv") as graph:
         spark.read.csv(
@@ -70,6 +74,7 @@ def test_time_ordered_rings_equal_sql_joins(spark, data):
         ("amlsim/transactions.csv", "amlsim/nodes.csv", "20,000 vertices, 117,805 edges"),
     ],
 )
+@pytest.mark.slow
 def test_the_files_read_as_they_are(spark, data, edges, vertices, sizes):
     with Graph.read(spark, data / edges, vertices and data / vertices) as graph:
         assert graph.count("(a)") > 0

@@ -64,12 +64,14 @@ def test_ids_stay_exact(spark, tmp_path, text, edges):
     assert rows(read(spark, tmp_path, "src,dst\n" + text)) == edges
 
 
+@pytest.mark.slow
 def test_a_text_id_after_a_million_numeric_ones(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "_WHOLE_FILE_BYTES", 0)
     edges = read(spark, tmp_path, "src,dst\n" + "1,2\n" * 1_000_000 + "x,2\n")
     assert rows(edges.groupBy("src", "dst").count()) == [("1", "2", 1_000_000), ("x", "2", 1)]
 
 
+@pytest.mark.slow
 def test_vertices_and_edges_whose_ids_look_like_different_types(spark, tmp_path):
     (tmp_path / "v.csv").write_text("Id;Label\n1;A\n2;B\nx9;B\n")
     (tmp_path / "e.csv").write_text("1,2\n")

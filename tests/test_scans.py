@@ -44,6 +44,7 @@ def test_late_rows_are_taken_in_and_a_new_pattern_reports_everything(spark, scan
     assert rows(spark.table("scanned_pairs").select("e.*")) == [(0, 1, 1), (1, 2, 1), (2, 3, 1)]
 
 
+@pytest.mark.slow
 def test_a_changed_pattern_stops_the_scan_until_it_is_accepted(scan):
     scan.define("(a)-->(b)--(c)").add("2", "4,3,2")
     assert "--accept-changes" in scan.refusal()
@@ -51,6 +52,7 @@ def test_a_changed_pattern_stops_the_scan_until_it_is_accepted(scan):
     assert scan.reported() == [(1, 2, 3), (2, 3, 4), (4, 3, 2)]
 
 
+@pytest.mark.slow
 def test_deleted_rows_and_changed_columns_stop_the_scan_until_it_is_rebuilt(scan):
     scan.add("1", "2,3,1", "3,4,2")
     assert "1 edges were deleted or changed" in scan.refusal()
@@ -60,6 +62,7 @@ def test_deleted_rows_and_changed_columns_stop_the_scan_until_it_is_rebuilt(scan
     assert scan.reported() == [(1, 2, 3), (2, 3, 4)]
 
 
+@pytest.mark.slow
 def test_of_two_overlapping_runs_one_commits(scan, monkeypatch):
     commit = Graph._commit
 
@@ -74,6 +77,7 @@ def test_of_two_overlapping_runs_one_commits(scan, monkeypatch):
     assert scan.reported() == [(1, 2, 3), (2, 3, 4)]
 
 
+@pytest.mark.slow
 def test_amlsim_in_batches_equals_one_full_match(spark, stwig, data, tmp_path):
     header, *lines = (data / "amlsim" / "transactions.csv").read_text().splitlines()
     pattern, where = ring(3)
@@ -109,6 +113,7 @@ def test_the_commented_example_is_valid():
     assert len(read_scan(str(ROOT / "conf" / "scan.toml")).patterns) == 2
 
 
+@pytest.mark.slow
 def test_a_mistyped_output_is_refused_before_the_commit_or_corrected_after_it(spark, stwig, tmp_path):
     scan = ScanFolder(spark, stwig, tmp_path).add("1", "1,2,1", "2,3,1")
     assert "there is no schema `fr-ad`" in scan.define(output='{ table = "`fr-ad`.p" }').refusal()
@@ -122,6 +127,7 @@ def test_a_mistyped_output_is_refused_before_the_commit_or_corrected_after_it(sp
     assert scan.reported() == [(1, 2, 3)]
 
 
+@pytest.mark.slow
 def test_a_scan_goes_on_after_its_store_is_compacted(spark, stwig, tmp_path):
     scan = ScanFolder(spark, stwig, tmp_path).define()
     scan.add("1", *(f"{n},{n + 100},1" for n in range(20))).run()

@@ -84,6 +84,7 @@ def test_an_append_sets_indexes_aside_and_checks_its_batch(spark, store):
             graph.with_index("spath", radius=50)
 
 
+@pytest.mark.slow
 def test_the_commands_build_append_and_compact_under_a_running_reader(spark, stwig, tmp_path, monkeypatch):
     monkeypatch.setattr(segments, "VERTEX_INDEX_BYTES", 0)
     monkeypatch.setattr("stwig_spark.store.store.VERTEX_INDEX_BYTES", 0)

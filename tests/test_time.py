@@ -66,6 +66,7 @@ def timed_edges(spark, zone):
 @pytest.mark.parametrize(
     "zone", [pytest.param(zone, marks=[pytest.mark.portable] * ("York" in zone)) for zone in ZONES]
 )
+@pytest.mark.slow
 def test_a_condition_on_times_equals_filtering_afterwards(spark, zone):
     conditions = [*EXACT_EVERYWHERE, *EXACT_IN_A_FIXED_ZONE, *PRUNED]
     with setting(spark, "spark.sql.session.timeZone", zone), Graph(None, timed_edges(spark, zone)) as graph:
