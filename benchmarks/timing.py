@@ -32,10 +32,10 @@ def once(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> Timing:
     return Timing(time.perf_counter() - started, answer)
 
 
-def settled(attempt: Callable[[], Timing]) -> Timing:
+def settled(attempt: Callable[[], Timing], short_seconds: float = _REPEATED_BELOW_SECONDS) -> Timing:
     """The median of three attempts, if one is short."""
     first = attempt()
-    if first.seconds > _REPEATED_BELOW_SECONDS:
+    if first.seconds > short_seconds:
         return first
     return replace(first, seconds=median([first.seconds, attempt().seconds, attempt().seconds]))
 

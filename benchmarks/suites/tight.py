@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from benchmarks import workloads
 from benchmarks.forcing import forced, over_the_best, restart_workers
 from benchmarks.sheet import Sheet, agreed, mebibytes
-from benchmarks.timing import Timing, once, settled, timed
+from benchmarks.timing import Timing, once, settled
 from stwig_spark import Graph
 from stwig_spark.blocks.arrays import distinct, spans
 from stwig_spark.engine.matching import run_query
@@ -22,6 +22,8 @@ from tests.support.local import LocalGraph
 from tests.support.published import DATA
 
 _CNR_TRIANGLES = 20_977_629
+# A strategy that is stopped takes its workers with it, and a new one's start can add seconds to a later query.
+_SHORT_SECONDS = 10
 
 
 def _cnr() -> workloads.Workload:
@@ -50,9 +52,9 @@ def _timings(spark: Any, graph: Graph, pattern: str, budget: int) -> dict[str, T
         return once(count, "auto")
 
     with with_task_memory(graph, Settings().task_memory, tuning=Tuning(driver_seconds=-1)):
-        found = {"roomy": settled(roomy)}
+        found = {"roomy": settled(roomy, _SHORT_SECONDS)}
     with with_task_memory(graph, budget, host_memory=budget):
-        found["tight"] = timed(count, "auto")
+        found["tight"] = settled(partial(once, count, "auto"), _SHORT_SECONDS)
         return found | forced(count, found["tight"], ("psgl", "stwig"), partial(restart_workers, spark))
 
 
