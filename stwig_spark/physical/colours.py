@@ -126,7 +126,7 @@ class Colouring:
     def repeats(self, vertices: int, counting: bool) -> float:
         """In how many searches a partial match with so many coloured vertices comes up, on average."""
         if self.tiered:
-            # A cell makes about those of as many colours as they have vertices.
+            # Roughly, a cell makes the partial matches that lie among as many colours as they have vertices.
             return 1 if vertices == self.width else len(self) * (vertices / self.colours) ** vertices
         in_a_cell = perm(self.width, vertices) if counting and self.counts_rainbows else self.width**vertices
         smaller = [size for size in range(1, self.width) if counting and self.weight(size)]

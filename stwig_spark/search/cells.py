@@ -114,7 +114,10 @@ class Cells:
         vertex_colours = owners_of(fragment.keys, colouring.colours)
         if colouring.tiered:
             searches = self._tiered_searches(task, fragment, vertex_colours)
-            yield from [_WeightedCount(self, searches, 1, task.memo)] if searches and self.sink.counts else searches
+            if not self.sink.counts:
+                yield from searches
+            elif searches:
+                yield _WeightedCount(self, searches, 1, task.memo)
             return
         if not self.sink.counts:
             for search in self._searches(task, fragment, vertex_colours, colouring.cells[number], space):
