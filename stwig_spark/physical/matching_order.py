@@ -228,5 +228,15 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
     return list({f"{cost:.9e}": order for cost, order in sorted(best.values(), reverse=True)}.values())[::-1]
 
 
+def is_plain_square(graph: JoinGraph) -> bool:
+    """Whether it is a cycle of four with no edge to bind and nothing to compare, which `kernels.wedges` can count."""
+    is_cycle = len(graph.sizes) == 4 and all(len(near) == 2 for near in graph.fan_outs)
+    return is_cycle and not graph.named_edges and not graph.compared
+
+
 def choose_order(graph: JoinGraph, counting: bool, first: int | None = None) -> list[int]:
-    return good_orders(graph, counting, first)[0]
+    order = good_orders(graph, counting, first)[0]
+    # The costs do not know the running sum, for which both of the first vertex's neighbours must come before the last.
+    if counting and is_plain_square(graph) and len(set(graph.sizes)) == 1:
+        return [order[0], *sorted(order[1:], key=lambda vertex: vertex not in graph.fan_outs[order[0]])]
+    return order

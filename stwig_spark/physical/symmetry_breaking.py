@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 from stwig_spark.pattern.symmetry import chain_order, full_chain, stabiliser_chain, symmetry_count
 from stwig_spark.physical.join_graph import JoinGraph
-from stwig_spark.physical.matching_order import counting_tree
+from stwig_spark.physical.matching_order import counting_tree, is_plain_square
 from stwig_spark.physical.query import Query
 from stwig_spark.physical.sinks import Sink
 
@@ -50,8 +50,23 @@ def symmetry_constraints(query: Query, sink: Sink, enumerated: Sequence[int]) ->
     return SymmetryConstraints(pairs, multiplier=chain_order(levels))
 
 
+def _from_the_greatest(constraints: SymmetryConstraints, first: int) -> SymmetryConstraints:
+    """The first vertex may as well be the greatest of its orbit as the least, since later levels leave it in place."""
+    return replace(constraints, pairs=tuple(pair[::-1] if pair[0] == first else pair for pair in constraints.pairs))
+
+
 def constraints_for_order(query: Query, sink: Sink, graph: JoinGraph, order: Sequence[int]) -> SymmetryConstraints:
-    if sink.counts and query.injective and full_chain(query.shape):
-        counted = {vertex for node in counting_tree(graph, order).walk() if node.is_tail for vertex in node.elements}
-        order = [element for element in order if element not in counted]
-    return symmetry_constraints(query, sink, order)
+    """Ranks rise with the degree, and a search starts at the least vertex, which has the fewest choices.
+
+    A square that is counted by wedges starts at the greatest instead. It reads the whole list of each of the first
+    vertex's neighbours, so none of them may be a greater hub (Chiba and Nishizeki, 1985).
+    """
+    if not (sink.counts and query.injective and full_chain(query.shape)):
+        return symmetry_constraints(query, sink, order)
+    counted = {vertex for node in counting_tree(graph, order).walk() if node.is_tail for vertex in node.elements}
+    constraints = symmetry_constraints(query, sink, [element for element in order if element not in counted])
+    first, near = order[0], set(query.neighbours[order[0]])
+    is_by_wedges = is_plain_square(graph) and len(query.edges) == 4 and near == set(order[1:3])
+    if is_by_wedges and all((first, other) in constraints.pairs for other in near):
+        return _from_the_greatest(constraints, first)
+    return constraints
