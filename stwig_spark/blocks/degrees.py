@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,3 +25,28 @@ def owned_degrees(blocks: Sequence[Block]) -> tuple[KeyTable, np.ndarray]:
     for block in blocks:
         degrees[table.find(block.keys)] += np.diff(block.offsets)
     return table, degrees
+
+
+class Hubs(NamedTuple):
+    keys: np.ndarray
+    classes: np.ndarray  # of their degrees
+
+    @property
+    def size(self) -> int:
+        return self.keys.nbytes + self.classes.nbytes
+
+
+def owned_hubs(blocks: Sequence[Block], most: int) -> Hubs:
+    """Up to so many of one partition's vertices, those with the greatest degrees. The same blocks give the same."""
+    table, degrees = owned_degrees(blocks)
+    classes = degree_classes(degrees).astype(np.uint8)
+    chosen = np.argsort(classes, kind="stable")[::-1][:most]
+    return Hubs(table.keys[chosen], classes[chosen])
+
+
+def hub_classes(table: KeyTable, hubs: Sequence[Hubs]) -> np.ndarray:
+    """Per vertex of the table, its class of degree if it is among the hubs, and otherwise 0."""
+    classes = np.zeros(table.count + 1, np.uint8)  # the last is for the hubs that the table lacks
+    for own in hubs:
+        classes[table.find(own.keys)] = own.classes
+    return classes[:-1]

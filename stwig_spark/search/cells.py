@@ -1,4 +1,4 @@
-"""The search of one cell of a colouring. It is planned as if the cell were the whole graph, with its own ranks."""
+"""The search of one cell of a colouring. As a rule it is planned as if the cell were the whole graph."""
 
 from __future__ import annotations
 
@@ -7,19 +7,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
 from stwig_spark.blocks.arrays import exact_sum, owners_of
+from stwig_spark.blocks.degrees import Hubs, hub_classes
 from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.pattern.symmetry import symmetry_count
 from stwig_spark.physical.colours import Colouring, has_plain_edges
-from stwig_spark.physical.matching_order import members
+from stwig_spark.physical.join_graph import JoinGraph
+from stwig_spark.physical.matching_order import members, with_edges
 from stwig_spark.physical.query import KEY, Comparison, Operand, Query
-from stwig_spark.physical.scans import ScanList
+from stwig_spark.physical.scans import ScanBatch, ScanList, batch_bytes
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
+from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Task
 from stwig_spark.search.candidates import Candidates
@@ -30,6 +33,23 @@ from stwig_spark.search.running import Search
 _ENOUGH, _ORDER = "a cell has found enough", "the cells' matching order"
 
 
+class CellInput(NamedTuple):
+    """What one partition sends to one cell."""
+
+    batch: ScanBatch
+    hubs: Hubs | None  # where the cells have a `shared_symmetry`
+
+    @property
+    def size(self) -> int:
+        return batch_bytes(self.batch) + (self.hubs.size if self.hubs else 0)
+
+
+class _Cell(NamedTuple):
+    fragment: Fragment
+    colours: np.ndarray  # per vertex, as is the next
+    hub_classes: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class Cells:
     query: Query
@@ -37,6 +57,7 @@ class Cells:
     scans: ScanList
     colouring: Colouring
     most_vertices: int
+    graph: JoinGraph  # as estimated
 
     @cached_property
     def symmetry(self) -> SymmetryConstraints:
@@ -50,6 +71,15 @@ class Cells:
         shape, coloured = self.query.shape, self.colouring.coloured
         marked = replace(shape, colours=tuple(2 * own + (at in coloured) for at, own in enumerate(shape.colours)))
         return replace(self.query, shape=marked, unique=self.query.unique and not self.sink.counts)
+
+    @cached_property
+    def shared_symmetry(self) -> SymmetryConstraints | None:
+        """A symmetry that moves a cover takes a match to another cell. To break it, all cells must rank alike."""
+        query = replace(self.query, unique=False)
+        moves_cover = symmetry_count(self._cell_query.shape) < symmetry_count(query.shape)
+        if not (self.sink.counts and query.injective and moves_cover and self._order):
+            return None
+        return constraints_for_order(query, self.sink, self.graph, with_edges(self.graph, self._order))
 
     @cached_property
     def _rainbow_query(self) -> Query:
@@ -77,57 +107,62 @@ class Cells:
             return np.array([-1 if own in colours else inside for own in every], np.int64)
         return np.array([inside & ~(rainbow << own) if own in colours else 0 for own in every], np.int64)
 
-    def _searches(
-        self, task: Task, fragment: Fragment, vertex_colours: np.ndarray, colours: Sequence[int], space: Workspace
-    ) -> Sequence[Search]:
+    def _searches(self, task: Task, cell: _Cell, colours: Sequence[int], space: Workspace) -> Sequence[Search]:
         """Cells are alike, so the order that a task chooses for its first one serves for the rest."""
-        colouring, is_whole = self.colouring, len(colours) == self.colouring.width
+        fragment, colouring, is_whole = cell.fragment, self.colouring, len(colours) == self.colouring.width
         rainbow = self.sink.counts and is_whole and colouring.counts_rainbows
         query = self._rainbow_query if rainbow else self._cell_query
         if has_plain_edges(query) and (not is_whole or (rainbow and not colouring.covers_only)):
-            fragment = _with_edges_between(fragment, vertex_colours, self._partners(colours, rainbow), space)
+            fragment = _with_edges_between(fragment, cell.colours, self._partners(colours, rainbow), space)
         is_inside = np.zeros(colouring.colours, bool)
         is_inside[list(colours)] = True
-        among = dict.fromkeys(colouring.coloured, is_inside[vertex_colours])
+        among = dict.fromkeys(colouring.coloured, is_inside[cell.colours])
         candidates = Candidates(query, self.scans, fragment, space, among)
-        searches = plan_searches(query, self.sink, candidates, space, order=task.memo.get(_ORDER, self._order)).searches
+        symmetry, order = self.shared_symmetry, task.memo.get(_ORDER, self._order)
+        searches = plan_searches(query, self.sink, candidates, space, symmetry, order, cell.hub_classes).searches
         if searches and _ORDER not in task.memo and query.delta_filter is None:
             task.memo[_ORDER] = [element for element in searches[0].order if element < len(query.vertices)]
         return searches
 
-    def _tiered_searches(self, task: Task, fragment: Fragment, vertex_colours: np.ndarray) -> Sequence[Search]:
+    def _tiered_searches(self, task: Task, cell: _Cell) -> Sequence[Search]:
         """Each colour that the cell's own matches must have is a tier. Its other colours share the first."""
         colouring, query, space = self.colouring, self._cell_query, task.workspace()
         required = list(members(colouring.required(task.partition)))
         tiers = np.zeros(colouring.colours, np.uint8)
         tiers[required] = 1 + np.arange(len(required))
-        candidates = Candidates(query, self.scans, fragment, space)
-        return plan_tiered_searches(query, self.sink, candidates, space, tiers[vertex_colours], len(required))
+        candidates = Candidates(query, self.scans, cell.fragment, space)
+        return plan_tiered_searches(query, self.sink, candidates, space, tiers[cell.colours], len(required))
+
+    def _received(self, task: Task, space: Workspace) -> _Cell:
+        inputs: list[CellInput] = task.shuffle_input
+        fragment = number_fragment(self.scans, (own.batch for own in inputs), self.most_vertices, space)
+        hubs = [own.hubs for own in inputs if own.hubs]
+        inputs.clear()
+        classes = hub_classes(fragment.table, hubs) if hubs else None
+        return _Cell(fragment, owners_of(fragment.keys, self.colouring.colours), classes)
 
     def search(self, task: Task) -> Iterator[SearchTask]:
         """Of the cell whose scan results are the task's input."""
         colouring, number, space = self.colouring, task.partition, task.workspace()
         if _ENOUGH in task.memo:
             return
-        fragment = number_fragment(self.scans, task.shuffle_input, self.most_vertices, space)
-        task.shuffle_input.clear()
-        vertex_colours = owners_of(fragment.keys, colouring.colours)
+        cell = self._received(task, space)
         if colouring.tiered:
-            searches = self._tiered_searches(task, fragment, vertex_colours)
+            searches = self._tiered_searches(task, cell)
             if not self.sink.counts:
                 yield from searches
             elif searches:
                 yield _WeightedCount(self, searches, 1, task.memo)
             return
         if not self.sink.counts:
-            for search in self._searches(task, fragment, vertex_colours, colouring.cells[number], space):
+            for search in self._searches(task, cell, colouring.cells[number], space):
                 bits = 1 << owners_of(search.decoder.keys, colouring.colours).astype(np.int64)
                 yield replace(search, owns=partial(_uses, bits, list(colouring.coloured), colouring.required(number)))
             return
         for colours, weight in colouring.counted_in(number):
             if _ENOUGH in task.memo:
                 return
-            if searches := self._searches(task, fragment, vertex_colours, colours, task.workspace()):
+            if searches := self._searches(task, cell, colours, task.workspace()):
                 yield _WeightedCount(self, searches, weight, task.memo)
 
 

@@ -44,8 +44,12 @@ def plan_searches(
     space: Workspace,
     symmetry: SymmetryConstraints | None = None,
     order: Sequence[int] | None = None,
+    hub_classes: np.ndarray | None = None,
 ) -> LocalPlan[Search]:
-    """Partitions that share a query must agree on `symmetry`. Without it, the candidates must be all that there are."""
+    """Partitions that share a query must agree on `symmetry`. Without it, the candidates must be all that there are.
+
+    They then rank the vertices by key, or first by `hub_classes`, on which they must agree too.
+    """
     if not candidates.refine():
         return LocalPlan([], symmetry or SymmetryConstraints())
     sees_all = symmetry is None
@@ -53,7 +57,7 @@ def plan_searches(
     if classes is not None:
         # An order between vertices would tell equivalent ones apart.
         symmetry = symmetry_constraints(query, sink, ())
-    encoder = Encoder(query, candidates, space, sees_all, classes)
+    encoder = Encoder(query, candidates, space, sees_all, classes, tiers=hub_classes)
     joins = list(joins_of(query, sink, candidates))
     ordered = _ordered(joins, order, symmetry)
     searches = _compiled(ordered, encoder)

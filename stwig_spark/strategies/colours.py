@@ -7,23 +7,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from math import ceil
 
 import numpy as np
 
 from stwig_spark.blocks.arrays import NO_KEYS, owners_of, rows_by_group
+from stwig_spark.blocks.degrees import owned_hubs
 from stwig_spark.blocks.selection import Records, Relation
 from stwig_spark.physical.bindings import Bindings
 from stwig_spark.physical.choice import exploration_pays
 from stwig_spark.physical.colours import Colouring
 from stwig_spark.physical.costs import best_colouring
-from stwig_spark.physical.scans import ScanBatch, ScanResult, batch_bytes
+from stwig_spark.physical.scans import ScanResult
 from stwig_spark.physical.sinks import SearchTask
 from stwig_spark.physical.trace import Trace
 from stwig_spark.runtime.stages import Broadcast, Stage, Task
-from stwig_spark.search.cells import Cells
+from stwig_spark.search.cells import CellInput, Cells
 from stwig_spark.strategies.context import Context, DistributedPlan
 from stwig_spark.strategies.exploration import explore
 from stwig_spark.strategies.reader import PartitionReader
+
+# Of a cell, for each hub whose degree it is told. That adds a few percent to what is sent.
+_BYTES_PER_HUB = 200
 
 
 def choose_colouring(context: Context, bindings: Bindings) -> Colouring:
@@ -41,10 +46,14 @@ def choose_colouring(context: Context, bindings: Bindings) -> Colouring:
 def plan(context: Context, bindings: Bindings) -> DistributedPlan:
     if exploration_pays(context.estimate(bindings), context.hosts.memory, context.settings):
         bindings = explore(context, bindings).bindings
-    colouring, scans = choose_colouring(context, bindings), context.estimate(bindings).all_scans
-    cells = Cells(context.query, context.sink, scans, colouring, context.statistics.vertex_total)
+    colouring, estimates = choose_colouring(context, bindings), context.estimate(bindings)
+    vertices = context.statistics.vertex_total
+    cells = Cells(context.query, context.sink, estimates.all_scans, colouring, vertices, estimates.join_graph)
+    hubs_each = ceil(estimates.all_bytes * colouring.share / _BYTES_PER_HUB / context.partitions)
+    if cells.shared_symmetry:
+        context.trace.note(ranked_by_cells="alike, with the hubs last")
     sent = context.runtime.broadcast(cells)
-    sending = context.stage(partial(_send, sent), bindings, sent)
+    sending = context.stage(partial(_send, sent, hubs_each), bindings, sent)
     stage = Stage(partial(_search_cell, sent), len(colouring), (sent,), (sending,))
     return DistributedPlan([stage], cells.symmetry, (), partial(_record, context.trace), is_signed=context.sink.counts)
 
@@ -55,7 +64,7 @@ def _record(trace: Trace, metrics: list[list[int]]) -> None:
 
 
 def _search_cell(sent: Broadcast[Cells], task: Task) -> Iterator[int | SearchTask]:
-    yield sum(map(batch_bytes, task.shuffle_input))
+    yield sum(own.size for own in task.shuffle_input)
     yield from task.read(sent).search(task)
 
 
@@ -78,10 +87,11 @@ class _Piece:
         return self._data.of_leaves(has_colour.take(self._leaf_colours))
 
 
-def _send(sent: Broadcast[Cells], reader: PartitionReader) -> Iterator[tuple[int, ScanBatch]]:
+def _send(sent: Broadcast[Cells], most_hubs: int, reader: PartitionReader) -> Iterator[tuple[int, CellInput]]:
     """A partition's vertices have few colours, since both come from one hash."""
     cells = reader.task.read(sent)
     count = cells.colouring.colours
+    hubs = owned_hubs(reader.partition.blocks, most_hubs) if cells.shared_symmetry else None
     pieces = [
         _Piece(cells, scan, colour, data.of_roots(rows))
         for scan, data in reader.scan(cells.scans)
@@ -91,5 +101,6 @@ def _send(sent: Broadcast[Cells], reader: PartitionReader) -> Iterator[tuple[int
         has_colour = np.zeros(count, bool)
         has_colour[list(colours)] = True
         parts = ((piece.scan, piece.within(has_colour)) for piece in pieces)
-        if batch := [ScanResult(scan, data) for scan, data in parts if data is not None and len(data.roots)]:
-            yield number, batch
+        batch = [ScanResult(scan, data) for scan, data in parts if data is not None and len(data.roots)]
+        if batch or hubs:
+            yield number, CellInput(batch, hubs)
