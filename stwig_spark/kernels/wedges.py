@@ -5,7 +5,7 @@ intersections. If S hardly changes between visits, it is cheaper to keep, for ev
 it neighbours: the count is then one pass over T. `Wedges.counts` always holds that for the vertices in `held`.
 
 If S = [1, 2], 1 neighbours 5 and 6, and 2 neighbours 6, then counts[5] = 1 and counts[6] = 2. For T = [5, 6, 7] the
-count is 1 + 2 + 0.
+count is 1 + 2 + 0. If an earlier step has taken 2, it stays held, and its one neighbour in T is taken off the count.
 """
 
 from __future__ import annotations
@@ -39,12 +39,9 @@ def _add_neighbours(program: Program, cursor: Cursor, wedges: Wedges, start: int
 
 @helper
 def _change(program: Program, cursor: Cursor, wedges: Wedges, items: Ints, adjacency: int, apply: bool) -> int:
-    """What it costs to hold the unused ones of `items` instead; with `apply`, also update the counts."""
+    """What it costs to hold `items` instead; with `apply`, also update the counts."""
     old, held_end, new, cost = wedges.state[HELD_START], wedges.state[HELD_END], 0, 0
     while old < held_end or new < len(items):
-        if new < len(items) and cursor.used[items[new]]:
-            new += 1
-            continue
         if new == len(items) or (old < held_end and wedges.held[old] < items[new]):
             vertex, sign, old = wedges.held[old], -1, old + 1
         elif old == held_end or items[new] < wedges.held[old]:
@@ -66,16 +63,23 @@ def _drops_a_prefix(program: Program, cursor: Cursor, wedges: Wedges, step: int,
     source, state = program.steps[step, p.SOURCE], wedges.state
     first, last = cursor.spans[source, p.FIRST], cursor.spans[source, p.LAST]
     is_same = state[SET_VERSION] == cursor.spans[program.sets[source, p.BASE], p.VERSION] and state[SET_LAST] == last
-    if not is_same or first < state[SET_FIRST] or state[HELD_END] - state[HELD_START] != last - state[SET_FIRST]:
+    if not is_same or first < state[SET_FIRST]:
         return False
-    for earlier in range(step):
-        if contains(members(program, cursor, source), first, last, cursor.bound[earlier]):
-            return False
     for vertex in wedges.held[state[HELD_START] : state[HELD_START] + first - state[SET_FIRST]]:
         start, end = program.offsets[adjacency, vertex], program.offsets[adjacency, vertex + 1]
         _add_neighbours(program, cursor, wedges, start, end, -1)
     state[HELD_START] += first - state[SET_FIRST]
     return True
+
+
+@helper
+def _unused_in_both(cursor: Cursor, one: Ints, other: Ints) -> int:
+    few, many = (one, other) if len(one) < len(other) else (other, one)
+    cursor.place[p.WORK] += SEARCH_COST * len(few)
+    count = 0
+    for vertex in few:
+        count += not cursor.used[np.uint32(vertex)] and contains(many, 0, len(many), vertex)
+    return count
 
 
 @helper
@@ -96,13 +100,16 @@ def count_wedges(program: Program, cursor: Cursor, wedges: Wedges, step: int) ->
         for apply in (False, True):
             if _change(program, cursor, wedges, items, adjacency, apply) > state[SPENT]:
                 return -1
-        size = 0
-        for vertex in items:
-            wedges.held[size] = vertex
-            size += not cursor.used[vertex]
-        state[HELD_START], state[HELD_END], state[SPENT] = 0, size, 0
+        for at in range(len(items)):
+            wedges.held[at] = items[at]
+        state[HELD_START], state[HELD_END], state[SPENT] = 0, len(items), 0
     state[SET_FIRST], state[SET_LAST] = spans[source, p.FIRST], spans[source, p.LAST]
     state[SET_VERSION], count = version, 0
     for vertex in ends:
         count += wedges.counts[np.uint32(vertex)] * (not cursor.used[np.uint32(vertex)])
+    for earlier in range(step * program.injective):
+        taken = cursor.bound[earlier]
+        if program.steps[earlier, p.KIND] != p.EDGE and contains(items, 0, len(items), taken):
+            start, end = program.offsets[adjacency, taken], program.offsets[adjacency, taken + 1]
+            count -= _unused_in_both(cursor, program.targets[start:end], ends)
     return count
