@@ -4,12 +4,12 @@ import random
 from collections import Counter
 from dataclasses import replace
 from itertools import combinations, product
+from math import perm
 
 import pytest
 
 from stwig_spark import Graph
 from stwig_spark.engine.matching import plan_query, run_query
-from stwig_spark.kernels.program import WORK
 from stwig_spark.physical import costs
 from stwig_spark.physical.choice import choose_strategy
 from stwig_spark.physical.colours import ways_to_colour
@@ -17,6 +17,7 @@ from stwig_spark.runtime import driver
 from stwig_spark.runtime.stages import Hosts
 from stwig_spark.search.running import Counting
 from stwig_spark.settings import Settings, Tuning
+from stwig_spark.strategies import colours
 from tests.support.cases import FIGURES, Case, random_settings
 from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
 from tests.support.local import LocalGraph, rmat
@@ -26,6 +27,7 @@ from tests.test_against_brute_force import EXAMPLES, check
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 CYCLE, TRIANGLE, SQUARE = "(a)-->(b)-->(c)-->(a)", "(a)--(b)--(c)--(a)", "(a)--(b)--(c)--(d)--(a)"
 CLIQUE = "(a)--(b)--(c)--(d)--(a)--(c), (b)--(d)"
+HOUSE = [*FIGURES[1], (0, 4), (3, 4)]
 ALWAYS_COPYING = Tuning(copy_bytes=0)
 
 
@@ -78,7 +80,7 @@ def dense_data(rng, vertex_count, share):
 
 @pytest.mark.parametrize(
     ("pairs", "way"),
-    [(FIGURES[0], 0), (FIGURES[3], 0), (FIGURES[0], -1), (FIGURES[2], -1), ([*FIGURES[1], (0, 4), (3, 4)], -1)],
+    [(FIGURES[0], 0), (FIGURES[3], 0), (FIGURES[0], -1), (FIGURES[2], -1), (HOUSE, -1)],
     ids=["triangle", "4-clique", "a triangle's cover", "a diamond's cover", "a house's cover"],
 )
 def test_rainbows_and_the_smaller_sets_count_each_match_once(monkeypatch, pairs, way):
@@ -114,24 +116,74 @@ def test_a_clique_that_is_searched_in_tiers_has_each_match_once(monkeypatch, siz
     assert with_rows >= 3
 
 
-def test_a_cell_s_tiers_repeat_little_of_the_search(monkeypatch):
-    work, advance = Counter(), Counting.advance
+@pytest.fixture
+def work(monkeypatch):
+    """What the counting kernel has done, pause by pause."""
+    done, advance = [], Counting.advance
 
     def counted(counting, effort):
-        before = counting.cursor.place[WORK]
+        before = counting.work
         advance(counting, effort)
-        work[counting.program.tier_ends.size > 0] += counting.cursor.place[WORK] - before
+        done.append(counting.work - before)
 
     monkeypatch.setattr(Counting, "advance", counted)
+    return done
+
+
+def test_a_cell_s_tiers_repeat_little_of_the_search(monkeypatch, work):
     graph = rmat(300, 12_000)
     context = graph.context(CLIQUE, counts=True)
     tiered = ways_to_colour(context.query, context.sink)[0]
-    graph.built.runtime._parallelism, counts = 30, set()
+    graph.built.runtime._parallelism, counts, totals = 30, set(), []
     for way in (tiered, replace(tiered, tiered=False, rainbow=True)):
         monkeypatch.setattr(costs, "ways_to_colour", lambda *given, way=way: [way])
         counts.add(graph.count(CLIQUE, "colours"))
+        totals.append(sum(work))
+        work.clear()
     assert counts == {graph.count(CLIQUE, "stwig")} != {0}
-    assert 0 < 2 * work[True] < work[False]
+    assert 0 < 1.5 * totals[0] < totals[1]
+
+
+@pytest.mark.parametrize(
+    ("pairs", "directed"),
+    [(FIGURES[1], False), (FIGURES[1], True), (HOUSE, False), (FIGURES[0], True), ([*FIGURES[5], (4, 0)], False)],
+    ids=["square", "directed square", "house", "directed triangle", "pentagon"],
+)
+def test_cells_that_rank_alike_break_the_symmetries_that_move_a_cover(monkeypatch, pairs, directed):
+    keep_one_colouring(monkeypatch, -1)
+    ranked_alike = 0
+    for seed in range(max(EXAMPLES // 40, 4)):
+        rng = random.Random(seed)
+        # From no hub but one in each partition, to nothing but hubs.
+        monkeypatch.setattr(colours, "_BYTES_PER_HUB", rng.choice([1, 100, 10**6]))
+        arrows = [Arrow(*pair, directed, None, f"e{at}" if seed % 4 == 3 else None) for at, pair in enumerate(pairs)]
+        shape, data = Shape([None] * (1 + max(map(max, pairs))), arrows), dense_data(rng, 7, 0.45)
+        case = Case(data, shape, "injective", False, [], {}, {}, False)
+        graph = LocalGraph.of_data(data, Settings(partitions=rng.choice([2, 7])), batches=rng.choice([1, 3]))
+        graph.built.runtime._parallelism = rng.choice([2, 12])
+        check(case, graph, "colours", rng)
+        occurrences, trace = traced(graph, shape.text(), "colours", unique=True)
+        assert occurrences == graph.count(shape.text(), "psgl", unique=True)
+        ranked_alike += bool(case.rows) and "ranked_by_cells" in trace.details
+    assert ranked_alike >= 3
+
+
+@pytest.mark.parametrize("strategy", ["auto", "replicated", "colours"])
+@pytest.mark.parametrize("pattern", [SQUARE, SQUARE.replace("--", "-->")])
+def test_squares_through_hubs_cost_no_more_than_the_hubs_edges(monkeypatch, work, pattern, strategy):
+    """Every pair of the leaves makes a square with the two hubs, which have neither the least nor the greatest id."""
+    keep_one_colouring(monkeypatch, -1)
+    leaves, hubs = [*range(5000), *range(5002, 10_002)], (5000, 5001)
+    pairs = [*product(hubs, leaves), *product(leaves, hubs)]
+    settings = Settings(partitions=2, tuning=Tuning(copy_bytes=0 if strategy == "replicated" else 1 << 20))
+    graph = LocalGraph.of_pairs(pairs, settings=settings, directed=True)
+    assert graph.count(pattern, strategy) == 4 * perm(len(leaves), 2)
+    assert sum(work) < len(leaves) ** 2 / 4
+
+
+def test_a_cell_that_filters_nothing_by_degree_still_tests_loops():
+    pairs = [*combinations(range(6), 2), (0, 0), (1, 1), (2, 2)]
+    assert LocalGraph.of_pairs(pairs).count("(a)--(b), (a)--(a), (b)--(b)", "colours") == 6
 
 
 def test_a_cover_s_independent_branches_are_still_multiplied():

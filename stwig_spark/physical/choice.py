@@ -14,7 +14,7 @@ from stwig_spark.settings import Settings, format_bytes
 
 # Spark's default spark.driver.maxResultSize is twice this.
 _MOST_GATHERED = 512 << 20
-_LARGE_PATTERN = 6  # vertices
+LARGE_PATTERN = 6  # vertices
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def should_copy(estimates: Estimates, hosts: Hosts, settings: Settings) -> bool:
     which pays for a large pattern, and a lazy DataFrame gets its result more cheaply.
     """
     most = gather_room(settings)
-    suits_gathering = estimates.sink.gives_batches or len(estimates.query.vertices) >= _LARGE_PATTERN
+    suits_gathering = estimates.sink.gives_batches or len(estimates.query.vertices) >= LARGE_PATTERN
     if not suits_gathering or not settings.tuning.copy_bytes:
         most = min(most, settings.tuning.copy_bytes)
     return estimates.all_bytes > most and why_no_copy(estimates, hosts) is None

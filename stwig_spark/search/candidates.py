@@ -51,10 +51,18 @@ class Candidates:
     """
 
     def __init__(
-        self, query: Query, scans: ScanList, fragment: Fragment, space: Workspace, among: Mapping[int, np.ndarray] = {}
+        self,
+        query: Query,
+        scans: ScanList,
+        fragment: Fragment,
+        space: Workspace,
+        among: Mapping[int, np.ndarray] = {},
+        filters_by_degree: bool = True,
     ) -> None:
         """`among` has, for some pattern vertices, flags for the only vertices that may be their candidates."""
         self._query, self._scans, self._space, self.fragment = query, scans, space, fragment
+        # The search follows no loop, so only that filter tests them.
+        self._filters_by_degree = filters_by_degree or any(edge.is_loop for edge in query.edges)
         self._count = len(fragment.keys)
         self._masks: list[np.ndarray] = []
         self._by_size: dict[int, list[int]] = {}
@@ -119,6 +127,10 @@ class Candidates:
     def degrees(self, edge: QueryEdge) -> Degrees:
         """Good until the next call, which may reuse the arrays. Each takes a pass over the edges."""
         known, pairs_key = self._degrees, self.pairs_key(edge)
+        reverse = PairsKey(pairs_key.relation, pairs_key.target_class, pairs_key.source_class)
+        if pairs_key not in known and reverse in known and self.pairs(edge).mirrored:
+            pairs, into, out = known[reverse]
+            return Degrees(pairs, out, into)
         if pairs_key not in known:
             if len(known) < _DEGREES_KEPT:
                 out, into = self._space.zeros((2, self._count), np.int32)
@@ -165,7 +177,7 @@ class Candidates:
         """Drop candidates that lack their pattern vertex's edges, until little changes. Are some left for each?"""
         positive = [self.as_scanned(edge) for edge in self._query.positive_edges]
         groups = self._alike(positive)
-        for _ in range(_MOST_ROUNDS if all(self.sizes) else 0):
+        for _ in range(_MOST_ROUNDS if self._filters_by_degree and all(self.sizes) else 0):
             before, is_uniform = sum(self.sizes), len(groups) <= 1
             self._filter_by_degree(groups)
             groups = self._alike(positive)

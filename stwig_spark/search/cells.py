@@ -16,6 +16,7 @@ from stwig_spark.blocks.degrees import Hubs, hub_classes
 from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.pattern.symmetry import symmetry_count
+from stwig_spark.physical.choice import LARGE_PATTERN
 from stwig_spark.physical.colours import Colouring, has_plain_edges
 from stwig_spark.physical.join_graph import JoinGraph
 from stwig_spark.physical.matching_order import members, with_edges
@@ -100,6 +101,11 @@ class Cells:
         inner, hops = query.distances([first], within=coloured), query.distances([first])
         return sorted(hops, key=lambda own: (inner.get(own, inf), hops[own], own not in coloured, -degrees[own]))
 
+    @property
+    def _filter_pays(self) -> bool:
+        """A small pattern whose vertices are all alike loses few candidates, and its classes would each need lists."""
+        return len(self.query.vertices) >= LARGE_PATTERN or len(set(self.query.vertices)) > 1
+
     def _partners(self, colours: Sequence[int], rainbow: bool) -> np.ndarray:
         """For each colour, a bit for every one that it may share an edge with, in a search of these colours."""
         inside, every = sum(1 << own for own in colours), range(self.colouring.colours)
@@ -117,7 +123,7 @@ class Cells:
         is_inside = np.zeros(colouring.colours, bool)
         is_inside[list(colours)] = True
         among = dict.fromkeys(colouring.coloured, is_inside[cell.colours])
-        candidates = Candidates(query, self.scans, fragment, space, among)
+        candidates = Candidates(query, self.scans, fragment, space, among, self._filter_pays)
         symmetry, order = self.shared_symmetry, task.memo.get(_ORDER, self._order)
         searches = plan_searches(query, self.sink, candidates, space, symmetry, order, cell.hub_classes).searches
         if searches and _ORDER not in task.memo and query.delta_filter is None:
@@ -130,7 +136,7 @@ class Cells:
         required = list(members(colouring.required(task.partition)))
         tiers = np.zeros(colouring.colours, np.uint8)
         tiers[required] = 1 + np.arange(len(required))
-        candidates = Candidates(query, self.scans, cell.fragment, space)
+        candidates = Candidates(query, self.scans, cell.fragment, space, filters_by_degree=self._filter_pays)
         return plan_tiered_searches(query, self.sink, candidates, space, tiers[cell.colours], len(required))
 
     def _received(self, task: Task, space: Workspace) -> _Cell:
