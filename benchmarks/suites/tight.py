@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 from statistics import geometric_mean
-from typing import Any
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -22,8 +21,8 @@ from tests.support.local import LocalGraph
 from tests.support.published import DATA
 
 _CNR_TRIANGLES = 20_977_629
-# A strategy that is stopped takes its workers with it, and a new one's start can add seconds to a later query.
-_SHORT_SECONDS = 10
+_SHORT_SECONDS = 10  # a shorter time is the median of three
+_WARM_UP_ROUNDS = 10
 
 
 def _cnr() -> workloads.Workload:
@@ -41,43 +40,53 @@ def _quarter(graph: LocalGraph) -> int:
     return int(context.estimate(context.seeds).all_bytes / 4)
 
 
-def _timings(spark: Any, graph: Graph, pattern: str, budget: int) -> dict[str, Timing]:
+def _count(graph: Graph, pattern: str, strategy: str) -> int:
+    return graph.count(pattern, unique=True, strategy=strategy)
+
+
+def _under_auto(graph: Graph, pattern: str, budget: int) -> dict[str, Timing]:
     """Roomy, every query makes its own copy, and the driver leaves the search to Spark."""
 
-    def count(strategy: str) -> int:
-        return graph.count(pattern, unique=True, strategy=strategy)
-
-    def roomy() -> Timing:
+    def attempt() -> Timing:
         graph._state.runtime.forget_copies()
-        return once(count, "auto")
+        return once(_count, graph, pattern, "auto")
 
     with with_task_memory(graph, Settings().task_memory, tuning=Tuning(driver_seconds=-1)):
-        found = {"roomy": settled(roomy, _SHORT_SECONDS)}
+        roomy = settled(attempt, _SHORT_SECONDS)
     with with_task_memory(graph, budget, host_memory=budget):
-        found["tight"] = settled(partial(once, count, "auto"), _SHORT_SECONDS)
-        return found | forced(count, found["tight"], ("psgl", "stwig"), partial(restart_workers, spark))
+        return {"roomy": roomy, "tight": settled(attempt, _SHORT_SECONDS)}
+
+
+def _timings(work: workloads.Workload, patterns: dict[str, str]) -> dict[str, dict[str, Timing]]:
+    """The named strategies come last, since one that is stopped takes the warm workers with it."""
+    budget = _quarter(LocalGraph.of_pairs(_pairs(work), settings=Settings(partitions=2)))
+    with workloads.bench_spark() as spark, work.graph(spark, driver_memory=0) as graph:
+        workloads.warm_up(spark)
+        # The shortest times are mostly the JVM's, which keeps getting quicker for its first hundred jobs or so.
+        for _ in range(_WARM_UP_ROUNDS):
+            _under_auto(graph, workloads.TRIANGLE, budget)
+        found = {name: _under_auto(graph, pattern, budget) for name, pattern in patterns.items()}
+        with with_task_memory(graph, budget, host_memory=budget):
+            for name, own in found.items():
+                ask = partial(_count, graph, patterns[name])
+                own |= forced(ask, own["tight"], ("psgl", "stwig"), partial(restart_workers, spark))
+        return found
 
 
 def _times(sheet: Sheet, cases: dict[workloads.Workload, dict[str, tuple[str, int | None]]]) -> None:
     slower: list[float] = []
     against: dict[str, list[float]] = {"psgl": [], "stwig": []}
-    with workloads.bench_spark() as spark:
-        workloads.warm_up(spark)
-        for work, patterns in cases.items():
-            budget = _quarter(LocalGraph.of_pairs(_pairs(work), settings=Settings(partitions=2)))
-            with work.graph(spark, driver_memory=0) as graph:
-                graph.count(workloads.TRIANGLE, strategy="colours")
-                for name, (pattern, known) in patterns.items():
-                    found = _timings(spark, graph, pattern, budget)
-                    agreed(name, found.values(), *filter(None, [known]))
-                    slower.append(found["tight"].seconds / found["roomy"].seconds)
-                    for way, ratios in against.items():
-                        # One that was stopped before `auto` had finished says nothing.
-                        if not found[way].cut_off or found[way].seconds >= found["tight"].seconds:
-                            ratios.append(over_the_best(found["tight"], [found[way]]))
-                    row = {"roomy": found["roomy"], "tight": found["tight"], "ratio": f"{slower[-1]:.1f}×"}
-                    others = {f"tight, `{way}`": found[way] for way in ("psgl", "stwig")}
-                    sheet.row("tight", {"graph": work.name, "pattern": name, **row, **others})
+    for work, patterns in cases.items():
+        for name, found in _timings(work, {name: text for name, (text, _) in patterns.items()}).items():
+            agreed(name, found.values(), *filter(None, [patterns[name][1]]))
+            slower.append(found["tight"].seconds / found["roomy"].seconds)
+            for way, ratios in against.items():
+                # One that was stopped before `auto` had finished says nothing.
+                if not found[way].cut_off or found[way].seconds >= found["tight"].seconds:
+                    ratios.append(over_the_best(found["tight"], [found[way]]))
+            row = {"roomy": found["roomy"], "tight": found["tight"], "ratio": f"{slower[-1]:.1f}×"}
+            others = {f"tight, `{way}`": found[way] for way in against}
+            sheet.row("tight", {"graph": work.name, "pattern": name, **row, **others})
     sheet.at_most("Tight against roomy budgets: the geometric mean", geometric_mean(slower), 4)
     sheet.at_most("Tight against roomy budgets: the worst", max(slower), 8)
     sheet.at_most("Tight: `auto` against `psgl`, the worst", max(against["psgl"]), 1.5)
