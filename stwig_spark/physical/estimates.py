@@ -158,4 +158,4 @@ class Estimates:
         """
         if not (self.query.unique or (self.sink.counts and self.sink.limit is None)):
             return SymmetryConstraints()
-        return constraints_for_order(self.query, self.sink, self.join_graph, self.order())
+        return constraints_for_order(self.query, self.sink, self.join_graph, self.order(), by_degree=False)

@@ -21,6 +21,7 @@ from stwig_spark.physical.join_graph import JoinGraph
 # Trying one more order takes about as long as this many moves of the search, per pattern vertex.
 _MOVES_PER_TRIAL = 30_000
 _MOST_EFFORT = 80_000  # trials × vertices²
+_EVEN_RATIO = 4
 
 
 def members(mask: int) -> Iterator[int]:
@@ -229,14 +230,20 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
 
 
 def is_plain_square(graph: JoinGraph) -> bool:
-    """Whether it is a cycle of four with no edge to bind and nothing to compare, which `kernels.wedges` can count."""
+    """Whether it is a cycle of four with no edge to bind and no other condition, which `kernels.wedges` can count."""
     is_cycle = len(graph.sizes) == 4 and all(len(near) == 2 for near in graph.fan_outs)
-    return is_cycle and not graph.named_edges and not graph.compared
+    return is_cycle and not graph.compared and [own.bit_count() for own in graph.dependencies] == [2] * 4
+
+
+def _is_even(graph: JoinGraph) -> bool:
+    """Whether no vertex or edge is so much rarer than the others that the order should follow it."""
+    densities = [own.density for near in graph.fan_outs for own in near.values()]
+    return all(max(values) <= _EVEN_RATIO * min(values) for values in (graph.sizes, densities))
 
 
 def choose_order(graph: JoinGraph, counting: bool, first: int | None = None) -> list[int]:
     order = good_orders(graph, counting, first)[0]
     # The costs do not know the running sum, for which both of the first vertex's neighbours must come before the last.
-    if counting and is_plain_square(graph) and len(set(graph.sizes)) == 1:
+    if counting and is_plain_square(graph) and _is_even(graph):
         return [order[0], *sorted(order[1:], key=lambda vertex: vertex not in graph.fan_outs[order[0]])]
     return order

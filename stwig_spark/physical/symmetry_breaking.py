@@ -55,8 +55,10 @@ def _from_the_greatest(constraints: SymmetryConstraints, first: int) -> Symmetry
     return replace(constraints, pairs=tuple(pair[::-1] if pair[0] == first else pair for pair in constraints.pairs))
 
 
-def constraints_for_order(query: Query, sink: Sink, graph: JoinGraph, order: Sequence[int]) -> SymmetryConstraints:
-    """Ranks rise with the degree, and a search starts at the least vertex, which has the fewest choices.
+def constraints_for_order(
+    query: Query, sink: Sink, graph: JoinGraph, order: Sequence[int], by_degree: bool = True
+) -> SymmetryConstraints:
+    """Where vertices are ranked `by_degree`, a search starts at the least vertex, which has the fewest choices.
 
     A square that is counted by wedges starts at the greatest instead. It reads the whole list of each of the first
     vertex's neighbours, so none of them may be a greater hub (Chiba and Nishizeki, 1985).
@@ -67,6 +69,6 @@ def constraints_for_order(query: Query, sink: Sink, graph: JoinGraph, order: Seq
     constraints = symmetry_constraints(query, sink, [element for element in order if element not in counted])
     first, near = order[0], set(query.neighbours[order[0]])
     is_by_wedges = is_plain_square(graph) and len(query.edges) == 4 and near == set(order[1:3])
-    if is_by_wedges and all((first, other) in constraints.pairs for other in near):
+    if by_degree and is_by_wedges and all((first, other) in constraints.pairs for other in near):
         return _from_the_greatest(constraints, first)
     return constraints
