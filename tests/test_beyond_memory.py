@@ -9,6 +9,7 @@ from math import perm
 import pytest
 
 from stwig_spark import Graph
+from stwig_spark.engine import matching
 from stwig_spark.engine.matching import plan_query, run_query
 from stwig_spark.physical import costs
 from stwig_spark.physical.choice import choose_strategy
@@ -273,6 +274,28 @@ def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spar
         made.unlink()
         assert rows(found) == cycles
     assert not copies()
+
+
+@pytest.mark.portable
+def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch):
+    data, contexts, plan = dense_data(random.Random(0), 12, 0.4), [], matching.plan_query
+    monkeypatch.setattr(matching, "plan_query", lambda own, strategy: contexts.append(own) or plan(own, strategy))
+    edges = table(spark, [(edge["src"], edge["dst"]) for edge in data.edges], "src long, dst long")
+
+    def trace_of(pairs, way, strategy):
+        keep_one_colouring(monkeypatch, way)
+        shape = Shape([None] * len(pairs), [Arrow(*pair, False) for pair in pairs])
+        expected = Case(data, shape, "injective", False, [], {}, {}, False).rows
+        assert graph.count(shape.text(), strategy=strategy) == len(expected) > 0
+        assert contexts[-1].graph_is_remote
+        return contexts[-1].trace
+
+    # The lone vertices leave a binding so much to prune that its filter is worth a superstep.
+    settings = Settings(partitions=3, driver_memory=0)
+    with tuned_graph(spark.range(200), edges, settings=settings, binding_keys=3, fuse_bytes=0) as graph:
+        assert "ranked_by_cells" in trace_of(FIGURES[1], -1, "colours").details
+        assert trace_of(FIGURES[0], 0, "colours").details["searched_by_cells"] == "in tiers"
+        assert "filter large bindings" in [step.name for step in trace_of(FIGURES[1], 0, "stwig").supersteps]
 
 
 def test_host_memory_is_a_setting_and_explain_shows_the_costs(spark):
