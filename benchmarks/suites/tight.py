@@ -62,7 +62,7 @@ def _timings(work: workloads.Workload, patterns: dict[str, str]) -> dict[str, di
     budget = _quarter(LocalGraph.of_pairs(_pairs(work), settings=Settings(partitions=2)))
     with workloads.bench_spark() as spark, work.graph(spark, driver_memory=0) as graph:
         workloads.warm_up(spark)
-        # The shortest times are mostly the JVM's, which keeps getting quicker for its first hundred jobs or so.
+        # The shortest times are mostly the JVM's, which is slow to warm up.
         for _ in range(_WARM_UP_ROUNDS):
             _under_auto(graph, workloads.TRIANGLE, budget)
         found = {name: _under_auto(graph, pattern, budget) for name, pattern in patterns.items()}
