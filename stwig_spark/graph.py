@@ -189,7 +189,7 @@ class Graph:
         """Every match, with a column for each name in the pattern. The DataFrame is good until `close`.
 
         Args:
-            mode: "injective", "induced" or "homomorphic".
+            mode: "injective", "induced", "homomorphic" or "trail".
             limit: any so many rows, found without finding the rest.
             strategy: "auto", "stwig", "replicated", "colours", "sliced", "psgl", "spath" or "summa".
             unique: one row per occurrence, instead of one per symmetry of the pattern.

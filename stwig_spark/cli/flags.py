@@ -76,7 +76,7 @@ class SparkFlags:
 
 @dataclass(frozen=True)
 class QueryFlags:
-    mode: Annotated[str, _query("injective (the default), induced or homomorphic.")] = "injective"
+    mode: Annotated[str, _query("injective (the default), induced, homomorphic or trail.")] = "injective"
     limit: Annotated[int | None, _query("Stop after this many rows.")] = None
     strategy: Annotated[
         str, _query("auto (the default), stwig, replicated, colours, sliced, psgl, spath or summa.")

@@ -37,8 +37,8 @@ class Question:
     @staticmethod
     def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:
         text, pattern = str(pattern), pattern if isinstance(pattern, Pattern) else Pattern.parse(pattern)
-        call = Call.of(pattern, options)
         one_of("strategy", options.strategy, STRATEGIES)
+        call = Call.of(pattern, options)
 
         def bound(catalog: Catalog, seeds: Mapping[int, Seeds]) -> Node:
             return binder(replace(call, seeds=seeds), catalog)

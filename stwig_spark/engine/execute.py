@@ -8,6 +8,7 @@ from functools import reduce
 from operator import and_
 from typing import Any
 
+from pyspark.sql import Window
 from pyspark.sql import functions as sql
 
 from stwig_spark import limits
@@ -19,6 +20,7 @@ from stwig_spark.errors import warn
 from stwig_spark.logical.lowering import query_of, seeds_of, sink_of
 from stwig_spark.logical.nodes import (
     Aggregate,
+    Choose,
     Distinct,
     Fields,
     Filter,
@@ -28,8 +30,12 @@ from stwig_spark.logical.nodes import (
     Project,
     Union,
     branches,
+    matches,
     walk,
 )
+from stwig_spark.logical.predicates import spark_condition
+from stwig_spark.pattern.elements import ALL_SHORTEST
+from stwig_spark.physical.path_estimates import path_rows
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.unions import union, union_by_name
 from stwig_spark.strategies.context import Context
@@ -76,6 +82,8 @@ class Executor(ABC):
         table = self.table(node.child)
         if isinstance(node, Filter):
             return _filtered(table, node)
+        if isinstance(node, Choose):
+            return _chosen(table, node)
         if isinstance(node, Project):
             columns = Columns(node)
             return table.select(*map(columns.of, node.expressions))
@@ -130,7 +138,8 @@ class BuiltExecutor(Executor):
         context = self.context(match)
         gives_all_rows = not any(isinstance(node, Aggregate | Limit) for node in walk(self.bound))
         if gives_all_rows and not match.new_edges and not match.window:
-            _warn_if_astronomical(context.estimate(context.seeds).rows)
+            estimates = context.estimate(context.seeds)
+            _warn_if_astronomical(path_rows(estimates) if match.searches_paths else estimates.rows)
         return run_query(context, self._strategy, schema)
 
 
@@ -151,7 +160,17 @@ def _filtered(table: Any, node: Filter) -> Any:
         read.setdefault(fields.name, set()).update(fields.columns)
     columns = Columns(node)
     structs = [columns.of(Fields(name, tuple(sorted(own)))) for name, own in read.items()]
-    return table.select("*", *structs).where(reduce(and_, (sql.expr(own.conjunct.text) for own in node.predicates)))
+    conditions = (sql.expr(spark_condition(own)) for own in node.predicates)
+    return table.select("*", *structs).where(reduce(and_, conditions)).drop(*read)
+
+
+def _chosen(table: Any, node: Choose) -> Any:
+    (match,), (start, end, length, route, is_new) = matches(node), Columns(node).for_choice
+    assert match.pattern.selector
+    order = [length] if match.pattern.selector.kind == ALL_SHORTEST else [length, route]
+    ranked = table.withColumn("_stwig_rank", sql.rank().over(Window.partitionBy(start, end).orderBy(*order)))
+    chosen = ranked.where(sql.col("_stwig_rank") == 1)
+    return chosen.where(is_new == 1) if match.new_edges else chosen
 
 
 def _limited(table: Any, rows: int) -> Any:

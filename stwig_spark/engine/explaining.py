@@ -18,10 +18,11 @@ from stwig_spark.physical.choice import Choice, exploration_pays
 from stwig_spark.physical.decomposition import STwig, decompose
 from stwig_spark.physical.load_sets import LoadSets, choose_head
 from stwig_spark.physical.matching_order import with_edges
+from stwig_spark.physical.path_estimates import path_rows
 from stwig_spark.physical.paths import stwigs_in_order
-from stwig_spark.physical.report import Report, describe
+from stwig_spark.physical.report import Report, describe, describe_trace
 from stwig_spark.physical.trace import Trace
-from stwig_spark.strategies import auto, colours, psgl, replicated, spath, summa
+from stwig_spark.strategies import auto, colours, paths, psgl, replicated, spath, summa
 from stwig_spark.strategies.context import Context
 from stwig_spark.strategies.exploration import neighbour_partitions
 from stwig_spark.strategies.narrowing import is_impossible
@@ -42,20 +43,30 @@ def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analy
             _outline(executor.context(match), strategy)
         extras = [{"supersteps": []}] * len(contexts)
     for match, context, extra in zip(matches(plan), contexts, extras):
-        _complete_choice(context, strategy)
-        trace, unused = _with_stwigs(context) if strategy not in ("psgl", "summa") else (context.trace, [])
-        physical = describe(context.estimate(context.seeds), trace)
-        described.append(physical | {"where": places_of(bound, match), "unused": unused} | extra)
+        described.append(_described(context, strategy) | {"where": places_of(bound, plan, match)} | extra)
     return Report(text, state.runtime.name, state.built.layout.partitions, tuple(plan_lines(plan)), tuple(described))
 
 
-def places_of(bound: Node, match: Match) -> list[dict[str, str]]:
+def _described(context: Context, strategy: str) -> dict[str, Any]:
+    estimates = context.estimate(context.seeds)
+    if context.query.paths:
+        return describe_trace(context.query, estimates.candidates, context.trace) | {
+            "estimated_rows": path_rows(estimates)
+        }
+    _complete_choice(context, strategy)
+    trace, unused = _with_stwigs(context) if strategy not in ("psgl", "summa") else (context.trace, [])
+    return describe(estimates, trace) | {"unused": unused}
+
+
+def places_of(bound: Node, plan: Node, match: Match) -> list[dict[str, str]]:
     """Where each part of `where`, and each inline property, is evaluated."""
-    pushed = {own.conjunct.text: INSIDE if own.comparisons else BEFORE for own in match.predicates}
-    pushed |= {own.conjunct.text: LOOSELY for own in match.loosened}
-    texts = [own.conjunct.text for node in walk(bound) if isinstance(node, Filter) for own in node.predicates]
+    above = [node for node in walk(plan) if isinstance(node, Filter) and matches(node)[0] is match]
+    pushed = {own.conjunct.written: INSIDE if own.comparisons else BEFORE for own in match.predicates}
+    pushed |= {own.conjunct.written: AFTER for node in above for own in node.predicates}
+    pushed |= {own.conjunct.written: LOOSELY for own in match.loosened}
+    texts = [own.conjunct.written for node in walk(bound) if isinstance(node, Filter) for own in node.predicates]
     properties = [equality.text for own in filters_of(match) for equality in own.equalities]
-    return [{"text": text, "place": pushed.get(text, AFTER)} for text in texts] + [
+    return [{"text": text, "place": pushed.get(text, INSIDE)} for text in texts] + [
         {"text": text, "place": BEFORE} for text in properties
     ]
 
@@ -88,6 +99,8 @@ def _load_sets(context: Context, stwigs: Sequence[STwig]) -> LoadSets:
 def _outline(context: Context, strategy: str) -> None:
     """Trace as much of the plan as can be known without reading much of the graph."""
     strategy = "auto" if auto.gives_way(context, strategy) else strategy
+    if context.query.paths:
+        return paths.outline(context, strategy)
     estimates, settings = context.estimate(context.seeds), context.settings
     choice = auto.choose(context, context.seeds) if strategy == "auto" else Choice(strategy)
     room = replicated.room(context.hosts)

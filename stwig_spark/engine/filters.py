@@ -25,8 +25,10 @@ from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.comparisons import rules_out
 from stwig_spark.logical.filters import PushedFilter, filters_of
 from stwig_spark.logical.linear import Field
-from stwig_spark.logical.nodes import Filter, Node, Predicate, matches, rewrite, walk
+from stwig_spark.logical.nodes import Filter, Match, Node, Predicate, matches, rewrite, walk
+from stwig_spark.logical.predicates import steps_read
 from stwig_spark.logical.rules import optimise
+from stwig_spark.pattern.conditions import step_references
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.elements import POSITION_BITS, element_table
@@ -71,7 +73,7 @@ def _failing_texts(state: GraphState, plan: Node) -> set[str]:
                 raise PatternError(f"a property or new_edges cannot be evaluated: {error}") from None
             failing.add(pushed)
     every = (own for match in matches(plan) for own in filters_of(match))
-    return {conjunct.text for own in every if own in failing for conjunct in own.conjuncts}
+    return {conjunct.written for own in every if own in failing for conjunct in own.conjuncts}
 
 
 def with_failing(bound: Node, texts: Container[str]) -> Node:
@@ -80,7 +82,9 @@ def with_failing(bound: Node, texts: Container[str]) -> Node:
     def marked(node: Node) -> Node:
         if not isinstance(node, Filter):
             return node
-        return Filter(node.child, tuple(replace(own, can_fail=own.conjunct.text in texts) for own in node.predicates))
+        return Filter(
+            node.child, tuple(replace(own, can_fail=own.conjunct.written in texts) for own in node.predicates)
+        )
 
     return rewrite(bound, marked)
 
@@ -89,6 +93,13 @@ def _is_plain(predicate: Predicate) -> bool:
     """A comparison inside the search that has only arithmetic is proved sound already."""
     tree = predicate.conjunct.tree
     return bool(predicate.comparisons) and tree is not None and not tree.find(exp.Func, exp.Interval)
+
+
+def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
+    rows = {name: match.catalog.schema.fields(own.of_vertex) for name, own in match.variables.items()}
+    arrays = match.pattern.array_names.difference(predicate.repeated)
+    rows |= {alias: rows[name] for alias, (_, name) in steps_read(predicate).items()}
+    return [t.StructField(name, t.ArrayType(row) if name in arrays else row) for name, row in rows.items()]
 
 
 def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
@@ -104,10 +115,18 @@ def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
             raise PatternError(f"{what} is not a valid condition: {explanation(error)}") from None
 
     predicates = [own for node in walk(plan) for own in getattr(node, "predicates", ()) if not _is_plain(own)]
-    for text in dict.fromkeys(predicate.conjunct.text for predicate in predicates):
-        rows = {name: (schema.fields(own.of_vertex), own.is_path) for name, own in matches(plan)[0].variables.items()}
-        fields = [t.StructField(name, t.ArrayType(row) if is_path else row) for name, (row, is_path) in rows.items()]
-        check(f"where {text[:200]!r}", fields, partial(sql.expr, text))
+    for predicate in {(own.conjunct.text, own.repeated): own for own in predicates}.values():
+        conjunct = predicate.conjunct
+        try:
+            check(
+                f"where {conjunct.written[:200]!r}",
+                _in_scope(predicate, matches(plan)[0]),
+                partial(sql.expr, conjunct.text),
+            )
+        except PatternError:
+            if reference := next(step_references(conjunct.text), None):
+                raise reference.misplaced(conjunct.text) from None
+            raise
     for pushed in _distinct_filters(plan):
         fields = schema.fields(pushed.of_vertex).fields
         if pushed.equalities:

@@ -21,7 +21,7 @@ from stwig_spark.runtime import host_copies
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Runtime, Task
 from stwig_spark.search.planning import LocalPlan
-from stwig_spark.strategies import auto, colours, psgl, replicated, sliced, spath, stwig, summa
+from stwig_spark.strategies import auto, colours, paths, psgl, replicated, sliced, spath, stwig, summa
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 from stwig_spark.strategies.narrowing import first_bindings
 
@@ -90,6 +90,8 @@ def plan_query(context: Context, strategy: str) -> DistributedPlan | LocalPlan:
     strategy = "auto" if auto.gives_way(context, strategy) else strategy
     context.trace.choice = Choice(strategy)
     try:
+        if context.query.paths:
+            return paths.plan(context, strategy)
         return STRATEGIES[strategy](context, first_bindings(context))
     except NoRows:
         context.trace.note(search="none, since no row is possible")

@@ -9,8 +9,8 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.logical.nodes import Constant, Expression, Identities, Match, Node, matches
-from stwig_spark.logical.outputs import column_output, identity_output, outputs_of
-from stwig_spark.physical.query import KEY
+from stwig_spark.logical.outputs import choice_outputs, column_output, identity_output, outputs_of
+from stwig_spark.physical.query import KEY, ROUTE
 from stwig_spark.physical.sinks import Output
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.output import canonical_name
@@ -35,7 +35,13 @@ class Columns:
     @property
     def canonical(self) -> list[str]:
         """Equal for the rows of one occurrence."""
-        return list(map(canonical_name, range(len(self._match.pattern.elements)))) if self._match.canonical else []
+        columns = 1 if self._match.searches_paths else len(self._match.pattern.elements)
+        return list(map(canonical_name, range(columns))) if self._match.canonical else []
+
+    def _is_list(self, output: Output) -> bool:
+        """A path search gives all the repetitions of an element as one list."""
+        pattern = self._match.pattern
+        return output.column == ROUTE or (self._match.searches_paths and output.element in pattern.repeated_elements)
 
     def _field(self, output: Output) -> t.StructField:
         schema, like = self._match.catalog.schema, t.StructField("", t.LongType())
@@ -43,18 +49,27 @@ class Columns:
             like = schema.fields(self._match.is_vertex(output.element))[output.column]
         elif output.column == KEY and not schema.hashed and output.arrow_type == INTEGERS[schema.id_type]:
             like = schema.vertex[schema.id]
+        if self._is_list(output):
+            return t.StructField(output.name, t.ArrayType(like.dataType))
         return t.StructField(output.name, like.dataType, like.nullable, like.metadata)
 
     def schema(self) -> t.StructType:
         """Of the sink's batches."""
-        canonical = [t.StructField(name, t.LongType()) for name in self.canonical]
+        kind = t.ArrayType(t.LongType()) if self._match.searches_paths else t.LongType()
+        canonical = [t.StructField(name, kind) for name in self.canonical]
         counts = [t.StructField("found", t.DecimalType(38, 0))] if self._match.key else []
         return t.StructType([*map(self._field, self._names), *canonical, *counts])
 
     def _value(self, element: int, at: int, field: t.StructField) -> Column:
         output = column_output(self._match, element, at)
         value = sql.col(self._names[output])
-        return value if output.element == element else value.cast(field.dataType)
+        if output.element == element:
+            return value
+        return value.cast(t.ArrayType(field.dataType) if self._is_list(output) else field.dataType)
+
+    @property
+    def for_choice(self) -> list[Column]:
+        return [sql.col(self._names[output]) for output in choice_outputs(self._match)]
 
     def of(self, expression: Expression) -> Column:
         if isinstance(expression, str):
@@ -70,6 +85,10 @@ class Columns:
         if expression.bare:
             (element,), (at,) = variable.elements, expression.columns
             return self._value(element, at, fields[at]).alias(expression.name)
+        if variable.is_path and self._match.searches_paths:
+            lists = (self._value(variable.elements[0], at, fields[at]) for at in expression.columns)
+            row = t.StructType([t.StructField(fields[at].name, fields[at].dataType) for at in expression.columns])
+            return sql.arrays_zip(*lists).cast(t.ArrayType(row)).alias(expression.name)
         structs = [
             sql.struct(*(self._value(element, at, fields[at]).alias(fields[at].name) for at in expression.columns))
             for element in variable.elements

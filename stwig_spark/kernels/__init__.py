@@ -16,6 +16,9 @@ _MODULES = (
     "expansion",
     "neighbourhoods",
     "walking",
+    "path_lists",
+    "paths",
+    "breadth_first",
     "xxhash",
 )
 

@@ -9,17 +9,12 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from stwig_spark.kernels.compiler import Flags, Ints, IntTable, Longs, LongTable, Reals, helper, kernel
-from stwig_spark.kernels.program import EXACT, REAL_DIFFERENCE
-from stwig_spark.kernels.steps import outcome_of_reals, outcome_of_whole_numbers
+from stwig_spark.kernels.checks import NEEDS, Checks, compares, keeps_bound
+from stwig_spark.kernels.compiler import Flags, Ints, IntTable, Longs, LongTable, helper, kernel
 
-# How a bound is eased: by this share of its terms' sizes, and altogether where a float may have overflowed.
-TOLERANCE, MOST_TRUSTED = 1e-5, 1e30
 LEAVING, ARRIVING, BETWEEN = range(3)  # a relation's lists: by source; by target; by source and then target
 TIME, FAR_AND_ROW = range(2)  # an entry
 SOURCE, TARGET, SLOT, RELATION = range(4)  # a pattern edge
-NEEDS, LEFT_SLOT, LEFT_VALUES, RIGHT_SLOT, RIGHT_VALUES, ARITHMETIC, ACCEPTS = range(7)  # a comparison
-FIRST_TERM, LAST_TERM, DIVISOR = range(1, 4)  # a bound, after NEEDS; a term is a slot and where its values start
 EDGE, WAY, AT, END, BOUND, EARLIEST = range(6)  # a level
 DEPTH, NEAR, FOUND = range(3)  # the place
 LIST, COUNT, MARK = range(3)  # what becomes of the matches
@@ -48,15 +43,7 @@ class Walk(NamedTuple):
     injective: bool
     owned_before: int  # only a match with an edge before this time is given
     last_start: int
-    comparisons: LongTable
-    differences: Reals
-    bounds: LongTable
-    constants: Reals
-    terms: LongTable
-    factors: Reals
-    values: Longs
-    reals: Reals  # the same bytes
-    missing: Flags
+    checks: Checks
 
 
 class Progress(NamedTuple):
@@ -165,45 +152,15 @@ def _descend(graph: TimedEdges, walk: Walk, progress: Progress, depth: int, time
 
 
 @helper
-def _compares(walk: Walk, bound: Longs, index: int) -> bool:
-    checks = walk.comparisons
-    left = checks[index, LEFT_VALUES] + bound[checks[index, LEFT_SLOT]]
-    right = checks[index, RIGHT_VALUES] + bound[checks[index, RIGHT_SLOT]]
-    if walk.missing[left] or walk.missing[right]:
-        return False
-    if checks[index, ARITHMETIC] == EXACT:
-        outcome = outcome_of_whole_numbers(walk.values[left], walk.values[right])
-    elif checks[index, ARITHMETIC] == REAL_DIFFERENCE:
-        outcome = outcome_of_reals(walk.reals[left] - walk.reals[right], walk.differences[index])
-    else:
-        outcome = outcome_of_reals(walk.reals[left], walk.reals[right])
-    return checks[index, ACCEPTS] & outcome != 0
-
-
-@helper
-def _keeps_bound(walk: Walk, bound: Longs, index: int) -> bool:
-    total, size = walk.constants[index], abs(walk.constants[index])
-    for term in range(walk.bounds[index, FIRST_TERM], walk.bounds[index, LAST_TERM]):
-        at = walk.terms[term, 1] + bound[walk.terms[term, 0]]
-        if walk.missing[at]:
-            return False
-        if term == walk.bounds[index, DIVISOR] and not walk.reals[at] > 0:
-            return True
-        total += walk.factors[term] * walk.reals[at]
-        size += abs(walk.factors[term] * walk.reals[at])
-    return not (total > TOLERANCE * size and size < MOST_TRUSTED)
-
-
-@helper
 def _passes(walk: Walk, bound: Longs, before: int, now: int) -> bool:
     """The tests whose last slot has just been bound."""
-    for index in range(len(walk.comparisons)):
-        needs = walk.comparisons[index, NEEDS]
-        if needs & now == needs and needs & before != needs and not _compares(walk, bound, index):
+    for index in range(len(walk.checks.comparisons)):
+        needs = walk.checks.comparisons[index, NEEDS]
+        if needs & now == needs and needs & before != needs and not compares(walk.checks, bound, index):
             return False
-    for index in range(len(walk.bounds)):
-        needs = walk.bounds[index, NEEDS]
-        if needs & now == needs and needs & before != needs and not _keeps_bound(walk, bound, index):
+    for index in range(len(walk.checks.bounds)):
+        needs = walk.checks.bounds[index, NEEDS]
+        if needs & now == needs and needs & before != needs and not keeps_bound(walk.checks, bound, index):
             return False
     return True
 
@@ -225,10 +182,10 @@ def _is_taken(walk: Walk, progress: Progress, before: int, vertex: int, row: int
 
 @helper
 def _is_tested_last(walk: Walk, slot: int) -> bool:
-    for index in range(len(walk.comparisons)):
-        if walk.comparisons[index, NEEDS] >> slot & 1:
+    for index in range(len(walk.checks.comparisons)):
+        if walk.checks.comparisons[index, NEEDS] >> slot & 1:
             return True
-    return len(walk.bounds) > 0
+    return len(walk.checks.bounds) > 0
 
 
 @kernel

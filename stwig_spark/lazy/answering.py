@@ -134,7 +134,7 @@ class Attempt:
         candidates = [
             min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections
         ]
-        described = describe_trace(walk.query, candidates, survey.trace) | {"where": places_of(bound, walk.match)}
+        described = describe_trace(walk.query, candidates, survey.trace) | {"where": places_of(bound, plan, walk.match)}
         slices = survey.trace.details.get("slices", 1)
         return Report(self.question.text, self.runtime.name, slices, tuple(plan_lines(plan)), (described | extra,))
 

@@ -12,6 +12,7 @@ from stwig_spark.blocks.partition import Seeds
 from stwig_spark.logical.comparisons import is_plain_text
 from stwig_spark.logical.filters import PushedFilter, filter_of, filters_of
 from stwig_spark.logical.nodes import Aggregate, Fields, Filter, Match, Node, Project, matches, walk
+from stwig_spark.logical.predicates import steps_read
 from stwig_spark.pattern.elements import Edge, Labels, Negation, Vertex
 from stwig_spark.tables.schema import GraphSchema
 
@@ -124,8 +125,7 @@ class Selections:
             self.of_vertex(match, vertex)
         self.uses.update(use for edge in pattern.arrows for use in self.of_edge(match, edge))
         # Without a table of vertices, any edge may be all that makes a vertex exist.
-        at_edges = {end for edge in pattern.edges for end in (edge.source, edge.target)}
-        stands_alone = self.schema.implied and len(at_edges) < len(pattern.vertices)
+        stands_alone = self.schema.implied and len(pattern.vertices_at_edges) < len(pattern.vertices)
         if match.mode == "induced" or stands_alone or pattern.zero_is_unlabelled:
             self.uses.add(Use(self._number(False, Selection()), (None, None)))
         elif not self.uses:
@@ -160,7 +160,8 @@ def compared_columns(bound: Node) -> Mapping[bool, list[int]]:
     compared: dict[bool, set[int]] = {True: set(), False: set()}
     for node in walk(bound):
         for predicate in node.predicates if isinstance(node, Filter) else ():
-            for fields in predicate.reads if len(predicate.reads) > 1 and predicate.conjunct.tree else ():
+            is_on_several = len(predicate.reads) > 1 or (predicate.repeated and steps_read(predicate))
+            for fields in predicate.reads if is_on_several and predicate.conjunct.tree else ():
                 of_vertex = matches(node)[0].variables[fields.name].of_vertex
                 types = matches(node)[0].catalog.schema.fields(of_vertex)
                 compared[of_vertex].update(at for at in fields.columns if is_exact(types[at].dataType))

@@ -23,8 +23,8 @@ from stwig_spark.physical.slicing import Slices
 from stwig_spark.runtime.cleanup import return_free_memory
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Persisted, Task
-from stwig_spark.search.slices import EdgeRows, Slice, VertexRows, all_edges, all_vertices, narrowed_roles
-from stwig_spark.search.walking import EdgeWalk
+from stwig_spark.search.slice_searches import SliceTask, slice_searches
+from stwig_spark.search.slices import EdgeRows, VertexRows, all_edges, all_vertices, narrowed_roles
 
 
 def _table(rows: pa.Table, columns: Sequence[int]) -> pa.Table | None:
@@ -153,16 +153,14 @@ class SliceSearch:
             roles[~is_seed] &= ~(1 << vertex)
         return replace(vertices, roles=roles)
 
-    def walks(self, checked: CheckedSlice, space: Workspace, number: int = 0) -> Iterator[EdgeWalk]:
-        if len(checked.edges) and len(checked.vertices):
-            data = Slice.of(checked.edges, checked.vertices if self.recorded else None, space)
-            end = self.slices.owned_before(number)
-            yield EdgeWalk.of(data, self.query, self.sink, self.recorded, space, number, end)
+    def walks(self, checked: CheckedSlice, space: Workspace, number: int = 0) -> Sequence[SliceTask]:
+        end = self.slices.owned_before(number)
+        return slice_searches(self.query, self.sink, checked.edges, checked.vertices, self.recorded, space, number, end)
 
     def pack(self, task: Task) -> list[Any]:
         return self.checked(task.shuffle_input, task.workspace(), task.partition).pieces()
 
-    def search(self, persisted: Persisted, task: Task) -> Iterator[EdgeWalk]:
+    def search(self, persisted: Persisted, task: Task) -> Sequence[SliceTask]:
         return self.walks(CheckedSlice.read(task.open(persisted)), task.workspace(), task.partition)
 
 

@@ -97,7 +97,7 @@ class LazyView:
                 # An ANSI error may come from an element that is in no row; only filtering afterwards can tell.
                 if not (failing := _failing(attempt)):
                     raise
-                texts = {conjunct.text for own in failing if own.filter for conjunct in own.filter.conjuncts}
+                texts = {conjunct.written for own in failing if own.filter for conjunct in own.filter.conjuncts}
                 attempt = replace(attempt, failing=attempt.failing | texts, narrows=bool(texts))
 
     def _keeping(self, attempt: Attempt, answer: Callable[[], Any]) -> Any:

@@ -31,7 +31,7 @@ from stwig_spark.logical.lowering import query_of, sink_of
 from stwig_spark.logical.nodes import Match, Node, matches
 from stwig_spark.physical.choice import Choice, gather_room
 from stwig_spark.physical.query import Query
-from stwig_spark.physical.sinks import Sink
+from stwig_spark.physical.sinks import MARKING, Sink
 from stwig_spark.physical.slicing import (
     ONE_SLICE,
     Profile,
@@ -66,12 +66,16 @@ def walkable(plan: Node, strategy: str) -> tuple[Match, Query, Sink] | None:
         return None
     (match,) = matches(plan)
     query, sink = query_of(match, {own: at for at, own in enumerate(filters_of(match))}), sink_of(match)
+    # A selector breaks ties by a built graph's keys, and only a built graph tells the new edges apart.
+    if match.pattern.selector or match.new_edges:
+        return None
     if len(query.edges) != len(match.pattern.edges) or match.pattern.zero_is_unlabelled or obstacle_to_walking(query):
         return None
     if obstacle_to_slicing(query) is None:
         return match, query, sink
     # Without a window nothing bounds the matches, and a built graph counts them without listing them.
     is_plain = not sink.counts and (not query.is_cyclic or len(query.edges) <= _MOST_EDGES_WITHOUT_WINDOW)
+    is_plain |= match.searches_paths
     return (match, replace(query, window=None), sink) if is_plain and strategy == "auto" else None
 
 
@@ -172,7 +176,7 @@ class SourceWalk:
 
     def _marks(self, profile: Profile, row_bytes: float) -> Marks | None:
         tuning = self.runtime.settings.tuning
-        columns = self._columns(marking.relaxed(self.query), marking.MARKING, False)
+        columns = self._columns(marking.relaxed(self.query), MARKING, False)
         key_bytes = self._row_bytes(columns)
         is_much = profile.edges * row_bytes > tuning.rescan_cost * self.survey.scans[False].size
         if not is_much or not marking.marking_pays(self.sink, profile.edges, key_bytes, row_bytes, tuning):

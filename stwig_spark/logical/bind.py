@@ -11,24 +11,26 @@ from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.conjuncts import Conjunct, split_condition
 from stwig_spark.logical.nodes import (
     Aggregate,
+    Choose,
     Constant,
     Distinct,
     Expression,
-    Fields,
     Filter,
     Identities,
     Limit,
     Match,
     Node,
-    Predicate,
     Project,
     Union,
 )
+from stwig_spark.logical.predicates import Condition, inline_conditions, predicate_of, result_of
 from stwig_spark.pattern.elements import PatternGraph, Vertex
+from stwig_spark.pattern.expansion import obstacle_to_expanding
 from stwig_spark.pattern.motif import Motif
-from stwig_spark.tables.schema import find_name
+from stwig_spark.pattern.syntax import error_at
+from stwig_spark.physical.legs import PATH_STRATEGIES
 
-MODES = ("injective", "induced", "homomorphic")
+MODES = ("injective", "induced", "homomorphic", "trail")
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,12 @@ class Call:
     where: tuple[Conjunct, ...] = ()
     new_edges: tuple[Conjunct, ...] = ()
     seeds: Mapping[int, Any] = field(default_factory=dict)  # per vertex; they must be `Seeds` before it is bound
+    inline: tuple[Condition, ...] = ()
 
     @staticmethod
     def of(pattern: PatternGraph, options: Options) -> Call:
         one_of("mode", options.mode, MODES)
-        if options.unique and options.mode == "homomorphic":
-            raise UsageError("unique=True needs distinct vertices, so it cannot go with mode='homomorphic'")
+        check_options(pattern, options.mode, options.unique, options.strategy)
         given = {} if options.seeds is None else options.seeds
         if not isinstance(given, Mapping):
             raise UsageError(f"seeds must map names to ids, as in {{'a': [1, 2]}}, not {type(given).__name__}")
@@ -69,12 +71,27 @@ class Call:
             () if options.where is None else tuple(split_condition("where", options.where)),
             () if options.new_edges is None else tuple(split_condition("new_edges", options.new_edges)),
             {_vertex_named(pattern, name, "seeds"): ids for name, ids in given.items()},
+            tuple(inline_conditions(pattern)),
         )
+
+
+def check_options(pattern: PatternGraph, mode: str, unique: bool, strategy: str) -> None:
+    if unique and mode in ("homomorphic", "trail"):
+        raise UsageError(f"unique=True needs distinct vertices, so it cannot go with mode={mode!r}")
+    if pattern.selector and (unique or mode == "induced"):
+        refused = "unique=True" if unique else "mode='induced'"
+        raise UsageError(f"{refused} cannot go with the selector {pattern.selector.kind}")
+    if mode == "homomorphic" and pattern.unbounded_at and not pattern.selector:
+        problem = "with mode='homomorphic' an unbounded walk may never end; give an upper bound, a selector such as ANY"
+        raise error_at(*pattern.unbounded_at, f"{problem}, or another mode")
+    obstacle = "mode='trail'" if mode == "trail" else obstacle_to_expanding(pattern)
+    if obstacle and strategy not in PATH_STRATEGIES:
+        raise UsageError(f"strategy={strategy!r} cannot run {obstacle}; those that can are {listing(PATH_STRATEGIES)}")
 
 
 def match(call: Call, catalog: Catalog) -> Node:
     source = _source(call, catalog)
-    return _rows(call, source, [_result(source, name, call.options.attributes) for name in source.variables])
+    return _rows(call, source, [result_of(source, name, call.options.attributes) for name in source.variables])
 
 
 def count(call: Call, catalog: Catalog) -> Node:
@@ -83,7 +100,7 @@ def count(call: Call, catalog: Catalog) -> Node:
 
 def count_by(name: str, call: Call, catalog: Catalog) -> Node:
     source = replace(_source(call, catalog), fixed=_vertex_named(call.pattern, name, "count_by"))
-    key = _result(source, name, call.options.attributes)
+    key = result_of(source, name, call.options.attributes)
     return Aggregate(_rows(call, source, [key]), key)
 
 
@@ -91,7 +108,7 @@ def find(motif: Motif, catalog: Catalog) -> Node:
     parts = []
     for branch in motif.branches:
         source = Match(catalog, branch.pattern, "homomorphic")
-        expressions: list[Expression] = [_result(source, name, attributes=True) for name in source.variables]
+        expressions: list[Expression] = [result_of(source, name, attributes=True) for name in source.variables]
         expressions += [Constant(name, value) for name, value in branch.constants]
         if motif.drops_repeats:
             # What is bound after the last negation multiplies the rows again, so it must tell them apart.
@@ -103,47 +120,46 @@ def find(motif: Motif, catalog: Catalog) -> Node:
 
 def _source(call: Call, catalog: Catalog) -> Match:
     seeds, options = tuple(call.seeds.items()), call.options
-    return Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
+    source = Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
+    return replace(source, strategy=options.strategy, awaits_choice=call.pattern.selector is not None)
+
+
+def _filtered(node: Node, source: Match, conditions: Iterable[Condition]) -> Node:
+    predicates = tuple(predicate_of(condition, source) for condition in conditions)
+    return Filter(node, predicates) if predicates else node
+
+
+def _chosen(call: Call, source: Match) -> Node:
+    """Of the endless walks, only so many are tried as conditions on single steps can need."""
+    inside = _filtered(source, source, call.inline)
+    for predicate in inside.predicates if isinstance(inside, Filter) else ():
+        whole = {fields.name for fields in predicate.reads} & call.pattern.array_names - set(predicate.repeated)
+        if whole and predicate.conjunct.tree and source.mode == "homomorphic" and call.pattern.unbounded_at:
+            raise PatternError(
+                f"{predicate.conjunct.written!r} reads all of {min(whole)!r} before the choice, and with "
+                "mode='homomorphic' there is no end to the walks to try; give an upper bound, or another mode"
+            )
+    return Choose(inside)
 
 
 def _rows(call: Call, source: Match, expressions: Iterable[Expression]) -> Node:
-    node: Node = source
-    if call.where:
-        node = Filter(node, tuple(Predicate(conjunct, _reads(conjunct, source)) for conjunct in call.where))
+    where = map(Condition, call.where)
+    if call.pattern.selector:
+        node = _filtered(_chosen(call, source), source, where)
+    else:
+        node = _filtered(source, source, (*call.inline, *where))
     if call.options.unique:
         node = Distinct(node, by_occurrence=True)
     node = Project(node, tuple(expressions))
     return node if call.options.limit is None else Limit(node, call.options.limit)
 
 
-def _result(source: Match, name: str, attributes: bool) -> Fields:
-    """An edge is its row. A vertex is its id, unless its attributes are wanted."""
-    schema, of_vertex = source.catalog.schema, source.variables[name].of_vertex
-    if attributes or not of_vertex:
-        return Fields(name, tuple(range(len(schema.fields(of_vertex)))))
-    return Fields(name, schema.identity, bare=not schema.typed)
-
-
-def _reads(conjunct: Conjunct, source: Match) -> tuple[Fields, ...]:
-    """The columns that a conjunct reads; if that cannot be told, all of them."""
-    names = list(source.variables)
-    reads: dict[str, set[int]] = {}
-    for first, *rest in conjunct.mentions if conjunct.tree else [(name,) for name in names]:
-        if (at := find_name(first, names)) is None:
-            if rest:
-                raise PatternError(f"where mentions {first!r}, but the pattern's names are {listing(names)}")
-        elif not rest or rest[0] == "*":
-            reads.setdefault(names[at], set()).update(_result(source, names[at], attributes=True).columns)
-        else:
-            column = source.catalog.column(source.variables[names[at]].of_vertex, rest[0], conjunct.text)
-            reads.setdefault(names[at], set()).add(column)
-    return tuple(Fields(name, tuple(sorted(columns))) for name, columns in reads.items())
-
-
 def _vertex_named(pattern: PatternGraph, name: object, what: str) -> int:
     names = [vertex.name for vertex in pattern.vertices]
     if name is None or name not in names:
         raise PatternError(f"{what} names {name!r}, but the pattern's vertices are {listing(filter(None, names))}")
+    if name in pattern.array_names:
+        raise PatternError(f"{what} names {name!r}, which repeats in a group; it takes a vertex outside the groups")
     return names.index(name)
 
 

@@ -54,7 +54,7 @@ class _Inequality(NamedTuple):
 def pushdown_of(tree: exp.Expression, forms: Forms) -> Pushdown:
     exact: list[Comparison | None] = []
     loose: list[Comparison | Bound] = []
-    for inequality in _inequalities(tree):
+    for inequality in inequalities(tree):
         exact.append(_exact(inequality, forms))
         if exact[-1] is None and sum(1 for _ in tree.walk()) <= _MOST_ROUNDED_NODES:
             with suppress(Unprovable, OverflowError):
@@ -66,7 +66,7 @@ def pushdown_of(tree: exp.Expression, forms: Forms) -> Pushdown:
     )
 
 
-def _inequalities(tree: exp.Expression) -> Iterator[_Inequality]:
+def inequalities(tree: exp.Expression) -> Iterator[_Inequality]:
     """They all hold exactly if `tree` does."""
     if isinstance(tree, exp.Between) and not tree.args.get("symmetric"):
         written = [(tree.this, GREATER | EQUAL, tree.args["low"]), (tree.this, LESS | EQUAL, tree.args["high"])]

@@ -1,7 +1,7 @@
 """A SQL condition, cut at its top-level ANDs.
 
-Each part keeps the user's own text, so Spark never runs SQL that was rewritten. SQLGlot only says what a part
-mentions and what shape it has.
+Each part keeps the user's own text, in which at most the name of a path's step is replaced. SQLGlot only says what
+a part mentions and what shape it has.
 """
 
 from __future__ import annotations
@@ -32,6 +32,12 @@ class Conjunct:
     words: tuple[str, ...] = ()
     # None if SQLGlot cannot parse it, or it must run on whole rows.
     tree: exp.Expression | None = field(default=None, compare=False)
+    rewritten_from: str | None = field(default=None, compare=False)
+
+    @property
+    def written(self) -> str:
+        """The user's own text, of which this may be a part with other names."""
+        return self.rewritten_from or self.text
 
     @property
     def mentions(self) -> list[tuple[str, ...]]:

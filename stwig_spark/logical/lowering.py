@@ -1,4 +1,4 @@
-"""Lowering: a fixed-length `Match` becomes the `Query` and the `Sink` that a strategy runs."""
+"""Lowering: a `Match` becomes the `Query` and the `Sink` that a strategy runs."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
-from stwig_spark.blocks.layout import IN, LOOP, OUT
+import pyarrow as pa
+
+from stwig_spark.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.blocks.selection import EdgeTest, LabelCodes, VertexTest
 from stwig_spark.kernels.program import GREATER, LESS
@@ -15,9 +17,22 @@ from stwig_spark.logical.nodes import Match
 from stwig_spark.logical.outputs import column_output, outputs_of
 from stwig_spark.logical.shapes import conditioned_shape, drawn_shape
 from stwig_spark.pattern.elements import Edge, Negation, Vertex
-from stwig_spark.pattern.symmetry import full_chain
-from stwig_spark.physical.query import SERIAL, AbsentEdge, Bound, Comparison, Delta, Operand, Query, QueryEdge
+from stwig_spark.pattern.symmetry import Shape, full_chain
+from stwig_spark.physical.legs import Paths
+from stwig_spark.physical.query import (
+    SERIAL,
+    AbsentEdge,
+    Bound,
+    Comparison,
+    Delta,
+    Operand,
+    Query,
+    QueryEdge,
+    is_set,
+    role_column,
+)
 from stwig_spark.physical.sinks import Count, Groups, Rows, Sink
+from stwig_spark.tables.schema import arrow_type
 
 
 class _Edges:
@@ -25,7 +40,9 @@ class _Edges:
 
     def __init__(self, match: Match, filters: Mapping[PushedFilter | None, int]) -> None:
         self._match, self._filters, self._catalog = match, filters, match.catalog
-        self._injective, self._directed = match.mode != "homomorphic", match.catalog.schema.directed
+        # The path search keeps vertices apart by itself, and a path of length 0 makes two of them one.
+        self._injective = match.mode != "homomorphic" and not match.searches_paths
+        self._directed = match.catalog.schema.directed
         self.labels = [match.catalog.codes(True, vertex.labels) for vertex in match.pattern.vertices]
         self.between: list[QueryEdge] = []
         self.at_vertex: list[set[EdgeTest]] = [set() for _ in self.labels]
@@ -98,28 +115,54 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
     found.add_edges()
     for negation in pattern.negations:
         found.add_negation(negation)
-    if match.mode == "induced":
-        found.add_induced_negations()
-    # An edge that is written twice is tested once.
-    numbers = {edge: number for number, edge in enumerate(dict.fromkeys(found.between))}
-    renumbered = [numbers[edge] for edge in found.between]
-    deltas = [Delta(renumbered[new], tuple({renumbered[at] for at in old})) for new, old in match.deltas]
     seeds = {vertex: seeds_of(match).index(own) for vertex, own in match.seeds}
-    return Query(
+    if match.mode == "induced" and not match.searches_paths:
+        found.add_induced_negations()
+    query = Query(
         names=match.element_names,
         vertices=tuple(
             VertexTest(found.labels[at], filters.get(filter_of(match, vertex)), seeds.get(at), frozenset(negated))
             for at, (vertex, negated) in enumerate(zip(pattern.vertices, found.at_vertex))
         ),
-        edges=tuple(replace(edge, number=number) for edge, number in numbers.items()),
-        shape=conditioned_shape(match),
+        edges=tuple(found.between),
+        shape=Shape((), ()),
         injective=injective,
-        unique=match.unique,
-        comparisons=(*match.comparisons, *(_distinct_rows(found.between) if injective else ())),
+        comparisons=match.comparisons,
         bounds=_bounds(match),
         window=match.window,
         absent=tuple(found.absent),
         delta_filter=filters.get(delta_filter(match)),
+    )
+    return _for_paths(query, match) if match.searches_paths else _of_fixed_length(query, match)
+
+
+def _for_paths(query: Query, match: Match) -> Query:
+    probes = (is_set(Operand(element, role_column(edge), step=step)) for edge, element, step in match.probes)
+    paths = Paths(
+        match.pattern,
+        match.mode,
+        pa.schema((column_name(at), arrow_type(own.dataType)) for at, own in enumerate(match.catalog.schema.edge)),
+        probes=frozenset(probe.edge for probe in match.probes),
+        chooses=match.chooses,
+        gives_old=match.awaits_choice,
+        starts_least=match.unique,
+        fixed=match.fixed,
+    )
+    edges = tuple(replace(edge, number=number) for number, edge in enumerate(query.edges))
+    return replace(query, edges=edges, comparisons=(*query.comparisons, *probes), paths=paths)
+
+
+def _of_fixed_length(query: Query, match: Match) -> Query:
+    # An edge that is written twice is tested once.
+    numbers = {edge: number for number, edge in enumerate(dict.fromkeys(query.edges))}
+    renumbered = [numbers[edge] for edge in query.edges]
+    deltas = [Delta(renumbered[new], tuple({renumbered[at] for at in old})) for new, old in match.deltas]
+    return replace(
+        query,
+        edges=tuple(replace(edge, number=number) for edge, number in numbers.items()),
+        shape=conditioned_shape(match),
+        unique=match.unique,
+        comparisons=(*query.comparisons, *(_distinct_rows(query.edges) if query.injective else ())),
         deltas=tuple(delta for delta in deltas if delta.new not in delta.old),
     )
 
@@ -134,6 +177,9 @@ def _places_among_outputs(match: Match, bound: Bound) -> tuple[int, ...]:
 
 
 def sink_of(match: Match) -> Sink:
+    if match.searches_paths and not match.counts:
+        # Each choice of lengths has its own symmetries, which the search works out.
+        return Rows(outputs_of(match), match.limit, canonical=() if match.canonical else None)
     if not match.counts:
         canonical = full_chain(drawn_shape(match)) if match.canonical else None
         bounds = tuple((bound, _places_among_outputs(match, bound)) for bound in _bounds(match))

@@ -16,7 +16,7 @@ from stwig_spark.physical.sinks import Output
 
 
 class Variable(NamedTuple):
-    """What a name in the pattern binds: one element, or the edges of a path."""
+    """What a name in the pattern binds: one element, or those that repeat along a path."""
 
     elements: tuple[int, ...]
     of_vertex: bool
@@ -54,6 +54,15 @@ class Predicate:
     can_fail: bool = False  # it has raised an error on an element that may be in no row
     comparisons: tuple[Comparison, ...] = ()  # the form in which the search can test it
     bounds: tuple[Bound, ...] = ()
+    repeated: tuple[str, ...] = ()  # if it holds at every step of a path, the names that then stand for one element
+
+
+class Probe(NamedTuple):
+    """An edge that is added to a pattern only so that its filter is evaluated, for another step of `element`."""
+
+    edge: int
+    element: int
+    step: str
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,13 @@ class Match:
     new_edges: tuple[Conjunct, ...] = ()
     fixed: int | None = None  # a vertex that no symmetry may move, since rows are counted by it
     canonical: bool = False  # each row also says which occurrence it is
+    strategy: str = "auto"
+    awaits_choice: bool = False  # a `Choose` above applies the selector, and then `new_edges`
 
     # The rules set the rest, as they move work into the search.
+    written: PatternGraph | None = None  # if it is for the path search, for which `pattern` is then rewritten
+    probes: tuple[Probe, ...] = ()
+    chooses: bool = False  # the search applies the selector
     predicates: tuple[Predicate, ...] = ()
     loosened: tuple[Predicate, ...] = ()  # the search prunes by these, and a `Filter` above still checks them
     implied: tuple[Comparison, ...] = ()
@@ -78,6 +92,10 @@ class Match:
     key: Fields | None = None
     limit: int | None = None  # it may stop at this many rows
     outputs: tuple[Output, ...] | None = None  # None is every column of every element
+
+    @property
+    def searches_paths(self) -> bool:
+        return self.written is not None
 
     def is_vertex(self, element: int) -> bool:
         return element < len(self.pattern.vertices)
@@ -94,10 +112,10 @@ class Match:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         bound: dict[str | None, Variable] = {}
+        arrays = self.pattern.array_names
         for number, element in enumerate(self.pattern.elements):
             earlier = bound[element.name].elements if element.name in bound else ()
-            is_edge = isinstance(element, Edge)
-            bound[element.name] = Variable((*earlier, number), not is_edge, bool(getattr(element, "hops", None)))
+            bound[element.name] = Variable((*earlier, number), not isinstance(element, Edge), element.name in arrays)
         return {name: bound[name] for name in self.pattern.columns}
 
 
@@ -105,6 +123,13 @@ class Match:
 class Filter:
     child: Node
     predicates: tuple[Predicate, ...]
+
+
+@dataclass(frozen=True)
+class Choose:
+    """The rows that its `Match`'s selector picks for each pair of ends; with `new_edges`, the new ones of those."""
+
+    child: Node
 
 
 @dataclass(frozen=True)
@@ -142,7 +167,7 @@ class Union:
     by_name: bool = False  # a column that some children lack is null in their rows
 
 
-Node = Match | Filter | Project | Distinct | Limit | Aggregate | Union
+Node = Match | Filter | Choose | Project | Distinct | Limit | Aggregate | Union
 
 
 def children(node: Node) -> tuple[Node, ...]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from stwig_spark.logical.nodes import Expression, Fields, Identities, Match
 from stwig_spark.pattern.elements import Edge
-from stwig_spark.physical.query import KEY, SERIAL
+from stwig_spark.physical.query import IN_DELTA, KEY, LENGTH, ROUTE, SERIAL
 from stwig_spark.physical.sinks import Output
 from stwig_spark.tables.schema import INTEGERS
 
@@ -38,6 +38,17 @@ def outputs_read(match: Match, expressions: Iterable[Expression]) -> Iterator[Ou
             yield from (identity_output(match, element) for element in expression.elements)
 
 
+def choice_outputs(match: Match) -> list[Output]:
+    """What a `Choose` reads: the two ends, the length, what breaks ties, and whether the row is new."""
+    if not (match.awaits_choice and match.pattern.selector):
+        return []
+    ends = match.pattern.selector.ends
+    return [
+        *(identity_output(match, end) for end in ends),
+        *(Output(ends[0], own) for own in (LENGTH, ROUTE, IN_DELTA)),
+    ]
+
+
 def named(outputs: Iterable[Output]) -> tuple[Output, ...]:
     """Each once, and numbered unless it has a name."""
     return tuple(replace(own, name=own.name or f"_stwig_{at}") for at, own in enumerate(dict.fromkeys(outputs)))
@@ -52,4 +63,5 @@ def outputs_of(match: Match) -> tuple[Output, ...]:
     everything: list[Expression] = [
         Fields(name, tuple(range(widths[variable.of_vertex]))) for name, variable in match.variables.items()
     ]
-    return named(outputs_read(match, [*everything, Identities("", "", tuple(range(len(match.pattern.elements))))]))
+    everything.append(Identities("", "", tuple(range(len(match.pattern.elements) - len(match.probes)))))
+    return named([*outputs_read(match, everything), *choice_outputs(match)])

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from stwig_spark.logical.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Project, children
+from stwig_spark.logical.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Predicate, Project, children
 from stwig_spark.pattern.writing import pattern_text
 from stwig_spark.physical.sinks import Output
 
@@ -17,11 +17,15 @@ def plan_lines(node: Node) -> Iterator[str]:
         yield from ("  " + line for line in plan_lines(child))
 
 
+def _texts(predicates: Iterable[Predicate]) -> str:
+    return ", ".join(dict.fromkeys(predicate.conjunct.written for predicate in predicates))
+
+
 def _arguments(node: Node) -> str:
     if isinstance(node, Match):
-        return pattern_text(node.pattern)
+        return pattern_text(node.written or node.pattern)
     if isinstance(node, Filter):
-        return ", ".join(predicate.conjunct.text for predicate in node.predicates)
+        return _texts(node.predicates)
     if isinstance(node, Project):
         return ", ".join(own if isinstance(own, str) else own.name for own in node.expressions)
     if isinstance(node, Aggregate):
@@ -55,9 +59,10 @@ def _inside(match: Match) -> dict[str, str]:
     return {
         "mode": "" if match.mode == "injective" else match.mode,
         "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
-        "filters": ", ".join(own.conjunct.text for own in match.predicates if not own.comparisons),
-        "comparisons": ", ".join(own.conjunct.text for own in match.predicates if own.comparisons),
-        "prunes by": ", ".join(own.conjunct.text for own in match.loosened),
+        "filters": _texts(own for own in match.predicates if not own.comparisons),
+        "comparisons": _texts(own for own in match.predicates if own.comparisons),
+        "prunes by": _texts(match.loosened),
+        "selector": "inside the search" * match.chooses,
         "window": _window_text(match),
         "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),
         "delta queries": str(len(match.deltas) or ""),

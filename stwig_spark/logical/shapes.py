@@ -7,32 +7,13 @@ from dataclasses import replace
 
 from stwig_spark.logical.filters import filter_of
 from stwig_spark.logical.nodes import Match
-from stwig_spark.pattern.elements import Edge, Vertex
+from stwig_spark.pattern.drawn import drawn
 from stwig_spark.pattern.symmetry import Arc, Shape
 from stwig_spark.physical.query import mirrored
 
 
 def _drawn(match: Match) -> tuple[list[Hashable], list[Arc]]:
-    pattern = match.pattern
-    free: list[set[Hashable]] = [set() for _ in pattern.vertices]
-    edge_colours: list[Hashable] = []
-    arcs: list[Arc] = []
-    for edge in pattern.arrows:
-        ends = (edge.source, edge.target)
-        roles = ("source", "target") if edge.directed and edge.source != edge.target else ("end", "end")
-        if isinstance(edge, Edge) and edge.name:
-            element = len(pattern.vertices) + len(edge_colours)
-            arcs += [Arc(element, end, role) for end, role in zip((edge.source, edge.target), roles)]
-            edge_colours.append(("edge", edge.labels))
-            continue
-        kind = (isinstance(edge, Edge), edge.labels, frozenset(edge.properties))
-        for near, far, role in zip(ends, ends[::-1], roles):
-            if isinstance(near, int) and isinstance(far, int):
-                arcs.append(Arc(near, far, (kind, role)))
-            elif isinstance(near, int) and isinstance(far, Vertex):
-                free[near].add((kind, role, far.labels))
-    colours = [(vertex.labels, frozenset(free[at]), at == match.fixed) for at, vertex in enumerate(pattern.vertices)]
-    return [*colours, *edge_colours], arcs
+    return drawn(match.pattern.vertices, match.pattern.arrows, match.fixed)
 
 
 def _compared(match: Match) -> Iterator[Arc]:

@@ -8,7 +8,7 @@ from typing import Any
 from stwig_spark.display.pictures import draw
 from stwig_spark.errors import PatternError
 from stwig_spark.pattern.elements import PatternGraph
-from stwig_spark.pattern.grammar import parse_pattern
+from stwig_spark.pattern.parsing import parse_pattern
 from stwig_spark.pattern.sources import convert_networkx, read_pattern
 from stwig_spark.pattern.writing import pattern_sketch, pattern_text
 

@@ -20,6 +20,10 @@ _WORDS = {
     "COUNT": "a length",
     "CONSTANT": "true, false",
     "TYPE": "DATE, TIMESTAMP",
+    "BOUNDS": "a length such as {1,3}",
+    "WHERE": "WHERE",
+    "SELECTOR": "ANY, ALL SHORTEST",
+    "SQL": "a condition",
     "_SEPARATOR": "',' or ';'",
     "$END": "the end",
 }

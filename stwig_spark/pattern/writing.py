@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 from stwig_spark.display.pictures import Arc, Node, Sketch
-from stwig_spark.pattern.elements import Edge, Labels, Negation, PatternGraph, Properties, Vertex
+from stwig_spark.pattern.elements import Edge, Group, Labels, Negation, PatternGraph, Properties, Repeats, Vertex
 from stwig_spark.text import backticked
 
 
@@ -36,15 +36,28 @@ def _properties(properties: Properties) -> str:
     return f" {{{pairs}}}" if pairs else ""
 
 
+def _where(condition: str | None) -> str:
+    return f" WHERE {condition}" if condition else ""
+
+
 def _vertex(vertex: Vertex) -> str:
-    return f"({_name(vertex.name)}{_labels(vertex.labels)}{_properties(vertex.properties)})"
+    return f"({_name(vertex.name)}{_labels(vertex.labels)}{_properties(vertex.properties)}{_where(vertex.where)})"
+
+
+def _bounds(repeats: Repeats, between: str) -> str:
+    least, most = repeats
+    return str(least) if least == most else f"{least}{between}{'' if most is None else most}"
+
+
+def _quantifier(group: Group) -> str:
+    return f"{{{_bounds(group.repeats, ',')}}}"
 
 
 def _detail(edge: Edge | Negation) -> str:
     if isinstance(edge, Negation):
         return _labels(edge.labels) + _properties(edge.properties)
-    hops = "*" + "..".join(map(str, sorted(set(edge.hops)))) if edge.hops else ""
-    return _name(edge.name) + _labels(edge.labels) + hops + _properties(edge.properties)
+    hops = "*" + _bounds(edge.hops, "..") if edge.hops else ""
+    return _name(edge.name) + _labels(edge.labels) + hops + _properties(edge.properties) + _where(edge.where)
 
 
 def _arrow(edge: Edge | Negation, forward: bool = True) -> str:
@@ -62,28 +75,40 @@ def pattern_text(pattern: PatternGraph) -> str:
         written.add(end)
         return _vertex(Vertex(vertex.name) if again else vertex)
 
+    def step(edge: Edge) -> str:
+        return _arrow(edge, not edge.written_backwards) + mention(edge.written_ends[1])
+
     # Edges keep their order and their way round, so the two edges of an unnamed vertex form one chain.
     parts: list[str] = []
-    tip = None
-    for edge in pattern.edges:
-        left, right = (edge.target, edge.source) if edge.written_backwards else (edge.source, edge.target)
+    tip, groups = None, {number: group for group in pattern.groups for number in group.edges}
+    for number, edge in enumerate(pattern.edges):
+        group = groups.get(number)
+        if group and number != group.edges[0]:
+            continue
+        left, right = (group.left, group.right) if group else edge.written_ends
         if tip != left:
             parts.append(mention(left))
-        parts[-1] += _arrow(edge, not edge.written_backwards) + mention(right)
+        if group:
+            body = mention(group.vertices[0]) + "".join(step(pattern.edges[own]) for own in group.edges)
+            parts[-1] += f" ({body}{_where(group.where)}){_quantifier(group)} {mention(right)}"
+        else:
+            parts[-1] += step(edge)
         tip = right
     parts += [mention(number) for number in range(len(pattern.vertices)) if number not in written]
     parts += [f"!{mention(no.source)}{_arrow(no)}{mention(no.target)}" for no in pattern.negations]
-    return ", ".join(parts)
+    return (f"{pattern.selector.kind} " if pattern.selector else "") + ", ".join(parts)
 
 
 def pattern_sketch(pattern: PatternGraph) -> Sketch:
     def node(vertex: Vertex, faint: bool = False) -> Node:
-        return Node(
-            vertex.name or "", ("|".join(vertex.labels or ()) + _properties(vertex.properties)).strip(), faint=faint
-        )
+        caption = "|".join(vertex.labels or ()) + _properties(vertex.properties) + _where(vertex.where)
+        return Node(vertex.name or "", caption.strip(), faint=faint)
 
     nodes = [node(vertex) for vertex in pattern.vertices]
     arcs = [Arc(edge.source, edge.target, edge.directed, _detail(edge)) for edge in pattern.edges]
+    for group in pattern.groups:
+        joints = ((group.left, group.vertices[0], _quantifier(group)), (group.vertices[-1], group.right, ""))
+        arcs += [Arc(near, far, False, caption, dashed=True) for near, far, caption in joints]
     for negation in pattern.negations:
         ends = []
         for end in (negation.source, negation.target):

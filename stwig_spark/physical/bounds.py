@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from stwig_spark.blocks.arrays import writable
 from stwig_spark.blocks.summary import exact_values
-from stwig_spark.kernels.walking import MOST_TRUSTED, TOLERANCE
+from stwig_spark.kernels.checks import MOST_TRUSTED, TOLERANCE
 from stwig_spark.physical.query import Bound, Operand, Window
 
 _ARITHMETIC = {"+": np.add, "*": np.multiply, "/": np.divide, "from": lambda values, constant: constant - values}
@@ -38,7 +38,7 @@ def times_of(column: pa.ChunkedArray, window: Window) -> np.ndarray:
 
 
 def passes(bound: Bound, columns: Sequence[pa.ChunkedArray]) -> np.ndarray:
-    """For each row of the bound's columns. `kernels.walking` makes the same test."""
+    """For each row of the bound's columns. `kernels.checks` makes the same test."""
     values = {operand: numbers(column, operand) for operand, column in zip(bound.operands, columns)}
     with np.errstate(all="ignore"):
         terms = [factor * values[operand] for factor, operand in bound.terms]

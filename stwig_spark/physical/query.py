@@ -1,4 +1,4 @@
-"""A fixed-length pattern and its conditions, resolved against one graph: what every strategy runs."""
+"""A pattern and its conditions, resolved against one graph: what every strategy runs."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from stwig_spark.blocks.layout import IN
 from stwig_spark.blocks.selection import EdgeTest, LabelCodes, VertexTest
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.pattern.symmetry import Shape
+from stwig_spark.physical.legs import Paths
 
 # Columns that are not the user's: a vertex's key, an edge's serial, and whether an edge is a delta edge.
 KEY, SERIAL, IN_DELTA = -1, -2, -3
+# Of a whole path: how many edges it has, and numbers that tell it from all others.
+LENGTH, ROUTE = -4, -5
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class QueryEdge:
     @property
     def is_loop(self) -> bool:
         return self.source == self.target
+
+    @property
+    def goes_either_way(self) -> bool:
+        return bool(self.test.directions & IN)
 
     def other(self, end: int) -> int:
         return self.target if end == self.source else self.source
@@ -62,6 +70,7 @@ class Operand:
     kind: Literal["exact", "real", "text"] = "exact"
     arithmetic: tuple[tuple[str, int | float], ...] = ()
     colours: int = 0  # if any, a `KEY` stands for its colour among so many
+    step: str | None = None  # of an element that repeats: `PREV`, `FIRST`, or None for the one at hand
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,10 @@ class Comparison:
     @property
     def elements(self) -> tuple[int, int]:
         return self.left.element, self.right.element
+
+    @property
+    def operands(self) -> tuple[Operand, ...]:
+        return self.left, self.right
 
 
 @dataclass(frozen=True)
@@ -113,6 +126,15 @@ class Window:
         return max(0, *map(max, self.gaps))
 
 
+def role_column(edge: int) -> int:
+    """The column that says whether a row may be the pattern edge with this number."""
+    return ROUTE - 1 - edge
+
+
+def is_set(flag: Operand) -> Comparison:
+    return Comparison(flag, replace(flag, arithmetic=(("*", 0),)), GREATER)
+
+
 def mirrored(accepts: int) -> int:
     """What a comparison accepts once its sides are swapped."""
     return accepts & EQUAL | (LESS if accepts & GREATER else 0) | (GREATER if accepts & LESS else 0)
@@ -134,6 +156,7 @@ class Query:
     absent: tuple[AbsentEdge, ...] = ()
     delta_filter: int | None = None  # picks the delta edges; the matches are then those of `deltas`
     deltas: tuple[Delta, ...] = ()
+    paths: Paths | None = None  # if some of its vertices and edges repeat, or it is for the path search anyway
 
     @cached_property
     def named_edges(self) -> dict[int, QueryEdge]:
@@ -201,9 +224,8 @@ class Query:
         edges[delta.new] = replace(edges[delta.new], delta_only=True)
         for edge in (self.edges[number] for number in (delta.new, *delta.old)):
             if edge.element is not None:
-                in_delta = Operand(edge.element, IN_DELTA)
-                zero = replace(in_delta, arithmetic=(("*", 0),))
-                comparisons.append(Comparison(in_delta, zero, GREATER if edge.number == delta.new else EQUAL))
+                is_new = is_set(Operand(edge.element, IN_DELTA))
+                comparisons.append(is_new if edge.number == delta.new else replace(is_new, accepts=EQUAL))
             elif edge.number != delta.new:
                 edges.append(replace(edge, negated=True, delta_only=True))
         return replace(self, edges=tuple(edges), comparisons=tuple(comparisons), deltas=())

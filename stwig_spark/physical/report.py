@@ -45,12 +45,14 @@ def describe(estimates: Estimates, trace: Trace) -> dict[str, Any]:
 def describe_trace(query: Query, candidates: Sequence[float], trace: Trace) -> dict[str, Any]:
     """As much as can be said without a built graph's statistics."""
     names = query.names
+    groups = query.paths.pattern.groups if query.paths else ()
+    joints = [ends for own in groups for ends in ((own.left, own.vertices[0]), (own.vertices[-1], own.right))]
     return {
         "strategy": trace.choice.strategy,
         "reason": trace.choice.reason,
         "costs": [cost._asdict() for cost in trace.choice.costs],
         "vertices": list(names[: len(candidates)]),
-        "edges": [[names[end] for end in edge.ends] for edge in query.positive_edges],
+        "edges": [[names[end] for end in ends] for ends in (*(edge.ends for edge in query.positive_edges), *joints)],
         "estimated_candidates": dict(zip(names, map(int, candidates))),
         "estimated_rows": None,
         "orders": [[names[element] for element in order] for order in trace.orders],
@@ -156,7 +158,7 @@ class Report:
     runtime: str
     partitions: int
     tree: tuple[str, ...]  # the logical plan's lines
-    plans: tuple[dict[str, Any], ...]  # one for each choice of variable lengths
+    plans: tuple[dict[str, Any], ...]  # one for each `Match`
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that JSON can hold: the first plan's keys, and every plan under `plans`."""

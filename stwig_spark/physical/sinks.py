@@ -134,3 +134,6 @@ class Groups(Sink):
             raise StwigError("a vertex's count is too large for a DataFrame; `count` with `seeds` gives it exactly")
         keys = matches.outputs()
         return pa.record_batch([*keys.columns, counts], names=[*keys.schema.names, "found"])
+
+
+MARKING = Count(limit=1)  # for a search that only marks rows; it reads no column and breaks no symmetry

@@ -16,7 +16,7 @@ from stwig_spark.physical.sinks import Output, Sink
 
 _NEVER = 2**63 - 1
 # A set of a pattern's vertices and edges is one 64-bit word, and so are the roles of an edge.
-_MOST_EDGES = 30
+MOST_EDGES = 30
 # Measured at the peak of a search: an edge's keys, ranks and share of the vertices; and its three list entries.
 _BYTES_PER_EDGE, _BYTES_PER_LISTING = 72, 56
 
@@ -33,11 +33,14 @@ def obstacle_to_walking(query: Query) -> str | None:
     has_negation = query.absent or len(query.positive_edges) < len(query.edges)
     if has_negation or any(test.negated_edges for test in query.vertices):
         return "a negation, or `induced`, must see the whole table"
+    if query.paths:
+        sees_all = query.paths.mode == "induced" or query.paths.chooses or not query.paths.is_held_by_edges
+        return "a selector, `induced`, or a vertex with no edge must see the whole table" if sees_all else None
     if query.delta_filter is not None:
         return "new_edges reads only what lies near the new edges"
     if not query.edges or len(query.components) > 1:
         return "the pattern is not held together by edges"
-    return f"the pattern has over {_MOST_EDGES} edges" if len(query.edges) > _MOST_EDGES else None
+    return f"the pattern has over {MOST_EDGES} edges" if len(query.edges) > MOST_EDGES else None
 
 
 def obstacle_to_slicing(query: Query) -> str | None:

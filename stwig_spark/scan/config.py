@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from stwig_spark import limits
 from stwig_spark.errors import StwigError, UsageError, nearest
-from stwig_spark.pattern.expansion import expand
+from stwig_spark.logical.bind import check_options
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.scan.places import place_paths
 from stwig_spark.settings import resolve_settings
@@ -72,7 +72,7 @@ class Output(_Section):
 
 class Watch(_Section):
     pattern: Text
-    mode: Literal["injective", "induced", "homomorphic"] = "injective"
+    mode: Literal["injective", "induced", "homomorphic", "trail"] = "injective"
     strategy: Literal["auto", "stwig", "replicated", "colours", "psgl"] = "auto"
     unique: bool = False
     where: Text | None = None
@@ -87,8 +87,11 @@ class Watch(_Section):
             pattern = Pattern.parse(text)
         except StwigError as error:
             raise ValueError(str(error)) from None
-        fixed = expand(pattern)[0]
-        if len({end for edge in fixed.edges for end in (edge.source, edge.target)}) < len(fixed.vertices):
+        if pattern.selector:
+            raise ValueError(
+                "a scan reports matches by their new edges, but a new edge can also end a selector's choice"
+            )
+        if len(pattern.vertices_at_edges) < len(pattern.vertices):
             raise ValueError("a scan finds matches by their new edges, so every vertex needs an edge")
         if RUN_ID in map(str.casefold, pattern.columns) or not pattern.columns:
             raise ValueError(f"the pattern needs a name to report, and none can be {RUN_ID!r}")
@@ -98,6 +101,10 @@ class Watch(_Section):
     def _possible(self) -> Watch:
         if self.unique and self.mode == "homomorphic":
             raise ValueError("unique cannot go with the homomorphic mode")
+        try:
+            check_options(Pattern.parse(self.pattern), self.mode, self.unique, self.strategy)
+        except StwigError as error:
+            raise ValueError(str(error)) from None
         return self
 
     @property

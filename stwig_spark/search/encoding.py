@@ -10,7 +10,7 @@ import numpy as np
 
 from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels.adjacency import EdgeList, drop_repeats, group_by_source, group_by_target
-from stwig_spark.physical.query import Comparison, Query, QueryEdge
+from stwig_spark.physical.query import IN_DELTA, Comparison, Query, QueryEdge
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment
@@ -115,7 +115,7 @@ class Encoder:
             fragment.edge_table,
             fragment.serials,
         )
-        self._operands = Operands(self.decoder, fragment.delta_rows)
+        self._operands = Operands(self.decoder, {IN_DELTA: fragment.delta_rows})
 
     def _ranks_of(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask[self._numbers]).astype(np.int32)

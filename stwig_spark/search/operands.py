@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import NO_KEYS, joined, owners_of, writable
+from stwig_spark.blocks.arrays import joined, owners_of, writable
+from stwig_spark.kernels import program as p
+from stwig_spark.kernels.checks import Checks
 from stwig_spark.physical.bounds import numbers
-from stwig_spark.physical.query import IN_DELTA, KEY, SERIAL, Comparison, Operand
+from stwig_spark.physical.query import KEY, SERIAL, Bound, Comparison, Operand
 from stwig_spark.search.output import Decoder
 
 
@@ -21,11 +23,20 @@ class _Values(NamedTuple):
     missing: np.ndarray
 
 
+class Scheduled(NamedTuple):
+    """A test, the kernel's code for when it is due, and the slot of each of its operands."""
+
+    test: Comparison | Bound
+    needs: int
+    slots: tuple[int, ...]
+
+
 class Operands:
     """An element's value is at its operand's start plus the rank or the row that the element is bound to."""
 
-    def __init__(self, decoder: Decoder, delta_rows: np.ndarray = NO_KEYS) -> None:
-        self._decoder, self._delta_rows = decoder, delta_rows
+    def __init__(self, decoder: Decoder, flags: Mapping[int, np.ndarray] | None = None) -> None:
+        """`flags` has the values of further columns that are not the user's, such as `IN_DELTA`."""
+        self._decoder, self._flags = decoder, flags or {}
         self._known: dict[Hashable, _Values] = {}
 
     @property
@@ -48,7 +59,36 @@ class Operands:
 
         return start(comparison.left), start(comparison.right)
 
-    def as_doubles(self, operand: Operand) -> int:
+    def checks(self, scheduled: Iterable[Scheduled]) -> Checks:
+        comparisons, differences, bounds, constants, factors = [], [], [], [], []
+        terms: list[tuple[int, int]] = []
+        for test, needs, slots in scheduled:
+            if isinstance(test, Comparison):
+                left, right = self.of_comparison(test)
+                real = p.REAL if test.difference is None else p.REAL_DIFFERENCE
+                arithmetic = real if test.left.kind == "real" else p.EXACT
+                comparisons.append((needs, slots[0], left, slots[1], right, arithmetic, test.accepts))
+                differences.append(test.difference or 0)
+                continue
+            divisor = -1 if test.divisor is None else len(terms) + test.operands.index(test.divisor)
+            bounds.append((needs, len(terms), len(terms) + len(slots), divisor))
+            constants.append(test.constant)
+            terms += zip(slots, map(self._as_doubles, test.operands))
+            factors += [factor for factor, _ in test.terms]
+        values = self.values
+        return Checks(
+            comparisons=np.array(comparisons, np.int64).reshape(-1, 7),
+            differences=np.array(differences, np.float64),
+            bounds=np.array(bounds, np.int64).reshape(-1, 4),
+            constants=np.array(constants, np.float64),
+            terms=np.array(terms, np.int64).reshape(-1, 2),
+            factors=np.array(factors, np.float64),
+            values=values,
+            reals=values.view(np.float64),
+            missing=self.missing,
+        )
+
+    def _as_doubles(self, operand: Operand) -> int:
         return self._start(operand, float, lambda column: numbers(column, operand).astype(np.float64))
 
     def _source(self, operand: Operand) -> Hashable:
@@ -64,7 +104,7 @@ class Operands:
     def _column(self, operand: Operand) -> pa.ChunkedArray:
         decoder = self._decoder
         keys = owners_of(decoder.keys, operand.colours) if operand.colours else decoder.keys
-        own = {KEY: keys, SERIAL: decoder.serials, IN_DELTA: self._delta_rows}
+        own = {KEY: keys, SERIAL: decoder.serials, **self._flags}
         if operand.column in own:
             return pa.chunked_array([own[operand.column].astype(np.int64)])
         column = decoder.stored(operand.element, operand.column)

@@ -13,12 +13,17 @@ from stwig_spark.blocks.arrays import KeyTable, joined, joined_tables
 from stwig_spark.blocks.container import write_stream
 from stwig_spark.kernels.walking import TimedEdges, fill_lists, fill_pairs
 from stwig_spark.physical.query import Query
+from stwig_spark.physical.slicing import MOST_EDGES
 from stwig_spark.runtime.scratch import Workspace
 
 
 def role(edge: int, backward: bool = False) -> int:
     """The bit of a row that may be the pattern edge with this number, as it is or with its ends swapped."""
     return 1 << 2 * edge + backward
+
+
+# Beyond those of the most edges that a pattern may have: of every row that `induced` must see, and of a delta edge.
+ANY_ROLE, DELTA_ROLE = role(MOST_EDGES), role(MOST_EDGES, True)
 
 
 def narrowed_roles(roles: np.ndarray) -> np.ndarray:
@@ -32,13 +37,13 @@ def narrowed_roles(roles: np.ndarray) -> np.ndarray:
 class EdgeRows:
     sources: np.ndarray  # keys
     targets: np.ndarray
-    times: np.ndarray
+    times: np.ndarray  # empty without a window
     roles: np.ndarray
     table: pa.Table | None = None
     serials: np.ndarray | None = None  # where one edge may come as two rows, one from each end
 
     def __len__(self) -> int:
-        return len(self.times)
+        return len(self.sources)
 
     @property
     def size(self) -> int:
@@ -89,7 +94,7 @@ def one_table(tables: Iterable[pa.Table | None], space: Workspace) -> pa.Table |
 
 
 def all_edges(pieces: Sequence[EdgeRows], space: Workspace) -> EdgeRows:
-    roles = [np.broadcast_to(piece.roles, len(piece.times)) for piece in pieces]
+    roles = [np.broadcast_to(piece.roles, len(piece)) for piece in pieces]
     alike = len({piece.roles.tobytes() if len(piece.roles) == 1 else at for at, piece in enumerate(pieces)}) == 1
     serials = [piece.serials for piece in pieces if piece.serials is not None]
     return EdgeRows(
@@ -119,8 +124,9 @@ class Slice(NamedTuple):
     vertex_table: pa.Table | None
 
     @staticmethod
-    def of(edges: EdgeRows, vertices: VertexRows | None, space: Workspace) -> Slice:
-        table = KeyTable(2 * len(edges.times), space.zeros)
+    def of(edges: EdgeRows, vertices: VertexRows | None, space: Workspace, table: KeyTable | None = None) -> Slice:
+        """A `table` has all the keys already."""
+        table = table or KeyTable(2 * len(edges.times), space.zeros)
         sources, targets = (
             table.add(keys, space.zeros(len(keys), np.int32)) for keys in (edges.sources, edges.targets)
         )
@@ -134,7 +140,7 @@ class Slice(NamedTuple):
         return Slice(edges, table.keys, sources, targets, roles, rows, None if vertices is None else vertices.table)
 
 
-class _Relation(NamedTuple):
+class Taken(NamedTuple):
     """The rows that one pattern edge may take, in time order."""
 
     rows: np.ndarray
@@ -142,7 +148,7 @@ class _Relation(NamedTuple):
     targets: np.ndarray
 
 
-def _relation(data: Slice, query: Query, number: int, recorded: int, by_time: np.ndarray) -> _Relation:
+def relation_of(data: Slice, query: Query, number: int, recorded: int, by_time: np.ndarray) -> Taken:
     edge, roles = query.edges[number], data.edges.roles
 
     def taking(backward: bool) -> np.ndarray:
@@ -162,18 +168,18 @@ def _relation(data: Slice, query: Query, number: int, recorded: int, by_time: np
     if backward.any():
         places, turned = np.nonzero(np.stack([forward[by_time], backward[by_time]], axis=1))
         rows, ends = by_time[places], np.stack([data.sources, data.targets])
-        found = _Relation(rows, ends[turned, rows], ends[1 - turned, rows])
-    else:
-        rows = by_time if forward.all() else by_time[forward[by_time]]
-        found = _Relation(rows, data.sources[rows], data.targets[rows])
-    if edge.element is not None:
-        return found
-    # An unnamed edge only has to exist, so one row stands for its pair.
+        return Taken(rows, ends[turned, rows], ends[1 - turned, rows])
+    rows = by_time if forward.all() else by_time[forward[by_time]]
+    return Taken(rows, data.sources[rows], data.targets[rows])
+
+
+def _one_for_each_pair(found: Taken) -> Taken:
+    """An unnamed edge only has to exist, so one row stands for its pair."""
     _, firsts = np.unique(found.sources.astype(np.int64) << 32 | found.targets, return_index=True)
-    return _Relation(*(column[firsts] for column in found))
+    return Taken(*(column[firsts] for column in found))
 
 
-def _relation_key(data: Slice, query: Query, number: int, recorded: int) -> object:
+def relation_key(data: Slice, query: Query, number: int, recorded: int) -> object:
     """Equal for pattern edges that take the same rows."""
     edge = query.edges[number]
     flags = [data.edges.roles & role(number, backward) != 0 for backward in (False, True)]
@@ -184,9 +190,12 @@ def _relation_key(data: Slice, query: Query, number: int, recorded: int) -> obje
 def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> tuple[TimedEdges, list[int]]:
     """And for each pattern edge the number of its relation. `recorded` has a bit for each vertex that needs a row."""
     by_time = np.argsort(data.edges.times).astype(np.int32)
-    keys = [_relation_key(data, query, number, recorded) for number in range(len(query.edges))]
+    keys = [relation_key(data, query, number, recorded) for number in range(len(query.edges))]
     distinct = list(dict.fromkeys(keys))
-    relations = [_relation(data, query, keys.index(key), recorded, by_time) for key in distinct]
+    relations = []
+    for number in map(keys.index, distinct):
+        found = relation_of(data, query, number, recorded, by_time)
+        relations.append(_one_for_each_pair(found) if query.edges[number].element is None else found)
     lists = 3 if len(query.edges) >= len(query.vertices) else 2  # only a cycle asks for edges between two vertices
     offsets = space.zeros((2 * len(relations), len(data.keys) + 1), np.int64)
     entries = space.zeros((lists * sum(len(own.rows) for own in relations), 2), np.int64)

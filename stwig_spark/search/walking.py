@@ -12,11 +12,11 @@ from stwig_spark.blocks.arrays import NO_KEYS, owners_of
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
-from stwig_spark.physical.query import KEY, SERIAL, Comparison, Operand, Query
+from stwig_spark.physical.query import KEY, SERIAL, Bound, Comparison, Operand, Query
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.operands import Operands
+from stwig_spark.search.operands import Operands, Scheduled
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.slices import Slice, timed_edges
 
@@ -28,7 +28,7 @@ _NO_FLAGS, _NO_OUTPUT = np.zeros(0, bool), np.zeros((0, 1), np.int32)
 
 def walk_symmetry(query: Query, sink: Sink) -> SymmetryConstraints:
     """All the images of a match have the same edges, and so lie in one slice."""
-    if query.unique or (sink.counts and sink.limit is None):
+    if not query.paths and (query.unique or (sink.counts and sink.limit is None)):
         return symmetry_constraints(query, sink, range(len(query.vertices)))
     return SymmetryConstraints()
 
@@ -113,9 +113,9 @@ class EdgeWalk(SearchTask):
                 bound = {element: out[element, :filled] for element in range(len(self.query.names))}
                 yield Matches(np.broadcast_to(1, filled), partial(self.decoder.batch, sink, bound))
 
-    def marked_rows(self, rows: int, most: int) -> np.ndarray | None:
+    def marked_rows(self, rows: int, most: int, space: Workspace) -> np.ndarray | None:
         """The rows that are in a match, or on whose keys it rests that something is none. None if over `most`."""
-        progress, marks = self._begin(), np.zeros(rows, bool)
+        progress, marks = self._begin(), space.zeros(rows, bool)
         while progress.place[w.DEPTH] >= 0:
             walk_edges(self.graph, self.walk, progress, w.MARK, 10 * _MOVES_PER_PAUSE, _NO_OUTPUT, marks)
             if np.count_nonzero(marks) > most:
@@ -137,40 +137,16 @@ def _compiled(
     last_start: int,
 ) -> Walk:
     """A named edge's slot is its element's number, and the unnamed ones follow."""
-    operands, vertices, spare = Operands(decoder), len(query.vertices), iter(range(len(query.names), 64))
+    vertices, spare = len(query.vertices), iter(range(len(query.names), 64))
     edges = [(*edge.ends, edge.element or next(spare), own) for edge, own in zip(query.edges, relations)]
     tests = [test for test in query.comparisons if not (query.window and test in query.window.settled)]
     for pair in symmetry.pairs:
         least, other = (Operand(element, KEY if element < vertices else SERIAL) for element in pair)
         tests.append(Comparison(least, other, p.LESS))
-    comparisons = []
-    for test in tests:
-        (left, right), (left_start, right_start) = test.elements, operands.of_comparison(test)
-        real = p.REAL if test.difference is None else p.REAL_DIFFERENCE
-        arithmetic = real if test.left.kind == "real" else p.EXACT
-        comparisons.append((1 << left | 1 << right, left, left_start, right, right_start, arithmetic, test.accepts))
-    bounds: list[tuple[int, ...]] = []
-    terms: list[tuple[int, int]] = []
-    for bound in query.bounds:
-        divisor = -1 if bound.divisor is None else len(terms) + bound.operands.index(bound.divisor)
-        needs = sum({1 << operand.element for operand in bound.operands})
-        bounds.append((needs, len(terms), len(terms) + len(bound.terms), divisor))
-        terms += [(operand.element, operands.as_doubles(operand)) for operand in bound.operands]
-    values = operands.values
-    return Walk(
-        edges=np.array(edges, np.int64),
-        gaps=gaps,
-        vertices=vertices,
-        injective=query.injective,
-        owned_before=end,
-        last_start=last_start,
-        comparisons=np.array(comparisons, np.int64).reshape(-1, 7),
-        differences=np.array([test.difference or 0 for test in tests], np.float64),
-        bounds=np.array(bounds, np.int64).reshape(-1, 4),
-        constants=np.array([bound.constant for bound in query.bounds], np.float64),
-        terms=np.array(terms, np.int64).reshape(-1, 2),
-        factors=np.array([factor for bound in query.bounds for factor, _ in bound.terms], np.float64),
-        values=values,
-        reals=values.view(np.float64),
-        missing=operands.missing,
-    )
+
+    def scheduled(test: Comparison | Bound) -> Scheduled:
+        slots = tuple(operand.element for operand in test.operands)
+        return Scheduled(test, sum({1 << slot for slot in slots}), slots)
+
+    checks = Operands(decoder).checks([*map(scheduled, tests), *map(scheduled, query.bounds)])
+    return Walk(np.array(edges, np.int64), gaps, vertices, query.injective, end, last_start, checks)

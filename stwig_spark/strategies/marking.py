@@ -13,20 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import distinct, joined
+from stwig_spark.blocks.arrays import NO_KEYS, distinct, joined
 from stwig_spark.physical.query import Operand, Query
-from stwig_spark.physical.sinks import Count, Sink
+from stwig_spark.physical.sinks import MARKING, Sink
 from stwig_spark.physical.slicing import Profile, Slices
 from stwig_spark.physical.trace import Trace
 from stwig_spark.runtime.stages import Intake, Runtime, Stage, Task
-from stwig_spark.search.slices import EdgeRows, Slice, all_edges
-from stwig_spark.search.walking import EdgeWalk
+from stwig_spark.search.slice_searches import slice_searches
+from stwig_spark.search.slices import EdgeRows, all_edges
 from stwig_spark.settings import Tuning
 from stwig_spark.strategies.context import NoRows
 
 KEY_BYTES = 24  # an edge's two keys and its time
 SAMPLED_EDGES = 1 << 15
-MARKING = Count(limit=1)  # a sink that reads no column and breaks no symmetry
 
 
 class Marks(NamedTuple):
@@ -61,7 +60,8 @@ def relaxed(query: Query) -> Query:
 
     comparisons = tuple(test for test in query.comparisons if on_edges([test.left, test.right]))
     bounds = tuple(bound for bound in query.bounds if on_edges(bound.operands))
-    return replace(query, comparisons=comparisons, bounds=bounds, unique=False)
+    paths = query.paths and replace(query.paths, starts_least=False)
+    return replace(query, comparisons=comparisons, bounds=bounds, unique=False, paths=paths)
 
 
 def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | None:
@@ -69,10 +69,8 @@ def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> Marks | 
     space, number = task.workspace(), task.partition
     edges = all_edges([piece for piece in task.shuffle_input if isinstance(piece, EdgeRows)], space)
     task.shuffle_input.clear()
-    if not len(edges.times):
-        return Marks(edges.sources, edges.targets, edges.times)
-    walk = EdgeWalk.of(Slice.of(edges, None, space), query, MARKING, 0, space, number, slices.owned_before(number))
-    rows = walk.marked_rows(len(edges.times), 2 * most // max(len(slices), 2))
+    searches = slice_searches(query, MARKING, edges, None, 0, space, number, slices.owned_before(number))
+    rows = searches[0].marked_rows(len(edges), 2 * most // max(len(slices), 2), space) if searches else NO_KEYS
     return None if rows is None else Marks(edges.sources[rows], edges.targets[rows], edges.times[rows])
 
 

@@ -33,12 +33,16 @@ def first_bindings(context: Context) -> Bindings:
     query, bindings = context.query, context.seeds
     if is_impossible(context):
         raise NoRows
-    if query.absent and any(context.superstep("look for negated edges", _has_absent_edge, bindings)):
-        raise NoRows
+    require_absent_edges(context)
     if query.delta_filter is None or len(query.components) > 1 or not (near := _delta_neighbourhood(context)):
         return bindings
     bindings = context.narrow(bindings, dict.fromkeys(range(len(query.vertices)), near.keys))
     return replace(bindings, delta_neighbourhood=near)
+
+
+def require_absent_edges(context: Context) -> None:
+    if context.query.absent and any(context.superstep("look for negated edges", _has_absent_edge, context.seeds)):
+        raise NoRows
 
 
 def _has_absent_edge(reader: PartitionReader) -> bool:

@@ -23,7 +23,7 @@ FIGURES = [
 ]
 
 
-def _labels(rng, alphabet, chance):
+def random_labels(rng, alphabet, chance):
     return tuple(sorted(set(rng.choices(alphabet, k=rng.choice([1, 1, 2]))))) if rng.random() < chance else None
 
 
@@ -52,15 +52,20 @@ def random_shape(rng):
         directed = [rng.random() < 0.5 for _ in range(9)]
     labelled, tagged, named = rng.choice([0, 0, 0.5, 1]), rng.choice([0, 0, 0.3]), rng.choice([0, 0, 0.4, 1])
     arrows = [
-        Arrow(*pair, directed[at], _labels(rng, "XXY", tagged), f"e{at}" if at < 3 and rng.random() < named else None)
+        Arrow(
+            *pair,
+            directed[at],
+            random_labels(rng, "XXY", tagged),
+            f"e{at}" if at < 3 and rng.random() < named else None,
+        )
         for at, pair in enumerate(pairs)
     ]
     ends = [*range(count), *range(count), None]
     negations = [
-        Arrow(rng.choice(ends), rng.choice(ends), rng.random() < 0.7, _labels(rng, "XYY", 0.7))
+        Arrow(rng.choice(ends), rng.choice(ends), rng.random() < 0.7, random_labels(rng, "XYY", 0.7))
         for _ in range(rng.choice([0, 0, 0, 1, 2]))
     ]
-    return Shape([_labels(rng, "AAAB", labelled) for _ in range(count)], arrows, negations)
+    return Shape([random_labels(rng, "AAAB", labelled) for _ in range(count)], arrows, negations)
 
 
 def _is_drawn(arrow, ends, edge, directed):

@@ -18,7 +18,7 @@ from stwig_spark.logical.bind import Call, Options
 from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.filters import delta_filter, filters_of
 from stwig_spark.logical.lowering import query_of, seeds_of, sink_of
-from stwig_spark.logical.nodes import Fields, Filter, matches, walk
+from stwig_spark.logical.nodes import Choose, Fields, Filter, matches, walk
 from stwig_spark.logical.outputs import named, outputs_read
 from stwig_spark.logical.rules import optimise
 from stwig_spark.physical.statistics import Statistics
@@ -109,13 +109,21 @@ class LocalGraph:
         )
         return self
 
-    def match(self, pattern, by=None, seeds=None, **options):
-        """The one `Match` of the optimised plan for these rows. It gives each vertex's id and each edge's `n`."""
+    def plan(self, pattern, by=None, seeds=None, **options):
         pattern = pattern if isinstance(pattern, Pattern) else Pattern.parse(pattern)
         call = Call.of(pattern, Options(seeds=seeds, **options))
         resolved = {tuple(ids): self.seeds(ids) for ids in call.seeds.values()}
         call = replace(call, seeds={vertex: resolved[tuple(ids)] for vertex, ids in call.seeds.items()})
-        plan = optimise(bind.count_by(by, call, self.catalog) if by else bind.match(call, self.catalog))
+        return optimise(bind.count_by(by, call, self.catalog) if by else bind.match(call, self.catalog))
+
+    def is_one_path_search(self, pattern, **options):
+        """That leaves Spark no rows to filter or to choose among."""
+        plan = self.plan(pattern, **options)
+        return matches(plan)[0].searches_paths and not any(isinstance(node, Filter | Choose) for node in walk(plan))
+
+    def match(self, pattern, **options):
+        """The one `Match` of the optimised plan for these rows. It gives each vertex's id and each edge's `n`."""
+        plan = self.plan(pattern, **options)
         assert not any(isinstance(node, Filter) for node in walk(plan)), "only Spark can run a Filter"
         (match,) = matches(plan)
         variables = sorted(match.variables.items(), key=lambda item: item[1].elements)

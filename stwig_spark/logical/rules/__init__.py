@@ -11,22 +11,28 @@ from stwig_spark.logical.rules.expand_lengths import expand_lengths
 from stwig_spark.logical.rules.infer_bounds import infer_bounds
 from stwig_spark.logical.rules.prune_columns import prune_columns
 from stwig_spark.logical.rules.push_aggregates import push_aggregates
+from stwig_spark.logical.rules.push_into_paths import push_into_paths
 from stwig_spark.logical.rules.push_limit import push_limit
 from stwig_spark.logical.rules.push_predicates import push_predicates
+from stwig_spark.logical.rules.push_selector import push_selector
+from stwig_spark.logical.rules.search_paths import search_paths
 from stwig_spark.logical.rules.split_new_edges import split_new_edges
 
 RULES = (
+    push_into_paths,
+    search_paths,
     expand_lengths,
     split_new_edges,
     push_predicates,
     infer_bounds,
+    push_selector,
     break_symmetry,
     push_aggregates,
     push_limit,
     prune_columns,
 )
 # The search cannot run a plan without these. The others only save work.
-REQUIRED = (expand_lengths, split_new_edges)
+REQUIRED = (search_paths, expand_lengths, split_new_edges)
 
 
 def optimise(plan: Node) -> Node:

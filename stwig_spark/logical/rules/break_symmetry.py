@@ -5,6 +5,7 @@ from dataclasses import replace
 from stwig_spark.logical.nodes import Distinct, Filter, Match, Node, matches, rewrite, walk
 from stwig_spark.logical.shapes import conditioned_shape, drawn_shape
 from stwig_spark.pattern.symmetry import symmetry_count
+from stwig_spark.physical.differences import StepGaps
 
 
 def break_symmetry(plan: Node) -> Node:
@@ -26,9 +27,34 @@ def _broken(node: Node) -> Node:
         return node
     (match,) = matches(node)
     predicates = [predicate for above in walk(node) if isinstance(above, Filter) for predicate in above.predicates]
+    if match.searches_paths:
+        return _for_paths(node, match, bool(predicates))
     read = [match.variables[fields.name] for predicate in predicates for fields in predicate.reads]
     match = replace(match, unique=True, watched=frozenset(element for own in read for element in own.elements))
     repeats = symmetry_count(drawn_shape(match)) // symmetry_count(conditioned_shape(match))
     match = replace(match, canonical=repeats > 1)
-    child = rewrite(node.child, lambda below: match if isinstance(below, Match) else below)
+    child = _with_match(node.child, match)
     return replace(node, child=child, most_repeats=repeats) if repeats > 1 else child
+
+
+def _with_match(node: Node, match: Match) -> Node:
+    return rewrite(node, lambda below: match if isinstance(below, Match) else below)
+
+
+def _for_paths(node: Distinct, match: Match, is_filtered: bool) -> Node:
+    """One repeated arrow has no symmetry but the rotations of a ring. Any other shape is left to the `Distinct`."""
+    pattern = match.pattern
+    if len(pattern.arrows) - len(match.probes) != 1 or not pattern.groups or not pattern.edges[0].directed:
+        return node
+    (group,), edge = pattern.groups, pattern.edges[0]
+    if len(pattern.vertices) != len({group.left, group.right, *group.vertices}):
+        return node
+    moves = (gaps.least_move for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)) if gaps.trend)
+    if group.left != group.right or match.fixed is not None or any(moves):
+        return _with_match(node.child, replace(match, canonical=False))
+    start, on_start = pattern.vertices[group.left], (fields.name for own in match.predicates for fields in own.reads)
+    inner = {pattern.vertices[at].name for at in group.vertices} | {edge.name}
+    is_like_the_rest = not (start.labels or start.properties or match.seeds) and inner.issuperset(on_start)
+    if is_like_the_rest and not (is_filtered or match.comparisons):
+        return _with_match(node.child, replace(match, canonical=False, unique=True))
+    return node

@@ -24,7 +24,7 @@ def expand_lengths(plan: Node) -> Node:
 
 
 def _expanded(node: Node) -> Node:
-    if isinstance(node, Match):
+    if isinstance(node, Match) and not node.searches_paths:
         fixed = tuple(replace(node, pattern=pattern) for pattern in expand(node.pattern))
         return fixed[0] if len(fixed) == 1 else Union(fixed)
     if isinstance(node, Filter | Distinct | Project) and isinstance(node.child, Union) and not node.child.by_name:

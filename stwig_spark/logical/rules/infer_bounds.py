@@ -6,10 +6,12 @@ from itertools import permutations, product
 from math import ceil, inf, isfinite
 
 from stwig_spark.blocks.layout import column_name
-from stwig_spark.kernels.program import EQUAL, GREATER, LESS
+from stwig_spark.kernels.program import EQUAL, LESS
 from stwig_spark.logical.nodes import Match, Node, rewrite
+from stwig_spark.pattern.conditions import FIRST, PREV
 from stwig_spark.pattern.elements import Edge
-from stwig_spark.physical.query import Comparison, Operand, Window, mirrored
+from stwig_spark.physical.differences import StepGaps, differences
+from stwig_spark.physical.query import Comparison, Operand, Window
 
 Gaps = dict[tuple[int, int], float]  # (i, j): the most by which element j's value can exceed element i's
 # A time and a gap must add up within 64 bits.
@@ -38,10 +40,12 @@ def infer_bounds(plan: Node) -> Node:
 
 
 def _inferred(match: Match) -> Match:
+    if match.searches_paths:
+        return replace(match, window=min(_path_windows(match), key=lambda own: own[0], default=(0, None))[1])
     edges = range(len(match.pattern.vertices), len(match.pattern.elements))
     by_column: dict[Operand, list[Comparison]] = {}
     for test in match.comparisons:
-        if all(element in edges for element in test.elements) and any(_differences(test)):
+        if all(element in edges for element in test.elements) and any(differences(test)):
             by_column.setdefault(Operand(0, test.left.column, test.left.kind), []).append(test)
     implied: list[Comparison] = []
     windows: dict[Window, float] = {}  # each with the share of its column's range that it covers
@@ -59,32 +63,39 @@ def _inferred(match: Match) -> Match:
     return replace(match, implied=tuple(implied), window=min(windows, key=windows.__getitem__, default=None))
 
 
-def _addend(operand: Operand) -> float | None:
-    """None if the operand is more than a column and a constant."""
-    operations = [operation for operation, _ in operand.arithmetic]
-    return None if operations not in ([], ["+"]) else sum(constant for _, constant in operand.arithmetic)
-
-
-def _differences(test: Comparison) -> Iterator[tuple[int, int, float]]:
-    """Each (i, j, gap) that follows from the comparison. For integers, it follows from them too."""
-    left, right = _addend(test.left), _addend(test.right)
-    alike = (test.left.column, test.left.kind) == (test.right.column, test.right.kind)
-    if left is None or right is None or not alike or test.left.kind == "text":
+def _path_windows(match: Match) -> Iterator[tuple[float, Window]]:
+    """Of a pattern that is one repeated edge, each with the share of its column's range that it covers."""
+    pattern = match.pattern
+    if len(pattern.edges) - len(match.probes) != 1 or not pattern.groups or not pattern.edges[0].name:
         return
-    sides = [(test.right.element, test.left.element, right - left + (test.difference or 0), test.accepts)]
-    # A difference of doubles is at least any constant if it is NaN.
-    if test.difference is None:
-        sides.append((test.left.element, test.right.element, left - right, mirrored(test.accepts)))
-    rounds_twice = test.left.kind == "real" and sum(map(bool, (left, right, test.difference))) > 1
-    for earlier, later, gap, accepts in sides:
-        if not accepts & GREATER and not rounds_twice:
-            yield earlier, later, gap - (accepts == LESS and test.left.kind == "exact")
+    least, most = pattern.groups[0].repeats
+    for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)):
+        column, moves = gaps.column, inf if most is None else most - 1
+        given = {(step, sign): max(gaps.most(step, sign), 0) for step in (FIRST, PREV) for sign in (1, -1)}
+        low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
+        unit = None
+        if column.kind == "real":
+            unit = max((gap for gap in given.values() if isfinite(gap)), default=0) / _UNITS_PER_WINDOW
+            if not unit > 1e-100:
+                continue
+            given = {key: gap if gap == inf else ceil(gap / unit) + 2 for key, gap in given.items()}
+        elif max(-low, high) >= _MOST_EXACT:
+            continue
+        sides = (sign for sign in (1, -1) if sign != -gaps.trend)
+        width = sum(
+            min(given[FIRST, sign], given[PREV, sign] * moves if moves and given[PREV, sign] else 0) for sign in sides
+        )
+        # An edge with no time is in no slice, but `prev` lets it be a path by itself.
+        needs_time = least > 1 or any({test.left.step, test.right.step} == {FIRST, None} for test in gaps.tests)
+        if needs_time and least and width <= 2 * _MOST_EXACT:
+            yield 1.0 if unit else width / (high - low + 1), Window(column.column, ((int(width),),), unit)
 
 
 def _given(tests: list[Comparison]) -> Gaps:
     gaps: Gaps = {}
-    for earlier, later, gap in (found for test in tests for found in _differences(test)):
-        gaps[earlier, later] = min(gap, gaps.get((earlier, later), inf))
+    for earlier, later, gap in (found for test in tests for found in differences(test)):
+        pair = (earlier.element, later.element)
+        gaps[pair] = min(gap, gaps.get(pair, inf))
     return gaps
 
 

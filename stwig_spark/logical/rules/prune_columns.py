@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from stwig_spark.logical.nodes import Expression, Fields, Filter, Match, Node, Project, with_children
-from stwig_spark.logical.outputs import identity_output, named, outputs_read
+from stwig_spark.logical.outputs import choice_outputs, identity_output, named, outputs_read
 
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
@@ -43,5 +43,6 @@ def _final_names(read: list[Expression]) -> dict[str, Fields]:
 def _emitting(match: Match, read: list[Expression], final: dict[str, Fields]) -> Match:
     names = {output: own.name for own in final.values() for output in outputs_read(match, [own])}
     outputs = [replace(output, name=names.get(output, "")) for output in outputs_read(match, read)]
+    outputs += choice_outputs(match)
     # A batch needs a column even if the result has none.
     return replace(match, outputs=named(outputs or [identity_output(match, 0)]))

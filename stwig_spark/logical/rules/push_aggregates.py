@@ -46,6 +46,6 @@ def _counted(rows: Node, key: Fields | None, limit: int | None) -> Node:
 
 def _is_better_listed(match: Match, limit: int | None) -> bool:
     """A count may divide by the symmetries at the end. With very many, the number to stop at is past 64 bits."""
-    if limit is None or limit > _LISTABLE_ROWS or not match.unique:
+    if limit is None or limit > _LISTABLE_ROWS or not match.unique or match.searches_paths:
         return False
     return limit * symmetry_count(conditioned_shape(match)) >= TOO_MANY

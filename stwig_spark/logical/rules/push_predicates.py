@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,9 +10,14 @@ from sqlglot import exp
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.logical.comparisons import Pushdown, pushdown_of
 from stwig_spark.logical.linear import Field, Forms
-from stwig_spark.logical.nodes import Filter, Match, Node, Predicate, rewrite
-from stwig_spark.physical.query import KEY, Comparison
+from stwig_spark.logical.nodes import Filter, Match, Node, Predicate, Probe, rewrite
+from stwig_spark.logical.predicates import is_on_the_ends, skips_first_step, step_names
+from stwig_spark.pattern.conditions import FIRST, PREV
+from stwig_spark.physical.query import KEY, Bound, Comparison, Operand
+from stwig_spark.physical.slicing import MOST_EDGES
 from stwig_spark.tables.schema import find_name
+
+_STEPS, _BEYOND = (None, PREV, FIRST), 1 << 16
 
 
 def push_predicates(plan: Node) -> Node:
@@ -40,6 +46,10 @@ def _pushed(node: Node) -> Node:
         if _is_on_one_element(predicate, match):
             pushed.append(predicate)
             continue
+        if probed := _probed(predicate, match):
+            match, predicate = probed
+            pushed.append(predicate)
+            continue
         comparisons, bounds, exact = _pushdown(predicate, match)
         if exact:
             pushed.append(replace(predicate, comparisons=comparisons))
@@ -51,28 +61,89 @@ def _pushed(node: Node) -> Node:
     return Filter(match, tuple(left)) if left else match
 
 
-def _is_on_one_element(predicate: Predicate, match: Match) -> bool:
-    conjunct, names = predicate.conjunct, list(match.variables)
+def _only_name(predicate: Predicate, match: Match) -> str | None:
+    """The one name, perhaps of another step, whose columns are all that it reads."""
+    conjunct, names = predicate.conjunct, [*match.variables, *step_names(predicate.repeated)]
     if predicate.can_fail or not conjunct.tree or len(predicate.reads) != 1:
-        return False
-    only_columns = all(len(parts) > 1 and find_name(parts[0], names) is not None for parts in conjunct.mentions)
-    return only_columns and not match.variables[predicate.reads[0].name].is_path
+        return None
+    places = [find_name(parts[0], names) if len(parts) > 1 else None for parts in conjunct.mentions]
+    return names[places[0]] if len(set(places)) == 1 and places[0] is not None else None
 
 
-def _field(match: Match, node: exp.Expression) -> Field | None:
-    names = list(match.variables)
+def _is_on_one_element(predicate: Predicate, match: Match) -> bool:
+    name = _only_name(predicate, match)
+    return name in match.variables and (name in predicate.repeated or not match.variables[name].is_path)
+
+
+def _probed(predicate: Predicate, match: Match) -> tuple[Match, Predicate] | None:
+    """A condition on `prev(t)` or `first(t)` alone is the filter of a further edge with that name."""
+    alias, aliases, pattern = _only_name(predicate, match), step_names(predicate.repeated), match.pattern
+    if alias is None or alias not in aliases or not match.searches_paths or len(pattern.arrows) >= MOST_EDGES:
+        return None
+    step, name = aliases[alias]
+    (element,), of_vertex, _ = match.variables[name]
+    if of_vertex:
+        return None
+    if all(edge.name != alias for edge in pattern.edges):
+        edge = replace(next(edge for edge in pattern.edges if edge.name == name), name=alias)
+        probes = (*match.probes, Probe(len(pattern.edges), element, step))
+        match = replace(match, pattern=replace(pattern, edges=(*pattern.edges, edge)), probes=probes)
+    return match, replace(predicate, reads=(predicate.reads[0]._replace(name=alias),))
+
+
+def _field(match: Match, repeated: Sequence[str], node: exp.Expression) -> Field | None:
+    """An element at another step has a number of its own, beyond all the others, until `_at_its_step` undoes that."""
+    meanings: dict[str, tuple[str | None, str]] = {name: (None, name) for name in match.variables}
+    meanings |= step_names(repeated)
+    names = list(meanings)
     if not isinstance(node, exp.Column) or len(node.parts) != 2 or (at := find_name(node.table, names)) is None:
         return None
-    variable = match.variables[names[at]]
-    return None if variable.is_path else match.catalog.field(variable.of_vertex, variable.elements[0], node.name)
+    step, name = meanings[names[at]]
+    variable = match.variables[name]
+    if variable.is_path and not (name in repeated and match.searches_paths):
+        return None
+    element = variable.elements[0] + _STEPS.index(step) * _BEYOND
+    return match.catalog.field(variable.of_vertex, element, node.name)
+
+
+def _at_its_step(operand: Operand) -> Operand:
+    step, element = divmod(operand.element, _BEYOND)
+    return replace(operand, element=element, step=_STEPS[step])
 
 
 def _pushdown(predicate: Predicate, match: Match) -> Pushdown:
     tree = predicate.conjunct.tree
-    if tree is None or predicate.can_fail:
+    # A search that chooses would try in vain to find a path between two ends that fail.
+    if tree is None or predicate.can_fail or (match.pattern.selector and is_on_the_ends(predicate, match)):
         return Pushdown()
-    found = pushdown_of(tree, Forms(partial(_field, match), match.catalog.time_zone))
-    return found._replace(comparisons=tuple(_on_keys(own, match) for own in found.comparisons))
+    found = pushdown_of(tree, Forms(partial(_field, match, predicate.repeated), match.catalog.time_zone))
+    comparisons = [
+        replace(own, left=_at_its_step(own.left), right=_at_its_step(own.right)) for own in found.comparisons
+    ]
+    bounds = [
+        Bound(
+            tuple((factor, _at_its_step(operand)) for factor, operand in own.terms),
+            own.constant,
+            own.divisor and _at_its_step(own.divisor),
+        )
+        for own in found.bounds
+    ]
+    is_due = partial(_is_due_at_the_same_steps, predicate, match)
+    return Pushdown(
+        tuple(_on_keys(own, match) for own in comparisons if is_due(own)),
+        tuple(filter(is_due, bounds)),
+        found.exact and all(map(is_due, comparisons)),
+    )
+
+
+def _is_due_at_the_same_steps(predicate: Predicate, match: Match, test: Comparison | Bound) -> bool:
+    """The search tells from a test's own operands at which steps to make it."""
+    if not predicate.repeated:
+        return True
+    if skips_first_step(predicate):
+        return any(operand.step == PREV for operand in test.operands)
+    repeated = {match.variables[name].elements[0] for name in predicate.repeated}
+    return any(operand.element in repeated for operand in test.operands)
 
 
 def _on_keys(found: Comparison, match: Match) -> Comparison:

@@ -19,6 +19,6 @@ def split_new_edges(plan: Node) -> Node:
 
 
 def _split(node: Node) -> Node:
-    if not (isinstance(node, Match) and node.new_edges):
+    if not (isinstance(node, Match) and node.new_edges) or node.searches_paths:
         return node
     return replace(node, deltas=tuple(Delta(new, tuple(range(new))) for new in range(len(node.pattern.edges))))

@@ -1,0 +1,241 @@
+"""From a route to the tables of its program."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stwig_spark.blocks.arrays import joined
+from stwig_spark.kernels import path_program as p
+from stwig_spark.kernels.path_program import Lists, PathProgram
+from stwig_spark.pattern.conditions import FIRST, PREV
+from stwig_spark.pattern.elements import Group
+from stwig_spark.physical.legs import Paths
+from stwig_spark.physical.query import Bound, Comparison, Query, role_column
+from stwig_spark.physical.sinks import MARKING, Sink
+from stwig_spark.search.operands import Operands
+from stwig_spark.search.output import Decoder
+from stwig_spark.search.paths.lists import ListMaker
+from stwig_spark.search.paths.ordering import Ordering
+from stwig_spark.search.paths.routes import Move, Route
+from stwig_spark.search.paths.scheduling import Schedule, reads_step
+from stwig_spark.search.slices import DELTA_ROLE, role
+
+IS_NEW, IS_OWNED = 1, 2  # a row's marks
+
+
+def _table(rows: Iterable[Sequence[Any]], width: int) -> np.ndarray:
+    return np.array(list(rows), np.int64).reshape(-1, width)
+
+
+@dataclass
+class Part:
+    """What all the programs of one search share."""
+
+    query: Query
+    paths: Paths
+    sink: Sink
+    maker: ListMaker
+    decoder: Decoder
+    owned: np.ndarray | None  # in a slice, the rows of which a match must have one
+
+    def __post_init__(self) -> None:
+        self._orderings: dict[tuple[Group, bool], Ordering | None] = {}
+
+    @property
+    def tests(self) -> tuple[Comparison | Bound, ...]:
+        return (*self.query.comparisons, *self.query.bounds)
+
+    def ordering(self, leg: Group | None, forward: bool) -> Ordering | None:
+        pattern = self.paths.pattern
+        if leg is None or leg not in pattern.groups or len(leg.edges) > 1 or not pattern.edges[leg.edges[0]].name:
+            return None
+        if (leg, forward) not in self._orderings:
+            element = pattern.edge_element(leg.edges[0])
+            self._orderings[leg, forward] = Ordering.of(self.query, element, self.decoder, forward)
+        return self._orderings[leg, forward]
+
+    def unsettled(self, orderings: Iterable[Ordering | None]) -> list[Comparison | Bound]:
+        """The tests that the order of the lists leaves open."""
+        gaps = [own.gaps for own in orderings if own]
+        return [test for test in self.tests if isinstance(test, Bound) or not any(own.is_settled(test) for own in gaps)]
+
+    def needs_left_end(self, leg: Group) -> bool:
+        """Whether a search from its right end could test some condition only when it is over."""
+        tests = self.unsettled([self.ordering(leg, True)])
+        return any(
+            own.step == FIRST and self.paths.inner[own.element] == leg for test in tests for own in test.operands
+        )
+
+    def roles(self, route: Route, slot: int) -> int:
+        return sum(1 << vertex for vertex in route.members(slot)) & self.maker.recorded
+
+
+class Compiled:
+    """A route's tables. They become a program once all routes have asked for their lists.
+
+    A `guided` one keeps to what a breadth-first search has labelled, and so needs no pruning of its own.
+    """
+
+    def __init__(self, part: Part, route: Route, guided: bool = False, injective: bool | None = None) -> None:
+        self._part, self.route, self._guided, paths = part, route, guided, part.paths
+        self._injective = paths.mode in ("injective", "induced") if injective is None else injective
+        self._orderings = [part.ordering(move.leg, move.forward) for move in route.moves]
+        self.schedule = Schedule(paths, route, part.unsettled(self._orderings))
+        self._ceilings: list[np.ndarray] = []
+        self._needed_marks = IS_OWNED * (part.owned is not None)
+        self._needed_marks |= IS_NEW * (part.query.delta_filter is not None and not paths.gives_old)
+        self._steps: list[list[int]] = []
+        self.legs = np.zeros((len(route.moves), p.LEG_COLUMNS), np.int64)
+        for at, move in enumerate(route.moves):
+            self._add_leg(at, move)
+        self._negations = list(self._negated_edges())
+        self._all_edges = [part.maker.of_all_edges(way) if paths.mode == "induced" else p.NONE for way in (False, True)]
+
+    @cached_property
+    def _only_edge(self) -> int | None:
+        """The move of a pattern that is one edge, repeated."""
+        moves = [(at, move.leg) for at, move in enumerate(self.route.moves) if move.leg]
+        is_one = len(moves) == 1 and len(moves[0][1].edges) == 1 and moves[0][0] == len(self.route.moves) - 1
+        return moves[0][0] if is_one else None
+
+    @cached_property
+    def both_ways(self) -> bool:
+        return any(self._part.maker.goes_both_ways(edge) for leg in self.route.legs for edge in leg.edges)
+
+    @cached_property
+    def distinct_rows(self) -> bool:
+        """Whether the search must see to it. With distinct vertices, only a ring of two could take a row twice."""
+        paths, at = self._part.paths, self._only_edge
+        if paths.mode == "homomorphic" or not any(
+            paths.binds_row(edge) for leg in self.route.legs for edge in leg.edges
+        ):
+            return False
+        if at is None:
+            return True
+        ordering, leg = self._orderings[at], self.legs[at]
+        if ordering and ordering.gaps.least_move:
+            return False
+        return not self._injective or bool(self.both_ways and leg[p.FAR_IS_BOUND] and leg[p.LEAST] <= 2)
+
+    def _add_leg(self, at: int, move: Move) -> None:
+        part, leg = self._part, self.legs[at]
+        leg[[p.STEP_CEILING, p.FIRST_CEILING, p.PLANE]] = p.NONE
+        leg[[p.NEAR, p.FAR, p.EDGE]] = move.near, move.far, self.schedule.plain_edge(move)
+        leg[p.FAR_IS_BOUND], leg[p.FAR_ROLES] = self.schedule.bound_by[move.far] < at, part.roles(self.route, move.far)
+        leg[p.FIRST_STEP], leg[p.STEP_CHECKS] = len(self._steps), self.schedule.step_checks(at)
+        if move.leg is None:
+            leg[[p.PICKS, p.SIZE, p.LEAST, p.MOST]] = 1
+            self._steps.append([part.maker.of_vertices(int(leg[p.FAR_ROLES])), p.NONE, p.NONE, 0, 0, 0, 0])
+            return
+        size, (least, most) = len(move.leg.edges), move.leg.repeats
+        leg[[p.SIZE, p.LEAST, p.MOST]] = size, size * max(least, 1), p.UNBOUNDED if most is None else size * most
+        tests = self.schedule.by_move.get(at, [])
+        leg[p.NEEDS_FIRST] = any(reads_step(test, FIRST) for test in tests)
+        if ordering := self._orderings[at]:
+            self._add_times(at, ordering)
+        if not self._guided and size == 1 and leg[p.MOST] > 1 and (leg[p.FAR_IS_BOUND] or leg[p.FAR_ROLES]):
+            leg[p.PLANE] = np.count_nonzero(self.legs[:at, p.PLANE] != p.NONE)
+            leg[p.BLOCKS] = self.earlier_is_better(at) and part.paths.mode != "induced"
+        self._add_steps(at, move, move.leg)
+        leg[p.BUNDLES] = self._can_bundle(at, move) and part.maker.bundle(self._steps[-1][p.PAIRS])
+
+    def earlier_is_better(self, at: int) -> bool:
+        """Whether all that can follow an edge can follow one that arrives at the same vertex no later."""
+        on_two = any(reads_step(test, PREV) for test in self.schedule.by_move.get(at, ()))
+        return not on_two and self.legs[at, p.STEP_CEILING] == p.NONE
+
+    def _add_times(self, at: int, ordering: Ordering) -> None:
+        part, leg = self._part, self.legs[at]
+        leg[p.TIMED], leg[p.RISE], window = 1, ordering.gaps.least_move, part.query.window
+        firsts = ordering.ceilings(FIRST)
+        if part.owned is not None and window and ordering.key == (window.column, 1):
+            # The search's first edge is the earliest, so it says whose the match is.
+            firsts = np.where(part.owned, p.LATEST if firsts is None else firsts, p.NO_TIME)
+            self._needed_marks &= ~IS_OWNED
+        if firsts is not None and self._needed_marks & IS_NEW and self._only_edge == at:
+            news = np.append(np.sort(ordering.times[part.maker.rows_with(DELTA_ROLE)]), p.LATEST + 1)
+            firsts = np.where(news[np.searchsorted(news, ordering.times)] <= firsts, firsts, p.NO_TIME)
+        for column, ceilings in ((p.FIRST_CEILING, firsts), (p.STEP_CEILING, ordering.ceilings(PREV))):
+            if ceilings is not None:
+                leg[column] = sum(map(len, self._ceilings))
+                self._ceilings.append(ceilings)
+        leg[p.NEEDS_FIRST] |= firsts is not None or ordering.column.null_count > 0
+
+    def _add_steps(self, at: int, move: Move, leg: Group) -> None:
+        paths, maker, ordering = self._part.paths, self._part.maker, self._orderings[at]
+        may_close = not self._guided and (self.legs[at, p.FAR_IS_BOUND] or self._can_bundle(at, move))
+        for number in leg.edges[:: 1 if move.forward else -1]:
+            edge = paths.pattern.edges[number]
+            forward, either = move.forward != edge.written_backwards, self._part.query.edges[number].goes_either_way
+            scan = maker.of_edge(number, forward, ordering)
+            pairs = maker.of_edge(number, forward, ordering, by_far=True) if may_close else p.NONE
+            back = p.NONE if self.legs[at, p.PLANE] == p.NONE else maker.of_edge(number, not forward, ordering)
+            self._steps.append(
+                [scan, pairs, back, paths.binds_row(number), forward or either, not forward or either, 0]
+            )
+
+    def _can_bundle(self, at: int, move: Move) -> bool:
+        """For a count, if nothing but their times tells parallel edges apart."""
+        part = self._part
+        if not (
+            part.sink.counts
+            and part.sink is not MARKING
+            and self._only_edge == at
+            and move.leg in part.paths.pattern.groups
+            and move.leg
+        ):
+            return False
+        operands = (own for test in self.schedule.by_move.get(at, ()) for own in test.operands)
+        on_rows = (own for own in operands if own.element >= len(part.query.vertices))
+        return (
+            part.paths.binds_row(move.leg.edges[0])
+            and not (self.distinct_rows or self._needed_marks or part.paths.pattern.selector)
+            and self.legs[at, p.STEP_CEILING] == p.NONE
+            and all(own.step == FIRST and move.forward for own in on_rows)
+        )
+
+    def _negated_edges(self) -> Iterable[tuple[int, int, int, int]]:
+        for edge in (edge for edge in self._part.query.edges if edge.negated):
+            near, far = (self.route.slots[end] for end in edge.ends)
+            after = max(self.schedule.bound_by[near], self.schedule.bound_by[far])
+            yield self._part.maker.of_edge(edge.number, True), after, near, far
+
+    def program(self, lists: Lists) -> PathProgram:
+        part, paths, maker = self._part, self._part.paths, self._part.maker
+        steps = _table(self._steps, p.GUIDE_SHIFT + 1)
+        starts, ends = lists.offsets[steps[:, p.SCAN], 0], lists.offsets[steps[:, p.SCAN], -1]
+        steps[:, p.GUIDE_SHIFT] = np.cumsum(ends - starts) - ends
+        marks = np.zeros(0, np.uint8)
+        if self._needed_marks or paths.gives_old:
+            marks = (IS_NEW * maker.rows_with(DELTA_ROLE) + IS_OWNED * (part.owned is not None and part.owned)).astype(
+                np.uint8
+            )
+        flags = {role_column(edge): maker.rows_with(role(edge) | role(edge, True)) for edge in paths.probes}
+        key = part.sink.group_key
+        return PathProgram(
+            lists=lists,
+            legs=self.legs,
+            steps=steps,
+            loads=_table(sorted(self.schedule.loads), p.COLUMN + 1),
+            last_checks=_table(self.schedule.last_checks, p.GROUP + 1),
+            negations=_table(self._negations, p.NEGATED_FAR + 1),
+            checks=Operands(part.decoder, flags).checks(self.schedule.scheduled),
+            ceilings=joined(self._ceilings),
+            roles=maker.vertex_roles,
+            marks=marks,
+            needed_marks=self._needed_marks,
+            injective=self._injective,
+            distinct_rows=self.distinct_rows,
+            both_ways=self.both_ways,
+            skips_repeats=paths.mode == "homomorphic" and paths.pattern.selector is not None,
+            above_start=paths.starts_least,
+            one_for_each_end=paths.gives_one_path,
+            all_leaving=self._all_edges[0],
+            all_touching=self._all_edges[1],
+            key=p.NONE if key is None else self.route.slots[key],
+        )

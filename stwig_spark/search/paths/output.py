@@ -1,0 +1,105 @@
+"""From what a path search has found to Arrow columns, of which those of repeated elements are lists."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from stwig_spark.blocks.arrays import spans
+from stwig_spark.kernels import path_program as p
+from stwig_spark.kernels.path_program import Found
+from stwig_spark.physical.legs import Paths
+from stwig_spark.physical.query import IN_DELTA, LENGTH, ROUTE
+from stwig_spark.physical.sinks import Matches, Output, Rows, Sink
+from stwig_spark.search.output import Decoder, canonical_name
+from stwig_spark.search.paths.compiling import IS_NEW
+from stwig_spark.search.paths.occurrences import occurrences
+from stwig_spark.search.paths.routes import Route
+from stwig_spark.search.paths.scheduling import frame_offset
+
+_VERTICES_PER_BLOCK = 1 << 12
+
+
+def needs_trail(paths: Paths, sink: Sink) -> bool:
+    """Whether a sink reads more of a match than its outer elements."""
+    return sink.canonical is not None or any(own.element in paths.inner or own.column == ROUTE for own in sink.outputs)
+
+
+def _lists(sizes: np.ndarray, values: pa.Array) -> pa.Array:
+    return pa.ListArray.from_arrays(pa.array(np.append(0, np.cumsum(sizes)), pa.int32()), values)
+
+
+@dataclass(frozen=True)
+class PathDecoder:
+    paths: Paths
+    route: Route
+    sink: Sink
+    decoder: Decoder
+
+    def batch(self, found: Found, filled: int) -> pa.RecordBatch:
+        columns: dict[str, pa.Array] = {}
+        by_element: dict[int, list[Output]] = {}
+        for output in self.sink.outputs:
+            if output.column in (LENGTH, ROUTE, IN_DELTA):
+                columns[output.name] = self._of_whole_path(output.column, found, filled)
+            else:
+                by_element.setdefault(output.element, []).append(output)
+        for element, outputs in by_element.items():
+            sizes, bound = None, found.slots[self.route.slots.get(element, element), :filled]
+            if element in self.paths.inner:
+                sizes, bound = self._repetitions(element, found, filled)
+            flat = self.decoder.batch(Rows(tuple(outputs)), {element: bound})
+            columns |= {own.name: flat[own.name] if sizes is None else _lists(sizes, flat[own.name]) for own in outputs}
+        columns = {output.name: columns[output.name] for output in self.sink.outputs}
+        if self.sink.canonical is not None:
+            columns[canonical_name(0)] = occurrences(self.paths, self.route, self.decoder, found, filled)
+        return pa.record_batch(list(columns.values()), names=list(columns))
+
+    def _repetitions(self, element: int, found: Found, filled: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many each match has, and what the element is bound to in each, from left to right."""
+        leg = self.paths.inner[element]
+        if (at := self.route.place_of(leg)) is None:
+            return np.zeros(filled, np.int64), np.zeros(0, np.int32)
+        move, size, starts = self.route.moves[at], len(leg.edges), found.starts[at, :filled]
+        sizes = (found.starts[at + 1, :filled] - starts - 1) // size
+        offset, column = frame_offset(self.paths, move, element)
+        repetitions = spans(np.zeros(filled, np.int64), sizes) if move.forward else -spans(1 - sizes, sizes)
+        return sizes, found.trail[column].take(np.repeat(starts + offset, sizes) + size * repetitions)
+
+    def _of_whole_path(self, column: int, found: Found, filled: int) -> pa.Array:
+        if column != ROUTE:
+            return pa.array((found.lengths if column == LENGTH else found.marks & IS_NEW)[:filled].astype(np.int64))
+        vertices, rows = found.trail[:, : found.starts[-1, filled - 1]].astype(np.int64)
+        rows[found.starts[:-1, :filled].ravel()] = p.NONE
+        both = np.stack([self.decoder.keys.take(vertices), np.append(self.decoder.serials, p.NONE).take(rows)], axis=1)
+        return _lists(2 * (found.starts[-1, :filled] - found.starts[0, :filled]), pa.array(both.ravel()))
+
+
+def pairs_of_ends(
+    sink: Sink, decoder: Decoder, ends: tuple[int, int], sources: np.ndarray, reached: np.ndarray, masks: np.ndarray
+) -> Iterator[Matches]:
+    """A match for each bit of each reached vertex's mask, which has a bit for each of up to 64 sources."""
+    for start in range(0, len(reached), _VERTICES_PER_BLOCK):
+        block = slice(start, start + _VERTICES_PER_BLOCK)
+        bits = np.unpackbits(masks[block].astype("<i8").view(np.uint8), bitorder="little").reshape(-1, 64)
+        if not sink.counts:
+            targets, numbers = np.nonzero(bits)
+            counts, bound = (
+                np.broadcast_to(1, len(targets)),
+                dict(zip(ends, (sources[numbers], reached[block][targets]))),
+            )
+        elif sink.group_key is None:
+            counts, bound = np.array([np.count_nonzero(bits)]), {}
+        else:
+            is_source = sink.group_key == ends[0]
+            counts = bits.sum(axis=0 if is_source else 1, dtype=np.int64)
+            counts, bound = (
+                counts[counts > 0],
+                {sink.group_key: (sources if is_source else reached[block])[np.flatnonzero(counts)]},
+            )
+        if counts.any():
+            yield Matches(counts, partial(decoder.batch, sink, bound))

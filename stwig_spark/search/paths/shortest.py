@@ -1,0 +1,183 @@
+"""The search tasks for a selector. Neither lists a path that it does not give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stwig_spark.kernels import breadth_first as b
+from stwig_spark.kernels import path_program as p
+from stwig_spark.kernels.breadth_first import Levels, label_levels, meet, spread
+from stwig_spark.physical.sinks import Budget, Matches
+from stwig_spark.search.paths.output import pairs_of_ends
+from stwig_spark.search.paths.running import PathSearch, Runner
+
+WORD = 64  # sources that go together
+_NEARBY_LENGTHS = 3  # that are tried one by one, before it is asked whether there is any path at all
+_MOST_STAMP = 2**30
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FromSources(PathSearch):
+    sources: np.ndarray
+    targets: np.ndarray
+    skips_source: bool  # no vertex is paired with itself
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reachability(_FromSources):
+    """The pairs of ends alone, where nothing but the edges decides what a source reaches."""
+
+    def __str__(self) -> str:
+        return f"breadth-first from {WORD} of {len(self.sources):,} sources at a time"
+
+    def run(self, budget: Budget) -> Iterator[Matches]:
+        program, zeros, vertices = self.program, budget.workspace().zeros, len(self.program.roles)
+        masks, active, reached = (
+            zeros((vertices, 3), np.int64),
+            zeros((2, vertices), np.int32),
+            zeros(vertices, np.int32),
+        )
+        is_target, (move,) = np.zeros(vertices, bool), self.output.route.moves
+        is_target[self.targets] = True
+        for block in np.flatnonzero(self.own.flags(-(-len(self.sources) // WORD))):
+            budget.check_deadline()
+            sources = self.sources[block * WORD :][:WORD]
+            count = spread(
+                program.lists, program.steps[0, p.SCAN], sources, program.legs[0, p.MOST], masks, active, reached
+            )
+            if self.skips_source:
+                masks[sources, 0] &= ~(1 << np.arange(len(sources)))
+            ends = reached[:count][is_target[reached[:count]]]
+            output = self.output
+            yield from pairs_of_ends(output.sink, output.decoder, (move.near, move.far), sources, ends, masks[ends, 0])
+            masks[reached[:count], 0] = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShortestPaths(_FromSources):
+    """From each source, a breadth-first search labels the shortest walks, and a depth-first one follows them.
+
+    If none of those to some end keeps the mode, the lower bounds and all the conditions, `backtracking` looks for the
+    shortest that does, with both ends given. It is None where that cannot happen.
+    """
+
+    backtracking: p.PathProgram | None
+    earlier_is_better: bool
+    back: int | None  # with a list that leads backward, each pair is searched from both ends
+
+    def __str__(self) -> str:
+        start = "each" if self.back is None else f"both ends, for {len(self.targets):,} targets and each"
+        then = ", then by backtracking where the shortest walk will not do" * (self.backtracking is not None)
+        return f"breadth-first from {start} of {len(self.sources):,} sources{then}"
+
+    def run(self, budget: Budget) -> Iterator[Matches]:
+        sources = self.sources[self.own.flags(len(self.sources))].tolist()
+        if not sources:
+            return
+        run = _Run(self, budget)
+        for source in sources:
+            for target in [p.NONE] if self.back is None else self.targets.tolist():
+                yield from run.paths_from(source, source if run.is_ring else target)
+        yield from run.runner.flush()
+
+
+class _Run:
+    """Its arrays are stamped and not cleared, so a source costs only what it reaches."""
+
+    def __init__(self, search: ShortestPaths, budget: Budget) -> None:
+        self._search, self._budget, program = search, budget, search.program
+        self.runner = runner = Runner([program, *filter(None, [search.backtracking])], search.output, budget)
+        moves, zeros, vertices = search.output.route.moves, budget.workspace().zeros, len(program.roles)
+        self._start, self._end = moves[0].near, moves[-1].far
+        self.is_ring, self._is_target = self._start == self._end, np.zeros(vertices, bool)
+        self._is_target[search.targets] = True
+        entries = int(program.steps[-1, p.GUIDE_SHIFT] + program.lists.offsets[program.steps[-1, p.SCAN], -1])
+        self._guide, self._distances = zeros(entries + 1, np.int32), zeros((2, vertices), np.int32)
+        self._queues = zeros((2, vertices), np.int32)
+        runner.state = runner.state._replace(shortest=zeros(vertices, np.int64), answered=zeros(vertices, np.int64))
+        self._levels = Levels(
+            task=np.zeros(b.TASK_COLUMNS, np.int64),
+            leg_of=np.repeat(np.arange(len(moves)), program.legs[:, p.SIZE]),
+            queue=zeros((entries, b.QUEUE_COLUMNS), np.int32),
+            arrivals=zeros((len(program.steps) * vertices, b.ARRIVAL_COLUMNS), np.int64),
+            ends=zeros(vertices, np.int32),
+            live=zeros((2, vertices), np.int32),
+            behind=self._distances[1],
+            is_exact=len(program.steps) == 1,
+            earlier_is_better=search.earlier_is_better,
+        )
+
+    def paths_from(self, source: int, target: int) -> Iterator[Matches]:
+        search, task, runner = self._search, self._levels.task, self.runner
+        if target == source and search.skips_source:
+            return
+        ends = 1 if target != p.NONE else len(search.targets) - (search.skips_source and self._is_target[source])
+        task[[b.SOURCE, b.TARGET, b.ENDS, b.SKIPS_SOURCE]] = source, target, ends, search.skips_source
+        task[[b.DISTANCE, b.ENDS_FOUND, b.DEEPEST_END]] = 0
+        if search.back is not None and source != target and not self._meet():
+            return
+        runner.state.place[p.SOURCE_STAMP] += 1 << 32
+        openings = self._openings(source)
+        runner.state = runner.state._replace(guide=self._guide)
+        # Each opening edge has its own search, and only all of them together say what is shortest.
+        for opening in openings if len(openings) > 1 else ():
+            self._label(opening)
+        for opening in openings:
+            self._label(opening)
+            if task[b.ENDS_FOUND]:
+                runner.begin({self._start: source})
+                yield from runner.search(search.program)
+        runner.state.taken[source] = 0
+        if search.backtracking is not None:
+            runner.state, reached = (
+                runner.state._replace(guide=self._guide[:0]),
+                self._levels.ends[: task[b.ENDS_FOUND]],
+            )
+            for end in reached[runner.state.answered[reached] != runner.state.place[p.SOURCE_STAMP]].tolist():
+                yield from self._backtrack(search.backtracking, source, end)
+                runner.state.taken[[source, end]] = 0
+
+    def _openings(self, source: int) -> range:
+        program = self._search.program
+        if not (self._levels.is_exact and program.legs[0, p.NEEDS_FIRST]):
+            return range(p.NONE, 0)
+        return range(*program.lists.offsets[program.steps[0, p.SCAN], source : source + 2])
+
+    def _label(self, opening: int) -> None:
+        self._budget.check_deadline()
+        levels, place = self._levels, self.runner.state.place
+        place[p.GUIDE_BASE] += levels.task[b.LENGTH] + 1
+        if place[p.GUIDE_BASE] > _MOST_STAMP:
+            place[p.GUIDE_BASE] = self._guide[:] = levels.arrivals[:] = levels.live[:] = 0
+        levels.task[b.OPENING] = opening
+        label_levels(self._search.program, self.runner.state, levels)
+
+    def _meet(self) -> bool:
+        self._budget.check_deadline()
+        program, task = self._search.program, self._levels.task
+        task[b.BEHIND_BASE] += len(program.roles) + 1
+        if task[b.BEHIND_BASE] > _MOST_STAMP:
+            task[b.BEHIND_BASE], self._distances[:] = 1, 0
+        both = np.array([program.steps[0, p.SCAN], self._search.back])
+        meet(program.lists, both, program.legs[0, p.MOST], self._distances, self._queues, task)
+        return bool(task[b.DISTANCE])
+
+    def _backtrack(self, program: p.PathProgram, source: int, end: int) -> Iterator[Matches]:
+        """Ever longer paths, from the shortest that there could be."""
+        runner, place, given = self.runner, self.runner.state.place, {self._start: source, self._end: end}
+        least = max(runner.state.shortest[end] - place[p.SOURCE_STAMP], program.legs[:, p.LEAST].sum())
+        length, most = least, min(program.legs[:, p.MOST].sum(), p.UNBOUNDED)
+        while length <= most:
+            if length == least + _NEARBY_LENGTHS:
+                runner.begin(given, stops_at_one=True)
+                yield from runner.search(program, p.PROBE)
+                if not place[p.FOUND_LENGTH]:
+                    return
+            runner.begin(given, length, program.one_for_each_end)
+            yield from runner.search(program)
+            if place[p.FOUND_LENGTH]:
+                return
+            length += 1
