@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from stwig_spark.kernels import path_program as p
+from stwig_spark.kernels.bundles import MOST_WEIGHT
 from stwig_spark.kernels.compiler import Ints, IntTable, Longs, LongTable, helper, kernel
 from stwig_spark.kernels.path_checks import passes
 from stwig_spark.kernels.path_program import Lists, PathProgram, PathState, is_admitted, within
 
 STEP, ENTRY, NEAR, GOES_ON, QUEUE_COLUMNS = range(5)  # a labelled entry; ENTRY is its place in the guide
-LEVEL, EARLIEST, EARLIEST_BEFORE, ARRIVAL_COLUMNS = range(4)  # at a vertex, by one step
+EARLIEST, EARLIEST_BEFORE, ARRIVAL_COLUMNS = range(3)  # at a vertex, so far and before its last level
 # What is asked. TARGET may be NONE, for all ENDS that the last leg admits; OPENING is the only entry to start with.
 SOURCE, TARGET, ENDS, SKIPS_SOURCE, OPENING = range(5)
 DISTANCE, RADIUS, BEHIND_BASE = range(5, 8)  # what `meet` has found, if DISTANCE is not 0
@@ -21,7 +22,8 @@ class Levels(NamedTuple):
     task: Longs
     leg_of: Longs  # per step
     queue: IntTable
-    arrivals: LongTable  # per step and vertex
+    reached: Ints  # per step and vertex, its last level
+    arrivals: LongTable
     ends: Ints  # those that this source has reached
     live: IntTable  # for even and odd levels, per vertex, the last level at which it leads to an end
     behind: Ints  # per vertex, its distance to the target, beyond a base
@@ -41,13 +43,13 @@ def _is_end(program: PathProgram, levels: Levels, step: int, vertex: int) -> boo
 def _arrives(program: PathProgram, levels: Levels, base: int, level: int, row: int, time: int) -> int:
     """`NONE` if no shortest path comes this way; else whether the search must go on from it."""
     arrivals = levels.arrivals
-    if arrivals[row, LEVEL] <= base:
+    if levels.reached[row] <= base:
         arrivals[row, EARLIEST] = arrivals[row, EARLIEST_BEFORE] = p.LATEST + 1
-    elif arrivals[row, LEVEL] < level:
+    elif levels.reached[row] < level:
         if time >= arrivals[row, EARLIEST]:
             return p.NONE
         arrivals[row, EARLIEST_BEFORE] = arrivals[row, EARLIEST]
-    arrivals[row, LEVEL] = level
+    levels.reached[row] = level
     if time < arrivals[row, EARLIEST]:
         arrivals[row, EARLIEST] = time
         return 1
@@ -69,8 +71,15 @@ def _label(program: PathProgram, state: PathState, levels: Levels, step: int, ne
         start, end = within(lists, start, end, frames[3, p.TIME] + legs[0, p.RISE], high)
     checks, frame = legs[0, p.STEP_CHECKS] if levels.is_exact else p.NONE, 1 if length == 1 else 4
     to_go = task[DISTANCE] - length
+    fars, reached = lists.fars, levels.reached[step * len(program.roles) :]
+    # Without times, a vertex that has been reached is worth nothing more; under ALL SHORTEST, unless on this level.
+    is_spent = levels.earlier_is_better and not timed
+    still_open = p.NONE if program.one_for_each_end else base + length
     for at in range(start, end):
-        far, time = lists.fars[at], lists.times[at] if timed else 0
+        far = fars[at]
+        if is_spent and reached[far] > base and reached[far] != still_open:
+            continue
+        time = lists.times[at] if timed else 0
         if state.guide[shift + at] > base or (
             0 <= to_go <= task[RADIUS] and levels.behind[far] != task[BEHIND_BASE] + to_go
         ):
@@ -88,8 +97,10 @@ def _label(program: PathProgram, state: PathState, levels: Levels, step: int, ne
             if not passes(program, state, 0, frame - 1, checks):
                 continue
         goes_on = int(time != p.NO_TIME)
-        if levels.earlier_is_better and goes_on:
-            goes_on = _arrives(program, levels, base, base + length, step * len(program.roles) + far, time)
+        if is_spent:
+            goes_on, reached[far] = int(reached[far] <= base), base + length
+        elif levels.earlier_is_better and goes_on:
+            goes_on = _arrives(program, levels, base, base + length, far, time)
             if goes_on == p.NONE:
                 continue
         state.guide[shift + at], queued = base + length, task[QUEUED]
@@ -149,6 +160,20 @@ def label_levels(program: PathProgram, state: PathState, levels: Levels) -> None
         head = level_end
     _unlabel_dead_ends(program, state, levels)
     task[LENGTH] = length
+
+
+@kernel
+def add_up_ways(program: PathProgram, levels: Levels, ways: Longs) -> bool:
+    """Per vertex, the walks along the entries of one step that have just been labelled. False if they do not fit."""
+    queue, fars, shift = levels.queue, program.lists.fars, program.steps[0, p.GUIDE_SHIFT]
+    for queued in range(levels.task[QUEUED]):
+        ways[fars[queue[queued, ENTRY] - shift]] = 0
+    for queued in range(levels.task[QUEUED]):
+        near, far = queue[queued, NEAR], fars[queue[queued, ENTRY] - shift]
+        ways[far] += 1 if near == levels.task[SOURCE] else ways[near]
+        if ways[far] > MOST_WEIGHT:
+            return False
+    return True
 
 
 @kernel

@@ -12,7 +12,15 @@ from stwig_spark.kernels.bundles import MOST_WEIGHT, weigh
 from stwig_spark.kernels.compiler import helper, kernel
 from stwig_spark.kernels.path_checks import has_chord, is_induced, passes, passes_last_checks, repeats_itself
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState, between, is_admitted, within
-from stwig_spark.kernels.reaching import aim, block, is_blocked, latest_arrival, search_backward, unblock
+from stwig_spark.kernels.reaching import (
+    aim,
+    block,
+    first_in_reach,
+    is_blocked,
+    latest_arrival,
+    search_backward,
+    unblock,
+)
 
 
 @helper
@@ -60,9 +68,8 @@ def _is_chosen(program: PathProgram, state: PathState, depth: int) -> bool:
 
 
 @helper
-def _count(program: PathProgram, state: PathState, found: Found, depth: int) -> None:
+def _count(program: PathProgram, state: PathState, found: Found, weight: int) -> None:
     """Matches that follow each other with one key share a column."""
-    weight = weigh(program, state, depth) if program.legs[state.frames[depth, p.LEG], p.BUNDLES] else 1
     if weight == p.NONE:
         state.place[p.OVERFLOWED] = 1
         return
@@ -98,7 +105,8 @@ def _give(program: PathProgram, state: PathState, found: Found, purpose: int, de
     if not _is_chosen(program, state, depth):
         return
     if purpose == p.COUNT:
-        _count(program, state, found, depth)
+        is_bundled = program.legs[state.frames[depth, p.LEG], p.BUNDLES]
+        _count(program, state, found, weigh(program, state, depth) if is_bundled else 1)
     elif purpose == p.LIST:
         _list(state, found, depth)
     elif purpose == p.MARK:
@@ -154,6 +162,27 @@ def _open(program: PathProgram, state: PathState, depth: int, leg: int) -> None:
 
 
 @helper
+def _last_two(program: PathProgram, state: PathState, depth: int, leg: int) -> int:
+    """How many ways the entries of a frame with two edges left have to the leg's end, where no edges are parallel.
+
+    The backward search has passed its first level, so each vertex that it lets pass has just one.
+    """
+    frames, legs, total = state.frames, program.legs, 0
+    target, end, above = state.bound[legs[leg, p.FAR]], frames[depth, p.END], state.bound[legs[leg, p.NEAR]]
+    at = first_in_reach(program, state, leg, frames[depth, p.AT], end, 1)
+    while at < end:
+        far = program.lists.fars[at]
+        if far == target:
+            total, frames[depth, p.LIVE] = total + (frames[depth, p.STEPS] + 1 >= legs[leg, p.LEAST]), 1
+        else:
+            total += not (state.taken[far] or (program.above_start and far < above))
+        at = first_in_reach(program, state, leg, at + 1, end, 1)
+    frames[depth, p.LIVE] |= total > 0
+    frames[depth, p.AT] = end
+    return total
+
+
+@helper
 def _mark_meeting(state: PathState, found: Found, depth: int, vertex: int, row: int) -> None:
     """Two rows that seem to share a vertex are both marked, since keys that are hashes may only make it seem so."""
     frame = state.taken[vertex] - 1
@@ -196,12 +225,14 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
     prunes, blocks = _uses_reach(program, leg, steps), legs[leg, p.BLOCKS] and steps > 0
     shift = program.steps[legs[leg, p.FIRST_STEP] + frames[depth, p.PHASE], p.GUIDE_SHIFT]
     level = state.place[p.GUIDE_BASE] + frames[depth, p.LENGTH] + 1
-    for at in range(frames[depth, p.AT], end):
-        if len(state.guide) and state.guide[shift + at] != level:
-            continue
+    at = frames[depth, p.AT] - 1
+    while True:
+        at = first_in_reach(program, state, leg, at + 1, end, left) if prunes else at + 1
+        while len(state.guide) and at < end and state.guide[shift + at] != level:
+            at += 1
+        if at == end:
+            return p.NONE
         far, time = lists.fars[at], lists.times[at] if timed else 0
-        if prunes and time > latest_arrival(program, state, leg, far, left):
-            continue
         if bundled and timed and lists.earlier[at] >= low:
             continue
         if blocks and is_blocked(program, state, leg, far, time, left):
@@ -225,7 +256,6 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
                 state.guide[shift + at] = 0
             frames[depth, p.AT] = following
             return at
-    return p.NONE
 
 
 @helper
@@ -289,6 +319,11 @@ def follow_paths(program: PathProgram, state: PathState, found: Found, purpose: 
             frames[depth, p.STAGE] = p.GOING
             _open(program, state, depth, leg)
             moves -= 1 + (frames[depth, p.END] - frames[depth, p.AT] >> 3)
+            is_near_end = frames[depth, p.LEFT] == 2 and frames[depth, p.STEPS] and state.legs[leg, p.LEVELS]
+            if is_near_end and program.legs[leg, p.COUNTS_LAST_TWO] and place[p.FILLED] < len(found.counts):
+                total = _last_two(program, state, depth, leg)
+                if total:
+                    _count(program, state, found, total)
         has_more = frames[depth, p.AT] < frames[depth, p.END] and place[p.MOST_LENGTH] > 0
         if has_more and _next_entry(program, state, found, depth, leg) != p.NONE:
             depth += 1

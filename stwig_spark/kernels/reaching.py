@@ -102,6 +102,20 @@ def latest_arrival(program: PathProgram, state: PathState, leg: int, vertex: int
 
 
 @helper
+def first_in_reach(program: PathProgram, state: PathState, leg: int, start: int, end: int, left: int) -> int:
+    """The first of some entries that `latest_arrival` lets pass, or their end. Most of a search is spent here."""
+    if left == 0 or left > state.legs[leg, p.LEVELS]:
+        return start
+    fars, times, reach, timed = program.lists.fars, program.lists.times, state.reach, program.legs[leg, p.TIMED]
+    plane, epoch, column = _row_of(program, leg, 0), state.legs[leg, p.EPOCH], ARRIVALS + min(left, _KEPT_LEVELS) - 1
+    for at in range(start, end):
+        row = plane + fars[at]
+        if (0 <= reach[row, STAMP] - epoch <= left) & ((times[at] if timed else 0) <= reach[row, column]):
+            return at
+    return end
+
+
+@helper
 def is_blocked(program: PathProgram, state: PathState, leg: int, vertex: int, time: int, left: int) -> bool:
     row = _row_of(program, leg, vertex)
     return 0 < left <= state.reach[row, BLOCKED_LEFT] and time >= state.reach[row, BLOCKED_FROM]

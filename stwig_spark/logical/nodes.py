@@ -79,6 +79,7 @@ class Match:
 
     # The rules set the rest, as they move work into the search.
     written: PatternGraph | None = None  # if it is for the path search, for which `pattern` is then rewritten
+    folded: bool = False  # a ring has become one repeated edge, whose comparisons are all `implied`
     probes: tuple[Probe, ...] = ()
     chooses: bool = False  # the search applies the selector
     predicates: tuple[Predicate, ...] = ()
@@ -107,7 +108,8 @@ class Match:
     @property
     def comparisons(self) -> tuple[Comparison, ...]:
         """All that the search tests."""
-        return (*(test for own in (*self.predicates, *self.loosened) for test in own.comparisons), *self.implied)
+        predicates = () if self.folded else (*self.predicates, *self.loosened)
+        return (*(test for own in predicates for test in own.comparisons), *self.implied)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator
 
 from stwig_spark.logical.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Predicate, Project, children
 from stwig_spark.pattern.writing import pattern_text
+from stwig_spark.physical.query import IN_DELTA, LENGTH, ROUTE
 from stwig_spark.physical.sinks import Output
+
+_OF_PATH = {LENGTH: "length", ROUTE: "route", IN_DELTA: "is new"}
 
 
 def plan_lines(node: Node) -> Iterator[str]:
@@ -52,6 +55,8 @@ def _inside(match: Match) -> dict[str, str]:
 
     def output_text(output: Output) -> str:
         fields = match.catalog.schema.fields(match.is_vertex(output.element))
+        if match.searches_paths and output.column in _OF_PATH:
+            return _OF_PATH[output.column]
         return names[output.element] + (f".{fields.names[output.column]}" if output.column >= 0 else "")
 
     sink = "rows" if match.outputs is None else "rows of " + ", ".join(map(output_text, match.outputs))
@@ -62,6 +67,7 @@ def _inside(match: Match) -> dict[str, str]:
         "filters": _texts(own for own in match.predicates if not own.comparisons),
         "comparisons": _texts(own for own in match.predicates if own.comparisons),
         "prunes by": _texts(match.loosened),
+        "searched as": pattern_text(match.pattern) * match.folded,
         "selector": "inside the search" * match.chooses,
         "window": _window_text(match),
         "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),

@@ -13,7 +13,7 @@ from stwig_spark.tables.schema import GraphSchema
 
 ID, W, N, DAY = range(4)  # the columns
 # As far as the planner knows, every `w` lies between these.
-RANGES = SimpleNamespace(vertex_ranges={f"c{W}": (0, 9)}, edge_ranges={f"c{W}": (0, 9)})
+RANGES = SimpleNamespace(vertex_ranges={f"c{W}": (0, 9)}, edge_ranges={f"c{W}": (0, 9)}, edges=100)
 
 
 def schema(hashed=False, directed=True):

@@ -8,6 +8,7 @@ from __future__ import annotations
 from stwig_spark.logical.nodes import Node
 from stwig_spark.logical.rules.break_symmetry import break_symmetry
 from stwig_spark.logical.rules.expand_lengths import expand_lengths
+from stwig_spark.logical.rules.fold_rings import fold_rings
 from stwig_spark.logical.rules.infer_bounds import infer_bounds
 from stwig_spark.logical.rules.prune_columns import prune_columns
 from stwig_spark.logical.rules.push_aggregates import push_aggregates
@@ -28,6 +29,7 @@ RULES = (
     push_selector,
     break_symmetry,
     push_aggregates,
+    fold_rings,
     push_limit,
     prune_columns,
 )

@@ -142,7 +142,11 @@ class Compiled:
             leg[p.PLANE] = np.count_nonzero(self.legs[:at, p.PLANE] != p.NONE)
             leg[p.BLOCKS] = self.earlier_is_better(at) and part.paths.mode != "induced"
         self._add_steps(at, move, move.leg)
-        leg[p.BUNDLES] = self._can_bundle(at, move) and part.maker.bundle(self._steps[-1][p.PAIRS])
+        if self._only_counts(at, move):
+            leg[p.BUNDLES] = part.maker.bundle(self._steps[-1][p.PAIRS])
+            is_plain = self._injective and part.paths.mode != "induced" and not (tests or self.schedule.last_checks)
+            has_negations = len(part.query.positive_edges) < len(part.query.edges)
+            leg[p.COUNTS_LAST_TWO] = is_plain and leg[p.FAR_IS_BOUND] and not (leg[p.BUNDLES] or has_negations)
 
     def earlier_is_better(self, at: int) -> bool:
         """Whether all that can follow an edge can follow one that arrives at the same vertex no later."""
@@ -157,7 +161,8 @@ class Compiled:
             # The search's first edge is the earliest, so it says whose the match is.
             firsts = np.where(part.owned, p.LATEST if firsts is None else firsts, p.NO_TIME)
             self._needed_marks &= ~IS_OWNED
-        if firsts is not None and self._needed_marks & IS_NEW and self._only_edge == at:
+        if firsts is not None and self._needed_marks & IS_NEW and self._only_edge == at and not part.paths.chooses:
+            # A first edge whose window holds no new edge begins no new row.
             news = np.append(np.sort(ordering.times[part.maker.rows_with(DELTA_ROLE)]), p.LATEST + 1)
             firsts = np.where(news[np.searchsorted(news, ordering.times)] <= firsts, firsts, p.NO_TIME)
         for column, ceilings in ((p.FIRST_CEILING, firsts), (p.STEP_CEILING, ordering.ceilings(PREV))):
@@ -168,7 +173,7 @@ class Compiled:
 
     def _add_steps(self, at: int, move: Move, leg: Group) -> None:
         paths, maker, ordering = self._part.paths, self._part.maker, self._orderings[at]
-        may_close = not self._guided and (self.legs[at, p.FAR_IS_BOUND] or self._can_bundle(at, move))
+        may_close = not self._guided and (self.legs[at, p.FAR_IS_BOUND] or self._only_counts(at, move))
         for number in leg.edges[:: 1 if move.forward else -1]:
             edge = paths.pattern.edges[number]
             forward, either = move.forward != edge.written_backwards, self._part.query.edges[number].goes_either_way
@@ -179,8 +184,8 @@ class Compiled:
                 [scan, pairs, back, paths.binds_row(number), forward or either, not forward or either, 0]
             )
 
-    def _can_bundle(self, at: int, move: Move) -> bool:
-        """For a count, if nothing but their times tells parallel edges apart."""
+    def _only_counts(self, at: int, move: Move) -> bool:
+        """Whether the search is for a count, in which nothing but their times tells parallel edges apart."""
         part = self._part
         if not (
             part.sink.counts
@@ -193,8 +198,7 @@ class Compiled:
         operands = (own for test in self.schedule.by_move.get(at, ()) for own in test.operands)
         on_rows = (own for own in operands if own.element >= len(part.query.vertices))
         return (
-            part.paths.binds_row(move.leg.edges[0])
-            and not (self.distinct_rows or self._needed_marks or part.paths.pattern.selector)
+            not (self.distinct_rows or self._needed_marks or part.paths.pattern.selector)
             and self.legs[at, p.STEP_CEILING] == p.NONE
             and all(own.step == FIRST and move.forward for own in on_rows)
         )

@@ -129,6 +129,7 @@ def _for_selector(part: Part, route: Route) -> Draft:
             skips_source=skips_source,
             backtracking=backtracking.program(lists) if backtracking else None,
             earlier_is_better=not is_one_step or bool(guided.earlier_is_better(0)),
+            adds_up=is_plain and not backtracking and part.sink.counts and part.query.delta_filter is None,
             back=back,
         )
 

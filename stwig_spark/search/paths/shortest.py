@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from stwig_spark.kernels import breadth_first as b
 from stwig_spark.kernels import path_program as p
-from stwig_spark.kernels.breadth_first import Levels, label_levels, meet, spread
+from stwig_spark.kernels.breadth_first import Levels, add_up_ways, label_levels, meet, spread
 from stwig_spark.physical.sinks import Budget, Matches
 from stwig_spark.search.paths.output import pairs_of_ends
 from stwig_spark.search.paths.running import PathSearch, Runner
@@ -66,6 +67,7 @@ class ShortestPaths(_FromSources):
 
     backtracking: p.PathProgram | None
     earlier_is_better: bool
+    adds_up: bool  # it only counts, and every walk that is labelled counts
     back: int | None  # with a list that leads backward, each pair is searched from both ends
 
     def __str__(self) -> str:
@@ -96,13 +98,14 @@ class _Run:
         self._is_target[search.targets] = True
         entries = int(program.steps[-1, p.GUIDE_SHIFT] + program.lists.offsets[program.steps[-1, p.SCAN], -1])
         self._guide, self._distances = zeros(entries + 1, np.int32), zeros((2, vertices), np.int32)
-        self._queues = zeros((2, vertices), np.int32)
+        self._queues, self._ways = zeros((2, vertices), np.int32), zeros(vertices * search.adds_up, np.int64)
         runner.state = runner.state._replace(shortest=zeros(vertices, np.int64), answered=zeros(vertices, np.int64))
         self._levels = Levels(
             task=np.zeros(b.TASK_COLUMNS, np.int64),
             leg_of=np.repeat(np.arange(len(moves)), program.legs[:, p.SIZE]),
             queue=zeros((entries, b.QUEUE_COLUMNS), np.int32),
-            arrivals=zeros((len(program.steps) * vertices, b.ARRIVAL_COLUMNS), np.int64),
+            reached=zeros(len(program.steps) * vertices, np.int32),
+            arrivals=zeros((vertices * bool(program.legs[0, p.TIMED]), b.ARRIVAL_COLUMNS), np.int64),
             ends=zeros(vertices, np.int32),
             live=zeros((2, vertices), np.int32),
             behind=self._distances[1],
@@ -120,14 +123,16 @@ class _Run:
         if search.back is not None and source != target and not self._meet():
             return
         runner.state.place[p.SOURCE_STAMP] += 1 << 32
-        openings = self._openings(source)
+        openings, runner.state.bound[self._start] = self._openings(source), source
         runner.state = runner.state._replace(guide=self._guide)
         # Each opening edge has its own search, and only all of them together say what is shortest.
         for opening in openings if len(openings) > 1 else ():
             self._label(opening)
         for opening in openings:
             self._label(opening)
-            if task[b.ENDS_FOUND]:
+            if search.adds_up:
+                yield from self._added_up(source)
+            elif task[b.ENDS_FOUND]:
                 runner.begin({self._start: source})
                 yield from runner.search(search.program)
         runner.state.taken[source] = 0
@@ -140,6 +145,22 @@ class _Run:
                 yield from self._backtrack(search.backtracking, source, end)
                 runner.state.taken[[source, end]] = 0
 
+    def _added_up(self, source: int) -> Iterator[Matches]:
+        """A vertex has as many shortest paths as the vertices before it have together."""
+        search, levels, ways = self._search, self._levels, self._ways
+        ends = levels.ends[: levels.task[b.ENDS_FOUND]]
+        if not add_up_ways(search.program, levels, ways):
+            ways = np.zeros(len(ways), object)
+            queue, shift = levels.queue[: levels.task[b.QUEUED]], search.program.steps[0, p.GUIDE_SHIFT]
+            for near, far in zip(
+                queue[:, b.NEAR].tolist(), search.program.lists.fars[queue[:, b.ENTRY] - shift].tolist()
+            ):
+                ways[far] += 1 if near == source else ways[near]
+        key, output = search.output.sink.group_key, search.output
+        keys = ends if key is None or output.route.slots[key] == self._end else np.full(len(ends), source)
+        if len(ends):
+            yield Matches(ways[ends], partial(output.decoder.batch, output.sink, {} if key is None else {key: keys}))
+
     def _openings(self, source: int) -> range:
         program = self._search.program
         if not (self._levels.is_exact and program.legs[0, p.NEEDS_FIRST]):
@@ -151,7 +172,7 @@ class _Run:
         levels, place = self._levels, self.runner.state.place
         place[p.GUIDE_BASE] += levels.task[b.LENGTH] + 1
         if place[p.GUIDE_BASE] > _MOST_STAMP:
-            place[p.GUIDE_BASE] = self._guide[:] = levels.arrivals[:] = levels.live[:] = 0
+            place[p.GUIDE_BASE] = self._guide[:] = levels.reached[:] = levels.live[:] = 0
         levels.task[b.OPENING] = opening
         label_levels(self._search.program, self.runner.state, levels)
 
