@@ -9,13 +9,16 @@ from stwig_spark.kernels.bundles import MOST_WEIGHT
 from stwig_spark.kernels.compiler import Ints, IntTable, Longs, LongTable, helper, kernel
 from stwig_spark.kernels.path_checks import passes
 from stwig_spark.kernels.path_program import Lists, PathProgram, PathState, is_admitted, within
+from stwig_spark.kernels.prefetching import prefetch
 
-STEP, ENTRY, NEAR, GOES_ON, QUEUE_COLUMNS = range(5)  # a labelled entry; ENTRY is its place in the guide
+STEP, ENTRY, NEAR, FAR, GOES_ON, QUEUE_COLUMNS = range(6)  # a labelled entry; ENTRY is its place in the guide
 EARLIEST, EARLIEST_BEFORE, ARRIVAL_COLUMNS = range(3)  # at a vertex, so far and before its last level
 # What is asked. TARGET may be NONE, for all ENDS that the last leg admits; OPENING is the only entry to start with.
 SOURCE, TARGET, ENDS, SKIPS_SOURCE, OPENING = range(5)
-DISTANCE, RADIUS, BEHIND_BASE = range(5, 8)  # what `meet` has found, if DISTANCE is not 0
-QUEUED, ENDS_FOUND, DEEPEST_END, LENGTH, TASK_COLUMNS = range(8, 13)  # LENGTH is the deepest level
+DISTANCE, RADIUS, BEHIND_BASE, VISITED = range(5, 9)  # what `meet` has found, if DISTANCE is not 0
+QUEUED, ENDS_FOUND, DEEPEST_END, LENGTH, TASK_COLUMNS = range(9, 14)  # LENGTH is the deepest level
+_WIDE = 16
+_AHEAD = 4  # vertices, whose lists are prefetched
 
 
 class Levels(NamedTuple):
@@ -106,7 +109,7 @@ def _label(program: PathProgram, state: PathState, levels: Levels, step: int, ne
         state.guide[shift + at], queued = base + length, task[QUEUED]
         levels.queue[queued, STEP], levels.queue[queued, ENTRY] = step, shift + at
         levels.queue[queued, NEAR], levels.queue[queued, GOES_ON] = near, goes_on
-        task[QUEUED] = queued + 1
+        levels.queue[queued, FAR], task[QUEUED] = far, queued + 1
         if _is_end(program, levels, step, far):
             stamp = state.place[p.SOURCE_STAMP]
             if state.shortest[far] < stamp:
@@ -120,7 +123,7 @@ def _unlabel_dead_ends(program: PathProgram, state: PathState, levels: Levels) -
     base = state.place[p.GUIDE_BASE]
     for queued in range(levels.task[QUEUED] - 1, -1, -1):
         step, entry = levels.queue[queued, STEP], levels.queue[queued, ENTRY]
-        far, level = program.lists.fars[entry - program.steps[step, p.GUIDE_SHIFT]], state.guide[entry]
+        far, level = levels.queue[queued, FAR], state.guide[entry]
         is_shortest = state.shortest[far] == state.place[p.SOURCE_STAMP] + level - base
         if (is_shortest and step == len(program.steps) - 1) or levels.live[level & 1, far] == level:
             levels.live[level - 1 & 1, levels.queue[queued, NEAR]] = level - 1
@@ -145,11 +148,17 @@ def label_levels(program: PathProgram, state: PathState, levels: Levels) -> None
         for queued in range(head, level_end):
             step = levels.queue[queued, STEP]
             leg, at = levels.leg_of[step], levels.queue[queued, ENTRY] - program.steps[step, p.GUIDE_SHIFT]
-            far, completes = lists.fars[at], step + 1 == legs[leg, p.FIRST_STEP] + legs[leg, p.SIZE]
+            far, completes = levels.queue[queued, FAR], step + 1 == legs[leg, p.FIRST_STEP] + legs[leg, p.SIZE]
             if not levels.queue[queued, GOES_ON]:
                 continue
-            frames[2, p.VERTEX], frames[3, p.VERTEX], frames[3, p.ROW] = levels.queue[queued, NEAR], far, lists.rows[at]
-            frames[3, p.TIME] = lists.times[at] if legs[leg, p.TIMED] else 0
+            if legs[leg, p.TIMED] or not levels.earlier_is_better:
+                frames[2, p.VERTEX], frames[3, p.ROW] = levels.queue[queued, NEAR], lists.rows[at]
+                frames[3, p.TIME] = lists.times[at] if legs[leg, p.TIMED] else 0
+            frames[3, p.VERTEX] = far
+            if queued + 2 * _AHEAD < level_end:
+                offsets = lists.offsets[program.steps[step, p.SCAN]]
+                prefetch(offsets, levels.queue[queued + 2 * _AHEAD, FAR])
+                prefetch(lists.fars, offsets[levels.queue[queued + _AHEAD, FAR]])
             for following in (step + 1, legs[leg, p.FIRST_STEP]):
                 if following > step:
                     may_follow = not completes or (leg + 1 < len(legs) and is_admitted(program, leg, far))
@@ -163,13 +172,13 @@ def label_levels(program: PathProgram, state: PathState, levels: Levels) -> None
 
 
 @kernel
-def add_up_ways(program: PathProgram, levels: Levels, ways: Longs) -> bool:
+def add_up_ways(levels: Levels, ways: Longs) -> bool:
     """Per vertex, the walks along the entries of one step that have just been labelled. False if they do not fit."""
-    queue, fars, shift = levels.queue, program.lists.fars, program.steps[0, p.GUIDE_SHIFT]
+    queue = levels.queue
     for queued in range(levels.task[QUEUED]):
-        ways[fars[queue[queued, ENTRY] - shift]] = 0
+        ways[queue[queued, FAR]] = 0
     for queued in range(levels.task[QUEUED]):
-        near, far = queue[queued, NEAR], fars[queue[queued, ENTRY] - shift]
+        near, far = queue[queued, NEAR], queue[queued, FAR]
         ways[far] += 1 if near == levels.task[SOURCE] else ways[near]
         if ways[far] > MOST_WEIGHT:
             return False
@@ -202,7 +211,7 @@ def meet(lists: Lists, both: Longs, most: int, distances: IntTable, queues: IntT
             heads, tails, depths = (heads[0], tails[1]), (tails[0], tail), (depths[0], depth)
         else:
             heads, tails, depths = (tails[0], heads[1]), (tail, tails[1]), (depth, depths[1])
-    task[RADIUS] = depths[1]
+    task[RADIUS], task[VISITED] = depths[1], tails[0] + tails[1]
 
 
 @kernel
@@ -222,10 +231,15 @@ def spread(lists: Lists, scan: int, sources: Ints, most: int, masks: LongTable, 
         active[0, bit], masks[sources[bit], 1] = sources[bit], 1 << bit
     while count:
         now, later, found = length & 1, ~length & 1, 0
-        for index in range(count):
-            near = active[now, index]
+        # A wide frontier is read in the order of the vertices, which is that of their lists.
+        is_wide = count * _WIDE > len(masks)
+        for index in range(len(masks) if is_wide else count):
+            near = index if is_wide else active[now, index]
+            if not masks[near, 1 + now]:
+                continue
             frontier, masks[near, 1 + now] = masks[near, 1 + now], 0
             for at in range(lists.offsets[scan, near], lists.offsets[scan, near + 1] if length < most else 0):
+                prefetch(masks[lists.fars[min(at + 4 * _AHEAD, len(lists.fars) - 1)]], 0)
                 far = lists.fars[at]
                 new = frontier & ~masks[far, 0]
                 if new:

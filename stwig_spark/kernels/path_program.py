@@ -20,7 +20,7 @@ NONE = -1
 # A leg. NEAR, FAR and EDGE are slots; LEAST and MOST count edges; the ceilings are places in `PathProgram.ceilings`.
 NEAR, FAR, EDGE, FAR_IS_BOUND, FAR_ROLES, PICKS, FIRST_STEP, SIZE, LEAST, MOST = range(10)
 TIMED, RISE, STEP_CEILING, FIRST_CEILING, STEP_CHECKS, PLANE, BLOCKS, NEEDS_FIRST, BUNDLES = range(10, 19)
-COUNTS_LAST_TWO, LEG_COLUMNS = range(19, 21)
+COUNTS_TO_END, LEG_COLUMNS = range(19, 21)
 # A step. Its lists go by time, if the leg is TIMED; by far end and then time; and against the step, by time.
 SCAN, PAIRS, BACK, BINDS_ROW, DRAWS_FORWARD, DRAWS_BACKWARD, GUIDE_SHIFT = range(7)
 # A load fills a slot from a frame, which lies OFFSET beyond the start of one of the repetitions of its leg.
@@ -91,6 +91,7 @@ class PathState(NamedTuple):
     queues: IntTable
     log: LongTable  # the blocks to undo
     weights: Longs
+    closers: LongTable
     guide: Ints  # if not empty, the only entries to take, each at its own length
     shortest: Longs  # per end, its source's stamp plus the least length
     answered: Longs  # per end, its source's stamp

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.bundles import MOST_WEIGHT, weigh
+from stwig_spark.kernels.closing import count_to_the_end
 from stwig_spark.kernels.compiler import helper, kernel
 from stwig_spark.kernels.path_checks import has_chord, is_induced, passes, passes_last_checks, repeats_itself
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState, between, is_admitted, within
@@ -162,27 +163,6 @@ def _open(program: PathProgram, state: PathState, depth: int, leg: int) -> None:
 
 
 @helper
-def _last_two(program: PathProgram, state: PathState, depth: int, leg: int) -> int:
-    """How many ways the entries of a frame with two edges left have to the leg's end, where no edges are parallel.
-
-    The backward search has passed its first level, so each vertex that it lets pass has just one.
-    """
-    frames, legs, total = state.frames, program.legs, 0
-    target, end, above = state.bound[legs[leg, p.FAR]], frames[depth, p.END], state.bound[legs[leg, p.NEAR]]
-    at = first_in_reach(program, state, leg, frames[depth, p.AT], end, 1)
-    while at < end:
-        far = program.lists.fars[at]
-        if far == target:
-            total, frames[depth, p.LIVE] = total + (frames[depth, p.STEPS] + 1 >= legs[leg, p.LEAST]), 1
-        else:
-            total += not (state.taken[far] or (program.above_start and far < above))
-        at = first_in_reach(program, state, leg, at + 1, end, 1)
-    frames[depth, p.LIVE] |= total > 0
-    frames[depth, p.AT] = end
-    return total
-
-
-@helper
 def _mark_meeting(state: PathState, found: Found, depth: int, vertex: int, row: int) -> None:
     """Two rows that seem to share a vertex are both marked, since keys that are hashes may only make it seem so."""
     frame = state.taken[vertex] - 1
@@ -319,9 +299,9 @@ def follow_paths(program: PathProgram, state: PathState, found: Found, purpose: 
             frames[depth, p.STAGE] = p.GOING
             _open(program, state, depth, leg)
             moves -= 1 + (frames[depth, p.END] - frames[depth, p.AT] >> 3)
-            is_near_end = frames[depth, p.LEFT] == 2 and frames[depth, p.STEPS] and state.legs[leg, p.LEVELS]
-            if is_near_end and program.legs[leg, p.COUNTS_LAST_TWO] and place[p.FILLED] < len(found.counts):
-                total = _last_two(program, state, depth, leg)
+            is_near_end = 2 <= frames[depth, p.LEFT] <= 3 and frames[depth, p.STEPS] and state.legs[leg, p.LEVELS]
+            if is_near_end and program.legs[leg, p.COUNTS_TO_END] and place[p.FILLED] < len(found.counts):
+                total = count_to_the_end(program, state, depth)
                 if total:
                     _count(program, state, found, total)
         has_more = frames[depth, p.AT] < frames[depth, p.END] and place[p.MOST_LENGTH] > 0

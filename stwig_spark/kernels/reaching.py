@@ -17,14 +17,15 @@ from stwig_spark.kernels.path_program import PathProgram, PathState, is_admitted
 # A vertex's row of a plane. STAMP is the epoch plus its fewest edges to the end; the last ARRIVAL is for any number.
 STAMP, BLOCKED_FROM, BLOCKED_LEFT, ARRIVALS = range(4)
 _KEPT_LEVELS = 5
-QUEUED, SCANNED_TO, REACH_COLUMNS = range(ARRIVALS + _KEPT_LEVELS, ARRIVALS + _KEPT_LEVELS + 3)
+QUEUED = ARRIVALS + _KEPT_LEVELS
+SCANNED_TO, CLOSERS_EPOCH, CLOSERS_END, REACH_COLUMNS = range(QUEUED + 1, QUEUED + 5)
 LOG_COLUMNS = 3
 _FREE_MOVES = 24  # a forward search this short has no backward one
 _ALL_LEVELS = 1 << 62
 
 
 @helper
-def _row_of(program: PathProgram, leg: int, vertex: int) -> int:
+def row_of(program: PathProgram, leg: int, vertex: int) -> int:
     return program.legs[leg, p.PLANE] * (program.lists.offsets.shape[1] - 1) + vertex
 
 
@@ -42,7 +43,7 @@ def aim(state: PathState, leg: int, target: int, floor: int, deadline: int) -> N
 
 @helper
 def _relax(program: PathProgram, state: PathState, leg: int, vertex: int, level: int, arrival: int) -> None:
-    reach, row, stamp = state.reach, _row_of(program, leg, vertex), state.legs[leg, p.EPOCH] + level
+    reach, row, stamp = state.reach, row_of(program, leg, vertex), state.legs[leg, p.EPOCH] + level
     if reach[row, STAMP] < state.legs[leg, p.EPOCH]:
         reach[row, STAMP], reach[row, SCANNED_TO] = stamp, p.NO_TIME
         for column in range(ARRIVALS, QUEUED):
@@ -77,7 +78,7 @@ def search_backward(program: PathProgram, state: PathState, leg: int) -> None:
             legs[leg, p.LEVELS] = _ALL_LEVELS
             return
         vertex = state.queues[program.legs[leg, p.PLANE], legs[leg, p.HEAD] % state.queues.shape[1]]
-        row, level = _row_of(program, leg, vertex), legs[leg, p.LEVELS]
+        row, level = row_of(program, leg, vertex), legs[leg, p.LEVELS]
         start, end, latest = lists.offsets[back, vertex], lists.offsets[back, vertex + 1], _arrival(state, row, level)
         if timed:
             start, end = within(lists, start, end, max(legs[leg, p.FLOOR], state.reach[row, SCANNED_TO] + 1), latest)
@@ -96,7 +97,7 @@ def latest_arrival(program: PathProgram, state: PathState, leg: int, vertex: int
     """With so many edges left, as far as is known."""
     if left == 0 or left > state.legs[leg, p.LEVELS]:
         return p.LATEST
-    row = _row_of(program, leg, vertex)
+    row = row_of(program, leg, vertex)
     fewest = state.reach[row, STAMP] - state.legs[leg, p.EPOCH]
     return _arrival(state, row, left) if 0 <= fewest <= left else p.NO_TIME
 
@@ -107,7 +108,7 @@ def first_in_reach(program: PathProgram, state: PathState, leg: int, start: int,
     if left == 0 or left > state.legs[leg, p.LEVELS]:
         return start
     fars, times, reach, timed = program.lists.fars, program.lists.times, state.reach, program.legs[leg, p.TIMED]
-    plane, epoch, column = _row_of(program, leg, 0), state.legs[leg, p.EPOCH], ARRIVALS + min(left, _KEPT_LEVELS) - 1
+    plane, epoch, column = row_of(program, leg, 0), state.legs[leg, p.EPOCH], ARRIVALS + min(left, _KEPT_LEVELS) - 1
     for at in range(start, end):
         row = plane + fars[at]
         if (0 <= reach[row, STAMP] - epoch <= left) & ((times[at] if timed else 0) <= reach[row, column]):
@@ -117,14 +118,14 @@ def first_in_reach(program: PathProgram, state: PathState, leg: int, start: int,
 
 @helper
 def is_blocked(program: PathProgram, state: PathState, leg: int, vertex: int, time: int, left: int) -> bool:
-    row = _row_of(program, leg, vertex)
+    row = row_of(program, leg, vertex)
     return 0 < left <= state.reach[row, BLOCKED_LEFT] and time >= state.reach[row, BLOCKED_FROM]
 
 
 @helper
 def block(program: PathProgram, state: PathState, leg: int, vertex: int, time: int, left: int) -> None:
     """Once the log is full nothing more is blocked, which only costs time."""
-    reach, row, size = state.reach, _row_of(program, leg, vertex), state.place[p.LOG_SIZE]
+    reach, row, size = state.reach, row_of(program, leg, vertex), state.place[p.LOG_SIZE]
     if size < len(state.log):
         state.log[size, 0] = row
         state.log[size, 1], state.log[size, 2] = reach[row, BLOCKED_FROM], reach[row, BLOCKED_LEFT]

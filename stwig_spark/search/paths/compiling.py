@@ -146,7 +146,7 @@ class Compiled:
             leg[p.BUNDLES] = part.maker.bundle(self._steps[-1][p.PAIRS])
             is_plain = self._injective and part.paths.mode != "induced" and not (tests or self.schedule.last_checks)
             has_negations = len(part.query.positive_edges) < len(part.query.edges)
-            leg[p.COUNTS_LAST_TWO] = is_plain and leg[p.FAR_IS_BOUND] and not (leg[p.BUNDLES] or has_negations)
+            leg[p.COUNTS_TO_END] = is_plain and leg[p.FAR_IS_BOUND] and not (leg[p.BUNDLES] or has_negations)
 
     def earlier_is_better(self, at: int) -> bool:
         """Whether all that can follow an edge can follow one that arrives at the same vertex no later."""

@@ -24,7 +24,7 @@ from stwig_spark.search.paths.shortest import Reachability, ShortestPaths
 from stwig_spark.search.slices import DELTA_ROLE, EdgeRows, VertexRows
 from stwig_spark.search.walking import NEVER
 
-_MOST_TARGETS_TO_MEET = 8
+_MOST_TARGETS_TO_MEET = 1024
 _MOST_PAIRS_TO_MEET = 256  # with more, 64 sources at a time are quicker, if they will do
 
 Draft = Callable[[Lists], PathSearch]  # a search that waits for the lists

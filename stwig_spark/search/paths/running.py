@@ -10,6 +10,7 @@ import numpy as np
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.bundles import weigh_exactly
+from stwig_spark.kernels.closing import CLOSER_COLUMNS
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState
 from stwig_spark.kernels.paths import follow_paths
 from stwig_spark.kernels.reaching import LOG_COLUMNS, REACH_COLUMNS
@@ -39,6 +40,7 @@ class Runner:
         zeros, vertices, rows = self._space.zeros, len(programs[0].roles), len(self.output.decoder.serials)
         planes = max(int(program.legs[:, p.PLANE].max()) + 1 for program in programs)
         weights = min(len(programs[0].lists.fars), _MOST_WEIGHTS) * programs[0].legs[:, p.BUNDLES].any()
+        closers = 2 * rows * bool(programs[0].legs[:, p.COUNTS_TO_END].any())
         no_flags, no_longs = np.zeros(0, bool), np.zeros(0, np.int64)
         return PathState(
             place=np.zeros(p.PLACE_COLUMNS, np.int64),
@@ -52,6 +54,7 @@ class Runner:
             queues=zeros((planes, 2 * vertices + 1), np.int32),
             log=zeros((4 * vertices * bool(planes), LOG_COLUMNS), np.int64),
             weights=zeros(int(weights), np.int64),
+            closers=zeros((closers, CLOSER_COLUMNS), np.int64),
             guide=np.zeros(0, np.int32),
             shortest=no_longs,
             answered=no_longs,

@@ -18,6 +18,7 @@ from stwig_spark.search.paths.running import PathSearch, Runner
 WORD = 64  # sources that go together
 _NEARBY_LENGTHS = 3  # that are tried one by one, before it is asked whether there is any path at all
 _MOST_STAMP = 2**30
+_TRIALS, _VISITS_PER_CALL = 3, 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,10 +69,12 @@ class ShortestPaths(_FromSources):
     backtracking: p.PathProgram | None
     earlier_is_better: bool
     adds_up: bool  # it only counts, and every walk that is labelled counts
-    back: int | None  # with a list that leads backward, each pair is searched from both ends
+    back: int | None  # with a list that leads backward, a pair can be searched from both ends
 
     def __str__(self) -> str:
-        start = "each" if self.back is None else f"both ends, for {len(self.targets):,} targets and each"
+        start = (
+            "each" if self.back is None else f"both ends where that pays, for {len(self.targets):,} targets and each"
+        )
         then = ", then by backtracking where the shortest walk will not do" * (self.backtracking is not None)
         return f"breadth-first from {start} of {len(self.sources):,} sources{then}"
 
@@ -80,8 +83,9 @@ class ShortestPaths(_FromSources):
         if not sources:
             return
         run = _Run(self, budget)
+        targets = self.targets.tolist() if self.back is not None and run.meeting_pays(sources[0]) else [p.NONE]
         for source in sources:
-            for target in [p.NONE] if self.back is None else self.targets.tolist():
+            for target in targets:
                 yield from run.paths_from(source, source if run.is_ring else target)
         yield from run.runner.flush()
 
@@ -113,6 +117,15 @@ class _Run:
             earlier_is_better=search.earlier_is_better,
         )
 
+    def meeting_pays(self, source: int) -> bool:
+        """Whether a search from both ends for each target is less work than one for them all, by a few trials."""
+        targets, task, visited = self._search.targets, self._levels.task, []
+        for target in targets[targets != source][:_TRIALS] if len(targets) > 1 else ():
+            task[[b.SOURCE, b.TARGET]] = source, target
+            self._meet()
+            visited.append(task[b.VISITED] + _VISITS_PER_CALL)
+        return not visited or np.mean(visited) * len(targets) < len(self._is_target)
+
     def paths_from(self, source: int, target: int) -> Iterator[Matches]:
         search, task, runner = self._search, self._levels.task, self.runner
         if target == source and search.skips_source:
@@ -120,7 +133,7 @@ class _Run:
         ends = 1 if target != p.NONE else len(search.targets) - (search.skips_source and self._is_target[source])
         task[[b.SOURCE, b.TARGET, b.ENDS, b.SKIPS_SOURCE]] = source, target, ends, search.skips_source
         task[[b.DISTANCE, b.ENDS_FOUND, b.DEEPEST_END]] = 0
-        if search.back is not None and source != target and not self._meet():
+        if target not in (p.NONE, source) and not self._meet():
             return
         runner.state.place[p.SOURCE_STAMP] += 1 << 32
         openings, runner.state.bound[self._start] = self._openings(source), source
@@ -149,12 +162,9 @@ class _Run:
         """A vertex has as many shortest paths as the vertices before it have together."""
         search, levels, ways = self._search, self._levels, self._ways
         ends = levels.ends[: levels.task[b.ENDS_FOUND]]
-        if not add_up_ways(search.program, levels, ways):
+        if not add_up_ways(levels, ways):
             ways = np.zeros(len(ways), object)
-            queue, shift = levels.queue[: levels.task[b.QUEUED]], search.program.steps[0, p.GUIDE_SHIFT]
-            for near, far in zip(
-                queue[:, b.NEAR].tolist(), search.program.lists.fars[queue[:, b.ENTRY] - shift].tolist()
-            ):
+            for near, far in levels.queue[: levels.task[b.QUEUED], [b.NEAR, b.FAR]].tolist():
                 ways[far] += 1 if near == source else ways[near]
         key, output = search.output.sink.group_key, search.output
         keys = ends if key is None or output.route.slots[key] == self._end else np.full(len(ends), source)
