@@ -32,6 +32,8 @@ class FromFiles(str):
 
 
 def _answer(question: Question, rows: Sequence[Sequence[int]]) -> Any:
+    if question.landmarks:
+        return tuple(map(int, rows[0]))
     return listing_answer(rows) if question.listed else rows[0][0]
 
 
@@ -69,6 +71,15 @@ def _spark(folder: str, loads: bool, motifs: bool) -> Iterator[Load]:
 
             if not motifs:
                 return _in_stages(question, lambda text: spark.sql(text).collect(), "CACHE TABLE", "DROP VIEW")
+            if question.landmarks:
+                # It measures the distances to its landmarks, so the edges are turned round.
+                turned = GraphFrame(spark.table("v"), spark.table("e").selectExpr("dst AS src", "src AS dst"))
+                distances = turned.shortestPaths(list(question.landmarks)).selectExpr(
+                    "explode(map_values(distances)) d"
+                )
+                return _answer(
+                    question, spark.sql(f"SELECT {question.summary} FROM {{d}} WHERE d > 0", d=distances).collect()
+                )
             found = GraphFrame(spark.table("v"), spark.table("e")).find(question.motif).filter(question.condition)
             if question.summary:
                 return found.selectExpr(question.summary).first()[0]
@@ -103,14 +114,18 @@ def _ladybug(folder: str, loads: bool) -> Iterator[Load]:
 
     database = ladybug.Database(f"{folder}/graph", buffer_pool_size=MEMORY_GIB << 30, max_num_threads=CORES)
     connection: Any = ladybug.Connection(database)
-    connection.set_query_timeout(1000 * CUT_OFF_SECONDS)
+    connection.execute("CALL var_length_extend_max_depth=200")
 
     def load(tables: Tables) -> Ask:
         connection.execute("CREATE NODE TABLE v(id INT64 PRIMARY KEY, label INT32)")
         connection.execute("CREATE REL TABLE e(FROM v TO v)")
         for name in ("v", "e"):
             connection.execute(f"COPY {name} FROM {str(tables[name])!r}")
-        return lambda question: _answer(question, connection.execute(question.cypher).get_all())
+        return ask
+
+    def ask(question: Question) -> Any:
+        connection.set_query_timeout(0 if question.landmarks else 1000 * CUT_OFF_SECONDS)
+        return _answer(question, connection.execute(question.cypher).get_all())
 
     yield load
 

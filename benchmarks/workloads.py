@@ -115,6 +115,11 @@ def wiki_vote() -> Workload:
     return Workload.of_edges("wiki-vote", *np.loadtxt(DATA / "snap" / "Wiki-Vote.txt", np.int64).T)
 
 
+def cnr() -> Workload:
+    ends = pq.read_table(DATA / "cnr-2000" / "edges.parquet").columns[:2]
+    return Workload.of_edges("cnr-2000", *(column.to_numpy().astype(np.int64) for column in ends))
+
+
 def wiki_vote_patterns() -> dict[str, tuple[str, int]]:
     """The five that the peers are given, and then the house and the wheel, each with its published count."""
     rows = (row for row in answers("snap") if row["graph"] == "Wiki-Vote.txt")

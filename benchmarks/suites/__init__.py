@@ -3,7 +3,7 @@
 SUITES = (
     "payments", "building", "temporal", "command", "dense", "labelled", "properties", "published", "listing", "connect",
     "stores", "psgl", "indexes", "skewed", "large", "copies", "tight", "rings", "huge", "scaling", "sizes",
-    "install", "released",
+    "cycles", "shortest", "install", "released",
 )  # fmt: skip
 ONLY_BY_NAME = ("huge",)
 QUICK = ("payments", "dense", "labelled", "properties")

@@ -92,6 +92,10 @@ def _rings(sheet: Sheet, spark: Any) -> None:
             race.ours(graph, ["auto"], lambda graph, name, _: _count_rings(int(name.split()[-1]), graph))
         race.peers(["DuckDB"] if sheet.quick else ["GraphFrames", "DuckDB"], work.tables)
         race.finish()
+        if work.name == "bitcoin" and not sheet.quick:
+            sheet.faster(
+                "Bitcoin OTC's rings of 3 to 6 against DuckDB", race.timings["DuckDB"], race.timings["`auto`"], 5
+            )
         ours, theirs = ours + race.timings["`auto`"], theirs + race.timings.get("GraphFrames", [])
     if not sheet.quick:
         sheet.faster("Rings of 3 to 6 transfers against GraphFrames", theirs, ours, 15)

@@ -18,16 +18,10 @@ from stwig_spark.engine.matching import run_query
 from stwig_spark.settings import Settings, Tuning
 from tests.support.graphs import with_task_memory
 from tests.support.local import LocalGraph
-from tests.support.published import DATA
 
 _CNR_TRIANGLES = 20_977_629
 _SHORT_SECONDS = 10  # a shorter time is the median of three
 _WARM_UP_ROUNDS = 10
-
-
-def _cnr() -> workloads.Workload:
-    columns = pq.read_table(DATA / "cnr-2000" / "edges.parquet").columns[:2]
-    return workloads.Workload.of_edges("cnr-2000", *(column.to_numpy().astype(np.int64) for column in columns))
 
 
 def _pairs(work: workloads.Workload) -> np.ndarray:
@@ -136,7 +130,7 @@ def _traffic(sheet: Sheet, work: workloads.Workload, patterns: dict[str, str]) -
 
 
 def run(sheet: Sheet) -> None:
-    wiki, cnr, patterns = workloads.wiki_vote(), _cnr(), dict(list(workloads.wiki_vote_patterns().items())[:6])
+    wiki, cnr, patterns = workloads.wiki_vote(), workloads.cnr(), dict(list(workloads.wiki_vote_patterns().items())[:6])
     of_cnr = {
         name: (patterns[name][0], known)
         for name, known in (("triangle", _CNR_TRIANGLES), ("square", None), ("diamond", None))
