@@ -18,6 +18,7 @@ except ImportError as error:
 from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
 from stwig_spark.engine.actions import Question
+from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
 from stwig_spark.engine.state import GraphState
 from stwig_spark.lazy.files import FileSource
 from stwig_spark.lazy.source import Source
@@ -223,13 +224,12 @@ class Graph:
         """What `GraphFrame.find` gives for this motif, repeats included."""
         return self._answer(Question.of_motif(motif))
 
-    def draw(self, pattern: str | Pattern, limit: int = 3, **keywords: Any) -> rendering.Drawing:
+    def draw(self, pattern: str | Pattern, limit: int = 3, **keywords: Any) -> Drawing:
         """A few matches drawn on their vertices, for a notebook. It takes `match`'s keywords."""
         pattern = pattern if isinstance(pattern, Pattern) else Pattern.parse(pattern)
-        rows = self.match(
-            pattern, limit=whole_number("limit", limit, 1, _MOST_DRAWN), **{**keywords, "attributes": True}
-        )
-        return rendering.draw_matches(self._state.schema, pattern, rows.collect())
+        shown = with_named_steps(pattern, keywords.get("strategy", "auto"))
+        rows = self.match(shown, limit=whole_number("limit", limit, 1, _MOST_DRAWN), **{**keywords, "attributes": True})
+        return draw_matches(self._state.schema, shown, rows.collect(), str(pattern))
 
     def append(self, vertices: DataFrame | None = None, edges: DataFrame | None = None) -> Graph:
         """A new graph with these rows too. This one, and any store, stay as they are; close each of them."""

@@ -25,7 +25,7 @@ STORED = next(Path(__file__).parent.glob("fixtures/format-1/store/commits/*/fina
 
 def pattern(text):
     parsed = Pattern.parse(text)
-    expansion.expand(parsed)
+    (expansion.as_groups if expansion.obstacle_to_expanding(parsed) else expansion.expand)(parsed)
     assert Pattern.parse(str(parsed)) == parsed
 
 
@@ -50,7 +50,8 @@ def stored(text):
 PARSERS = {
     "pattern": (
         pattern,
-        "(a:X|`y z` {k: 'v', d: DATE '2026-01-01', n: -1.5e3})-[p:Y*1..2]->()<--(c {m: 0.5}); !(c)--(:Z)",
+        "(a:X|`y z` {k: 'v', d: DATE '2026-01-01', n: -1.5e3})-[p:Y*1..2]->()<--(c {m: 0.5})"
+        "((x)-[t WHERE prev(t).w < t.w]->(y)){2,}(e WHERE e.k IN (1))-->+(f); !(c)--(:Z)",
     ),
     "motif": (motif.parse_motif, "(a)-[e*2]->(b); (b)<-[f]->(c); !(a)-[]-(); (d)"),
     "graph": (graph, "t 2 1\nv 0 1 1\nv 1 2 1\ne 0 1 0\n"),

@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 
 from stwig_spark import Pattern, PatternError
 from stwig_spark.logical.conjuncts import split_condition
+from stwig_spark.logical.rules import optimise
 from stwig_spark.pattern.motif import parse_motif
 from stwig_spark.pattern.symmetry import Shape, chain_order, full_chain
+from tests.support.plans import bound
 
 
 @pytest.mark.parametrize(
@@ -21,6 +23,9 @@ from stwig_spark.pattern.symmetry import Shape, chain_order, full_chain
         "(a:Account)-[t:PAID]->(b:Account|Shop)<--(c), (a)--(c); !(b)-->(a)",
         "(`two words`:`a``b`|7)-[]->()-[:X|Y*1..3]-(b), (c)",
         "(a {country: 'N\\'L', n: -1.5, ok: true, day: DATE '2026-12-21'})<-[p*2]-(b), !(a)-[:X {k: 1e3}]->(:Y)",
+        "ALL SHORTEST (a WHERE a.x IN (1, ')'))<-[t:X WHERE prev(t).ts[0] < t.ts -- ]\n]-{2,}(b)--*()",
+        "(a) ((x:A)-[t]->(y WHERE y.w > 1)<--() WHERE first(t).w = t.w){,4} ((z)--())+ -[e*0..]->(b)",
+        "(any)-[prev]->(first)-[where*2]->(shortest WHERE shortest.where > 1)",
     ],
 )
 def test_a_pattern_s_text_parses_back(text):
@@ -39,9 +44,16 @@ def test_a_syntax_error_has_the_line_a_caret_and_what_was_expected():
         ("", "expected"),
         ("(a)-[a]->(b)", "both a vertex and an edge"),
         ("(a)-[e]->(b)-[e]->(c)", "names two edges"),
-        ("(a)-[*]->(b)", "unbounded"),
-        ("(a)-[*2..]->(b)", "unbounded"),
-        ("(a)-[*0..2]->(b)", "at least 1"),
+        ("(a)-[*2]->+(b)", "has a length already"),
+        ("(a)(b)", "an edge or ','"),
+        ("((x)){1,2}", "needs an edge"),
+        ("((x)-->{1,2}(y)){1,2}", "cannot be inside a repeated group"),
+        ("(x)((x)-->(y))+", "'x' repeats in a group"),
+        ("((x)-->(y))+, (y)", "'y' repeats in a group"),
+        ("(a)-[t WHERE prev(a).w > 1]->+(b)", "a name that repeats here"),
+        ("(a)-[WHERE a.w > 1]->+(b)", "needs a name for the step"),
+        ("(a), (b), !(a)-[t WHERE t.w > 1]->(b)", "cannot have a WHERE"),
+        ("ANY (a)-->+(b), (c)", "the whole pattern"),
         ("(a), (b), !(a)-[*2]->(b)", "cannot have a length"),
         ("!(a)-->(b)", "needs a vertex outside its negations"),
         ("(a:X)-->(a:Y)", "other labels"),
@@ -54,13 +66,31 @@ def test_a_wrong_pattern_names_its_cause(text, cause):
 
 
 @pytest.mark.parametrize(
+    ("before", "after", "cause"),
+    [
+        ("(a)-[t WHERE ", "prev(t).w < t.w]->(b)", "only in the WHERE of a repeated edge"),
+        ("(a)-[t]->+(b WHERE b.w > ", "first(t).w)", "only in the WHERE of a repeated edge"),
+        ("(a)-->", "{3,2}(b)", "the lower bound 3 is above the upper bound 2"),
+        ("(a)-[t", "*3..2]->(b)", "the lower bound 3 is above the upper bound 2"),
+        ("(a) ((x)-->{0,1}(y))", "+ (b)", "can be empty"),
+        ("(a) ((x))", "* (b)", "can be empty"),
+        ("(a)-->{1,2}(b)-[t", "*2..]->(c)", "unbounded walk"),
+    ],
+)
+def test_a_wrong_path_has_a_caret_at_its_cause(before, after, cause):
+    with pytest.raises(PatternError, match=cause) as caught:
+        bound(before + after, mode="homomorphic")
+    assert str(caught.value).endswith(f"\n  {before}{after}\n  {' ' * len(before)}^")
+
+
+@pytest.mark.parametrize(
     ("parse", "text", "limit"),
     [
         (Pattern.parse, "(a)" + " " * 200_000, "100,000 characters"),
         (Pattern.parse, "()--" * 20_000 + "()", "128 vertices"),
         (Pattern.parse, "(a)--" * 3_000 + "(a)", "2,500 edges"),
-        (Pattern.parse, "(a)-[*1..999999999]->(b)", "128 vertices"),
-        (Pattern.parse, "()-[*1..3]->" * 6 + "()", "729 patterns"),
+        (lambda text: optimise(bound(text)), "(a)-->+" * 31 + "(a)", "30 edges"),
+        (lambda text: optimise(bound(text)), "()-->*" * 9 + "()", "8 paths that can be empty"),
         (parse_motif, ";".join(f"(a)-[]-(b{n})" for n in range(40)), "256 branches"),
         (lambda text: split_condition("where", text), "(" * 9_000 + "true" + ")" * 9_000, "nested 32 deep"),
     ],
@@ -110,6 +140,7 @@ def test_symmetries_are_counted_without_being_listed(pairs, order):
 
 
 PIECES = [*"()[]{}-<>!:;,|*`'\\. \n0", "(a)", "-->", "-[e]->", "..", "k: ", "DATE", "1e9", "\ud800"]
+PIECES += ["+", "{1,}", " WHERE ", "prev(e)", "ANY ", "((x)-->(y))"]
 
 
 @settings(max_examples=400, deadline=None, derandomize=True)

@@ -1,21 +1,15 @@
-"""A graph, and a few of its matches, for a notebook."""
+"""A graph's sizes and labels, for a notebook."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from stwig_spark.blocks.summary import EDGE_FOLD
-from stwig_spark.display.pictures import Arc, Node, Sketch, draw
 from stwig_spark.display.tables import html_panel, html_table
 from stwig_spark.engine.state import GraphState
-from stwig_spark.pattern.model import Pattern
 from stwig_spark.settings import format_bytes
-from stwig_spark.tables.schema import GraphSchema
-from stwig_spark.text import printable
 
 _LABELS_SHOWN = 10
 
@@ -60,40 +54,3 @@ def graph_html(state: GraphState) -> str:
         _label_table("edge", built.edge_labels, edge_counts),
     )
     return html_panel([html_table(None, _sizes(state)), *labels])
-
-
-@dataclass(frozen=True, repr=False)
-class Drawing:
-    """Matches drawn on their vertices, each in its own colour. `svg` is the picture."""
-
-    svg: str
-    description: str
-
-    def __repr__(self) -> str:
-        return self.description
-
-    def _repr_html_(self) -> str:
-        return self.svg
-
-
-def draw_matches(schema: GraphSchema, pattern: Pattern, rows: Sequence[Any]) -> Drawing:
-    """`rows` have attributes. A vertex that several matches share is drawn once."""
-    numbers: dict[Any, int] = {}
-    nodes: list[Node] = []
-    arcs: dict[Any, Arc] = {}
-    for colour, row in enumerate(rows):
-        places = []
-        for at, vertex in enumerate(pattern.vertices):
-            found = row[vertex.name] if vertex.name else None
-            key = (colour, at, None) if found is None else tuple(found[column] for column in schema.identity)
-            if key not in numbers:
-                numbers[key] = len(nodes)
-                label = None if found is None or schema.vertex_label is None else found[schema.vertex_label]
-                name = "" if found is None else str(found[schema.id])
-                nodes.append(Node(name, "" if label is None else str(label), colour, faint=found is None))
-            places.append(numbers[key])
-        for edge in pattern.edges:
-            ends, caption = (places[edge.source], places[edge.target]), "|".join(edge.labels or ())
-            arcs.setdefault((ends, caption), Arc(*ends, edge.directed, caption, bool(edge.hops), colour))
-    svg = draw(Sketch(tuple(nodes), tuple(arcs.values()))) if nodes else "<p>No matches.</p>"
-    return Drawing(svg, printable(f"<Drawing of {len(rows)} matches of {pattern}>"))

@@ -13,15 +13,19 @@ from stwig_spark.kernels.closing import count_to_the_end
 from stwig_spark.kernels.compiler import helper, kernel
 from stwig_spark.kernels.path_checks import has_chord, is_induced, passes, passes_last_checks, repeats_itself
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState, between, is_admitted, within
+from stwig_spark.kernels.prefetching import prefetch
 from stwig_spark.kernels.reaching import (
     aim,
     block,
     first_in_reach,
+    has_last_edge,
     is_blocked,
     latest_arrival,
     search_backward,
     unblock,
 )
+
+_AHEAD = 4  # entries
 
 
 @helper
@@ -195,6 +199,19 @@ def _keeps_mode(program: PathProgram, state: PathState, found: Found, depth: int
 
 
 @helper
+def _prefetch_openings(program: PathProgram, leg: int, at: int) -> None:
+    """Under a window most first edges lead nowhere, and their time goes to waiting for memory."""
+    lists, offsets = program.lists, program.lists.offsets[program.steps[program.legs[leg, p.FIRST_STEP], p.SCAN]]
+    if offsets[0] <= at < offsets[-1] - 2 * _AHEAD:
+        prefetch(program.ceilings, program.legs[leg, p.FIRST_CEILING] + lists.rows[at + 2 * _AHEAD])
+        prefetch(offsets, lists.fars[at + 2 * _AHEAD])
+        following = offsets[lists.fars[at + _AHEAD]]
+        prefetch(lists.times, following)
+        prefetch(lists.fars, following)
+        prefetch(lists.rows, following)
+
+
+@helper
 def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int, leg: int) -> int:
     """The next that can be taken, whose vertex, row, time and ceiling are then in the next frame; or `NONE`."""
     frames, legs, lists, steps = state.frames, program.legs, program.lists, state.frames[depth, p.STEPS]
@@ -221,8 +238,12 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
             continue
         row, ceiling = lists.rows[at], frames[depth, p.CEILING]
         if steps == 0 and legs[leg, p.FIRST_CEILING] != p.NONE:
+            _prefetch_openings(program, leg, at)
             ceiling = program.ceilings[legs[leg, p.FIRST_CEILING] + row]
             if time > ceiling or time == p.NO_TIME:
+                continue
+            is_aimed = legs[leg, p.FAR_IS_BOUND] and legs[leg, p.PLANE] != p.NONE
+            if is_aimed and not has_last_edge(program, leg, state.bound[legs[leg, p.FAR]], time, ceiling):
                 continue
         frames[depth + 1, p.VERTEX], frames[depth + 1, p.ROW] = far, row
         checks = legs[leg, p.STEP_CHECKS]

@@ -103,6 +103,14 @@ def latest_arrival(program: PathProgram, state: PathState, leg: int, vertex: int
 
 
 @helper
+def has_last_edge(program: PathProgram, leg: int, target: int, low: int, high: int) -> bool:
+    """Whether any edge arrives at the end between these times."""
+    lists, back = program.lists, program.steps[program.legs[leg, p.FIRST_STEP], p.BACK]
+    start, end = within(lists, lists.offsets[back, target], lists.offsets[back, target + 1], low, high)
+    return start < end
+
+
+@helper
 def first_in_reach(program: PathProgram, state: PathState, leg: int, start: int, end: int, left: int) -> int:
     """The first of some entries that `latest_arrival` lets pass, or their end. Most of a search is spent here."""
     if left == 0 or left > state.legs[leg, p.LEVELS]:

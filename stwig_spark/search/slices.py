@@ -125,7 +125,7 @@ class Slice(NamedTuple):
 
     @staticmethod
     def of(edges: EdgeRows, vertices: VertexRows | None, space: Workspace, table: KeyTable | None = None) -> Slice:
-        """A `table` has all the keys already."""
+        """A `table` that is given has room for all the keys, and may have some."""
         table = table or KeyTable(2 * len(edges.times), space.zeros)
         sources, targets = (
             table.add(keys, space.zeros(len(keys), np.int32)) for keys in (edges.sources, edges.targets)

@@ -89,11 +89,12 @@ class LocalGraph:
         return LocalGraph(tables, settings, data.directed, hashed)
 
     @staticmethod
-    def of_pairs(pairs, labels=None, settings=Settings(partitions=3), directed=False):  # noqa: B008
+    def of_pairs(pairs, labels=None, settings=Settings(partitions=3), directed=False, weights=None):  # noqa: B008
         pairs = np.asarray(pairs, np.int64).reshape(-1, 2)
         labels = labels or dict.fromkeys(np.unique(pairs).tolist())
         vertices = pa.table({"id": pa.array(labels, pa.int64()), "label": pa.array(labels.values(), pa.string())})
         edges = pa.table({"src": pairs[:, 0], "dst": pairs[:, 1], "label": pa.nulls(len(pairs), pa.string())})
+        edges = edges if weights is None else edges.append_column("c1", [weights])
         return LocalGraph([(vertices, edges)], settings, directed)
 
     @staticmethod
@@ -132,7 +133,9 @@ class LocalGraph:
 
     def context(self, pattern, counts=False, limit=None, analyze=False, **options):
         match = self.match(pattern, **options)
-        match = replace(match, counts=counts or match.counts, limit=limit)
+        return self.context_of(replace(match, counts=counts or match.counts, limit=limit), analyze)
+
+    def context_of(self, match, analyze=False):
         numbers = {own: 2 if own == delta_filter(match) else int(not own.of_vertex) for own in filters_of(match)}
         conditions = Conditions(*(self.bitmaps() if numbers else ({}, {})), seeds_of(match))
         query, sink = query_of(match, numbers), sink_of(match)

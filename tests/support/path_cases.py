@@ -79,7 +79,7 @@ def _arrow(step, inside=""):
     return f"{'<' * (step.way == '<')}-[{step.name or ''}{_tagged(step.labels)}{inside}]-{'>' * (step.way == '>')}"
 
 
-def _link_text(rng, link):
+def link_text(rng, link):
     where = " WHERE " + " AND ".join(map(_condition_text, link.conditions)) if link.conditions else ""
     if link.repeats is None:
         return _arrow(link.steps[0])
@@ -129,10 +129,10 @@ class PathCase:
         if selects:
             shape = replace(shape, selector=rng.choice(SELECTORS))
             text = f"{shape.selector} {vertices[0]}" + "".join(
-                _link_text(rng, own) + vertices[own.right] for own in links
+                link_text(rng, own) + vertices[own.right] for own in links
             )
         else:
-            parts = [*vertices, *(f"(v{own.left}){_link_text(rng, own)}(v{own.right})" for own in links)]
+            parts = [*vertices, *(f"(v{own.left}){link_text(rng, own)}(v{own.right})" for own in links)]
             text = ", ".join([*parts, *(f"!(v{source})-[:Y]->(v{target})" for source, target, _ in negations)])
         where = [Condition(rng.choice(outer), ">=", None, 1)] * (rng.random() < 0.15)
         if not selects and len(outer) > 1 and rng.random() < 0.15:

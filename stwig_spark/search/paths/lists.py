@@ -18,13 +18,15 @@ from stwig_spark.search.paths.ordering import Ordering
 from stwig_spark.search.slices import DELTA_ROLE, EdgeRows, Slice, Taken, VertexRows, relation_key, relation_of, role
 
 
-def numbered_by_key(edges: EdgeRows, vertices: VertexRows | None, most_vertices: float, space: Workspace) -> Slice:
-    """So that ties are broken alike however the rows were partitioned. A vertex with no edge is there too."""
-    mentions = [edges.sources, edges.targets, NO_KEYS if vertices is None else vertices.keys]
-    seen = KeyTable(int(min(sum(map(len, mentions)), most_vertices)), space.zeros)
-    for keys in mentions:
-        seen.add(keys, space.zeros(len(keys), np.int32))
-    return Slice.of(edges, vertices, space, KeyTable.of(np.sort(seen.keys)))
+def numbered(
+    edges: EdgeRows, vertices: VertexRows | None, most_vertices: float, by_key: bool, space: Workspace
+) -> Slice:
+    """A vertex with no edge is there too. In the order of the keys, ties are broken alike on any partitions."""
+    recorded = NO_KEYS if vertices is None else vertices.keys
+    table = KeyTable(int(min(2 * len(edges) + len(recorded), most_vertices)), space.zeros)
+    for keys in (recorded, edges.sources, edges.targets) if by_key else (recorded,):
+        table.add(keys, space.zeros(len(keys), np.int32))
+    return Slice.of(edges, vertices, space, KeyTable.of(np.sort(table.keys)) if by_key else table)
 
 
 def _repeats(offsets: np.ndarray, fars: np.ndarray) -> np.ndarray:

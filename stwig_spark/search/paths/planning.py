@@ -16,7 +16,7 @@ from stwig_spark.physical.sinks import Sink
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.paths.compiling import Compiled, Part
-from stwig_spark.search.paths.lists import ListMaker, numbered_by_key
+from stwig_spark.search.paths.lists import ListMaker, numbered
 from stwig_spark.search.paths.output import PathDecoder, needs_trail
 from stwig_spark.search.paths.routes import Route, routes_of
 from stwig_spark.search.paths.running import PathSearch
@@ -57,7 +57,7 @@ def plan_path_searches(
 ) -> list[PathSearch]:
     paths = query.paths
     assert paths
-    data = numbered_by_key(edges, vertices, most_vertices, space)
+    data = numbered(edges, vertices, most_vertices, paths.pattern.selector is not None, space)
     maker, owned = ListMaker(data, query, recorded, space), None if end == NEVER else edges.times < end
     needs_new = query.delta_filter is not None and not paths.gives_old
     if not maker.vertices or (needs_new and not maker.rows_with(DELTA_ROLE).any()):
