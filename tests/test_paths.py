@@ -8,8 +8,9 @@ from itertools import permutations
 
 import pytest
 
-from stwig_spark import Graph, GraphDataError, Pattern, PatternError, StwigWarning, UsageError
+from stwig_spark import Graph, GraphDataError, Pattern, PatternError
 from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE, LOOSELY
+from stwig_spark.errors import StwigWarning, UsageError
 from stwig_spark.lazy import narrowed
 from stwig_spark.logical import rules
 from stwig_spark.settings import Settings
