@@ -151,4 +151,5 @@ def test_the_notebook_runs(tmp_path):
     path = f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
     NotebookClient(notebook).execute(cwd=EXAMPLES, env=os.environ | {"PYSPARK_SUBMIT_ARGS": flags, "PATH": path})
     shown = nbformat.writes(notebook)
-    assert (shown.count("<svg"), "|acc-1|shell-a|shell-b|acc-2|" in shown) == (3, True)
+    assert (shown.count("<svg"), "|acc-1|shell-a|shell-b|acc-2|" in shown) == (4, True)
+    assert "[shell-a, shell-b, acc-4, acc-3]" in shown

@@ -189,7 +189,7 @@ def test_a_named_strategy_runs_what_can_be_spelled_out_and_else_says_which_can(p
     rising = "(a WHERE a.id <> 'v0')-[t WHERE prev(t).ts < t.ts]->{2,3}(b)"
     assert payments.count(rising, strategy="stwig") == payments.count(rising) > 0
     for pattern, mode in (("(a)-->+(b)", "injective"), ("ANY (a)-->(b)", "injective"), ("(a)-->(b)", "trail")):
-        with pytest.raises(UsageError, match="strategy='psgl' cannot run .* 'auto', 'replicated', 'sliced'"):
+        with pytest.raises(UsageError, match=r"strategy='psgl' cannot run .* 'auto', 'replicated', 'sliced'"):
             payments.match(pattern, mode, strategy="psgl")
 
 

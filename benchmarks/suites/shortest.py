@@ -14,7 +14,7 @@ from benchmarks.workloads import Workload
 from tests.support.graphs import with_task_memory
 
 _SEEDS, _LISTED_SEEDS, _NEAR = 100, 5, 5
-_CUT_OFF_SECONDS = {"Ladybug": 120, "GraphFrames": 120}
+_CUT_OFF_SECONDS = 120
 _BYTES_PER_EDGE = 16  # two ids
 _PAIRS = "ANY SHORTEST (a)-->+(b)"
 
@@ -23,6 +23,21 @@ def _question(seeds: list[int], summary: str) -> Question:
     """`summary` is of the lengths `d` of the pairs of different vertices."""
     paths = f"MATCH (a:v)-[p:e* SHORTEST 1..200]->(b:v) WHERE a.id IN {seeds}"
     return Question(cypher=f"{paths} WITH length(p) AS d RETURN {summary}", landmarks=tuple(seeds), summary=summary)
+
+
+def _checked_by_numpy(work: Workload, seeds: list[int]) -> tuple[int, int]:
+    """Untimed, since no peer may finish: all the pairs, and the near ones."""
+    src, dst = (pq.read_table(work.e)[end].to_numpy() for end in ("src", "dst"))
+    pairs = near = 0
+    for seed in seeds:
+        distances, hops = np.full(max(src.max(), dst.max()) + 1, -1), 0
+        distances[seed] = 0
+        while (frontier := distances == hops).any():
+            leaves, hops = dst[frontier[src]], hops + 1
+            distances[leaves[distances[leaves] < 0]] = hops
+        pairs += int((distances > 0).sum())
+        near += int(((distances > 0) & (distances <= _NEAR)).sum())
+    return pairs, near
 
 
 def _ours(spark: Any, work: Workload, seeds: list[int]) -> dict[str, Timing]:
@@ -55,17 +70,17 @@ def run(sheet: Sheet) -> None:
         workloads.warm_up(spark)
         rows = {work: _ours(spark, work, seeds[work]) for work in works}
     for work, row in rows.items():
-        listed, counts = row.pop("listed"), f"count(*), sum(CASE WHEN d <= {_NEAR} THEN 1 ELSE 0 END)"
-        for name, cut_off in _CUT_OFF_SECONDS.items():
+        few = {"`auto`, with the edges": row.pop("listed")}
+        counts = f"count(*), sum(CASE WHEN d <= {_NEAR} THEN 1 ELSE 0 END)"
+        for name in ("Ladybug", "GraphFrames"):
             warm_up = Question(cypher="MATCH (a:v) RETURN count(*)", motif="(a)")
-            with Peer(name, work.tables, warm_up, cut_off) as peer:
+            with Peer(name, work.tables, warm_up, _CUT_OFF_SECONDS) as peer:
+                few[f"{name}, lengths alone"] = peer.time([_question(seeds[work][:_LISTED_SEEDS], "count(*), sum(d)")])
                 row[name] = peer.time([_question(seeds[work], counts)])
-                if name == "Ladybug":
-                    lengths = peer.time([_question(seeds[work][:_LISTED_SEEDS], "count(*), sum(d)")])
-        sheet.row("shortest", {"graph": work.name, "pairs": agreed(work.name, row.values())[0], **row})
-        paths, edges = agreed(f"{work.name}, listed", [listed, lengths])
-        cells = {"graph": work.name, "paths": paths, "their edges": edges}
-        sheet.row("shortest-listed", cells | {"`auto`, with the edges": listed, "Ladybug, lengths alone": lengths})
+        pairs, _ = agreed(work.name, row.values(), _checked_by_numpy(work, seeds[work]))
+        sheet.row("shortest", {"graph": work.name, "pairs": pairs, **row})
+        paths, edges = agreed(f"{work.name}, listed", few.values())
+        sheet.row("shortest-listed", {"graph": work.name, "paths": paths, "their edges": edges, **few})
     if not sheet.quick:
         for ours, peer, least in (
             ("`auto`", "Ladybug", 1),
