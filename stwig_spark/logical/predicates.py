@@ -9,8 +9,8 @@ from typing import NamedTuple
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.logical.conjuncts import Conjunct, split_condition
 from stwig_spark.logical.nodes import Fields, Match, Predicate
-from stwig_spark.pattern.conditions import FIRST, PREV, step_name, with_step_names
-from stwig_spark.pattern.elements import PatternGraph
+from stwig_spark.pattern.conditions import step_name, with_step_names
+from stwig_spark.pattern.elements import FIRST, PREV, PatternGraph
 from stwig_spark.tables.schema import find_name
 from stwig_spark.text import backticked
 

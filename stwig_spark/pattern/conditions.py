@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from stwig_spark.errors import PatternError
+from stwig_spark.pattern.elements import FIRST, PREV
 from stwig_spark.pattern.syntax import error_at
 from stwig_spark.text import backticked
 
-PREV, FIRST = "prev", "first"
 _NAME = r"`(?:[^`]|``)+`"
 QUOTED_SQL = rf"""(?<!\w)[rR](?:'[^']*'|"[^"]*")|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|{_NAME}"""
 SQL_COMMENT = r"(?:--|#|\/\/)[^\n]*|\/\*.*?(?:\*\/|$)"

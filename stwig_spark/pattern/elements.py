@@ -12,6 +12,7 @@ Labels = tuple[str, ...] | None  # sorted; None allows any label, a missing one 
 Properties = tuple[tuple[str, Any], ...]
 Repeats = tuple[int, int | None]  # the least and the most; None has no bound
 ANY, ANY_SHORTEST, ALL_SHORTEST = "ANY", "ANY SHORTEST", "ALL SHORTEST"
+PREV, FIRST = "prev", "first"  # the other steps that a condition on a step may read
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import inf
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
-from stwig_spark.pattern.conditions import FIRST, PREV
+from stwig_spark.pattern.elements import FIRST, PREV
 from stwig_spark.physical.query import Comparison, Operand, mirrored
 
 

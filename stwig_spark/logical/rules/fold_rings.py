@@ -6,8 +6,7 @@ from math import inf
 
 from stwig_spark.logical.filters import filter_of
 from stwig_spark.logical.nodes import Match, Node, rewrite
-from stwig_spark.pattern.conditions import PREV
-from stwig_spark.pattern.elements import Edge, Group, PatternGraph, Vertex
+from stwig_spark.pattern.elements import PREV, Edge, Group, PatternGraph, Vertex
 from stwig_spark.physical.differences import StepGaps
 from stwig_spark.physical.query import Comparison
 

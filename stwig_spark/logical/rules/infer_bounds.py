@@ -8,8 +8,7 @@ from math import ceil, inf, isfinite
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.kernels.program import EQUAL, LESS
 from stwig_spark.logical.nodes import Match, Node, rewrite
-from stwig_spark.pattern.conditions import FIRST, PREV
-from stwig_spark.pattern.elements import Edge
+from stwig_spark.pattern.elements import FIRST, PREV, Edge
 from stwig_spark.physical.differences import StepGaps, differences
 from stwig_spark.physical.query import Comparison, Operand, Window
 

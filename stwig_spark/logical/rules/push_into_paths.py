@@ -13,8 +13,8 @@ from stwig_spark.logical.conjuncts import split_condition
 from stwig_spark.logical.linear import literal
 from stwig_spark.logical.nodes import Choose, Filter, Match, Node, Predicate, matches, rewrite
 from stwig_spark.logical.predicates import Condition, is_on_the_ends, predicate_of
-from stwig_spark.pattern.conditions import FIRST, QUOTED_SQL, step_name
-from stwig_spark.pattern.elements import PatternGraph, Repeats
+from stwig_spark.pattern.conditions import QUOTED_SQL, step_name
+from stwig_spark.pattern.elements import FIRST, PatternGraph, Repeats
 from stwig_spark.tables.schema import find_name
 from stwig_spark.text import backticked
 

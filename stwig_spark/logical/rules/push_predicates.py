@@ -12,7 +12,7 @@ from stwig_spark.logical.comparisons import Pushdown, pushdown_of
 from stwig_spark.logical.linear import Field, Forms
 from stwig_spark.logical.nodes import Filter, Match, Node, Predicate, Probe, rewrite
 from stwig_spark.logical.predicates import is_on_the_ends, skips_first_step, step_names
-from stwig_spark.pattern.conditions import FIRST, PREV
+from stwig_spark.pattern.elements import FIRST, PREV
 from stwig_spark.physical.query import KEY, Bound, Comparison, Operand
 from stwig_spark.physical.slicing import MOST_EDGES
 from stwig_spark.tables.schema import find_name

@@ -12,8 +12,7 @@ import numpy as np
 from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists, PathProgram
-from stwig_spark.pattern.conditions import FIRST, PREV
-from stwig_spark.pattern.elements import Group
+from stwig_spark.pattern.elements import FIRST, PREV, Group
 from stwig_spark.physical.legs import Paths
 from stwig_spark.physical.query import Bound, Comparison, Query, role_column
 from stwig_spark.physical.sinks import MARKING, Sink

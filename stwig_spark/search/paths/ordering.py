@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from stwig_spark.blocks.arrays import writable
 from stwig_spark.kernels.path_program import LATEST, NO_TIME
-from stwig_spark.pattern.conditions import FIRST, PREV
+from stwig_spark.pattern.elements import FIRST, PREV
 from stwig_spark.physical.bounds import numbers
 from stwig_spark.physical.differences import StepGaps
 from stwig_spark.physical.query import Query
