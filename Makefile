@@ -35,7 +35,8 @@ test-cluster-brief: .venv/installed
 
 # The kernels check no index themselves, so a wrong one could otherwise pass unseen.
 test-bounds: .venv/installed
-	NUMBA_BOUNDSCHECK=1 .venv/bin/python -m pytest -q tests/test_against_brute_force.py -k "rows_and_counts or larger"
+	NUMBA_BOUNDSCHECK=1 .venv/bin/python -m pytest -q tests/test_against_brute_force.py \
+	    tests/test_paths_against_brute_force.py -k "rows_and_counts or larger or pruned"
 
 test-install: .venv/with-notebook
 	.venv/bin/python $(PYTEST) -m install

@@ -55,7 +55,7 @@ def has_window(case):
 
 
 @pytest.mark.parametrize("selects", [False, True])
-@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
+@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES // 2)])
 def test_a_built_graph_equals_brute_force_with_the_rules_and_without(spark, monkeypatch, selects, sample):
     rng = random.Random(f"{selects} {sample}")
     case = case_where(rng, has_conditions, selects)

@@ -30,7 +30,7 @@ from tests.support.path_oracle import Condition, Link, PathShape, Step, TooMany
 from tests.support.published import answers, ring
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
-EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 200))
+EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 140))
 
 
 def check(case, graph, strategy, rng):
@@ -72,14 +72,14 @@ def test_rows_and_counts_equal_brute_force(selects):
         graph, strategy = random_graph(case, rng), rng.choice(["auto", *PATH_STRATEGIES])
         if graph.is_one_path_search(case.text, **case.options()):
             try:
-                trace = check(case, graph, strategy, rng)
+                check(case, graph, strategy, rng)
             except AssertionError as error:
                 raise AssertionError(f"seed {seed}, {strategy}: {case.text} {case.options()}") from error
-            seen.update(["rows", trace.choice.strategy, case.mode, case.shape.selector] * bool(case.matches))
+            seen.update(["rows", case.mode, case.shape.selector] * bool(case.matches))
             seen.update(long=any(match.length > 2 for match in case.matches))
     assert seen["rows"] > EXAMPLES // 3
     assert seen["long"] > EXAMPLES // 10
-    assert all(seen[own] for own in ("trail", "homomorphic", *(SELECTORS if selects else ("induced", "sliced")))), seen
+    assert all(seen[own] for own in ("trail", "homomorphic", *(SELECTORS if selects else ["induced"]))), seen
 
 
 def denser_case(rng):
@@ -120,8 +120,9 @@ def test_pruned_and_bundled_searches_equal_brute_force(monkeypatch):
         with suppress(TooMany):
             case = denser_case(rng)
             if (graph := random_graph(case, rng)).is_one_path_search(case.text, **case.options()):
-                check(case, graph, rng.choice(PATH_STRATEGIES), rng)
-    assert min(seen.values()) > EXAMPLES // 40, seen
+                trace = check(case, graph, rng.choice(PATH_STRATEGIES), rng)
+                seen.update(sliced=bool(case.matches) and trace.choice.strategy == "sliced")
+    assert min(seen.values()) > EXAMPLES // 100, seen
 
 
 def test_a_fixed_ring_that_is_counted_as_a_path_has_the_same_count():

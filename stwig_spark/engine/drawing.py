@@ -72,7 +72,8 @@ class _Canvas:
         found = {at: row[own.name] if own.name else None for at, own in enumerate(pattern.vertices)}
         for group in pattern.groups:
             for end, inner, step in ((group.left, group.vertices[0], 0), (group.right, group.vertices[-1], -1)):
-                found[end] = found[inner][step] if found[inner] else found[end]
+                if steps := found[inner]:
+                    found[end] = steps[step]
         places = {at: self._place(own, colour, at) for at, own in found.items() if at not in repeated}
         for edge in pattern.edges:
             if edge.source not in repeated:

@@ -77,12 +77,13 @@ def _sender(context: Context, bindings: Bindings, load: Load, slices: Slices) ->
 def gathered(context: Context, bindings: Bindings, load: Load) -> LocalPlan:
     query, sink, trace = context.query, context.sink, context.trace
     sent = context.superstep("gather the pattern's part", partial(whole_load, load), bindings)
-    with trace.timed("sort by time"):
+    with trace.timed("sort by time" if query.window else "make the lists"):
         pieces, space = [piece for own in sent for piece in own], DriverRuntime(context.settings).workspace()
         walks = searches_of(query, sink, load.recorded, pieces, space, most_vertices=context.statistics.vertex_total)
     trace.add_orders(walk.order for walk in walks)
     trace.searches = walks
-    trace.note(slices=1)
+    if query.window or not query.paths:
+        trace.note(slices=1)
     if not walks:
         raise NoRows
     return LocalPlan(walks, walk_symmetry(query, sink))
