@@ -58,7 +58,7 @@ bench: .venv-peers/installed
 	.venv-peers/bin/python -m benchmarks $(SUITES)
 
 bench-quick: .venv-peers/installed
-	.venv-peers/bin/python -m benchmarks --quick
+	.venv-peers/bin/python -m benchmarks --quick $(SUITES)
 
 fuzz: .venv/installed
 	.venv/bin/python -m pip install -q atheris

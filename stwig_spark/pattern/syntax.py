@@ -27,6 +27,7 @@ _WORDS = {
     "_SEPARATOR": "',' or ';'",
     "$END": "the end",
 }
+_QUANTIFIERS = frozenset({"BOUNDS", "PLUS", "STAR"})
 
 
 @cache
@@ -52,6 +53,8 @@ def parse_tree(grammar: str, text: str) -> Tree[Any]:
         ended = isinstance(error, UnexpectedToken) and error.token.type == "$END"
         position = len(text.rstrip()) if ended else error.pos_in_stream or 0
         names = getattr(error, "accepts", None) or getattr(error, "allowed", None) or getattr(error, "expected", ())
+        # After an edge it is the vertex that is missing, and a length before it is beside the point.
+        names = set(names) - _QUANTIFIERS if _QUANTIFIERS.issubset(names) and "LPAR" in names else names
         literal = {terminal.name: repr(terminal.pattern.value) for terminal in parser.terminals}
         expected = sorted({_WORDS.get(name) or literal.get(name, "the end") for name in names})
         raise error_at(text, position, "expected " + " or ".join(expected)) from None
