@@ -2,6 +2,7 @@
 PYTHON ?= python3
 WORKERS ?= 2
 KINDS ?= classic connect
+TESTS ?= test
 CONNECT_TESTS ?= test
 PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
 
@@ -39,7 +40,7 @@ test-bounds: .venv/installed
 	    tests/test_paths_against_brute_force.py -k "rows_and_counts or larger or pruned"
 
 test-install: .venv/with-notebook
-	.venv/bin/python $(PYTEST) -m install
+	.venv/bin/python $(PYTEST) -m install -k "$(TESTS)"
 
 # One process, since two would race for Ivy's cache of jars.
 test-peers: .venv-peers/installed
@@ -51,7 +52,7 @@ test-storage: .venv-peers/installed
 
 # The oldest NumPy that is supported needs Python 3.10 or 3.11.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) -m portable
+	.venv-oldest/bin/python $(PYTEST) -m portable -k "$(TESTS)"
 	.venv-oldest/bin/python -m pytest -q -m portable --spark connect -k "$(CONNECT_TESTS)"
 
 bench: .venv-peers/installed
