@@ -88,3 +88,8 @@ def printable(text: object) -> str:
 
 def backticked(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
+
+
+def unbackticked(written: str) -> str:
+    """The name that is written so, with or without backticks."""
+    return written[1:-1].replace("``", "`") if written.startswith("`") else written

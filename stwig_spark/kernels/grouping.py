@@ -5,6 +5,15 @@ from __future__ import annotations
 from stwig_spark.kernels.compiler import Ints, Longs, LongTable, helper, kernel
 
 
+@helper
+def find_group_ends(groups: Ints, offsets: Longs) -> None:
+    """The first half of a counting sort. `offsets` starts as zeros."""
+    for group in groups:
+        offsets[group] += 1
+    for group in range(1, len(offsets)):
+        offsets[group] += offsets[group - 1]
+
+
 @kernel
 def bucket_rows(groups: Ints, offsets: Longs, order: Longs) -> None:
     """A stable counting sort: group g is `order[offsets[g]:offsets[g + 1]]`. `offsets` starts as zeros.
@@ -15,10 +24,7 @@ def bucket_rows(groups: Ints, offsets: Longs, order: Longs) -> None:
     >>> offsets.tolist(), order.tolist()
     ([0, 1, 3], [1, 0, 2])
     """
-    for group in groups:
-        offsets[group] += 1
-    for group in range(1, len(offsets)):
-        offsets[group] += offsets[group - 1]
+    find_group_ends(groups, offsets)
     for row in range(len(groups) - 1, -1, -1):
         offsets[groups[row]] -= 1
         order[offsets[groups[row]]] = row

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from stwig_spark.kernels.compiler import Ints, Longs, kernel
+from stwig_spark.kernels.grouping import find_group_ends
 from stwig_spark.kernels.path_program import NO_TIME
 
 
@@ -16,10 +17,7 @@ def sort_by_vertex(vertices: Ints, order: Ints, offsets: Longs, result: Ints) ->
     >>> offsets.tolist(), result.tolist()
     ([0, 1, 3], [1, 2, 0])
     """
-    for vertex in vertices:
-        offsets[vertex] += 1
-    for vertex in range(1, len(offsets)):
-        offsets[vertex] += offsets[vertex - 1]
+    find_group_ends(vertices, offsets)
     for at in range(len(order) - 1, -1, -1):
         vertex = vertices[order[at]]
         offsets[vertex] -= 1

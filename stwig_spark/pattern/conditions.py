@@ -9,7 +9,7 @@ from typing import NamedTuple
 from stwig_spark.errors import PatternError
 from stwig_spark.pattern.elements import FIRST, PREV
 from stwig_spark.pattern.syntax import error_at
-from stwig_spark.text import backticked
+from stwig_spark.text import backticked, unbackticked
 
 _NAME = r"`(?:[^`]|``)+`"
 QUOTED_SQL = rf"""(?<!\w)[rR](?:'[^']*'|"[^"]*")|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|{_NAME}"""
@@ -39,8 +39,7 @@ def without_comments(sql: str) -> str:
 def step_references(sql: str) -> Iterator[StepReference]:
     for found in _REFERENCES.finditer(sql):
         if found[1]:
-            name = found[2][1:-1].replace("``", "`") if found[2][0] == "`" else found[2]
-            yield StepReference(found[1].lower(), name, *found.span())
+            yield StepReference(found[1].lower(), unbackticked(found[2]), *found.span())
 
 
 def step_name(step: str, name: str) -> str:

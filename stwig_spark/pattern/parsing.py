@@ -27,12 +27,13 @@ from stwig_spark.pattern.elements import (
 )
 from stwig_spark.pattern.grammar import GRAMMAR
 from stwig_spark.pattern.syntax import error_at, parse_tree
+from stwig_spark.text import unbackticked
 
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 
 
 def _word(token: Token) -> str:
-    return token[1:-1].replace("``", "`") if token.type == "QUOTED" else str(token)
+    return unbackticked(str(token))
 
 
 def _labels(tree: Tree[Any] | None) -> Labels:

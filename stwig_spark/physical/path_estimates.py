@@ -7,7 +7,7 @@ from math import exp, log
 from stwig_spark.pattern.elements import Group
 from stwig_spark.physical.differences import StepGaps
 from stwig_spark.physical.estimates import Estimates
-from stwig_spark.physical.slicing import walked_columns
+from stwig_spark.physical.slicing import columns_of_side, walked_columns
 
 _MOST_STEPS = 1_000  # by then the number has died out, or is past all that matters
 _MOST_LOG = 700
@@ -17,10 +17,7 @@ _BYTES_PER_EDGE = 32  # its two keys, and its entries in two lists
 def part_bytes(estimates: Estimates) -> float:
     query, statistics = estimates.query, estimates.statistics
     columns = walked_columns(query, estimates.sink)
-    vertex_columns, edge_columns = (
-        tuple({column for element, own in columns.items() if (element < len(query.vertices)) == side for column in own})
-        for side in (True, False)
-    )
+    vertex_columns, edge_columns = (columns_of_side(query, columns, side) for side in (True, False))
     edges = min(sum(map(estimates.pairs, query.edges)), statistics.summary.edges)
     edges = statistics.summary.edges if query.paths and query.paths.mode == "induced" else edges
     vertices = min(sum(estimates.candidates), statistics.vertex_total)

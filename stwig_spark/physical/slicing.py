@@ -67,6 +67,12 @@ def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
     return found
 
 
+def columns_of_side(query: Query, columns: dict[int, set[int]], of_vertices: bool) -> tuple[int, ...]:
+    """Those of `walked_columns` that any vertex reads, or else any edge."""
+    side = (own for element, own in columns.items() if (element < len(query.vertices)) == of_vertices)
+    return tuple(sorted(set().union(*side)))
+
+
 def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
     """An edge's columns are there twice while its pieces are joined."""
     relations = len({(edge.test, query.vertices[edge.source], query.vertices[edge.target]) for edge in query.edges})

@@ -18,7 +18,7 @@ from stwig_spark.blocks.selection import EdgeTest
 from stwig_spark.physical.bounds import times_of
 from stwig_spark.physical.query import Query, QueryEdge
 from stwig_spark.physical.sinks import Sink
-from stwig_spark.physical.slicing import ONE_SLICE, Slices, walked_columns
+from stwig_spark.physical.slicing import ONE_SLICE, Slices, columns_of_side, walked_columns
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Broadcast
 from stwig_spark.search.slice_searches import SliceTask, slice_searches
@@ -50,9 +50,8 @@ class Load:
 
     @staticmethod
     def of(query: Query, sink: Sink) -> Load:
-        columns, vertices = walked_columns(query, sink), len(query.vertices)
-        sides = ([own for at, own in columns.items() if (at < vertices) == side] for side in (False, True))
-        edge_columns, vertex_columns = (tuple(sorted(set().union(*side))) for side in sides)
+        columns = walked_columns(query, sink)
+        edge_columns, vertex_columns = (columns_of_side(query, columns, side) for side in (False, True))
         recorded = [at for at, test in enumerate(query.vertices) if at in columns or test.needs_owner]
         if query.paths:
             # No edge's role tells the label of a path's end, or that a vertex without edges exists.

@@ -16,7 +16,7 @@ from stwig_spark.logical.predicates import Condition, is_on_the_ends, predicate_
 from stwig_spark.pattern.conditions import QUOTED_SQL, step_name
 from stwig_spark.pattern.elements import FIRST, PatternGraph, Repeats
 from stwig_spark.tables.schema import find_name
-from stwig_spark.text import backticked
+from stwig_spark.text import backticked, unbackticked
 
 _NAME = r"\w+|`(?:[^`]|``)+`"
 _FORALL = re.compile(rf"forall\s*\(\s*(?:{_NAME})\s*,\s*\(?\s*(?:{_NAME})\s*\)?\s*->(.*)\)", re.S | re.I)
@@ -109,7 +109,7 @@ def _renamed(text: str, old: str, new: str, subscripted: bool) -> str:
     """Where `old`, or else `old[0]`, stands before a dot."""
 
     def renamed(found: re.Match[str]) -> str:
-        name = (found[1] or "").removeprefix("`").removesuffix("`").replace("``", "`")
+        name = unbackticked(found[1] or "")
         return backticked(new) if name.casefold() == old.casefold() and bool(found[2]) == subscripted else found[0]
 
     return _MENTIONS.sub(renamed, text)
