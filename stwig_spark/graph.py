@@ -26,6 +26,7 @@ from stwig_spark.lazy.view import LazyView
 from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Options
 from stwig_spark.pattern.model import Pattern
+from stwig_spark.pattern.syntax import is_whole_query
 from stwig_spark.reading import read_graph
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.sessions import is_local, read_setting
@@ -213,9 +214,24 @@ class Graph:
         """
         return self._answer(Question.of(partial(bind.count_by, name), pattern, Options(*options, **keywords)))
 
+    def query(self, text: str, params: Mapping[str, Any] | None = None, strategy: str = "auto") -> DataFrame:
+        """The rows of a read-only openCypher query, as `docs/queries.md` has it. They are good until `close`.
+
+        Args:
+            params: the values of its `$names`.
+            strategy: as for `match`. A path that the strategy cannot search is left to "auto".
+        """
+        return self._answer(Question.of_query(text, self._state.schema, params, strategy))
+
     def explain(self, pattern: str | Pattern, *options: Any, analyze: bool = False, **keywords: Any) -> Report:
-        """The plan of `match` with these arguments. With `analyze` it runs `count`, and reports that plan instead."""
-        question = Question.of(bind.count if analyze else bind.match, pattern, Options(*options, **keywords))
+        """The plan of `match` with these arguments. With `analyze` it runs `count`, and reports that plan instead.
+
+        A whole query takes the arguments of `query`, and with `analyze` it is run.
+        """
+        if isinstance(pattern, str) and is_whole_query(pattern):
+            question = Question.of_query(pattern, self._state.schema, *options, **keywords)
+        else:
+            question = Question.of(bind.count if analyze else bind.match, pattern, Options(*options, **keywords))
         if isinstance(self._state, LazyView):
             return self._state.answer(question, bool(analyze))
         return actions.explain(self._state, question, analyze)
@@ -269,7 +285,9 @@ class Graph:
 
     @classmethod
     def _opened(cls, store: Store, version: Version, verify: bool = True) -> Graph:
-        return cls._of(GraphState.of_built(*store.open(version, verify)))
+        state = GraphState.of_built(*store.open(version, verify))
+        is_outdated = state.schema.has_label_sets and version.manifest.format == 1
+        return cls._of(state.with_label_sets() if is_outdated else state)
 
     def _commit(self, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:
         state = self._whole

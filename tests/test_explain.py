@@ -5,7 +5,7 @@ from itertools import combinations
 
 import pytest
 
-from stwig_spark.engine import execute, matching
+from stwig_spark.engine import execute, matching, relational
 from tests.support.graphs import pairs_graph, rows
 
 RING = "(a)-->(b)-->(c)-->(a)"
@@ -73,7 +73,7 @@ def test_a_large_limit_stops_a_count_on_the_executors(graph, strategy):
 
 @pytest.mark.portable
 def test_a_limit_past_spark_s_own_cuts_exactly(spark, monkeypatch):
-    monkeypatch.setattr(execute, "SPARK_LIMIT", 2)
+    monkeypatch.setattr(relational, "SPARK_LIMIT", 2)
     with pairs_graph(spark, list(combinations(range(40), 2)), partitions=2) as graph:
         found = rows(graph.match("(a)-->(b)", limit=7, strategy="stwig"))
         assert len(found) == len(set(found)) == 7

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import csv
+import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import date, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from stwig_spark import limits
 from stwig_spark.cli.flags import InputFlags, QueryFlags, SparkFlags, given
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import GraphDataError, PatternError, UsageError
 from stwig_spark.paths import scheme_of
 from stwig_spark.pattern.model import Pattern
+from stwig_spark.pattern.syntax import is_whole_query
 from stwig_spark.text import is_remote, read_small_text
 
 if TYPE_CHECKING:
@@ -35,6 +39,51 @@ def pattern_reader(argument: str) -> Callable[[Any], Pattern]:
         raise PatternError(f"there is no pattern file {argument!r}; as text, a pattern looks like (a)-->(b)")
     pattern = Pattern.read(argument) if _is_pattern_file(argument) else Pattern.parse(argument)
     return lambda _: pattern
+
+
+def _query_text(argument: str, spark: Any) -> str:
+    if _is_pattern_file(argument):
+        return read_small_text(argument, limits.PATTERN_CHARACTERS, PatternError, spark)
+    if not re.search(r"\s", argument) and not is_whole_query(argument):
+        raise PatternError(f"there is no query file {argument!r}; as text, a query looks like MATCH (a) RETURN a")
+    return argument
+
+
+def query_reader(argument: str) -> Callable[[Any], str]:
+    """Given Spark, the query's text. As for a pattern, a mistake in it is found before Spark starts if it can be."""
+    from stwig_spark.cypher.parsing import parse_query
+
+    if is_remote(argument):
+        return partial(_query_text, argument)
+    parse_query(text := _query_text(argument, None))
+    return lambda _: text
+
+
+def holds_query(argument: str) -> bool:
+    """And not a pattern. A file that only Spark can read is known by its name."""
+    if is_remote(argument):
+        return argument.lower().endswith((".cypher", ".cql"))
+    return is_whole_query(_query_text(argument, None) if _is_pattern_file(argument) else argument)
+
+
+def parameters(arguments: Sequence[str] | None) -> dict[str, Any]:
+    """A value is JSON, or else an ISO date or time, or else text.
+
+    >>> parameters(["n=3", "ids=[1, 2]", "day=2026-01-31", "id=007", 'code="42"'])
+    {'n': 3, 'ids': [1, 2], 'day': datetime.date(2026, 1, 31), 'id': '007', 'code': '42'}
+    """
+    found: dict[str, Any] = {}
+    for argument in arguments or ():
+        name, equals, text = argument.partition("=")
+        if not equals or name in found:
+            raise UsageError(f"--param takes NAME=VALUE, once for each name, not {argument!r}")
+        found[name] = text
+        with suppress(ValueError, RecursionError):
+            if re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?", text):
+                found[name] = (datetime if text[10:] else date).fromisoformat(re.sub("Z$", "+00:00", text))
+            else:
+                found[name] = json.loads(text, parse_constant=str)
+    return found
 
 
 def small_files(pattern: str, query: QueryFlags) -> list[str]:

@@ -5,14 +5,24 @@ from __future__ import annotations
 import json
 import random
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 from stwig_spark import __version__
-from stwig_spark.cli.arguments import opened_graph, pattern_reader, query_keywords, small_files
-from stwig_spark.cli.flags import InputFlags, QueryFlags, SparkFlags, given, with_flag_groups
+from stwig_spark.cli.arguments import (
+    holds_query,
+    opened_graph,
+    parameters,
+    pattern_reader,
+    query_keywords,
+    query_reader,
+    small_files,
+)
+from stwig_spark.cli.flags import InputFlags, OutputFlags, QueryFlags, SparkFlags, given, with_flag_groups
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import UsageError, one_of
 from stwig_spark.text import is_remote
@@ -28,6 +38,11 @@ StorePath = Annotated[str, typer.Argument(metavar="STORE", help="The folder of a
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is there.")]
 Indexes = Annotated[list[str] | None, typer.Option("--index", help="Build the spath or summa index; repeatable.")]
 Radius = Annotated[int | None, typer.Option(help="The spath index's radius (2).", show_default=False)]
+Params = Annotated[
+    list[str] | None,
+    typer.Option("--param", metavar="NAME=VALUE", help="A query's $NAME: JSON, an ISO date or time, or text."),
+]
+Lazy = Annotated[bool, typer.Option(help="Read only what this question needs, and build no graph first.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 
 
@@ -52,6 +67,18 @@ def _indexed(graph: Any, kinds: list[str] | None, radius: int | None, stack: Exi
     return graph
 
 
+def _writer(graph: Any, out: OutputFlags, sources: list[str | None], files: list[str]) -> Callable[[Any], None]:
+    """What takes the rows. A place for them is checked now, before the search."""
+    from stwig_spark.cli.destinations import Inputs, PathDestination, TableDestination
+    from stwig_spark.cli.output import print_rows
+
+    if not out.place:
+        return partial(print_rows, raw=out.raw)
+    kind = PathDestination if out.output else TableDestination
+    read = Inputs(list(filter(None, sources)), files, graph._state.schema)
+    return partial(kind(graph._state.spark, out.place, out.output_format, out.overwrite, read).write, raw=out.raw)
+
+
 @app.command()
 @with_flag_groups
 def match(
@@ -59,6 +86,7 @@ def match(
     pattern_text: PatternText,
     query: QueryFlags,
     inputs: InputFlags,
+    out: OutputFlags,
     spark: SparkFlags,
     count: Annotated[bool, typer.Option("--count", help="Print only the number of rows.")] = False,
     count_by: Annotated[
@@ -67,37 +95,21 @@ def match(
     motif: Annotated[
         bool, typer.Option("--motif", help="PATTERN is a GraphFrames motif; give what its find gives.")
     ] = False,
-    output: Annotated[str | None, typer.Option(metavar="PATH", help="Write the rows here.")] = None,
-    output_table: Annotated[str | None, typer.Option(metavar="NAME", help="Write the rows to this table.")] = None,
-    output_format: Annotated[
-        str | None, typer.Option(help="parquet, csv, json or delta (by the name, else parquet).")
-    ] = None,
-    overwrite: Overwrite = False,
-    raw: Annotated[bool, typer.Option("--raw", help="In CSV, put no ' before text that looks like a formula.")] = False,
-    lazy: Annotated[bool, typer.Option(help="Read only what this question needs, and build no graph first.")] = True,
+    lazy: Lazy = True,
     index: Indexes = None,
     radius: Radius = None,
 ) -> None:
     """Print or write every match of PATTERN in GRAPH."""
-    if count and (count_by or output or output_table):
+    if count and (count_by or out.place):
         raise UsageError("--count prints one number, so it cannot go with --count-by, --output or --output-table")
-    if output and output_table:
-        raise UsageError("give either --output or --output-table")
     if motif and (query != QueryFlags() or count_by):
         raise UsageError("--motif takes none of the query flags, and no --count-by")
     read_pattern = (lambda _: pattern_text) if motif else pattern_reader(pattern_text)
     with opened_graph(graph_path, inputs, spark, lazy and not index) as graph, ExitStack() as stack:
-        from stwig_spark.cli.destinations import Inputs, PathDestination, TableDestination
-        from stwig_spark.cli.output import print_rows, print_text
+        from stwig_spark.cli.output import print_text
 
-        session, destination = graph._state.spark, None
-        pattern = read_pattern(session)
-        if place := output or output_table:
-            sources = [graph_path, *filter(None, [inputs.vertices])]
-            read = Inputs(sources, small_files(pattern_text, query), graph._state.schema)
-            destination = (PathDestination if output else TableDestination)(
-                session, place, output_format, overwrite, read
-            )
+        pattern = read_pattern(graph._state.spark)
+        show = _writer(graph, out, [graph_path, inputs.vertices], small_files(pattern_text, query))
         graph, keywords = _indexed(graph, index, radius, stack), query_keywords(query, graph)
         if count:
             print_text(graph.find(pattern_text).count() if motif else graph.count(pattern, **keywords))
@@ -108,10 +120,28 @@ def match(
             rows = graph.count_by(pattern, count_by, **keywords) if count_by else graph.match(pattern, **keywords)
         if not rows.columns:
             raise UsageError("the pattern names nothing to show; name a vertex, as in (a), or use --count")
-        if destination:
-            destination.write(rows, raw)
-        else:
-            print_rows(rows, raw)
+        show(rows)
+
+
+@app.command()
+@with_flag_groups
+def query(
+    graph_path: GraphPath,
+    text: Annotated[str, typer.Argument(metavar="TEXT_OR_FILE", help="A read-only Cypher query, or a file with one.")],
+    inputs: InputFlags,
+    out: OutputFlags,
+    spark: SparkFlags,
+    param: Params = None,
+    strategy: Annotated[str, typer.Option(help="As for match.")] = "auto",
+    lazy: Lazy = True,
+    index: Indexes = None,
+    radius: Radius = None,
+) -> None:
+    """Print or write the rows of a Cypher query on GRAPH."""
+    read_query, params = query_reader(text), parameters(param)
+    with opened_graph(graph_path, inputs, spark, lazy and not index) as graph, ExitStack() as stack:
+        show = _writer(graph, out, [graph_path, inputs.vertices], small_files(text, QueryFlags()))
+        show(_indexed(graph, index, radius, stack).query(read_query(graph._state.spark), params, strategy))
 
 
 @app.command()
@@ -124,16 +154,22 @@ def explain(
     spark: SparkFlags,
     analyze: Annotated[bool, typer.Option("--analyze", help="Count the rows, and report each superstep.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+    param: Params = None,
     index: Indexes = None,
     radius: Radius = None,
 ) -> None:
-    """Show how PATTERN would be matched in GRAPH."""
-    read_pattern = pattern_reader(pattern_text)
+    """Show how PATTERN, or a whole query, would be matched in GRAPH."""
+    is_query, params = holds_query(pattern_text), parameters(param)
+    has_other_flags = query != QueryFlags(strategy=query.strategy)
+    if has_other_flags if is_query else params:
+        raise UsageError("a whole query takes --param and --strategy, and only a pattern takes the other query flags")
+    read_pattern = query_reader(pattern_text) if is_query else pattern_reader(pattern_text)
     with opened_graph(graph_path, inputs, spark) as graph, ExitStack() as stack:
         from stwig_spark.cli.output import print_text
 
         pattern = read_pattern(graph._state.spark)
-        report = _indexed(graph, index, radius, stack).explain(pattern, analyze=analyze, **query_keywords(query, graph))
+        keywords = {"params": params, "strategy": query.strategy} if is_query else query_keywords(query, graph)
+        report = _indexed(graph, index, radius, stack).explain(pattern, analyze=analyze, **keywords)
         print_text(json.dumps(report.to_dict()) if as_json else report)
 
 

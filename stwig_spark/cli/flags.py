@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
+from stwig_spark.errors import UsageError
 from stwig_spark.settings import KEYWORDS, resolve_settings
 
 
@@ -18,7 +19,7 @@ def _option(panel: str, help: str, *names: str, **keywords: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel=panel, show_default=False, **keywords)
 
 
-_input, _spark, _query = (functools.partial(_option, panel) for panel in ("Input", "Spark", "Query"))
+_input, _output, _spark, _query = (functools.partial(_option, own) for own in ("Input", "Output", "Spark", "Query"))
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,23 @@ class InputFlags:
     vertex_encoding: Annotated[str | None, _input("As --encoding, if the vertices differ.")] = None
     vertex_skip_lines: Annotated[int | None, _input("As --skip-lines, for the vertices.")] = None
     vertex_sheet: Annotated[str | None, _input("As --sheet, for the vertices.")] = None
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    output: Annotated[str | None, _output("Write the rows here.", metavar="PATH")] = None
+    output_table: Annotated[str | None, _output("Write the rows to this table.", metavar="NAME")] = None
+    output_format: Annotated[str | None, _output("parquet, csv, json or delta (by the name, else parquet).")] = None
+    overwrite: Annotated[bool, _output("Replace what is there.", "--overwrite")] = False
+    raw: Annotated[bool, _output("In CSV, put no ' before text that looks like a formula.", "--raw")] = False
+
+    def __post_init__(self) -> None:
+        if self.output and self.output_table:
+            raise UsageError("give either --output or --output-table")
+
+    @property
+    def place(self) -> str | None:
+        return self.output or self.output_table
 
 
 @dataclass(frozen=True)

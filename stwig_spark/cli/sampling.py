@@ -25,13 +25,17 @@ def sample_queries(
         def identity(row: Any) -> Any:
             return tuple(row[at] for at in schema.identity) if schema.typed else row[schema.id]
 
-        return {identity(row): None if schema.vertex_label is None else row[schema.vertex_label] for row in rows}
+        def label(row: Any) -> Any:
+            held = None if schema.vertex_label is None else row[schema.vertex_label]
+            return min(filter(None, held or ()), default=None) if schema.has_label_sets else held
+
+        return {identity(row): label(row) for row in rows}
 
     def neighbours(vertex: Any) -> dict[Any, Any]:
         return labelled(row.b for row in graph.match("(a)--(b)", seeds={"a": [vertex]}, attributes=True).collect())
 
     if kind == "random":
-        labels = graph._whole.built.vertex_labels or (None,)
+        labels = tuple(graph._whole.catalog.vertex_codes) or (None,)
         edges = min(2 * size, size * (size - 1) // 2) if edges is None else edges
         return (random_query(rng, labels, size, edges) for _ in range(count))
     shuffled = sql.xxhash64(sql.lit(rng.getrandbits(31)), *(column(schema.vertex.names[at]) for at in schema.identity))

@@ -60,7 +60,8 @@ def append_to_store(spark: Any, path: str, edges: str | None, flags: dict[str, A
 def compact_store(spark: Any, path: str, keep_hours: float, settings: dict[str, Any]) -> int:
     store = Graph._store(spark, path, settings)
     version = store.require_latest()
-    if len(version.manifest.segments) > 1:
+    is_outdated = version.manifest.format == 1 and GraphSchema.from_json(version.manifest.tables).has_label_sets
+    if len(version.manifest.segments) > 1 or is_outdated:
         with Graph._opened(store, version) as old, old._compacted() as new:
             new._commit(store, version, version.manifest.scan)
     return store.vacuum(keep_hours * 3600)

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from stwig_spark.blocks.arrays import keys_of_texts
 from stwig_spark.blocks.partition import Seeds
-from stwig_spark.engine.execute import BuiltExecutor
+from stwig_spark.engine.execute import BuiltExecutor, Executor
 from stwig_spark.engine.explaining import explain_plan
 from stwig_spark.engine.matching import INDEXED, STRATEGIES
 from stwig_spark.engine.state import GraphState
-from stwig_spark.errors import UsageError, one_of
+from stwig_spark.errors import PatternError, UsageError, one_of, warn
 from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Call, Options
 from stwig_spark.logical.catalog import Catalog
-from stwig_spark.logical.nodes import Node
+from stwig_spark.logical.conjuncts import split_condition
+from stwig_spark.logical.nodes import Node, matches
+from stwig_spark.logical.printing import plan_lines
+from stwig_spark.pattern.elements import PatternGraph
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.pattern.motif import parse_motif
 from stwig_spark.physical.report import Report
-from stwig_spark.tables.seeds import resolve_seeds
+from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.tables.schema import GraphSchema
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,8 @@ class Question:
     bind: Callable[[Catalog, Mapping[int, Seeds]], Node]
     strategy: str = "auto"
     seeds: Mapping[int, tuple[str, Any]] = field(default_factory=dict)  # per vertex, its name and what was given
-    pattern: Pattern | None = None  # if a label of it that the graph lacks deserves a warning
+    patterns: tuple[PatternGraph, ...] = ()  # those in which a label that the graph lacks deserves a warning
+    reads_no_graph: bool = False  # as `RETURN 1` does not
 
     @staticmethod
     def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:
@@ -44,12 +49,49 @@ class Question:
             return binder(replace(call, seeds=seeds), catalog)
 
         given = {vertex: (pattern.vertices[vertex].name or "", ids) for vertex, ids in call.seeds.items()}
-        return Question(text, bound, options.strategy, given, pattern)
+        return Question(text, bound, options.strategy, given, (pattern,))
 
     @staticmethod
     def of_motif(text: str) -> Question:
         motif = parse_motif(text)
         return Question(text, lambda catalog, _: bind.find(motif, catalog))
+
+    @staticmethod
+    def of_query(
+        text: str,
+        schema: GraphSchema,
+        params: Mapping[str, Any] | None = None,
+        strategy: str = "auto",
+        *,
+        for_scan: tuple[str, str | None] | None = None,
+    ) -> Question:
+        """It is bound at once to the schema alone, so that a mistake does not wait for a build.
+
+        A scan gives the name of its own column of the edges, and any condition on that for the new ones.
+        """
+        from stwig_spark.cypher.binding import bind_query
+        from stwig_spark.cypher.context import Context
+        from stwig_spark.cypher.parsing import parse_query
+
+        if not isinstance(text, str):
+            raise PatternError(f"a query is text, not {type(text).__name__}")
+        if not isinstance(params, Mapping | None):
+            raise UsageError(f"params must map names to values, as in {{'since': 3}}, not {type(params).__name__}")
+        one_of("strategy", strategy, STRATEGIES)
+        query, now = parse_query(text), datetime.datetime.now(datetime.timezone.utc)
+        given, values = {str(name): own for name, own in (params or {}).items()}, dict[str, Any]()
+        marker, condition = for_scan or (None, None)
+        new_edges = tuple(split_condition("new_edges", condition)) if condition else ()
+
+        def bound(catalog: Catalog, _: object = None, warn: Callable[[str], None] = lambda _: None) -> Node:
+            return bind_query(Context(text, given, values, now, catalog, warn, new_edges, marker), query, strategy)
+
+        warnings: dict[str, None] = {}
+        draft = bound(Catalog.of_schema(schema), warn=warnings.setdefault)
+        for message in warnings:
+            warn(message)
+        patterns = tuple(match.pattern for match in matches(draft))
+        return Question(text, bound, strategy, patterns=patterns, reads_no_graph=not patterns)
 
     def with_seeds(self, convert: Callable[[str, Any], Any]) -> Question:
         """A generator that two names share is read once."""
@@ -84,15 +126,18 @@ def explain(state: GraphState, question: Question, analyze: bool) -> Report:
     return explain_plan(state, question.text, _bound(state, question), question.strategy, analyze)
 
 
+def without_graph(runtime: ClusterRuntime, question: Question, schema: GraphSchema, analyze: bool | None) -> Any:
+    """With `analyze` True or False, a report instead."""
+    plan = question.bind(Catalog.of_schema(schema), {})
+    if analyze is None:
+        return Executor(runtime, plan, plan).result()
+    return Report(question.text, runtime.name, 0, tuple(plan_lines(plan)), ())
+
+
 def _bound(state: GraphState, question: Question) -> Node:
     require_index(question.strategy, lambda: state.built.indexes)
-    catalog, layout = state.catalog, state.built.layout
-
-    def resolve(name: str, given: Any) -> Seeds:
-        keys_of = partial(keys_of_texts, salt=layout.salt, bits=layout.key_bits)
-        return state.runtime.run("collect the seeds", lambda: resolve_seeds(name, given, state.schema, keys_of))
-
-    seeds = question.resolved_seeds(resolve)
-    if question.pattern:
-        bind.warn_of_unknown_labels(question.pattern, catalog.vertex_codes, catalog.edge_codes)
+    catalog = state.catalog
+    seeds = question.resolved_seeds(lambda *given: state.runtime.run("collect the seeds", partial(state.seeds, *given)))
+    for pattern in question.patterns:
+        bind.warn_of_unknown_labels(pattern, catalog.vertex_codes, catalog.edge_codes)
     return question.bind(catalog, seeds)

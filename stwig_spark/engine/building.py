@@ -103,9 +103,10 @@ def build(
     edges: Any,
     first_salt: int = 0,
     warns_of_dangling: bool = True,
+    partitions: int | None = None,
 ) -> BuiltGraph:
     runtime.ready_kernels()
-    make = partial(_salted, runtime, schema, first_salt, warns_of_dangling)
+    make = partial(_salted, runtime, schema, first_salt, warns_of_dangling, partitions=partitions)
     return _from_one_version(runtime, schema, (vertices, edges), make)
 
 
@@ -128,9 +129,14 @@ def build_on_driver(
 
 
 def _salted(
-    runtime: Runtime, schema: GraphSchema, first_salt: int, warns_of_dangling: bool, rows: Counted
+    runtime: Runtime,
+    schema: GraphSchema,
+    first_salt: int,
+    warns_of_dangling: bool,
+    rows: Counted,
+    partitions: int | None = None,
 ) -> BuiltGraph:
-    settings, partitions = runtime.settings, _partitions(runtime, schema, rows)
+    settings, partitions = runtime.settings, partitions or _partitions(runtime, schema, rows)
     # Each salt gives other hashes, so ids that collide under one part under the next.
     for salt in count(first_salt):
         try:

@@ -9,6 +9,7 @@ from typing import Any
 from stwig_spark.display.pictures import Arc, Node, Sketch, draw
 from stwig_spark.pattern.elements import Edge, Group
 from stwig_spark.pattern.expansion import as_groups, obstacle_to_expanding
+from stwig_spark.pattern.labels import caption_of
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.physical.legs import PATH_STRATEGIES
 from stwig_spark.physical.slicing import MOST_EDGES
@@ -63,7 +64,7 @@ class _Canvas:
         return self._numbers[key]
 
     def _join(self, edge: Edge, ends: Sequence[int], colour: int, left_out: str = "") -> None:
-        (source, target), caption = ends, left_out or "|".join(edge.labels or ())
+        (source, target), caption = ends, left_out or caption_of(edge.labels)
         arc = Arc(source, target, edge.directed, caption, bool(edge.hops or left_out), colour)
         self.arcs.setdefault((source, target, caption), arc)
 

@@ -12,7 +12,7 @@ from stwig_spark.engine.execute import BuiltExecutor
 from stwig_spark.engine.matching import plan_query
 from stwig_spark.engine.state import GraphState
 from stwig_spark.logical.filters import filters_of
-from stwig_spark.logical.nodes import Aggregate, Filter, Match, Node, branches, matches, walk
+from stwig_spark.logical.nodes import Aggregate, Filter, Match, Node, Select, branches, matches, walk
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.physical.choice import Choice, exploration_pays
 from stwig_spark.physical.decomposition import STwig, decompose
@@ -35,15 +35,20 @@ def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analy
     contexts: list[Context] = []
     executor = BuiltExecutor(state, bound, strategy, analyze, contexts)
     plan, described = executor.plan, []
-    if analyze:
+    if analyze and isinstance(bound, Select):
+        rows = executor.rows()
+        extras: list[dict[str, Any]] = [{"rows": rows} if at == 0 else {} for at in range(len(contexts))]
+    elif analyze:
         parts = branches(plan.child) if isinstance(plan, Aggregate) and plan.sums else (plan,)
-        extras: list[dict[str, Any]] = [{"rows": executor.number(part)} for part in parts]
+        extras = [{"rows": executor.number(part)} for part in parts]
     else:
         for match in matches(plan):
-            _outline(executor.context(match), strategy)
+            _outline(executor.context(match), executor.strategy_of(match))
         extras = [{"supersteps": []}] * len(contexts)
     for match, context, extra in zip(matches(plan), contexts, extras):
-        described.append(_described(context, strategy) | {"where": places_of(bound, plan, match)} | extra)
+        described.append(
+            _described(context, executor.strategy_of(match)) | {"where": places_of(bound, plan, match)} | extra
+        )
     return Report(text, state.runtime.name, state.built.layout.partitions, tuple(plan_lines(plan)), tuple(described))
 
 
@@ -64,7 +69,12 @@ def places_of(bound: Node, plan: Node, match: Match) -> list[dict[str, str]]:
     pushed = {own.conjunct.written: INSIDE if own.comparisons else BEFORE for own in match.predicates}
     pushed |= {own.conjunct.written: AFTER for node in above for own in node.predicates}
     pushed |= {own.conjunct.written: LOOSELY for own in match.loosened}
-    texts = [own.conjunct.written for node in walk(bound) if isinstance(node, Filter) for own in node.predicates]
+    filters = [node for node in walk(bound) if isinstance(node, Filter)]
+    filters = [
+        own for own in filters if not match.in_query or match.variables.keys() <= matches(own)[0].variables.keys()
+    ]
+    texts = [own.conjunct.written for node in filters for own in node.predicates]
+    texts = list(dict.fromkeys(texts)) if match.in_query else texts
     properties = [equality.text for own in filters_of(match) for equality in own.equalities]
     return [{"text": text, "place": pushed.get(text, INSIDE)} for text in texts] + [
         {"text": text, "place": BEFORE} for text in properties

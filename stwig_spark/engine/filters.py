@@ -103,7 +103,9 @@ def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
 
 
 def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
-    """Have Spark analyse each against an empty table."""
+    """Have Spark analyse each against an empty table. A query's were checked as they were bound."""
+    if any(match.in_query for match in matches(plan)):
+        return
 
     def check(what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
         try:

@@ -2,19 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.logical.nodes import Constant, Expression, Identities, Match, Node, matches
-from stwig_spark.logical.outputs import choice_outputs, column_output, identity_output, outputs_of
-from stwig_spark.physical.query import KEY, ROUTE
+from stwig_spark.logical.nodes import (
+    HIDDEN_FIELDS,
+    Constant,
+    Expression,
+    Fields,
+    Grouping,
+    Identities,
+    Match,
+    Node,
+    matches,
+)
+from stwig_spark.logical.outputs import (
+    choice_outputs,
+    column_output,
+    identity_output,
+    identity_outputs,
+    outputs_of,
+    outputs_read,
+)
+from stwig_spark.logical.sql import sql_text
+from stwig_spark.physical.query import IDENTITY, KEY, ROUTE
 from stwig_spark.physical.sinks import Output
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.output import canonical_name
-from stwig_spark.tables.schema import INTEGERS, column
+from stwig_spark.tables.schema import INTEGERS, column, id_kind
+from stwig_spark.text import backticked
 
 
 class Columns:
@@ -58,7 +78,49 @@ class Columns:
         kind = t.ArrayType(t.LongType()) if self._match.searches_paths else t.LongType()
         canonical = [t.StructField(name, kind) for name in self.canonical]
         counts = [t.StructField("found", t.DecimalType(38, 0))] if self._match.key else []
+        counts += self._totals(self._match.grouping) if self._match.grouping else []
         return t.StructType([*map(self._field, self._names), *canonical, *counts])
+
+    def _totals(self, grouping: Grouping) -> Iterator[t.StructField]:
+        yield t.StructField(grouping.weight, t.LongType())
+        for name, function, argument in grouping.totals:
+            kind = self._field(next(outputs_read(self._match, [argument]))).dataType
+            if function == "sum":
+                is_real = isinstance(kind, t.FloatType | t.DoubleType)
+                kind = t.DoubleType() if is_real else t.DecimalType(38, getattr(kind, "scale", 0))
+            yield t.StructField(name, t.LongType() if function == "count" else kind)
+            yield from [t.StructField(f"{name}_settled", t.LongType())] * (function == "distinct")
+
+    def _struct_sql(self, expression: Fields) -> str:
+        """For a query, whose structs may have hidden fields. As text it takes one call to the JVM."""
+        (element,), of_vertex, repeats = self._match.variables[expression.name]
+        fields, index = self._match.catalog.schema.fields(of_vertex), "[_stwig_step]" * repeats
+
+        def value(at: int) -> str:
+            if at == IDENTITY:
+                source, target, serial = (self._names[own] + index for own in identity_outputs(self._match, element))
+                ends = f"'least', least({source}, {target}), 'greatest', greatest({source}, {target})"
+                return f"named_struct({ends}, 'serial', {serial})"
+            output = column_output(self._match, element, at)
+            is_as_it_is = at == KEY or output.element == element
+            name = self._names[output] + index
+            return name if is_as_it_is else f"CAST({name} AS {id_kind(fields[at].dataType)})"
+
+        names = (HIDDEN_FIELDS.get(at) or fields[at].name for at in expression.columns)
+        pairs = ", ".join(f"{sql_text(name)}, {value(at)}" for name, at in zip(names, expression.columns))
+        some_list = self._names[next(outputs_read(self._match, [expression]))]
+        struct = f"named_struct({pairs})"
+        return f"transform({some_list}, (_stwig_element, _stwig_step) -> {struct})" if repeats else struct
+
+    def as_sql(self, expression: Expression) -> str:
+        """Of a query."""
+        if isinstance(expression, Fields):
+            return f"{self._struct_sql(expression)} AS {backticked(expression.name)}"
+        return (
+            f"{expression.value} AS {backticked(expression.name)}"
+            if isinstance(expression, Constant)
+            else backticked(str(expression))
+        )
 
     def _value(self, element: int, at: int, field: t.StructField) -> Column:
         output = column_output(self._match, element, at)
@@ -80,6 +142,8 @@ class Columns:
             identities = [sql.col(self._names[identity_output(self._match, at)]) for at in expression.elements]
             both = sql.struct(sql.lit(expression.tag), sql.array(*identities, sql.lit(0).cast("long")))
             return both.alias(expression.name)
+        if self._match.in_query:
+            return sql.expr(self.as_sql(expression))
         variable = self._match.variables[expression.name]
         fields = self._match.catalog.schema.fields(variable.of_vertex)
         if expression.bare:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from stwig_spark.blocks.arrays import keys_of_texts
+from stwig_spark.blocks.parallels import has_parallel_edges
+from stwig_spark.blocks.partition import Seeds
 from stwig_spark.blocks.segments import BuiltGraph, KeyCollision, compacted, with_vertex_indexes
 from stwig_spark.engine.building import build, with_batch
 from stwig_spark.errors import StwigError, UsageError, listing, one_of, warn, whole_number
@@ -25,6 +28,7 @@ from stwig_spark.settings import Settings
 from stwig_spark.strategies import signatures, summa_index
 from stwig_spark.tables.elements import user_table
 from stwig_spark.tables.schema import GraphSchema, allowing_nulls, conformed
+from stwig_spark.tables.seeds import resolve_seeds
 
 
 class GraphState:
@@ -77,7 +81,15 @@ class GraphState:
 
     @cached_property
     def catalog(self) -> Catalog:
-        return Catalog.of(self.built, self.schema, partial(time_zone, self.spark))
+        catalog = Catalog.of(self.built, self.schema, partial(time_zone, self.spark))
+        return replace(catalog, seeds=partial(self.seeds, ""), is_simple=cache(self._is_simple))
+
+    def seeds(self, name: str, given: Any) -> Seeds:
+        keys_of = partial(keys_of_texts, salt=self.built.layout.salt, bits=self.built.layout.key_bits)
+        return resolve_seeds(name, given, self.schema, keys_of)
+
+    def _is_simple(self, either_way: bool) -> bool:
+        return not has_parallel_edges(self.driver_copy() or self.built, either_way)
 
     def driver_copy(self) -> BuiltGraph | None:
         """The blocks of a graph within `driver_memory`, collected once, so that `auto` needs no job to read them."""
@@ -123,6 +135,22 @@ class GraphState:
             return _compacted(built, made, completely=False)
 
         return self.derived(extend, schema)
+
+    def with_label_sets(self) -> GraphState:
+        """In this one's place. Format 1 took a list of labels for one label, in a spelling that cannot be read back."""
+        old, runtime = self.built, self.runtime
+        try:
+            built = build(runtime, self.schema, self.table(True), self.table(False), partitions=old.layout.partitions)
+        except BaseException:
+            self.close()
+            raise
+        for persisted in old.persisted:
+            runtime.lend(persisted)
+        state = GraphState.of_built(built, self.schema)
+        for kind, index in old.indexes.items():
+            with closing(state):
+                state = state.indexed(kind, index.details["radius"] if kind == "spath" else None)
+        return state
 
     def compacted(self) -> GraphState:
         return self.derived(lambda built, made: _compacted(built, made, completely=True))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels import program as p
-from stwig_spark.kernels.compiler import Ints, Longs, LongTable, helper, kernel
+from stwig_spark.kernels.compiler import Ints, IntTable, Longs, LongTable, helper, kernel
 from stwig_spark.kernels.distinct import NEEDED, OWN, Choices, arrangements, count_choices, plus, times
 from stwig_spark.kernels.nogoods import context_hash
 from stwig_spark.kernels.pendants import Pendants, count_pendants
@@ -32,6 +32,8 @@ class Tally(NamedTuple):
     choices: Choices
     wedges: Wedges
     pendants: Pendants
+    rows: IntTable  # per step, its bindings in the rows of the kept steps
+    weights: Longs  # the count of each of those rows
 
 
 @helper
@@ -137,12 +139,26 @@ def _memoise(program: Program, cursor: Cursor, tally: Tally, step: int, count: i
         tally.memo[row, 2 + at - start] = cursor.bound[program.lists[at]]
 
 
+@helper
+def _emit(program: Program, cursor: Cursor, tally: Tally, step: int, count: int) -> None:
+    """A kept step is the last child of its parent, whose other parts have been counted by now."""
+    row, above = cursor.place[p.FILLED], program.steps[step, p.PARENT]
+    tally.rows[step, row] = cursor.bound[step]
+    while above >= 0:
+        tally.rows[above, row], count = cursor.bound[above], times(count, cursor.frames[above, p.PRODUCT], 0)
+        above = program.steps[above, p.PARENT]
+    tally.weights[row], cursor.place[p.FILLED] = count, row + 1
+
+
 @kernel
 def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, tally: Tally) -> None:
     """Count the matches of each start row into `tally.counts`, and pause after `effort` more work.
 
     Called again with the same cursor, it goes on. The counts before `cursor.place[AT_START]` are final: each is exact,
     or else at least `tally.enough` and at most the exact one. That holds for every subtree too, and so for products.
+
+    If some steps are `KEPT`, each of their bindings that has matches is also written to `tally.rows` with its count,
+    and the kernel pauses when those are full.
 
     >>> from tests.support.searches import search_for, workspace
     >>> search = search_for("(hub)-->(x), (hub)-->(y)", [(0, 1), (0, 2), (0, 3), (4, 1), (4, 2)], counts=True)
@@ -154,6 +170,8 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
     steps, frames, modulus = program.steps, cursor.frames, tally.modulus
     step, entering, pause_at = cursor.place[p.AT_STEP], False, cursor.place[p.WORK] + effort
     while entering or (cursor.place[p.WORK] < pause_at and cursor.place[p.AT_START] < len(starts.rows)):
+        if cursor.place[p.FILLED] == len(tally.weights):
+            break
         cursor.place[p.WORK] += MOVE_COST
         if step < 0:
             step, entering = 0, True
@@ -174,7 +192,7 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
             else:
                 if entering:
                     open_step(program, starts, cursor, step)
-                elif frames[step, p.TOTAL] >= tally.enough:
+                elif frames[step, p.TOTAL] >= tally.enough and not steps[step, p.KEPT]:
                     frames[step, p.NEXT] = frames[step, p.END]
                 if advance(program, starts, cursor, step):
                     entering = steps[step, p.CHILD] >= 0
@@ -184,6 +202,8 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
                         step = steps[step, p.CHILD]
                     else:
                         frames[step, p.TOTAL] += ways
+                        if steps[step, p.KEPT]:
+                            _emit(program, cursor, tally, step, 1)
                     continue
                 count, conflicts = frames[step, p.TOTAL], frames[step, p.CONFLICTS]
             if memoised:
@@ -202,5 +222,7 @@ def count_rows(program: Program, starts: Starts, cursor: Cursor, effort: int, ta
             step, entering = steps[step, p.SIBLING], True
         else:
             frames[parent, p.TOTAL] = plus(frames[parent, p.TOTAL], product, modulus)
+            if product and steps[parent, p.KEPT] == p.LAST_KEPT:
+                _emit(program, cursor, tally, parent, product)
             step = parent
     cursor.place[p.AT_STEP] = step

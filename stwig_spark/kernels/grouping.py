@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from stwig_spark.kernels.compiler import Ints, Longs, LongTable, helper, kernel
+from stwig_spark.kernels.compiler import Ints, IntTable, Longs, LongTable, helper, kernel
 
 
 @helper
@@ -76,3 +76,38 @@ def merge_masks(groups: Ints, masks: LongTable, merged: LongTable) -> None:
     for row in range(len(groups)):
         for word in range(masks.shape[1]):
             merged[groups[row], word] |= masks[row, word]
+
+
+@kernel
+def number_rows(codes: IntTable, slots: Ints, groups: Ints, firsts: Ints) -> int:
+    """Number the distinct columns of `codes` as they first appear, and say how many there are.
+
+    `slots` starts as zeros, and its length is a power of two above that of `groups`.
+
+    >>> import numpy as np
+    >>> groups, firsts = np.zeros((2, 4), np.int32)
+    >>> count = number_rows(np.int32([[7, 7, 8, 7], [1, 2, 1, 1]]), np.zeros(8, np.int32), groups, firsts)
+    >>> groups.tolist(), firsts[:count].tolist()
+    ([0, 1, 2, 0], [0, 1, 2])
+    """
+    count, mask = 0, len(slots) - 1
+    for row in range(len(groups)):
+        # The last code only moves along the table, so that the rows of one run stay near each other.
+        slot = 0
+        for line in range(len(codes)):
+            slot = (slot * 0x5851F42D4C957F2D >> 24) + codes[line, row] * 3
+        while True:
+            slot &= mask
+            group = slots[slot] - 1
+            if group < 0:
+                group, slots[slot], firsts[count] = count, count + 1, row
+                count += 1
+                break
+            line = 0
+            while line < len(codes) and codes[line, row] == codes[line, firsts[group]]:
+                line += 1
+            if line == len(codes):
+                break
+            slot += 2 * (codes[len(codes) - 1, row] * 0x2545F491 >> 11) + 1
+        groups[row] = group
+    return count

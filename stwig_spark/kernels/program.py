@@ -53,8 +53,10 @@ GIVEN, VERTEX, EDGE, TAIL = range(4)
     SIEVE,  # unless negative, a set WITH its vertex's neighbours, which `kernels.lookahead` tries first
     SIEVED,  # the earlier set that this one cuts
     SIEVES_ABOVE,  # whether it keeps only what is above its vertex
+    KEPT,  # whether a count is made for each of its candidates, and whether it is the last such step
     STEP_COLUMNS,
-) = range(25)
+) = range(26)
+COUNTED, ON_THE_WAY, LAST_KEPT = range(3)
 SIEVE_SIZE = 4096
 NO_SHORTCUT, WEDGE, PENDANT = range(3)
 LAST_BIT = 62  # later steps share it
@@ -95,7 +97,7 @@ LESS, EQUAL, GREATER = 1, 2, 4
 NEXT, END, STRIDE, TOTAL, PRODUCT, CONFLICTS, LIST_ROW, LISTS_FILLED, IS_SIEVING, STAMP, FRAME_COLUMNS = range(11)
 FIRST, LAST, IN_SCRATCH, MARKED, VERSION, SEARCHED, CACHE_VERSION, CACHED, SPAN_COLUMNS = range(9)
 # WORK is all that the search has done, in units of about one neighbour scanned. It stands in for a clock.
-AT_START, AT_STEP, WORK, PLACE_COLUMNS = range(4)
+AT_START, AT_STEP, WORK, FILLED, PLACE_COLUMNS = range(5)
 # The columns after FIRST and LAST, in `Cursor.intersections` and in `Cursor.survivor_lists`.
 CUT_BY, INPUT_VERSION, FILLING, INTERSECTION_COLUMNS = range(2, 6)
 RELIES_ON, SURVIVOR_COLUMNS = range(2, 4)

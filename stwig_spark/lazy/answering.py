@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from stwig_spark.blocks.layout import column_name
@@ -25,7 +25,7 @@ from stwig_spark.lazy.source import Source
 from stwig_spark.lazy.survey import Survey
 from stwig_spark.lazy.walking import NeedsBuild, SourceWalk, walkable
 from stwig_spark.logical.bind import labels_of
-from stwig_spark.logical.catalog import Catalog, Ranges, label_codes
+from stwig_spark.logical.catalog import Catalog, Ranges, codes_by_label
 from stwig_spark.logical.nodes import Match, Node, matches
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.logical.rules import optimise
@@ -68,12 +68,18 @@ class Attempt:
     def _seeds(self) -> Mapping[int, Seeds]:
         return self.question.resolved_seeds(partial(resolve_seeds, schema=self.source.schema, keys=self._keying.keys))
 
+    @cached_property
+    def _seeds_of_ids(self) -> Callable[[tuple[Any, ...]], Seeds]:
+        return cache(lambda ids: resolve_seeds("", ids, self.source.schema, self._keying.keys))
+
     def _bound(self, ranges: Ranges) -> Node:
         """Every label in the pattern is taken to exist."""
-        catalog = Catalog(self.source.schema, ranges, {}, {}, partial(time_zone, self.runtime.spark))
+        catalog = Catalog(
+            self.source.schema, ranges, {}, {}, partial(time_zone, self.runtime.spark), self._seeds_of_ids
+        )
         patterns = [labels_of(match.pattern) for match in matches(self.question.bind(catalog, self._seeds))]
         labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
-        vertex_codes, edge_codes = map(label_codes, labels)
+        vertex_codes, edge_codes = map(codes_by_label, labels)
         catalog = replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes)
         return with_failing(self.question.bind(catalog, self._seeds), self.failing)
 
@@ -104,12 +110,12 @@ class Attempt:
             survey.collect_key_sets()
         if found:
             survey.look(False, used[False], compared[False], found[1].window)
-        if self.question.pattern:
-            check_labels(survey, self.question.pattern)
+        for pattern in self.question.patterns:
+            check_labels(survey, pattern)
         if found:
             with suppress(NeedsBuild):
                 return self._walked(survey, found[1].window)
-        return self.on_built(narrowed_graph(survey, used), replace(self.question, pattern=None), survey.trace.details)
+        return self.on_built(narrowed_graph(survey, used), replace(self.question, patterns=()), survey.trace.details)
 
     def _tests_implied_vertices(self) -> bool:
         """Only a built graph has rows for them, on which Spark could evaluate a condition."""
@@ -129,7 +135,7 @@ class Attempt:
         if self.analyze is None:
             return _WalkExecutor(walk, bound, plan).result()
         walk.choose()
-        extra = {"rows": _WalkExecutor(walk, bound, plan).result()} if self.analyze else {"supersteps": []}
+        extra = {"rows": _WalkExecutor(walk, bound, plan).rows()} if self.analyze else {"supersteps": []}
         vertices = survey.profiles.get(True)
         candidates = [
             min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections

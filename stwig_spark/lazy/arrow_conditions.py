@@ -56,7 +56,7 @@ class ArrowConditions:
         return Joined(tuple(parts)) if parts else None
 
     def _among(self, among: Among) -> Test:
-        if among.as_text:
+        if among.as_text or among.in_list:
             raise NotForArrow("the labels are neither plain text nor integers")
         return OneOf(among.column, tuple(own.encode() if isinstance(own, str) else own for own in among.values))
 

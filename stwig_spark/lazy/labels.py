@@ -28,7 +28,8 @@ def check_labels(survey: Survey, pattern: PatternGraph) -> None:
             continue
         scan = SparkScan(runtime, source, side, [Selection(has_label(source.schema, side, (own,))) for own in labels])
         if len(runtime.run("look for the labels", union(scan.first_of_each()).collect)) < len(labels):
-            texts = source.tables[side].select(column(source.schema.fields(side)[at].name).cast("string").alias("c"))
+            held, is_list = column(source.schema.fields(side)[at].name), side and source.schema.has_label_sets
+            texts = source.tables[side].select((sql.explode(held) if is_list else held.cast("string")).alias("c"))
             some = texts.where(sql.col("c").isNotNull()).distinct().limit(limits.LABELS)
             known[side] = [row[0] for row in runtime.run("look for the labels", some.collect)]
     warn_of_unknown_labels(pattern, known[True], known[False])

@@ -13,7 +13,8 @@ from stwig_spark.logical.comparisons import is_plain_text
 from stwig_spark.logical.filters import PushedFilter, filter_of, filters_of
 from stwig_spark.logical.nodes import Aggregate, Fields, Filter, Match, Node, Project, matches, walk
 from stwig_spark.logical.predicates import steps_read
-from stwig_spark.pattern.elements import Edge, Labels, Negation, Vertex
+from stwig_spark.pattern.elements import Edge, Negation, Vertex
+from stwig_spark.pattern.labels import Labels, single
 from stwig_spark.tables.schema import GraphSchema
 
 MOST_SELECTIONS = 62  # a set of them is one 64-bit word
@@ -27,6 +28,7 @@ class Among(NamedTuple):
     column: int
     values: tuple[Any, ...]
     as_text: bool = False
+    in_list: bool = False  # the column is a list of labels, and each value is a choice of those that it must have
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,13 @@ def has_label(schema: GraphSchema, of_vertex: bool, labels: Labels) -> tuple[Amo
     at = schema.vertex_label if of_vertex else schema.edge_label
     if labels is None or at is None:
         return () if labels is None else (Among(schema.id if of_vertex else schema.src, ()),)
+    if of_vertex and schema.has_label_sets:
+        return (Among(at, labels, in_list=True),)
     kind = schema.fields(of_vertex)[at].dataType
     if isinstance(kind, t.IntegralType):
-        numbers = (label for label in labels if label.removeprefix("-").isdecimal() and len(label) <= 20)
+        numbers = (label for label in single(labels) if label.removeprefix("-").isdecimal() and len(label) <= 20)
         return (Among(at, tuple(int(own) for own in numbers if str(int(own)) == own and int(own) in _LONGS)),)
-    return (Among(at, labels, as_text=not is_plain_text(kind)),)
+    return (Among(at, single(labels), as_text=not is_plain_text(kind)),)
 
 
 def _listed(schema: GraphSchema, seeds: Seeds | None) -> tuple[Any, ...] | None:
@@ -149,7 +153,7 @@ def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[bool, 
     """All that a graph must have to answer the plan."""
     used = {True: {schema.id, schema.vertex_label}, False: {schema.src, schema.dst, schema.edge_label}}
     for match, fields in _mentioned(bound):
-        used[match.variables[fields.name].of_vertex].update(fields.columns)
+        used[match.variables[fields.name].of_vertex].update(at for at in fields.columns if at >= 0)
     for pushed in (own for match in matches(plan) for own in filters_of(match)):
         used[pushed.of_vertex].update(pushed.columns)
     return {side: sorted(at for at in columns if at is not None) for side, columns in used.items()}
@@ -164,7 +168,7 @@ def compared_columns(bound: Node) -> Mapping[bool, list[int]]:
             for fields in predicate.reads if is_on_several and predicate.conjunct.tree else ():
                 of_vertex = matches(node)[0].variables[fields.name].of_vertex
                 types = matches(node)[0].catalog.schema.fields(of_vertex)
-                compared[of_vertex].update(at for at in fields.columns if is_exact(types[at].dataType))
+                compared[of_vertex].update(at for at in fields.columns if at >= 0 and is_exact(types[at].dataType))
     return {side: sorted(columns) for side, columns in compared.items()}
 
 

@@ -20,6 +20,7 @@ from stwig_spark.lazy.requests import KEYS, ROLES, Keying, Request, TableProfile
 from stwig_spark.lazy.scan import Route, Scan
 from stwig_spark.lazy.selections import Among, Selection
 from stwig_spark.lazy.source import Source
+from stwig_spark.pattern.labels import required
 from stwig_spark.physical.bounds import times_of
 from stwig_spark.physical.query import Window
 from stwig_spark.runtime.cluster import ClusterRuntime
@@ -64,6 +65,13 @@ def _fingerprint(source: Column, target: Column, time: Column | None) -> Column:
 def _is_among(among: Among) -> Column:
     if not among.values:
         return sql.lit(False)
+    if among.in_list:
+        labels = _value(among.column)
+        each = (
+            (sql.array_contains(labels, own) | (labels.cast("string") == own) for own in required(choice))
+            for choice in among.values
+        )
+        return reduce(or_, map(_all, each))
     if among.as_text:
         return (
             _value(among.column).cast("string").cast("binary").isin([bytearray(own.encode()) for own in among.values])

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from stwig_spark.blocks.segments import KeyCollision, repeated_id
+from stwig_spark.engine import actions
 from stwig_spark.engine.actions import Question, require_index
 from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import SourceChanged, StwigError
@@ -74,6 +75,8 @@ class LazyView:
         question = question.with_seeds(
             lambda name, given: runtime.run("collect the seeds", lambda: seed_ids(name, given, source.schema))
         )
+        if question.reads_no_graph:
+            return actions.without_graph(runtime, question, source.schema, analyze)
         small = runtime.run("read the source", lambda: whole_if_small(runtime, source))
         attempt = Attempt(runtime, source, question, analyze)
         if small:

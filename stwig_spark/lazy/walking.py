@@ -30,7 +30,7 @@ from stwig_spark.logical.filters import filters_of
 from stwig_spark.logical.lowering import query_of, sink_of
 from stwig_spark.logical.nodes import Match, Node, matches
 from stwig_spark.physical.choice import Choice, gather_room
-from stwig_spark.physical.query import Query
+from stwig_spark.physical.query import SERIAL, Query
 from stwig_spark.physical.sinks import MARKING, Sink
 from stwig_spark.physical.slicing import (
     ONE_SLICE,
@@ -69,14 +69,25 @@ def walkable(plan: Node, strategy: str) -> tuple[Match, Query, Sink] | None:
     # A selector breaks ties by a built graph's keys, and only a built graph tells the new edges apart.
     if match.pattern.selector or match.new_edges:
         return None
+    if not _tells_edges_apart(query, sink):
+        return None
     if len(query.edges) != len(match.pattern.edges) or match.pattern.zero_is_unlabelled or obstacle_to_walking(query):
         return None
     if obstacle_to_slicing(query) is None:
         return match, query, sink
     # Without a window nothing bounds the matches, and a built graph counts them without listing them.
-    is_plain = not sink.counts and (not query.is_cyclic or len(query.edges) <= _MOST_EDGES_WITHOUT_WINDOW)
+    is_plain = not sink.factorises and (not query.is_cyclic or len(query.edges) <= _MOST_EDGES_WITHOUT_WINDOW)
     is_plain |= match.searches_paths
     return (match, replace(query, window=None), sink) if is_plain and strategy == "auto" else None
+
+
+def _tells_edges_apart(query: Query, sink: Sink) -> bool:
+    """Each slice numbers its own edges, so the result may have the serials only of a match's earliest one."""
+    numbered = {output.element for output in sink.outputs if output.column == SERIAL}
+    if not (numbered and query.window) or obstacle_to_slicing(query):
+        return True
+    edge = min(numbered) - len(query.vertices)
+    return len(numbered) == 1 and not query.paths and all(gaps[edge] <= 0 for gaps in query.window.gaps)
 
 
 @dataclass(eq=False)

@@ -26,6 +26,7 @@ from stwig_spark.logical.nodes import (
 from stwig_spark.logical.predicates import Condition, inline_conditions, predicate_of, result_of
 from stwig_spark.pattern.elements import PatternGraph, Vertex
 from stwig_spark.pattern.expansion import obstacle_to_expanding
+from stwig_spark.pattern.labels import mentioned
 from stwig_spark.pattern.motif import Motif
 from stwig_spark.pattern.syntax import error_at
 from stwig_spark.physical.legs import PATH_STRATEGIES
@@ -119,6 +120,8 @@ def find(motif: Motif, catalog: Catalog) -> Node:
 
 
 def _source(call: Call, catalog: Catalog) -> Match:
+    if call.pattern.label_conflict and not catalog.schema.has_label_sets:
+        raise PatternError(call.pattern.label_conflict)
     seeds, options = tuple(call.seeds.items()), call.options
     source = Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
     return replace(source, strategy=options.strategy, awaits_choice=call.pattern.selector is not None)
@@ -167,7 +170,7 @@ def labels_of(pattern: PatternGraph) -> dict[bool, list[str]]:
     """Those of its vertices under True, and those of its edges under False."""
     free = [end for no in pattern.negations for end in (no.source, no.target) if isinstance(end, Vertex)]
     sides = {True: (*pattern.vertices, *free), False: pattern.arrows}
-    return {side: sorted({label for one in own for label in one.labels or ()}) for side, own in sides.items()}
+    return {side: sorted({label for one in own for label in mentioned(one.labels)}) for side, own in sides.items()}
 
 
 def warn_of_unknown_labels(pattern: PatternGraph, of_vertices: Collection[str], of_edges: Collection[str]) -> None:

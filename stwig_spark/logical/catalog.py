@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
+from stwig_spark.blocks.arrays import NO_KEYS
 from stwig_spark.blocks.layout import column_name
+from stwig_spark.blocks.partition import Seeds
 from stwig_spark.blocks.segments import BuiltGraph
 from stwig_spark.blocks.selection import LabelCodes
 from stwig_spark.blocks.summary import Range, Summary
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.logical.linear import Field
-from stwig_spark.pattern.elements import Labels
+from stwig_spark.pattern.labels import Labels, required, single
 from stwig_spark.physical.query import Operand
 from stwig_spark.tables.schema import GraphSchema, find_name
 
@@ -22,6 +26,10 @@ def label_codes(labels: Iterable[str]) -> dict[str, int]:
     return {label: code for code, label in enumerate(labels, 1)}
 
 
+def codes_by_label(labels: Iterable[str]) -> dict[str, set[int]]:
+    return {label: {code} for label, code in label_codes(labels).items()}
+
+
 class Ranges(NamedTuple):
     """As much of a `Summary` as planning needs."""
 
@@ -29,22 +37,55 @@ class Ranges(NamedTuple):
     edge_ranges: Mapping[str, Range]
 
 
+def codes_by_member(label_sets: Iterable[str]) -> dict[str, set[int]]:
+    """For each label, the codes of the sets that have it. A set also answers to what 0.1 called it: `[A, B]`."""
+    found: dict[str, set[int]] = {}
+    for text, code in label_codes(label_sets).items():
+        members = json.loads(text)
+        whole = "[" + ", ".join("null" if own is None else own for own in members) + "]"
+        for label in (*(own for own in members if own is not None), whole):
+            found.setdefault(label, set()).add(code)
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Catalog:
     schema: GraphSchema
     summary: Summary | Ranges
-    vertex_codes: Mapping[str, int]
-    edge_codes: Mapping[str, int]
+    vertex_codes: Mapping[str, set[int]]  # per label, those of the vertices that have it
+    edge_codes: Mapping[str, set[int]]
     time_zone: Callable[[], str]  # the session's, which its user may change between two queries
+    seeds: Callable[[tuple[Any, ...]], Seeds] | None = None  # for ids; the same ones give the same object
+    # Whether no two edges have the same ends: in the same direction or, given True, in either.
+    is_simple: Callable[[bool], bool] | None = None
 
     @staticmethod
     def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
-        vertex_codes, edge_codes = label_codes(graph.vertex_labels), label_codes(graph.edge_labels)
-        return Catalog(schema, graph.summary, vertex_codes, edge_codes, time_zone)
+        vertex_codes = (codes_by_member if schema.has_label_sets else codes_by_label)(graph.vertex_labels)
+        return Catalog(schema, graph.summary, vertex_codes, codes_by_label(graph.edge_labels), time_zone)
+
+    @staticmethod
+    def of_schema(schema: GraphSchema) -> Catalog:
+        """Enough to bind a query and so check it, but not to plan it."""
+        return Catalog(schema, Ranges({}, {}), {}, {}, lambda: "UTC", lambda ids: Seeds(NO_KEYS))
+
+    @property
+    def is_built(self) -> bool:
+        """If not, it knows only the labels that it was asked for, and two ids may yet prove to share a key."""
+        return isinstance(self.summary, Summary)
 
     def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:
+        if labels is None:
+            return None
         known = self.vertex_codes if of_vertex else self.edge_codes
-        return None if labels is None else tuple(sorted(known[label] for label in labels if label in known))
+        having = (set.intersection(*(known.get(label, set()) for label in required(choice))) for choice in labels)
+        return tuple(sorted(set().union(*having)))
+
+    def seeds_for(self, labels: Labels, ids: Iterable[Any]) -> Seeds:
+        """Of a vertex with these labels, which a typed graph needs."""
+        assert self.seeds
+        given = tuple(own for own in ids if own is not None)
+        return self.seeds(tuple(product(single(labels), given)) if self.schema.typed else given)
 
     def column(self, of_vertex: bool, name: str, context: str) -> int:
         names = self.schema.fields(of_vertex).names

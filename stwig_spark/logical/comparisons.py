@@ -19,7 +19,7 @@ from pyspark.sql import types as t
 from sqlglot import exp
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
-from stwig_spark.logical.linear import ROUNDING, Forms, Linear, Lookup, Term, Unprovable, literal
+from stwig_spark.logical.linear import ROUNDING, Forms, Linear, Lookup, Term, Unprovable, literal, unless_nan
 from stwig_spark.physical.query import Bound, Comparison, Operand, mirrored
 
 ACCEPTS = {
@@ -170,6 +170,8 @@ def _real(node: exp.Expression, lookup: Lookup) -> Operand:
     node = node.unnest()
     if (field := lookup(node)) and isinstance(field.kind, t.DoubleType):
         return replace(field.operand, kind="real")
+    if (inner := unless_nan(node)) is not None:
+        return replace(_real(inner, lookup), skips_nan=True)
     if not isinstance(node, exp.Add | exp.Sub | exp.Mul | exp.Div):
         raise Unprovable
     left, right = _double(node.left), _double(node.right)
@@ -177,6 +179,8 @@ def _real(node: exp.Expression, lookup: Lookup) -> Operand:
     if constant is None or (isinstance(node, exp.Div) and not right):
         raise Unprovable
     operand = _real(node.left if right is not None else node.right, lookup)
+    if operand.skips_nan:
+        raise Unprovable
     if isinstance(node, exp.Sub):
         step = ("+", -constant) if right is not None else ("from", constant)
     else:

@@ -129,6 +129,13 @@ def literal(node: exp.Expression) -> str | None:
     return node.name if isinstance(node, exp.Literal) and not node.is_string and len(node.name) < 30 else None
 
 
+def unless_nan(node: exp.Expression) -> exp.Expression | None:
+    """The `x` of `nanvl(x, NULL)`, which is how Cypher's comparisons keep NaN out."""
+    arguments = list(node.iter_expressions()) if isinstance(node, exp.Func) else []
+    name = node.name if isinstance(node, exp.Anonymous) else type(node).__name__
+    return arguments[0] if name.lower() == "nanvl" and arguments[1:] == [exp.Null()] else None
+
+
 def _number(text: str) -> Linear:
     if re.fullmatch(r"-?\d*\.?\d+[eE][+-]?\d\d?", text):
         return Linear((), Fraction(text), rounds=True)
@@ -205,6 +212,8 @@ class Forms:
             return self._product(self.of(node.left), self.of(node.right))
         if isinstance(node, exp.Div):
             return self._quotient(self.of(node.left), self.of(node.right))
+        if (inner := unless_nan(node)) is not None and (form := self.of(inner)).rounds:
+            return form
         if isinstance(node, exp.Cast):
             return self._cast(self.of(node.this), node.to)
         return self._of_time_function(node)
@@ -300,12 +309,19 @@ class Forms:
             raise Unprovable
         return _whole_units(self._timestamp(form), unit)
 
+    def _of_microseconds(self, form: Linear) -> Linear:
+        if form.kind != "number" or not form.bits:
+            raise Unprovable
+        return form.as_kind("timestamp")
+
     def _of_time_function(self, node: exp.Expression) -> Linear:
         name, unit = type(node).__name__, _unit(node)
         if isinstance(node, exp.Interval) and isinstance(node.this, exp.Literal):
             return reduce(partial(self._sum, sign=1), (_duration(_number(count), own) for count, own in _parts(node)))
         if name in _EPOCH_UNITS:
             return self._since_epoch(self.of(node.this), _EPOCH_UNITS[name])
+        if isinstance(node, exp.Anonymous) and node.name.lower() == "timestamp_micros" and len(node.expressions) == 1:
+            return self._of_microseconds(self.of(node.expressions[0]))
         if isinstance(node, exp.TsOrDsToDate) and not node.args.get("format"):
             return self._date(self.of(node.this))
         if isinstance(node, exp.TsOrDsAdd) and unit == "DAY":

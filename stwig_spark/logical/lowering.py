@@ -13,13 +13,16 @@ from stwig_spark.blocks.partition import Seeds
 from stwig_spark.blocks.selection import EdgeTest, LabelCodes, VertexTest
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.logical.filters import PushedFilter, delta_filter, filter_of
-from stwig_spark.logical.nodes import Match
-from stwig_spark.logical.outputs import column_output, outputs_of
+from stwig_spark.logical.nodes import Grouping, Match
+from stwig_spark.logical.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.logical.shapes import conditioned_shape, drawn_shape
 from stwig_spark.pattern.elements import Edge, Negation, Vertex
 from stwig_spark.pattern.symmetry import Shape, full_chain
+from stwig_spark.physical.aggregates import Aggregates, Reduction
 from stwig_spark.physical.legs import Paths
 from stwig_spark.physical.query import (
+    IDENTITY,
+    KEY,
     SERIAL,
     AbsentEdge,
     Bound,
@@ -104,6 +107,13 @@ def _distinct_rows(edges: Sequence[QueryEdge]) -> Iterator[Comparison]:
             yield Comparison(Operand(one, SERIAL), Operand(other, SERIAL), LESS | GREATER)
 
 
+def _kept_apart(match: Match) -> Iterator[Comparison]:
+    for names in match.apart:
+        one, other = (match.variables[name].elements[0] for name in names)
+        column = KEY if match.is_vertex(one) else IDENTITY
+        yield Comparison(Operand(one, column), Operand(other, column), LESS | GREATER)
+
+
 def seeds_of(match: Match) -> list[Seeds]:
     """What `VertexTest.seeds` numbers."""
     return list(dict.fromkeys(seeds for _, seeds in match.seeds))
@@ -127,7 +137,7 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
         edges=tuple(found.between),
         shape=Shape((), ()),
         injective=injective,
-        comparisons=match.comparisons,
+        comparisons=(*match.comparisons, *_kept_apart(match)),
         bounds=_bounds(match),
         window=match.window,
         absent=tuple(found.absent),
@@ -176,7 +186,31 @@ def _places_among_outputs(match: Match, bound: Bound) -> tuple[int, ...]:
     return tuple(outputs_of(match).index(column_output(match, own.element, own.column)) for own in bound.operands)
 
 
+def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
+    keys = outputs_of(match)
+    totals = tuple(
+        Reduction(function, replace(next(outputs_read(match, [argument])), name=name))
+        for name, function, argument in grouping.totals
+    )
+    outputs = (*keys, *(own.argument for own in totals))
+    ids = (own for own in keys if match.is_vertex(own.element) and own.column in match.catalog.schema.identity)
+    settles = grouping.is_final and (grouping.least or any(own.function == "distinct" for own in totals))
+    return Aggregates(
+        outputs,
+        kept=frozenset(own.element for own in outputs),
+        needs_witness_only=grouping.needs_witness_only,
+        runs_by=frozenset(own.element for own in keys if settles),
+        keys=keys,
+        ids=frozenset(ids),
+        weight=grouping.weight,
+        reductions=totals,
+        least=grouping.least,
+    )
+
+
 def sink_of(match: Match) -> Sink:
+    if match.grouping:
+        return _aggregates(match, match.grouping)
     if match.searches_paths and not match.counts:
         # Each choice of lengths has its own symmetries, which the search works out.
         return Rows(outputs_of(match), match.limit, canonical=() if match.canonical else None)

@@ -11,8 +11,16 @@ from stwig_spark.blocks.partition import Seeds
 from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.conjuncts import Conjunct
 from stwig_spark.pattern.elements import Edge, PatternGraph
-from stwig_spark.physical.query import Bound, Comparison, Delta, Window
+from stwig_spark.physical.query import IDENTITY, KEY, Bound, Comparison, Delta, Window
 from stwig_spark.physical.sinks import Output
+from stwig_spark.text import backticked
+
+# The fields of a struct that are no column of the table.
+HIDDEN_FIELDS = {KEY: "_stwig_key", IDENTITY: "_stwig_edge"}
+
+
+def field_number(columns: list[str], field: str) -> int:
+    return columns.index(field) if field in columns else {own: at for at, own in HIDDEN_FIELDS.items()}[field]
 
 
 class Variable(NamedTuple):
@@ -57,6 +65,29 @@ class Predicate:
     repeated: tuple[str, ...] = ()  # if it holds at every step of a path, the names that then stand for one element
 
 
+class Total(NamedTuple):
+    """An aggregate that the search works out: `count`, `sum`, `min` or `max` of a column, or `distinct` vertices."""
+
+    name: str
+    function: str
+    argument: Fields
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A row stands for all the matches that agree on the `keys`, and the column `weight` says how many they are.
+
+    A group may come as several rows, which a `GroupBy` above merges.
+    """
+
+    keys: tuple[Fields, ...]
+    weight: str
+    totals: tuple[Total, ...] = ()
+    needs_witness_only: bool = False  # nothing reads the weight
+    is_final: bool = False  # that `GroupBy` has these very groups, so one that is seen whole can be finished
+    least: tuple[tuple[str, int], ...] = ()  # a whole group is dropped if one of these columns is below its bound
+
+
 class Probe(NamedTuple):
     """An edge that is added to a pattern only so that its filter is evaluated, for another step of `element`."""
 
@@ -76,6 +107,9 @@ class Match:
     canonical: bool = False  # each row also says which occurrence it is
     strategy: str = "auto"
     awaits_choice: bool = False  # a `Choose` above applies the selector, and then `new_edges`
+    in_query: bool = False  # its conditions come from Cypher, and are known to be sound SQL
+    # Pairs of names that must be bound to different vertices, or to different edges, whatever the mode.
+    apart: tuple[tuple[str, str], ...] = ()
 
     # The rules set the rest, as they move work into the search.
     written: PatternGraph | None = None  # if it is for the path search, for which `pattern` is then rewritten
@@ -91,6 +125,7 @@ class Match:
     watched: frozenset[int] = frozenset()  # elements that a node above tells apart
     counts: bool = False  # it gives the number of rows instead, or the numbers by `key`
     key: Fields | None = None
+    grouping: Grouping | None = None
     limit: int | None = None  # it may stop at this many rows
     outputs: tuple[Output, ...] | None = None  # None is every column of every element
 
@@ -110,6 +145,11 @@ class Match:
         """All that the search tests."""
         predicates = () if self.folded else (*self.predicates, *self.loosened)
         return (*(test for own in predicates for test in own.comparisons), *self.implied)
+
+    def column(self, name: str, field: str) -> int:
+        """The number of a variable's field."""
+        names = self.catalog.schema.fields(self.variables[name].of_vertex).names
+        return field_number(names, field)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -169,11 +209,122 @@ class Union:
     by_name: bool = False  # a column that some children lack is null in their rows
 
 
-Node = Match | Filter | Choose | Project | Distinct | Limit | Aggregate | Union
+# The nodes below are a query's. They work on named columns, and their expressions are the SQL of `logical.sql`.
+Named = tuple[tuple[str, str], ...]  # each a column's name and its SQL
+
+
+@dataclass(frozen=True)
+class Single:
+    """One row with no column."""
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The distinct values of these columns, in the left side of the nearest `Join` that `feeds` them."""
+
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Select:
+    child: Node
+    columns: Named
+    extends: bool = False  # the child's columns stay
+
+
+@dataclass(frozen=True)
+class Where:
+    child: Node
+    condition: str
+    written: str = ""
+
+
+@dataclass(frozen=True)
+class Unwind:
+    child: Node
+    source: str
+    name: str
+
+
+class Start(NamedTuple):
+    """The only vertices that a variable on a join's right side can usefully take."""
+
+    variable: str
+    values: str  # over the left side: a key or an id, or an array of keys
+    are_ids: bool = False
+    is_array: bool = False
+
+
+@dataclass(frozen=True)
+class Join:
+    children: tuple[Node, ...]  # the left and the right
+    condition: str = "true"
+    is_optional: bool = False  # a left row without a partner stays, with nulls
+    starts: tuple[Start, ...] = ()
+    feeds: tuple[str, ...] | None = None  # the columns of the right side's `Argument`
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One of Spark's aggregate functions. With no `function`, the argument is a whole expression of them."""
+
+    name: str
+    function: str
+    argument: str
+    distinct: bool = False
+    by: str = ""  # as in `min_by`
+    is_decimal: bool = False
+
+    @property
+    def sql(self) -> str:
+        arguments = "DISTINCT " * self.distinct + (self.argument or "*") + f", {self.by}" * bool(self.by)
+        return f"{self.function}({arguments})" if self.function else self.argument
+
+
+@dataclass(frozen=True)
+class GroupBy:
+    child: Node
+    keys: Named
+    measures: tuple[Measure, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sort:
+    """A null is greater than any value."""
+
+    child: Node
+    keys: tuple[tuple[str, bool], ...]  # each with whether it descends
+
+
+@dataclass(frozen=True)
+class Page:
+    """`SKIP` and `LIMIT`, each a number, or SQL that reads no column."""
+
+    child: Node
+    skip: int | str = 0
+    limit: str | None = None
+
+
+Leaf = Match | Single | Argument
+OfQuery = Select | Where | Unwind | Join | GroupBy | Sort | Page
+Node = Leaf | Filter | Choose | Project | Distinct | Limit | Aggregate | Union | OfQuery
 
 
 def children(node: Node) -> tuple[Node, ...]:
-    return () if isinstance(node, Match) else node.children if isinstance(node, Union) else (node.child,)
+    return () if isinstance(node, Leaf) else node.children if isinstance(node, Union | Join) else (node.child,)
+
+
+def sql_of(node: Node) -> list[str]:
+    """All the SQL that a query's node evaluates on its children's rows."""
+    if isinstance(node, Select):
+        return [sql for _, sql in node.columns]
+    if isinstance(node, GroupBy):
+        return [*(sql for _, sql in node.keys), *(own.sql for own in node.measures)]
+    if isinstance(node, Join):
+        return [node.condition, *(own.values for own in node.starts), *map(backticked, node.feeds or ())]
+    if isinstance(node, Sort):
+        return [sql for sql, _ in node.keys]
+    return [node.condition] if isinstance(node, Where) else [node.source] if isinstance(node, Unwind) else []
 
 
 def branches(node: Node) -> tuple[Node, ...]:
@@ -191,9 +342,9 @@ def matches(node: Node) -> list[Match]:
 
 
 def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
-    if isinstance(node, Union):
+    if isinstance(node, Union | Join):
         return replace(node, children=tuple(map(change, node.children)))
-    return node if isinstance(node, Match) else replace(node, child=change(node.child))
+    return node if isinstance(node, Leaf) else replace(node, child=change(node.child))
 
 
 def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from stwig_spark.logical.nodes import Expression, Fields, Identities, Match
 from stwig_spark.pattern.elements import Edge
-from stwig_spark.physical.query import IN_DELTA, KEY, LENGTH, ROUTE, SERIAL
+from stwig_spark.physical.query import IDENTITY, IN_DELTA, KEY, LENGTH, ROUTE, SERIAL
 from stwig_spark.physical.sinks import Output
 from stwig_spark.tables.schema import INTEGERS
 
@@ -23,17 +23,30 @@ def column_output(match: Match, element: int, column: int) -> Output:
     if not isinstance(bound, Edge):
         is_key = column == schema.id and not schema.hashed
         return Output(element, KEY, INTEGERS[schema.id_type]) if is_key else Output(element, column)
+    if column == KEY:
+        return Output(bound.source, KEY)  # for a struct that needs some field
     ends = {schema.src: bound.source, schema.dst: bound.target}
     if column in ends and bound.directed and schema.directed and not schema.typed:
         return column_output(match, ends[column], schema.id)
     return Output(element, column)
 
 
+def identity_outputs(match: Match, element: int) -> list[Output]:
+    """Of an edge: the keys of its ends, and its serial."""
+    edge = match.pattern.elements[element]
+    assert isinstance(edge, Edge)
+    return [Output(edge.source, KEY), Output(edge.target, KEY), Output(element, SERIAL)]
+
+
 def outputs_read(match: Match, expressions: Iterable[Expression]) -> Iterator[Output]:
     for expression in expressions:
         if isinstance(expression, Fields):
             for element in match.variables[expression.name].elements:
-                yield from (column_output(match, element, column) for column in expression.columns)
+                for column in expression.columns:
+                    is_identity = column == IDENTITY
+                    yield from (
+                        identity_outputs(match, element) if is_identity else [column_output(match, element, column)]
+                    )
         elif isinstance(expression, Identities):
             yield from (identity_output(match, element) for element in expression.elements)
 
@@ -57,6 +70,8 @@ def named(outputs: Iterable[Output]) -> tuple[Output, ...]:
 def outputs_of(match: Match) -> tuple[Output, ...]:
     if match.counts:
         return named(outputs_read(match, [match.key] if match.key else []))
+    if match.grouping:
+        return named(outputs_read(match, match.grouping.keys))
     if match.outputs is not None:
         return match.outputs
     widths = {of_vertex: len(match.catalog.schema.fields(of_vertex)) for of_vertex in (True, False)}

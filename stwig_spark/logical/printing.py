@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from stwig_spark.logical import nodes
 from stwig_spark.logical.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Predicate, Project, children
+from stwig_spark.logical.outputs import outputs_of
 from stwig_spark.pattern.writing import pattern_text
 from stwig_spark.physical.query import IN_DELTA, LENGTH, ROUTE
 from stwig_spark.physical.sinks import Output
 
 _OF_PATH = {LENGTH: "length", ROUTE: "route", IN_DELTA: "is new"}
+_MOST_SQL = 200
 
 
 def plan_lines(node: Node) -> Iterator[str]:
@@ -36,7 +39,27 @@ def _arguments(node: Node) -> str:
         return text if node.at_most is None else f"{text}, at most {node.at_most:,}"
     if isinstance(node, Distinct):
         return "occurrences" if node.by_occurrence else ""
-    return f"{node.rows:,}" if isinstance(node, Limit) else ""
+    return f"{node.rows:,}" if isinstance(node, Limit) else _of_query(node)
+
+
+def _plain(sql: str) -> str:
+    text = sql.replace("`", "").replace("._stwig_key", "").replace("._stwig_edge", "")
+    return text if len(text) <= _MOST_SQL else text[:_MOST_SQL] + "..."
+
+
+def _of_query(node: Node) -> str:
+    if isinstance(node, nodes.Select | nodes.GroupBy):
+        return ", ".join(name for name, _ in (node.columns if isinstance(node, nodes.Select) else node.keys))
+    if isinstance(node, nodes.Join):
+        starts = ", ".join(f"{own.variable} from {_plain(own.values)}" for own in node.starts)
+        return "optional " * node.is_optional + f"on {_plain(node.condition)}" + f"; starts {starts}" * bool(starts)
+    if isinstance(node, nodes.Sort):
+        return ", ".join(_plain(sql) + " DESC" * descends for sql, descends in node.keys)
+    if isinstance(node, nodes.Where):
+        return node.written or _plain(node.condition)
+    if isinstance(node, nodes.Page):
+        return _plain(f"skip {node.skip}" + f", limit {node.limit}" * bool(node.limit))
+    return node.name if isinstance(node, nodes.Unwind) else ", ".join(getattr(node, "columns", ()))
 
 
 def _window_text(match: Match) -> str:
@@ -61,11 +84,22 @@ def _inside(match: Match) -> dict[str, str]:
 
     sink = "rows" if match.outputs is None else "rows of " + ", ".join(map(output_text, match.outputs))
     sink = f"counts by {match.key.name}" if match.key else "count" if match.counts else sink
+    if grouping := match.grouping:
+        totals = [
+            f"distinct {fields.name}"
+            if function == "distinct"
+            else f"{function} of {output_text(Output(match.variables[fields.name].elements[0], fields.columns[0]))}"
+            for _, function, fields in grouping.totals
+        ]
+        keys = ", ".join(dict.fromkeys(map(output_text, outputs_of(match))))
+        parts = totals or ["one witness" if grouping.needs_witness_only else "count"]
+        sink = ", ".join(parts) + f", by {keys}" * bool(keys)
     return {
         "mode": "" if match.mode == "injective" else match.mode,
         "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
         "filters": _texts(own for own in match.predicates if not own.comparisons),
         "comparisons": _texts(own for own in match.predicates if own.comparisons),
+        "apart": ", ".join(map(" and ".join, match.apart)),
         "prunes by": _texts(match.loosened),
         "searched as": pattern_text(match.pattern) * match.folded,
         "selector": "inside the search" * match.chooses,
@@ -75,4 +109,5 @@ def _inside(match: Match) -> dict[str, str]:
         "symmetry": "broken" if match.unique else "",
         "limit": "" if match.limit is None else f"{match.limit:,}",
         "sink": "" if sink == "rows" else sink,
+        "keeps groups with": ", ".join(f"{name} >= {least:,}" for name, least in (grouping.least if grouping else ())),
     }

@@ -7,8 +7,8 @@ from typing import Any
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
+from stwig_spark.pattern.labels import Labels
 
-Labels = tuple[str, ...] | None  # sorted; None allows any label, a missing one too
 Properties = tuple[tuple[str, Any], ...]
 Repeats = tuple[int, int | None]  # the least and the most; None has no bound
 ANY, ANY_SHORTEST, ALL_SHORTEST = "ANY", "ANY SHORTEST", "ALL SHORTEST"
@@ -89,6 +89,8 @@ class PatternGraph:
     selector: Selector | None = None
     # The text, and the place in it of the first length that has no upper bound.
     unbounded_at: tuple[str, int] | None = field(default=None, compare=False)
+    # Why it is refused where a vertex has only one label.
+    label_conflict: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not self.vertices:

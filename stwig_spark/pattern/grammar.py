@@ -8,7 +8,7 @@ part: [NOT | SELECTOR] chain
 chain: _node (edge? _node)*
 _node: vertex | group
 group: "(" chain [where] ")" quantifier
-vertex: "(" [NAME | QUOTED] [labels] [properties] [where] ")"
+vertex: "(" [NAME | QUOTED] [vertex_labels] [properties] [where] ")"
 edge: (LEFT | DASH) [detail] (RIGHT | DASH) [quantifier]
 detail: "[" [NAME | QUOTED] [labels] [hops] [properties] [where] "]"
 !quantifier: BOUNDS | "+" | "*"
@@ -16,6 +16,9 @@ where: WHERE _sql+
 _sql: SQL | bracketed
 !bracketed: "(" _sql* ")" | "[" _sql* "]"
 labels: ":" (WORD | QUOTED) ("|" ":"? (WORD | QUOTED))*
+vertex_labels: choices+
+choices: ":" choice ("|" ":"? choice)*
+choice: (WORD | QUOTED) ("&" (WORD | QUOTED))*
 hops: "*" [COUNT] [DOTS [COUNT]]
 properties: "{" property ("," property)* "}"
 property: (WORD | QUOTED) ":" [TYPE] (STRING | NUMBER | CONSTANT)

@@ -6,7 +6,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -14,18 +14,9 @@ from lark import Token, Tree
 
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.pattern.conditions import step_references, without_comments
-from stwig_spark.pattern.elements import (
-    Edge,
-    Group,
-    Labels,
-    Negation,
-    PatternGraph,
-    Properties,
-    Repeats,
-    Selector,
-    Vertex,
-)
+from stwig_spark.pattern.elements import Edge, Group, Negation, PatternGraph, Properties, Repeats, Selector, Vertex
 from stwig_spark.pattern.grammar import GRAMMAR
+from stwig_spark.pattern.labels import Labels, both, either, single
 from stwig_spark.pattern.syntax import error_at, parse_tree
 from stwig_spark.text import unbackticked
 
@@ -38,6 +29,11 @@ def _word(token: Token) -> str:
 
 def _labels(tree: Tree[Any] | None) -> Labels:
     return tuple(sorted({_word(token) for token in tree.children})) if tree else None
+
+
+def _vertex_labels(tree: Tree[Any] | None) -> Labels:
+    mentions = tree.children if tree else ()
+    return reduce(both, (either(tuple(map(_word, own.children)) for own in one.children) for one in mentions), None)
 
 
 def _value(kind: Token | None, token: Token) -> Any:
@@ -103,6 +99,7 @@ class _Reader:
         self.edge_names: set[str] = set()
         self.repeated: set[str] = set()  # the names inside groups
         self.unbounded_at: tuple[str, int] | None = None
+        self.label_conflict: str | None = None
 
     def fail(self, tree: Tree[Any], problem: str) -> PatternError:
         return error_at(self.text, tree.meta.start_pos, problem)
@@ -135,7 +132,9 @@ class _Reader:
 
     def vertex(self, tree: Tree[Any], repeated: Sequence[str] | None = None) -> Vertex:
         name, labels, properties, where = tree.children
-        vertex = Vertex(name and _word(name), _labels(labels), self.properties(properties), self.where(where, repeated))
+        vertex = Vertex(
+            name and _word(name), _vertex_labels(labels), self.properties(properties), self.where(where, repeated)
+        )
         if vertex.name in self.edge_names:
             raise self.fail(tree, f"{vertex.name!r} names both a vertex and an edge")
         return vertex
@@ -154,11 +153,10 @@ class _Reader:
             raise self.fail(tree, f"{vertex.name!r} repeats in a group, so it can name no other vertex")
         number = self.numbers[vertex.name]
         known = self.vertices[number]
-        labels = vertex.labels or known.labels
-        if vertex.labels and known.labels:
-            labels = tuple(sorted(set(vertex.labels) & set(known.labels)))
-            if not labels:
-                raise self.fail(tree, f"{vertex.name!r} has other labels earlier; for either, write :X|Y")
+        labels = both(known.labels, vertex.labels)
+        if single(known.labels) and single(vertex.labels) and not single(labels):
+            conflict = self.fail(tree, f"{vertex.name!r} has other labels earlier; for either, write :X|Y")
+            self.label_conflict = self.label_conflict or str(conflict)
         where = f"({known.where}) AND ({vertex.where})" if known.where and vertex.where else known.where or vertex.where
         self.vertices[number] = Vertex(vertex.name, labels, known.properties + vertex.properties, where)
         return number
@@ -281,4 +279,5 @@ def parse_pattern(text: str) -> PatternGraph:
         groups=tuple(reader.groups),
         selector=selector,
         unbounded_at=reader.unbounded_at,
+        label_conflict=reader.label_conflict,
     )

@@ -8,7 +8,8 @@ from typing import Any
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError, optional_module
-from stwig_spark.pattern.elements import Edge, Labels, PatternGraph, Vertex
+from stwig_spark.pattern.elements import Edge, PatternGraph, Vertex
+from stwig_spark.pattern.labels import Labels
 from stwig_spark.pattern.parsing import parse_pattern
 from stwig_spark.pattern.syntax import error_at
 from stwig_spark.text import read_small_text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from typing import Any
 
@@ -28,6 +29,11 @@ _WORDS = {
     "$END": "the end",
 }
 _QUANTIFIERS = frozenset({"BOUNDS", "PLUS", "STAR"})
+_CLAUSE = re.compile(
+    r"(?:[\s\ufeff]|//[^\n]*\n|/\*(?:[^*]|\*(?!/))*\*/)*"
+    r"(MATCH|OPTIONAL|WITH|UNWIND|RETURN|CALL|CREATE|MERGE|USE|LOAD|EXPLAIN|PROFILE)\b",
+    re.IGNORECASE,
+)
 
 
 @cache
@@ -43,9 +49,17 @@ def error_at(text: str, position: int, problem: str) -> PatternError:
     return PatternError(f"line {number}, column {column + 1}: {problem}\n  {before}{after}\n  {' ' * len(before)}^")
 
 
+def is_whole_query(text: str) -> bool:
+    """Whether it begins with a clause of Cypher, as no pattern or motif does."""
+    return bool(_CLAUSE.match(text))
+
+
 def parse_tree(grammar: str, text: str) -> Tree[Any]:
     if len(text) > limits.PATTERN_CHARACTERS:
         raise PatternError(f"a pattern may have {limits.PATTERN_CHARACTERS:,} characters, not {len(text):,}")
+    if found := _CLAUSE.match(text):
+        problem = "this is a whole query and not a pattern; give it to `query`, or to the command `stwig query`"
+        raise error_at(text, found.start(1), problem)
     parser = _parser(grammar)
     try:
         return parser.parse(text)

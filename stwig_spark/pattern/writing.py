@@ -7,7 +7,8 @@ import re
 from typing import Any
 
 from stwig_spark.display.pictures import Arc, Node, Sketch
-from stwig_spark.pattern.elements import Edge, Group, Labels, Negation, PatternGraph, Properties, Repeats, Vertex
+from stwig_spark.pattern.elements import Edge, Group, Negation, PatternGraph, Properties, Repeats, Vertex
+from stwig_spark.pattern.labels import Labels, caption_of, required
 from stwig_spark.text import backticked
 
 
@@ -20,7 +21,7 @@ def _word(word: str) -> str:
 
 
 def _labels(labels: Labels) -> str:
-    return ":" + "|".join(map(_word, labels)) if labels else ""
+    return ":" + "|".join("&".join(map(_word, required(own))) for own in labels) if labels else ""
 
 
 def value_text(value: Any) -> str:
@@ -101,7 +102,7 @@ def pattern_text(pattern: PatternGraph) -> str:
 
 def pattern_sketch(pattern: PatternGraph) -> Sketch:
     def node(vertex: Vertex, faint: bool = False) -> Node:
-        caption = "|".join(vertex.labels or ()) + _properties(vertex.properties) + _where(vertex.where)
+        caption = caption_of(vertex.labels) + _properties(vertex.properties) + _where(vertex.where)
         return Node(vertex.name or "", caption.strip(), faint=faint)
 
     nodes = [node(vertex) for vertex in pattern.vertices]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stwig_spark.blocks.selection import EdgeTest
 from stwig_spark.physical.estimates import Estimates
-from stwig_spark.physical.query import SERIAL, Query, QueryEdge
+from stwig_spark.physical.query import IDENTITY, SERIAL, Query, QueryEdge
 from stwig_spark.physical.scans import carried_columns
 from stwig_spark.runtime.stages import Hosts
 
@@ -50,7 +50,8 @@ class CopyLayout:
         adjacencies = sorted(set(wanted.values()), key=lambda own: (own.columns is None, not own.columns, repr(own)))
         vertex_columns = next((own for element, own in carried.items() if element < len(query.vertices)), ())
         outputs = [output.column for output in sink.outputs] + [test.left.column for test in query.comparisons]
-        has_serials = SERIAL in outputs or sink.canonical is not None or (query.unique and not sink.counts)
+        has_serials = bool({SERIAL, IDENTITY} & set(outputs)) or sink.canonical is not None
+        has_serials |= query.unique and not sink.counts
         has_isolated = not all(query.neighbours)
         tests = tuple((query.vertices[at], kinds[at][1]) for at in map(class_of.index, range(max(class_of) + 1)))
         return CopyLayout(

@@ -79,7 +79,8 @@ class StepGaps:
         if test not in self.tests:
             return False
         if self.column.kind == "real":
-            return self._orders(test, self.trend) and test.accepts != EQUAL
+            skips_nan = any(operand.skips_nan for operand in test.operands)
+            return self._orders(test, self.trend) and test.accepts != EQUAL and not skips_nan
         kept = {(PREV, None), (None, PREV), (FIRST, None)[:: self.trend]}
         # The trend keeps every edge on one side of the first, but only a window turns away a first edge with no time.
         behind = (None, FIRST)[:: self.trend] if self.most(FIRST, self.trend) < inf else None

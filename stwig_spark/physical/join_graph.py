@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.physical.query import Query, QueryEdge
+from stwig_spark.physical.sinks import Sink
 
 _COMPARISON_SELECTIVITY = 0.3
 
@@ -40,6 +41,8 @@ class JoinGraph:
     named_edges: Mapping[int, QueryEdge]  # those to bind
     compared: int  # the elements that are in a comparison
     selective: Sequence[int]  # for each comparison that turns many rows away, the vertices that it waits for
+    kept: int | None = None  # if a count is wanted for each binding of some elements, those
+    leaders: int = 0  # the vertices that had best come first
 
     def with_dependencies(self, pairs: Iterable[tuple[int, int]]) -> JoinGraph:
         dependencies = list(self.dependencies)
@@ -64,6 +67,7 @@ def join_graph(
     classes: Sequence[Hashable],
     all_different: Sequence[int],
     named_edges: Mapping[int, QueryEdge],
+    sink: Sink | None = None,
 ) -> JoinGraph:
     """`classes` are equal for vertices with the same candidates."""
     fan_outs: list[dict[int, FanOut]] = [{} for _ in sizes]
@@ -95,5 +99,7 @@ def join_graph(
         named_edges=named_edges,
         compared=sum({1 << element for check in comparisons for element in check.elements}),
         selective=[vertices_of(check.elements) for check in comparisons if check.accepts != LESS | GREATER],
+        kept=None if sink is None or sink.kept is None else sum(1 << element for element in sink.kept),
+        leaders=sum(1 << element for element in (sink.runs_by if sink else ()) if element < len(sizes)),
     )
     return graph.with_dependencies(pairs + [check.elements for check in comparisons])

@@ -22,6 +22,7 @@ from stwig_spark.physical.join_graph import JoinGraph
 _MOVES_PER_TRIAL = 30_000
 _MOST_EFFORT = 80_000  # trials × vertices²
 _EVEN_RATIO = 4
+_WITHOUT_LEADER = 8  # Spark must then merge the groups that the search could have finished
 
 
 def members(mask: int) -> Iterator[int]:
@@ -38,6 +39,7 @@ class SearchNode:
     children: tuple[SearchNode, ...] = ()
     is_tail: bool = False
     context: int = 0  # the earlier elements that its count depends on
+    is_kept: bool = False  # a count is wanted for each of its bindings, or for those of a node below it
 
     def walk(self) -> Iterator[SearchNode]:
         yield self
@@ -71,18 +73,24 @@ def _is_tail(graph: JoinGraph, part: int) -> bool:
 
 
 def counting_tree(graph: JoinGraph, order: Sequence[int]) -> SearchNode:
-    def below(mask: int) -> list[SearchNode]:
-        nodes = []
-        for part, touched in sorted(_parts(graph, mask), key=lambda found: found.elements.bit_count()):
-            if _is_tail(graph, part):
-                nodes.append(SearchNode(tuple(members(part)), (), True, touched & ~part))
-            else:
-                first = next(element for element in order if part >> element & 1)
-                nodes.append(SearchNode((first,), tuple(below(part & ~(1 << first))), False, touched & ~part))
-        return nodes
+    """The parts that have kept elements stay together, and come after their siblings."""
+    kept = graph.kept or 0
+
+    def node(part: int, touched: int) -> SearchNode:
+        if not part & kept and _is_tail(graph, part):
+            return SearchNode(tuple(members(part)), (), True, touched & ~part)
+        first = next(element for element in order if part >> element & 1)
+        return SearchNode((first,), below(part & ~(1 << first)), False, touched & ~part, bool(part & kept))
+
+    def below(mask: int, largest_first: bool = False) -> tuple[SearchNode, ...]:
+        parts = sorted(_parts(graph, mask), key=lambda found: found.elements.bit_count())
+        counted = [node(*part) for part in parts if not part.elements & kept]
+        with_kept = sum(part.elements for part in parts if part.elements & kept)
+        return (*(reversed(counted) if largest_first else counted), *([node(with_kept, 0)] if with_kept else ()))
 
     # The largest part comes first under the root, because a hub's work is split at step 1.
-    return SearchNode((order[0],), tuple(reversed(below(sum(1 << element for element in order[1:])))))
+    rest = below(sum(1 << element for element in order[1:]), largest_first=True)
+    return SearchNode((order[0],), rest, is_kept=graph.kept is not None)
 
 
 def chain(order: Sequence[int]) -> SearchNode:
@@ -100,7 +108,7 @@ def search_tree(graph: JoinGraph, order: Sequence[int], counting: bool) -> Searc
 
 def is_worth_memoising(node: SearchNode, bound: int) -> bool:
     has_work = len(node.elements) > 1 or not node.is_tail
-    return has_work and node.context != bound and node.context.bit_count() <= MOST_CONTEXT
+    return has_work and not node.is_kept and node.context != bound and node.context.bit_count() <= MOST_CONTEXT
 
 
 def dependent_context(graph: JoinGraph, element: int, bound: int) -> int:
@@ -126,7 +134,12 @@ def pendant_path(graph: JoinGraph, node: SearchNode, bound: int) -> list[int]:
     while len(node.children) == 1 and len(path) < 3:
         (node,) = node.children
         path += node.elements
-    return path if node.is_tail and len(node.elements) == 1 < len(path) and _is_path(graph, path, bound) else []
+    is_counted = not any((graph.kept or 0) >> element & 1 for element in path)
+    return (
+        path
+        if is_counted and node.is_tail and len(node.elements) == 1 < len(path) and _is_path(graph, path, bound)
+        else []
+    )
 
 
 def _cost(graph: JoinGraph, node: SearchNode, bound: int, visits: float) -> float:
@@ -155,7 +168,8 @@ def _cost(graph: JoinGraph, node: SearchNode, bound: int, visits: float) -> floa
 
 def order_cost(graph: JoinGraph, order: Sequence[int], counting: bool) -> float:
     """The moves that a search in this order is expected to make."""
-    return _cost(graph, search_tree(graph, order, counting), 0, 1)
+    penalty = _WITHOUT_LEADER if graph.leaders and not graph.leaders >> order[0] & 1 else 1
+    return penalty * _cost(graph, search_tree(graph, order, counting), 0, 1)
 
 
 class _Score(NamedTuple):
@@ -166,8 +180,8 @@ class _Score(NamedTuple):
     reached_at: int = 0
 
 
-def _greedy(graph: JoinGraph, first: int, noise: Sequence[float]) -> list[int]:
-    """Fewest candidates next. A vertex that constrains no later one waits until the end."""
+def _greedy(graph: JoinGraph, first: int, noise: Sequence[float], urgent: int = 0) -> list[int]:
+    """Fewest candidates next, but `urgent` vertices first. One that constrains no later one waits until the end."""
     waiting = set(range(len(graph.sizes))) - {first}
     order, bound, last = [first], 1 << first, []
     scores = {vertex: _Score(True, graph.sizes[vertex]) for vertex in waiting}
@@ -175,9 +189,9 @@ def _greedy(graph: JoinGraph, first: int, noise: Sequence[float]) -> list[int]:
         near = (graph.fan_outs[vertex] for vertex in (order if graph.selective else order[-1:]))
         for vertex in waiting & set().union(*near):
             onward = (graph.dependencies[vertex] & ~bound).bit_count()
-            candidates = graph.fan_out(vertex, bound) * noise[vertex] / (1 + onward)
+            candidates = graph.fan_out(vertex, bound) * noise[vertex] / (1 + onward) * (not urgent >> vertex & 1)
             scores[vertex] = _Score(False, candidates, scores[vertex].reached_at or len(order))
-        last += [v for v in waiting if not graph.dependencies[v] & ~bound and not graph.compared >> v & 1]
+        last += [v for v in waiting if not graph.dependencies[v] & ~bound and not (graph.compared | urgent) >> v & 1]
         waiting.difference_update(last)
         if waiting:
             order.append(min(waiting, key=lambda vertex: (scores[vertex], vertex)))
@@ -207,6 +221,13 @@ def _ending_in_pendants(graph: JoinGraph, order: list[int]) -> Iterator[list[int
             yield rest + path
 
 
+def _kept_vertices(graph: JoinGraph) -> int:
+    """With the ends of the kept edges."""
+    kept = graph.kept or 0
+    ends = {end for element, edge in graph.named_edges.items() if kept >> element & 1 for end in edge.ends}
+    return (kept | sum(1 << end for end in ends)) & (1 << len(graph.sizes)) - 1
+
+
 def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thorough: bool = False) -> list[list[int]]:
     """Greedy orders that begin differently, cheapest first. The dearer the search looks, the more are tried."""
     count = len(graph.sizes)
@@ -219,10 +240,9 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
             break
         noise = [generator.lognormvariate(0, 1) if trial >= len(firsts) else 1 for _ in range(count)]
         greedy = _greedy(graph, firsts[trial % len(firsts)], noise)
-        cost, order = min(
-            (order_cost(graph, order, counting), order)
-            for order in [greedy, *(_ending_in_pendants(graph, greedy) if counting else ())]
-        )
+        others = [*(_ending_in_pendants(graph, greedy) if counting else ())]
+        others += [_greedy(graph, greedy[0], noise, _kept_vertices(graph))] if graph.kept else []
+        cost, order = min((order_cost(graph, order, counting), order) for order in [greedy, *others])
         beginning, least = frozenset(order[:3]), min(least, cost)
         best[beginning] = min((cost, order), best.get(beginning, (cost, order)))
     # Orders of equal cost are mirror images, as a rule.
@@ -232,7 +252,11 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
 def is_plain_square(graph: JoinGraph) -> bool:
     """Whether it is a cycle of four with no edge to bind and no other condition, which `kernels.wedges` can count."""
     is_cycle = len(graph.sizes) == 4 and all(len(near) == 2 for near in graph.fan_outs)
-    return is_cycle and not graph.compared and [own.bit_count() for own in graph.dependencies] == [2] * 4
+    # A kept edge is bound only after the rest has been counted.
+    counted = [own & ~((graph.kept or 0) & ~15) for own in graph.dependencies]
+    degrees = [own.bit_count() for at, own in enumerate(counted) if at < 4 or at in graph.named_edges]
+    kept_edges = ((graph.kept or 0) >> 4).bit_count()
+    return is_cycle and not graph.compared and degrees == [2] * (4 + kept_edges)
 
 
 def _is_even(graph: JoinGraph) -> bool:
@@ -245,5 +269,9 @@ def choose_order(graph: JoinGraph, counting: bool, first: int | None = None) -> 
     order = good_orders(graph, counting, first)[0]
     # The costs do not know the running sum, for which both of the first vertex's neighbours must come before the last.
     if counting and is_plain_square(graph) and _is_even(graph):
-        return [order[0], *sorted(order[1:], key=lambda vertex: vertex not in graph.fan_outs[order[0]])]
+        first, kept = order[0], _kept_vertices(graph)
+        others = (vertex for vertex in order[1:] if vertex < 4)
+        return with_edges(
+            graph, [first, *sorted(others, key=lambda own: (own not in graph.fan_outs[first], ~kept >> own & 1))]
+        )
     return order

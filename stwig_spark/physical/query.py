@@ -17,6 +17,8 @@ from stwig_spark.physical.legs import Paths
 KEY, SERIAL, IN_DELTA = -1, -2, -3
 # Of a whole path: how many edges it has, and numbers that tell it from all others.
 LENGTH, ROUTE = -4, -5
+# What tells an edge from all others, which its serial does only together with its ends.
+IDENTITY = -6
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Operand:
     arithmetic: tuple[tuple[str, int | float], ...] = ()
     colours: int = 0  # if any, a `KEY` stands for its colour among so many
     step: str | None = None  # of an element that repeats: `PREV`, `FIRST`, or None for the one at hand
+    skips_nan: bool = False  # a real that is NaN then counts as null
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,7 @@ class Window:
 
 def role_column(edge: int) -> int:
     """The column that says whether a row may be the pattern edge with this number."""
-    return ROUTE - 1 - edge
+    return IDENTITY - 1 - edge
 
 
 def is_set(flag: Operand) -> Comparison:
@@ -165,6 +168,10 @@ class Query:
     @property
     def operands(self) -> list[Operand]:
         return [side for check in self.comparisons for side in (check.left, check.right)]
+
+    @property
+    def compares_identities(self) -> bool:
+        return any(operand.column == IDENTITY for operand in self.operands)
 
     @cached_property
     def positive_edges(self) -> tuple[QueryEdge, ...]:

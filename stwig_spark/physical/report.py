@@ -168,7 +168,7 @@ class Report:
             "partitions": self.partitions,
             "tree": list(self.tree),
         }
-        return {**about, **self.plans[0], "plans": list(self.plans)}
+        return {**about, **(self.plans[0] if self.plans else {}), "plans": list(self.plans)}
 
     def _about(self) -> list[tuple[str, str]]:
         return [("pattern", self.pattern), ("runtime", f"{self.runtime}, {self.partitions} partitions")]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
@@ -37,6 +38,11 @@ class Matches(NamedTuple):
 
     counts: np.ndarray
     outputs: Callable[[], pa.RecordBatch]
+    ranks: tuple[Any, Mapping[int, np.ndarray]] | None = None  # a decoder, and what each element is bound to
+
+    @staticmethod
+    def of(counts: np.ndarray, decoder: Any, sink: Sink, bound: Mapping[int, np.ndarray]) -> Matches:
+        return Matches(counts, partial(decoder.batch, sink, bound), (decoder, bound))
 
 
 class OverBudget(Exception):
@@ -65,6 +71,11 @@ class SearchTask(ABC):
         """The matching order, if this task chose one."""
         return ()
 
+    @property
+    def leader(self) -> int | None:
+        """An element such that the matches with one binding of it come one after another, and from no other task."""
+        return None
+
     @abstractmethod
     def run(self, budget: Budget) -> Iterator[Matches]:
         """All its matches, or at least those that are wanted. Each block is good until the next."""
@@ -76,8 +87,21 @@ class Sink(ABC):
     limit: int | None = None
     group_key: int | None = None  # a vertex; all the matches that a row stands for agree on it
     canonical: tuple[Level, ...] | None = None  # also emit each row's least image under these symmetries
+    # If there is this set, a search may bind just these elements and count the rest, or merely find a witness.
+    kept: frozenset[int] | None = None
+    needs_witness_only: bool = False
+    runs_by: frozenset[int] = frozenset()  # it has less to do if one of these is the search's `leader`
     counts: ClassVar[bool] = True  # a row may stand for many matches, so they need not be listed
     gives_batches: ClassVar[bool] = True  # and not numbers
+
+    @property
+    def factorises(self) -> bool:
+        """Whether a search may count parts of a match."""
+        return self.counts or self.kept is not None
+
+    def for_whole_rows(self) -> Sink:
+        """For a search that must bind every element, and that sees only some of the matches."""
+        return replace(self, kept=None, runs_by=frozenset())
 
     @abstractmethod
     def take(self, matches: Matches) -> Any:

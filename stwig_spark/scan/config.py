@@ -10,10 +10,12 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from stwig_spark import limits
-from stwig_spark.errors import StwigError, UsageError, nearest
+from stwig_spark.cypher.tokens import words_of
+from stwig_spark.errors import StwigError, UsageError, listing, nearest
 from stwig_spark.logical.bind import check_options
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.scan.places import place_paths
+from stwig_spark.scan.queries import check_scan_query
 from stwig_spark.settings import resolve_settings
 from stwig_spark.tables.catalog import checked_table_name
 from stwig_spark.text import read_small_text
@@ -71,7 +73,9 @@ class Output(_Section):
 
 
 class Watch(_Section):
-    pattern: Text
+    pattern: Text | None = None
+    query: Text | None = None
+    params: dict[str, Any] | None = None
     mode: Literal["injective", "induced", "homomorphic", "trail"] = "injective"
     strategy: Literal["auto", "stwig", "replicated", "colours", "psgl"] = "auto"
     unique: bool = False
@@ -97,8 +101,24 @@ class Watch(_Section):
             raise ValueError(f"the pattern needs a name to report, and none can be {RUN_ID!r}")
         return text
 
+    @field_validator("query")
+    @classmethod
+    def _watchable(cls, text: str) -> str:
+        try:
+            check_scan_query(text, RUN_ID)
+        except StwigError as error:
+            raise ValueError(str(error)) from None
+        return text
+
     @model_validator(mode="after")
     def _possible(self) -> Watch:
+        if (self.pattern is None) == (self.query is None):
+            raise ValueError("give either a pattern or a query")
+        of_the_other = {"params"} if self.pattern else {"mode", "unique", "where", "seeds", "attributes"}
+        if misplaced := sorted(of_the_other & self.model_fields_set):
+            raise ValueError(f"{listing(misplaced)} cannot go with a {'pattern' if self.pattern else 'query'}")
+        if self.pattern is None:
+            return self
         if self.unique and self.mode == "homomorphic":
             raise ValueError("unique cannot go with the homomorphic mode")
         try:
@@ -111,7 +131,8 @@ class Watch(_Section):
     def definition(self) -> str:
         """All that decides which rows are reported."""
         rest = self.model_dump(exclude={"pattern", "output", "strategy"}, exclude_defaults=True)
-        return json.dumps({"pattern": str(Pattern.parse(self.pattern)), **rest}, sort_keys=True)
+        said = {"pattern": str(Pattern.parse(self.pattern))} if self.pattern else {"query": words_of(self.query or "")}
+        return json.dumps({**rest, **said}, sort_keys=True, default=str)
 
 
 class Scan(_Section):

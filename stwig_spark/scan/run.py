@@ -13,6 +13,7 @@ from typing import Any
 
 from pyspark.sql import functions as sql
 
+from stwig_spark.engine.actions import Question
 from stwig_spark.errors import GraphDataError, UsageError, listing, warn
 from stwig_spark.graph import Graph
 from stwig_spark.paths import literal_path
@@ -167,11 +168,18 @@ class ScanRun:
 
     def _stage(self, graph: Graph, name: str, known: Watched | None, folder: str) -> Report:
         watch = self._scan.patterns[name]
-        options = {**watch.model_dump(exclude={"output"}), "new_edges": known and f"{MARKER} > {known.run}"}
-        matches = outputs.without_marker(graph.match(**options))
+        new_edges = f"{MARKER} > {known.run}" if known else None
+        options = {**watch.model_dump(exclude={"output", "query", "params"}), "new_edges": new_edges}
+        if watch.query:
+            schema, for_scan = graph._state.schema, (MARKER, new_edges)
+            matches = graph._answer(
+                Question.of_query(watch.query, schema, watch.params, watch.strategy, for_scan=for_scan)
+            )
+        else:
+            matches = outputs.without_marker(graph.match(**options))
         outputs.check_output(self._spark, name, watch.output, matches)
         if self._dry_run:
-            return Report(rows=graph.count(**options), output=watch.output)
+            return Report(rows=matches.count() if watch.query else graph.count(**options), output=watch.output)
         staged = staged_path(self._store, folder, name)
         matches.write.parquet(staged)
         return Report(rows=self._spark.read.parquet(literal_path(staged)).count(), output=watch.output)

@@ -125,7 +125,9 @@ class Cells:
         among = dict.fromkeys(colouring.coloured, is_inside[cell.colours])
         candidates = Candidates(query, self.scans, fragment, space, among, self._filter_pays)
         symmetry, order = self.shared_symmetry, task.memo.get(_ORDER, self._order)
-        searches = plan_searches(query, self.sink, candidates, space, symmetry, order, cell.hub_classes).searches
+        sink = self.sink.for_whole_rows()
+        searches = plan_searches(query, sink, candidates, space, symmetry, order, cell.hub_classes).searches
+        searches = [replace(search, sees_all=False) for search in searches]
         if searches and _ORDER not in task.memo and query.delta_filter is None:
             task.memo[_ORDER] = [element for element in searches[0].order if element < len(query.vertices)]
         return searches

@@ -49,7 +49,7 @@ def _draft(ordered: OrderedJoin, encoder: Encoding) -> _Draft:
     draft = _Draft(ordered, _tree_table(ordered), checks, Sets(ordered, encoder, checks), [], [])
     _write_sources(draft, encoder)
     _write_checks(draft)
-    if ordered.join.sink.counts:
+    if ordered.join.sink.factorises:
         mark_caches(ordered, draft.steps, draft.lists)
         draft.pendant = mark_pendant(ordered, draft.steps, encoder)
     return draft
@@ -61,6 +61,8 @@ def _tree_table(ordered: OrderedJoin) -> np.ndarray:
     for number, (node, bound) in enumerate(ordered.steps):
         children = [ordered.step_of[child.elements[0]] for child in node.children]
         steps[number, p.CHILD] = children[0] if children else -1
+        if node.is_kept:
+            steps[number, p.KEPT] = p.ON_THE_WAY if any(child.is_kept for child in node.children) else p.LAST_KEPT
         steps[number, p.CAUSES] = ordered.step_bits(ordered.graph.dependencies[node.elements[0]] & bound)
         for child, sibling in pairwise([*children, -1]):
             steps[child, p.PARENT], steps[child, p.SIBLING] = number, sibling

@@ -12,14 +12,14 @@ from stwig_spark.kernels import program as p
 from stwig_spark.physical.copy_layout import CopyLayout
 from stwig_spark.physical.join_graph import EdgeEstimate, join_graph
 from stwig_spark.physical.matching_order import choose_order
-from stwig_spark.physical.query import Comparison, Query, QueryEdge
+from stwig_spark.physical.query import IDENTITY, Comparison, Query, QueryEdge
 from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.compiling import Compiled, compile_joins
 from stwig_spark.search.copy_parts import Copy, Outline
 from stwig_spark.search.encoding import Encoded
 from stwig_spark.search.joins import Join, edges_to_bind, in_order
-from stwig_spark.search.operands import Operands
+from stwig_spark.search.operands import Operands, edge_identities
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.printing import program_lines
 from stwig_spark.search.running import Search
@@ -83,7 +83,8 @@ class CopySearch:
         return Decoder(len(self.query.vertices), len(self.query.names), copy.keys, *tables, copy.serials)
 
     def arrays_for(self, copy: Copy, shares: int) -> QueryArrays:
-        operands, checks = Operands(self._decoder(copy)), self.compiled.program.checks.copy()
+        flags = {IDENTITY: _edge_identities(copy)} if self.query.compares_identities else {}
+        operands, checks = Operands(self._decoder(copy), flags), self.compiled.program.checks.copy()
         places = np.array([operands.of_comparison(own) for own in self.comparisons], np.int64).reshape(-1)
         checks[:, [p.LEFT_VALUES, p.RIGHT_VALUES]] = places[checks[:, [p.LEFT_VALUES, p.RIGHT_VALUES]]]
         starts = copy.targets[self.starts.start : self.starts.stop, None]
@@ -102,7 +103,19 @@ class CopySearch:
             missing=arrays.missing,
         )
         compiled = replace(self.compiled, program=program)
-        return Search(self.query, self.sink, self.symmetry, compiled, self._decoder(copy), arrays.starts, arrays.slices)
+        search = Search(
+            self.query, self.sink, self.symmetry, compiled, self._decoder(copy), arrays.starts, arrays.slices
+        )
+        return replace(search, sees_all=True)
+
+
+def _edge_identities(copy: Copy) -> np.ndarray:
+    """The adjacencies that have rows come first in `targets`."""
+    ends, count = np.empty((2, len(copy.slots)), np.int32), len(copy.slots)
+    for offsets in (own for own in copy.offsets if own[0] < count):
+        rows = copy.slots[offsets[0] : offsets[-1]]
+        ends[:, rows] = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), copy.targets[offsets[0] : offsets[-1]]
+    return edge_identities(ends[0], ends[1], copy.serials)
 
 
 def _join(query: Query, sink: Sink, layout: CopyLayout, outline: Outline) -> Join:
@@ -124,7 +137,7 @@ def _join(query: Query, sink: Sink, layout: CopyLayout, outline: Outline) -> Joi
         for vertex, own in enumerate(classes)
     ]
     sizes, named = [len(outline.fixed[own]) for own in classes], edges_to_bind(query, sink, has_parallels)
-    return Join(query, sink, join_graph(query, sizes, edges, classes, all_different, named), list(edges))
+    return Join(query, sink, join_graph(query, sizes, edges, classes, all_different, named, sink), list(edges))
 
 
 def plan_copy_search(query: Query, sink: Sink, layout: CopyLayout, outline: Outline) -> CopySearch | None:
@@ -133,7 +146,7 @@ def plan_copy_search(query: Query, sink: Sink, layout: CopyLayout, outline: Outl
     if not all(outline.fixed) or not all(pairs):
         return None
     join, encoder = _join(query, sink, layout, outline), _OutlineEncoder(layout, outline)
-    ordered = in_order(join, choose_order(join.graph, sink.counts, sink.group_key), None)
+    ordered = in_order(join, choose_order(join.graph, sink.factorises, sink.group_key), None)
     (compiled,) = compile_joins([ordered], encoder)
     starts = outline.fixed[layout.class_of[ordered.tree.elements[0]]]
     return CopySearch(query, sink, ordered.symmetry, compiled, encoder.comparisons, starts)

@@ -10,12 +10,12 @@ import numpy as np
 
 from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels.adjacency import EdgeList, drop_repeats, group_by_source, group_by_target
-from stwig_spark.physical.query import IN_DELTA, Comparison, Query, QueryEdge
+from stwig_spark.physical.query import IDENTITY, IN_DELTA, Comparison, Query, QueryEdge
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment
 from stwig_spark.search.joins import OrderedJoin
-from stwig_spark.search.operands import Operands
+from stwig_spark.search.operands import Operands, edge_identities
 from stwig_spark.search.output import Decoder
 
 _NO_ROWS = np.zeros(0, np.int32)
@@ -61,6 +61,11 @@ def _degrees(fragment: Fragment) -> np.ndarray:
         degrees += np.bincount(edges.sources, minlength=len(degrees))
         degrees += np.bincount(edges.targets, minlength=len(degrees))
     return degrees
+
+
+def _edge_identities(fragment: Fragment) -> np.ndarray:
+    lists = [fragment.edges[number] for number in fragment.first_edge_rows]
+    return edge_identities(joined(own.sources for own in lists), joined(own.targets for own in lists), fragment.serials)
 
 
 def _ranked(candidates: Candidates, by_degree: bool, classes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +120,8 @@ class Encoder:
             fragment.edge_table,
             fragment.serials,
         )
-        self._operands = Operands(self.decoder, {IN_DELTA: fragment.delta_rows})
+        flags = {IDENTITY: _edge_identities(fragment)} if query.compares_identities else {}
+        self._operands = Operands(self.decoder, {IN_DELTA: fragment.delta_rows, **flags})
 
     def _ranks_of(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask[self._numbers]).astype(np.int32)

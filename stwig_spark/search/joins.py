@@ -76,10 +76,14 @@ class OrderedJoin:
 def edges_to_bind(query: Query, sink: Sink, has_parallels: Callable[[QueryEdge], bool]) -> dict[int, QueryEdge]:
     """The named edges, each with all its rows. A count can skip one that nothing looks at and that has no parallel."""
     named = {element: replace(edge, delta_only=False) for element, edge in query.named_edges.items()}
-    if not sink.counts or query.delta_filter is not None:
+    if not sink.factorises or query.delta_filter is not None:
         return named
-    compared = {element for check in query.comparisons for element in check.elements}
-    return {element: edge for element, edge in named.items() if element in compared or has_parallels(edge)}
+    read = {element for check in query.comparisons for element in check.elements} | (sink.kept or set())
+    return {
+        element: edge
+        for element, edge in named.items()
+        if element in read or (not sink.needs_witness_only and has_parallels(edge))
+    }
 
 
 def scanned_edges_to_bind(query: Query, sink: Sink, candidates: Candidates) -> dict[int, QueryEdge]:
@@ -106,7 +110,7 @@ def joins_of(query: Query, sink: Sink, candidates: Candidates) -> Iterator[Join]
         has_pairs = all(estimate.pairs for edge, estimate in edges.items() if not edge.negated)
         if has_pairs and all(mask.any() for mask in allowed.values()):
             classes = [(own, vertex if vertex in allowed else None) for vertex, own in enumerate(candidates.classes)]
-            graph = join_graph(part, candidates.sizes, edges, classes, candidates.all_different, named)
+            graph = join_graph(part, candidates.sizes, edges, classes, candidates.all_different, named, sink)
             yield _with_start(Join(part, sink, graph, list(edges), allowed, sink.group_key), candidates)
 
 
@@ -122,5 +126,5 @@ def _with_start(join: Join, candidates: Candidates) -> Join:
 def in_order(join: Join, order: Sequence[int], symmetry: SymmetryConstraints | None) -> OrderedJoin:
     """Without `symmetry`, the constraints are chosen to suit the order."""
     symmetry = symmetry or constraints_for_order(join.query, join.sink, join.graph, order)
-    tree = search_tree(join.graph.with_dependencies(symmetry.pairs), order, join.sink.counts)
+    tree = search_tree(join.graph.with_dependencies(symmetry.pairs), order, join.sink.factorises)
     return OrderedJoin(join, tree, symmetry)

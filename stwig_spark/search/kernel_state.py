@@ -52,7 +52,7 @@ def new_cursor(compiled: Compiled, space: Workspace) -> Cursor:
     )
 
 
-def new_tally(compiled: Compiled, starts: int, wanted: float, modulus: int, space: Workspace) -> Tally:
+def new_tally(compiled: Compiled, starts: int, wanted: float, modulus: int, space: Workspace, rows: int = 1) -> Tally:
     steps, vertices = compiled.program.steps, compiled.program.offsets.shape[1] - 1
     room = space.budget // 4 // (8 * (MOST_CONTEXT + 2)) if steps[:, p.MEMOISED].any() else 1
     memo_rows = _power_of_two(room, 8 * len(compiled.program.targets), _MOST_MEMO_ROWS)
@@ -78,4 +78,6 @@ def new_tally(compiled: Compiled, starts: int, wanted: float, modulus: int, spac
             np.zeros(len(steps), np.int64),
             np.zeros(STATE_ENTRIES, np.int64),
         ),
+        rows=np.empty((len(steps), rows), np.int32),
+        weights=np.empty(rows, np.int64),
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import joined, owners_of, writable
+from stwig_spark.blocks.arrays import KeyTable, joined, owners_of, writable
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.checks import Checks
 from stwig_spark.physical.bounds import numbers
@@ -95,10 +95,12 @@ class Operands:
         return operand.element < self._decoder.vertices, operand.column, operand.kind, operand.colours
 
     def _start(self, operand: Operand, form: Hashable, make: Callable[[pa.ChunkedArray], np.ndarray]) -> int:
-        key = (self._source(operand), operand.arithmetic, form)
+        key = (self._source(operand), operand.arithmetic, operand.skips_nan, form)
         if key not in self._known:
             column, start = self._column(operand), sum(len(known.values) for known in self._known.values())
-            self._known[key] = _Values(start, make(column).view(np.int64), writable(column.is_null(), bool))
+            values, missing = make(column), writable(column.is_null(), bool)
+            missing = missing | np.isnan(values) if operand.skips_nan else missing
+            self._known[key] = _Values(start, values.view(np.int64), missing)
         return self._known[key].start
 
     def _column(self, operand: Operand) -> pa.ChunkedArray:
@@ -109,6 +111,13 @@ class Operands:
             return pa.chunked_array([own[operand.column].astype(np.int64)])
         column = decoder.stored(operand.element, operand.column)
         return column.take(decoder.vertex_rows) if operand.element < decoder.vertices else column
+
+
+def edge_identities(sources: np.ndarray, targets: np.ndarray, serials: np.ndarray) -> np.ndarray:
+    """Equal for the rows of one edge, from whichever end they were read. The ends are small numbers."""
+    pairs = np.minimum(sources, targets).astype(np.int64) << 32 | np.maximum(sources, targets)
+    high, low = (KeyTable(len(serials)).add(writable(own, np.int64)) for own in (pairs, serials))
+    return high.astype(np.int64) << 32 | low
 
 
 def _text_ranks(column: pa.ChunkedArray, both: Sequence[pa.ChunkedArray]) -> np.ndarray:

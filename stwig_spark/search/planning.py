@@ -63,6 +63,7 @@ def plan_searches(
     searches = _compiled(ordered, encoder)
     if sees_all and order is None and joins and joins[0].first is None and _other_orders_may_pay(searches[0], space):
         searches = [_best_on_a_sample(joins[0], symmetry, encoder, space)]
+    searches = [replace(search, sees_all=sees_all) for search in searches]
     return LocalPlan(searches, searches[0].symmetry if searches else SymmetryConstraints())
 
 
@@ -91,7 +92,7 @@ def _ordered(
         if order is not None and join.first in (None, order[0]):
             ordered.append(in_order(join, with_edges(graph, order), symmetry))
         else:
-            ordered.append(in_order(join, choose_order(graph, join.sink.counts, join.first), symmetry))
+            ordered.append(in_order(join, choose_order(graph, join.sink.factorises, join.first), symmetry))
         symmetry = ordered[-1].symmetry
     return ordered
 
@@ -125,7 +126,7 @@ def plan_completions(
     blocks: Iterable[np.ndarray],
 ) -> Iterator[Search]:
     """Searches that only add the named edges and the comparisons to blocks of rows with a key per vertex."""
-    encoder = Encoder(query, candidates, space, by_degree=False)
+    encoder, sink = Encoder(query, candidates, space, by_degree=False), sink.for_whole_rows()
     # The group key goes first, since counts are per first vertex.
     order = sorted(range(len(query.vertices)), key=lambda vertex: vertex != sink.group_key)
     named = scanned_edges_to_bind(query, sink, candidates)

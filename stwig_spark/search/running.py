@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from math import inf, log2
 
 import numpy as np
@@ -68,6 +67,7 @@ class Search(SearchTask):
     slices: np.ndarray | None = None
     # From the ranks of some rows' vertices, a line for each, to flags for the rows that this search is to give.
     owns: Callable[[np.ndarray], np.ndarray] | None = None
+    sees_all: bool = False  # the matches of its starts
 
     def __str__(self) -> str:
         return "\n".join(program_lines(self.compiled, self.query.names))
@@ -80,6 +80,10 @@ class Search(SearchTask):
     def order(self) -> tuple[int, ...]:
         """A search that only completes rows has none."""
         return tuple(self.compiled.step_of) if self.starts.shape[1] == 1 else ()
+
+    @property
+    def leader(self) -> int | None:
+        return self.order[0] if self.sees_all and self.slices is None else None
 
     def start_rows(self, chosen: np.ndarray | None = None) -> Starts:
         rows = np.ascontiguousarray(self.starts if chosen is None else self.starts.take(chosen, axis=0))
@@ -100,6 +104,8 @@ class Search(SearchTask):
         led = program.sets[(program.sets[:, p.OPERATION] == p.NEIGHBOURS) & (program.sets[:, p.STEP] == 0)]
         if not len(firsts) or len(program.steps) < 2 or program.steps[1, p.KIND] != p.VERTEX:
             return self
+        if self.leader in self.sink.runs_by:
+            return self
         degrees = np.full(len(firsts), self.compiled.sets.largest)
         if len(led):
             offsets = program.offsets[led[0, p.ADJACENCY]]
@@ -116,7 +122,10 @@ class Search(SearchTask):
         return replace(self, starts=np.repeat(self.starts, pieces, axis=0), slices=slices.astype(np.int32))
 
     def run(self, budget: Budget) -> Iterator[Matches]:
-        return self._counted(budget) if self.sink.counts else self._listed(budget)
+        if self.sink.counts:
+            return self._counted(budget)
+        is_all_kept = self.sink.kept is None or self.program.steps[:, p.KEPT].all()
+        return self._listed(budget) if is_all_kept else self._counted_by_kept(budget)
 
     def begin_count(
         self, space: Workspace, chosen: np.ndarray | None = None, wanted: float = inf, modulus: int = 0
@@ -139,14 +148,32 @@ class Search(SearchTask):
         chosen = np.flatnonzero(counts > 0)
         if len(chosen):
             bound = {next(iter(self.compiled.step_of)): self.starts[chosen, 0]}
-            yield Matches(counts[chosen], partial(self.decoder.batch, self.sink, bound))
+            yield Matches.of(counts[chosen], self.decoder, self.sink, bound)
+
+    def _batch_rows(self, budget: Budget) -> int:
+        room = budget.workspace().budget // 8 // (4 * len(self.program.steps) + self.decoder.row_bytes(self.sink))
+        return int(max(1, min(budget.batch_rows, room, budget.wanted)))
+
+    def _counted_by_kept(self, budget: Budget) -> Iterator[Matches]:
+        space, starts = budget.workspace(), self.start_rows()
+        enough, cursor = 1 if self.sink.needs_witness_only else inf, new_cursor(self.compiled, space)
+        tally = new_tally(self.compiled, len(starts.rows), enough, 0, space, self._batch_rows(budget))
+        while cursor.place[p.AT_START] < len(starts.rows):
+            budget.check_deadline()
+            count_rows(self.program, starts, cursor, _WORK_PER_PAUSE, tally)
+            filled = cursor.place[p.FILLED]
+            if filled == len(tally.weights) or (filled and cursor.place[p.AT_START] == len(starts.rows)):
+                bound = {
+                    element: tally.rows[self.compiled.step_of[element], :filled] for element in self.sink.kept or ()
+                }
+                yield Matches.of(tally.weights[:filled], self.decoder, self.sink, bound)
+                cursor.place[p.FILLED] = 0
 
     def _listed(self, budget: Budget) -> Iterator[Matches]:
         space, program, starts = budget.workspace(), self.program, self.start_rows()
         cursor = new_cursor(self.compiled, space)
         vertex_steps = [self.compiled.step_of[vertex] for vertex in range(len(self.query.vertices))]
-        room = space.budget // 8 // (4 * len(program.steps) + self.decoder.row_bytes(self.sink))
-        out = np.empty((len(program.steps), int(max(1, min(budget.batch_rows, room, budget.wanted)))), np.int32)
+        out = np.empty((len(program.steps), self._batch_rows(budget)), np.int32)
         while cursor.place[p.AT_START] < len(starts.rows):
             budget.check_deadline()
             rows = out[:, : list_rows(program, starts, cursor, _MOVES_PER_PAUSE, out)]
@@ -154,4 +181,4 @@ class Search(SearchTask):
                 rows = rows.compress(self.owns(rows[vertex_steps]), axis=1)
             if filled := int(min(rows.shape[1], budget.wanted)):
                 bound = {element: rows[step, :filled] for element, step in self.compiled.step_of.items()}
-                yield Matches(np.broadcast_to(1, filled), partial(self.decoder.batch, self.sink, bound))
+                yield Matches.of(np.broadcast_to(1, filled), self.decoder, self.sink, bound)

@@ -33,7 +33,7 @@ def mark_caches(ordered: OrderedJoin, steps: np.ndarray, lists: list[int]) -> No
     for row, (node, bound) in zip(steps[2:], ordered.steps[2:]):
         if is_worth_memoising(node, bound):
             context, row[p.MEMOISED] = node.context, 1
-        elif row[p.KIND] == p.VERTEX and len(steps) < p.LAST_BIT:
+        elif row[p.KIND] == p.VERTEX and len(steps) < p.LAST_BIT and not node.is_kept:
             context = dependent_context(ordered.graph, node.elements[0], bound)
             if context == bound:
                 continue
@@ -80,7 +80,7 @@ def mark_wedge(steps: np.ndarray, sets: np.ndarray, groups: np.ndarray) -> None:
     for row in steps[2:]:
         child, closing = steps[row[p.CHILD]], row[p.SETS_START]
         plain = row[p.KIND] == p.VERTEX and row[p.CHECKS_START] == row[p.CHECKS_END] and not row[p.MEMOISED]
-        if not plain or row[p.CHILD] < 0 or child[p.KIND] != p.TAIL or child[p.SIBLING] >= 0:
+        if not plain or row[p.KEPT] or row[p.CHILD] < 0 or child[p.KIND] != p.TAIL or child[p.SIBLING] >= 0:
             continue
         last = groups[child[p.GROUPS_START] : child[p.GROUPS_END], [p.GROUP_SET, p.GROUP_SIZE]].tolist()
         narrows = row[p.SETS_END] == closing + 1 and sets[closing, p.OPERATION] == p.WITH and last == [[closing, 1]]

@@ -40,7 +40,7 @@ class EdgeRows:
     times: np.ndarray  # empty without a window
     roles: np.ndarray
     table: pa.Table | None = None
-    serials: np.ndarray | None = None  # where one edge may come as two rows, one from each end
+    serials: np.ndarray | None = None  # if the result has them, or an edge may come as two rows, one from each end
 
     def __len__(self) -> int:
         return len(self.sources)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,17 +11,18 @@ from stwig_spark.blocks.arrays import NO_KEYS, owners_of
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
-from stwig_spark.physical.query import KEY, SERIAL, Bound, Comparison, Operand, Query
+from stwig_spark.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.operands import Operands, Scheduled
+from stwig_spark.search.operands import Operands, Scheduled, edge_identities
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.slices import Slice, timed_edges
 
 NEVER = 2**63 - 1
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
 _HASHES = 1 << 30
+_WORTH_OF_A_LEADER = 8
 _NO_FLAGS, _NO_OUTPUT = np.zeros(0, bool), np.zeros((0, 1), np.int32)
 
 
@@ -42,6 +42,7 @@ class EdgeWalk(SearchTask):
     first: int  # the pattern edge that it starts from
     decoder: Decoder
     may_start: np.ndarray
+    is_only_slice: bool
 
     @staticmethod
     def of(
@@ -65,9 +66,15 @@ class EdgeWalk(SearchTask):
         gaps = np.array(query.window.gaps if query.window else np.zeros((len(query.edges),) * 2), np.int64)
         # The rarest edge; or else the earliest, whose matches are all this slice's own.
         first = min(range(len(relations)), key=lambda edge: (graph.shifts[relations[edge]], gaps[:, edge].max(), edge))
+        is_only = number == 0 and end == NEVER
+        # A sink that finishes whole groups gains more from that than the walk does from a somewhat rarer start.
+        leaders = (edge for edge in range(len(relations)) if _leader(query, sink, edge, gaps, is_only) is not None)
+        most = _WORTH_OF_A_LEADER * graph.shifts[relations[first]]
+        first = next((edge for edge in leaders if graph.shifts[relations[edge]] <= most), first)
         last_start = min(end - 1 + int(gaps[:, first].max()), NEVER)
-        walk = _compiled(query, walk_symmetry(query, sink), decoder, relations, gaps, end, last_start)
-        return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS)
+        operands = Operands(decoder, {IDENTITY: _identities(data)} if query.compares_identities else {})
+        walk = _compiled(query, walk_symmetry(query, sink), operands, relations, gaps, end, last_start)
+        return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS, is_only)
 
     def __str__(self) -> str:
         edge, names = self.query.edges[self.first], self.query.names
@@ -80,6 +87,10 @@ class EdgeWalk(SearchTask):
         edge = self.query.edges[self.first]
         named = () if edge.element is None else (edge.element,)
         return tuple(dict.fromkeys((*edge.ends, *named, *range(len(self.query.names)))))
+
+    @property
+    def leader(self) -> int | None:
+        return _leader(self.query, self.sink, self.first, self.walk.gaps, self.is_only_slice)
 
     def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
         """By a hash of the start's key, modulo `shares`, so that a share can be divided again."""
@@ -105,13 +116,13 @@ class EdgeWalk(SearchTask):
             progress.place[w.FOUND] = 0
             filled = walk_edges(self.graph, self.walk, progress, purpose, _MOVES_PER_PAUSE, out, _NO_FLAGS)
             if purpose == w.COUNT and progress.place[w.FOUND]:
-                yield Matches(progress.place[w.FOUND :].copy(), partial(self.decoder.batch, sink, {}))
+                yield Matches.of(progress.place[w.FOUND :].copy(), self.decoder, sink, {})
             elif filled and sink.group_key is not None:
                 ranks, counts = np.unique(out[sink.group_key, :filled], return_counts=True)
-                yield Matches(counts, partial(self.decoder.batch, sink, {sink.group_key: ranks}))
+                yield Matches.of(counts, self.decoder, sink, {sink.group_key: ranks})
             elif filled := int(min(filled, budget.wanted)):
                 bound = {element: out[element, :filled] for element in range(len(self.query.names))}
-                yield Matches(np.broadcast_to(1, filled), partial(self.decoder.batch, sink, bound))
+                yield Matches.of(np.broadcast_to(1, filled), self.decoder, sink, bound)
 
     def marked_rows(self, rows: int, most: int, space: Workspace) -> np.ndarray | None:
         """The rows that are in a match, or on whose keys it rests that something is none. None if over `most`."""
@@ -123,6 +134,19 @@ class EdgeWalk(SearchTask):
         return np.flatnonzero(marks)
 
 
+def _leader(query: Query, sink: Sink, first: int, gaps: np.ndarray, is_only_slice: bool) -> int | None:
+    """Of a walk from this edge, one that the sink can use. One slice has all that begin with an edge."""
+    edge = query.edges[first]
+    if edge.element in sink.runs_by and (is_only_slice or gaps[:, first].max() <= 0):
+        return edge.element
+    return edge.source if is_only_slice and edge.source in sink.runs_by else None
+
+
+def _identities(data: Slice) -> np.ndarray:
+    serials = data.edges.serials
+    return np.arange(len(data.sources)) if serials is None else edge_identities(data.sources, data.targets, serials)
+
+
 def _on_serials(test: Comparison) -> bool:
     return test.left.column == SERIAL
 
@@ -130,7 +154,7 @@ def _on_serials(test: Comparison) -> bool:
 def _compiled(
     query: Query,
     symmetry: SymmetryConstraints,
-    decoder: Decoder,
+    operands: Operands,
     relations: Sequence[int],
     gaps: np.ndarray,
     end: int,
@@ -148,5 +172,5 @@ def _compiled(
         slots = tuple(operand.element for operand in test.operands)
         return Scheduled(test, sum({1 << slot for slot in slots}), slots)
 
-    checks = Operands(decoder).checks([*map(scheduled, tests), *map(scheduled, query.bounds)])
+    checks = operands.checks([*map(scheduled, tests), *map(scheduled, query.bounds)])
     return Walk(np.array(edges, np.int64), gaps, vertices, query.injective, end, last_start, checks)

@@ -14,7 +14,7 @@ from stwig_spark import limits
 from stwig_spark.blocks.summary import Summary
 from stwig_spark.errors import GraphDataError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("label_counts", "triples", "triple_counts")
 _Size = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -81,6 +81,8 @@ class Manifest(_Model):
     segments: Annotated[list[StoredSegment], Field(min_length=1, max_length=255)]
     indexes: dict[str, StoredIndex]
     scan: dict[str, Any] | None
+    # Version 2 differs only where vertices have lists of labels. Other stores stay at 1, which 0.1 can read.
+    format: Annotated[int, Field(exclude=True)] = 1
 
     @property
     def parts(self) -> list[Parts]:
@@ -105,7 +107,7 @@ def _crc(content: Any) -> int:
 
 def encode(manifest: Manifest) -> str:
     content = manifest.model_dump(mode="json")
-    return json.dumps({"stwig_store": FORMAT_VERSION, "crc32": _crc(content), "content": content})
+    return json.dumps({"stwig_store": manifest.format, "crc32": _crc(content), "content": content})
 
 
 def decode(text: str, file: str) -> Manifest:
@@ -121,7 +123,7 @@ def decode(text: str, file: str) -> Manifest:
             )
         if envelope["crc32"] != _crc(envelope["content"]):
             raise damaged("its checksum does not match")
-        return Manifest.model_validate(envelope["content"])
+        return Manifest.model_validate({**envelope["content"], "format": version})
     except ValidationError as error:
         first = error.errors()[0]
         raise damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None

@@ -19,7 +19,16 @@ from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.stages import Persisted, Stage, Task, new_token
 from stwig_spark.store import documents
 from stwig_spark.store.commits import CommitLog, Entry
-from stwig_spark.store.manifest import Manifest, Parts, StoredIndex, StoredSegment, StoredSummary, decode, encode
+from stwig_spark.store.manifest import (
+    FORMAT_VERSION,
+    Manifest,
+    Parts,
+    StoredIndex,
+    StoredSegment,
+    StoredSummary,
+    decode,
+    encode,
+)
 from stwig_spark.tables.schema import GraphSchema
 
 _OURS = re.compile(r"/(commits/\d{10}|(data|runs)/\d{10}-[0-9a-f]{16})/")
@@ -168,6 +177,7 @@ class Store:
                 for name, index in graph.indexes.items()
             },
             scan=scan,
+            format=FORMAT_VERSION if schema.has_label_sets else 1,
         )
         number, line = after.number + 1 if after else 1, encode(manifest)
         with self.runtime.running("commit"):

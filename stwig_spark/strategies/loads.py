@@ -16,7 +16,7 @@ from stwig_spark.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.blocks.partition import serials_of
 from stwig_spark.blocks.selection import EdgeTest
 from stwig_spark.physical.bounds import times_of
-from stwig_spark.physical.query import Query, QueryEdge
+from stwig_spark.physical.query import SERIAL, Query, QueryEdge
 from stwig_spark.physical.sinks import Sink
 from stwig_spark.physical.slicing import ONE_SLICE, Slices, columns_of_side, walked_columns
 from stwig_spark.runtime.scratch import Workspace
@@ -47,6 +47,7 @@ class Load:
     vertex_columns: tuple[int, ...] = ()
     recorded: int = 0  # a bit for each pattern vertex whose rows travel
     fingerprints: Broadcast[np.ndarray] | None = None  # of the only edges that do
+    serials: bool = False  # the result has them, so they must be the same in every slice and search
 
     @staticmethod
     def of(query: Query, sink: Sink) -> Load:
@@ -57,7 +58,8 @@ class Load:
             # No edge's role tells the label of a path's end, or that a vertex without edges exists.
             held = query.paths.is_held_by_edges
             recorded += [at for at in query.paths.outer_vertices if query.vertices[at].labels is not None or not held]
-        return Load(edge_columns, vertex_columns, sum(1 << at for at in set(recorded)))
+        serials = any(output.column == SERIAL for output in sink.outputs)
+        return Load(edge_columns, vertex_columns, sum(1 << at for at in set(recorded)), serials=serials)
 
 
 def _uses(query: Query) -> Iterator[tuple[QueryEdge, int]]:
@@ -112,7 +114,8 @@ def edge_rows(
             table: pa.Table | None = None
             if load.edge_columns:
                 table = partition.edge_rows(block, roots[chosen], chosen, load.edge_columns)
-            serials = serials_of(block, segment, roots[chosen].astype(np.int64), chosen) if comes_twice else None
+            needed = comes_twice or load.serials
+            serials = serials_of(block, segment, roots[chosen].astype(np.int64), chosen) if needed else None
             ends = block.keys[roots[chosen]], block.neighbours[chosen]
             yield EdgeRows(*ends, times, narrowed_roles(roles[chosen]), table, serials)
 

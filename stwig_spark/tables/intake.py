@@ -58,7 +58,9 @@ def _normalised(table: Any, schema: GraphSchema, of_vertex: bool) -> tuple[Any, 
     derived = set() if schema.typed or (schema.hashed and not of_vertex) else set(ids.values())
     stored = [value for at, value in enumerate(values) if at not in derived]
     chosen = [key(at).alias(name) for name, at in ids.items()]
-    chosen += [] if label is None else [values[label].cast("string").alias("label")]
+    if label is not None:
+        is_set = of_vertex and schema.has_label_sets
+        chosen.append((sql.to_json(values[label]) if is_set else values[label].cast("string")).alias("label"))
     structure = [sql.col(name) for name in (*ids, *(() if label is None else ("label",)))]
     chosen += [row_hash(table, stored).alias("tie_breaker")] if stored and not of_vertex else []
     table = table.select(*chosen, *stored).withColumn("digest", sql.hash(*structure))

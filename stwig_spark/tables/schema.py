@@ -86,6 +86,12 @@ class GraphSchema:
         return self.typed or self.id_type == "string"
 
     @property
+    def has_label_sets(self) -> bool:
+        """Whether a vertex has a list of labels. The build then takes that list, as JSON, for its one label."""
+        kind = None if self.vertex_label is None else self.vertex[self.vertex_label].dataType
+        return isinstance(kind, t.ArrayType) and id_kind(kind.elementType) == "string"
+
+    @property
     def identity(self) -> tuple[int, ...]:
         """The vertex columns that a result gives for a vertex."""
         return (self.vertex_label or 0, self.id) if self.typed else (self.id,)

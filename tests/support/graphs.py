@@ -10,7 +10,9 @@ from unittest import mock
 from pyspark import StorageLevel
 
 from stwig_spark import Graph
+from stwig_spark.engine.building import build_on_driver
 from stwig_spark.engine.state import GraphState
+from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.settings import Settings, Tuning
 from stwig_spark.tables.schema import describe_tables
 
@@ -102,3 +104,10 @@ def setting(spark, name, value):
         yield
     finally:
         spark.sql(f"SET {name}={before}")
+
+
+def graph_on_driver(vertices, edges, *names, directed=True, settings=Settings()):  # noqa: B008
+    """Built without a Python worker, as a lazy graph builds a small source. `names` are those of `Graph`'s columns."""
+    schema = describe_tables(vertices, edges, *(names or ("id", "src", "dst", "label", "label")), directed)
+    built, copy = build_on_driver(runtime_for(edges.sparkSession, settings, idle=True), schema, vertices, edges, 10**6)
+    return Graph._of(GraphState.of_built(built, schema, copy))

@@ -1,10 +1,12 @@
 """Logical plans over a small catalog, with no Spark session. The rules' examples use these too."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 from pyspark.sql import types as t
 
 from stwig_spark import Pattern
+from stwig_spark.engine.actions import Question
 from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Call, Options
 from stwig_spark.logical.catalog import Catalog
@@ -35,3 +37,7 @@ def bound(pattern, action="match", by=None, **options):
 
 def show(plan):
     print(*plan_lines(plan), sep="\n")
+
+
+def queried(text, **params):
+    return Question.of_query(text, schema(), params).bind(replace(Catalog.of_schema(schema()), summary=RANGES), {})

@@ -7,11 +7,16 @@ from __future__ import annotations
 
 from stwig_spark.logical.nodes import Node
 from stwig_spark.logical.rules.break_symmetry import break_symmetry
+from stwig_spark.logical.rules.choose_any_path import choose_any_path
 from stwig_spark.logical.rules.expand_lengths import expand_lengths
 from stwig_spark.logical.rules.fold_rings import fold_rings
 from stwig_spark.logical.rules.infer_bounds import infer_bounds
+from stwig_spark.logical.rules.prove_apart import prove_apart
 from stwig_spark.logical.rules.prune_columns import prune_columns
+from stwig_spark.logical.rules.prune_variables import prune_variables
 from stwig_spark.logical.rules.push_aggregates import push_aggregates
+from stwig_spark.logical.rules.push_groups import push_groups
+from stwig_spark.logical.rules.push_having import push_having
 from stwig_spark.logical.rules.push_into_paths import push_into_paths
 from stwig_spark.logical.rules.push_limit import push_limit
 from stwig_spark.logical.rules.push_predicates import push_predicates
@@ -26,9 +31,14 @@ RULES = (
     split_new_edges,
     push_predicates,
     infer_bounds,
+    prove_apart,
     push_selector,
     break_symmetry,
+    prune_variables,
     push_aggregates,
+    push_groups,
+    push_having,
+    choose_any_path,
     fold_rings,
     push_limit,
     prune_columns,

@@ -24,10 +24,10 @@ def prune_columns(plan: Node) -> Node:
 
 def _pruned(node: Node, read: list[Expression]) -> Node:
     if isinstance(node, Match):
-        return node if node.counts else _emitting(node, read, {})
+        return node if node.counts or node.grouping else _emitting(node, read, {})
     if isinstance(node, Project):
         read = list(node.expressions)
-        if isinstance(node.child, Match):
+        if isinstance(node.child, Match) and not node.child.grouping:
             return replace(node, child=_emitting(node.child, read, _final_names(read)))
     elif isinstance(node, Filter):
         read = [*read, *(fields for predicate in node.predicates for fields in predicate.reads)]

@@ -32,7 +32,7 @@ def _for_paths(match: Match, on_steps: bool) -> Match:
     must = match.mode == "trail" or obstacle_to_expanding(pattern)
     # Delta queries read only what lies near the new edges, which is best unless steps are tied to each other.
     tied = any(edge.hops and edge.where for edge in pattern.edges)
-    should = on_steps and match.strategy in PATH_STRATEGIES and (tied or not match.new_edges)
+    should = on_steps and pattern.array_names and match.strategy in PATH_STRATEGIES and (tied or not match.new_edges)
     excess = _excess(pattern)
     if must and excess:
         raise PatternError(f"with {'trails' if match.mode == 'trail' else must}, a pattern may have {excess}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +38,11 @@ class PathDecoder:
     route: Route
     sink: Sink
     decoder: Decoder
+
+    def matches(self, found: Found, filled: int) -> Matches:
+        outer = (element for element in self.sink.kept or () if element not in self.paths.inner)
+        bound = {element: found.slots[self.route.slots.get(element, element), :filled] for element in outer}
+        return Matches(found.counts[:filled], lambda: self.batch(found, filled), (self.decoder, bound))
 
     def batch(self, found: Found, filled: int) -> pa.RecordBatch:
         columns: dict[str, pa.Array] = {}
@@ -102,4 +106,4 @@ def pairs_of_ends(
                 {sink.group_key: (sources if is_source else reached[block])[np.flatnonzero(counts)]},
             )
         if counts.any():
-            yield Matches(counts, partial(decoder.batch, sink, bound))
+            yield Matches.of(counts, decoder, sink, bound)

@@ -63,7 +63,8 @@ def plan_path_searches(
     if not maker.vertices or (needs_new and not maker.rows_with(DELTA_ROLE).any()):
         return []
     tables = (data.vertex_table, data.vertex_rows, edges.table if len(edges) else paths.edge_types.empty_table())
-    decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, np.arange(len(edges)) + (number << 32))
+    serials = np.arange(len(edges)) + (number << 32) if edges.serials is None else edges.serials
+    decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials)
     part = Part(query, paths, sink, maker, decoder, owned)
     drafts = []
     for route in routes_of(paths):

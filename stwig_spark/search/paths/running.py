@@ -112,7 +112,7 @@ class Runner:
     def flush(self) -> Iterator[Matches]:
         place = self.state.place
         if filled := int(place[p.FILLED]):
-            yield Matches(self.found.counts[:filled], partial(self.output.batch, self.found, filled))
+            yield self.output.matches(self.found, filled)
         place[[p.FILLED, p.TRAILED]] = 0
 
 
