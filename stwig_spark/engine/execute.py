@@ -16,7 +16,7 @@ from pyspark.sql import functions as sql
 from stwig_spark import limits
 from stwig_spark.engine.filters import optimise_and_filter
 from stwig_spark.engine.matching import Found, run_query
-from stwig_spark.engine.relational import applied, limited
+from stwig_spark.engine.relational import applied, limited, with_nulls_allowed
 from stwig_spark.engine.results import Columns, true_count
 from stwig_spark.engine.starts import Starts
 from stwig_spark.engine.state import GraphState
@@ -159,6 +159,7 @@ class Executor:
     def _settled(self, table: Any, join: Join) -> tuple[Any, Any]:
         """For rows that are read more than once. If they are few, the driver takes them, with their starts."""
         most, runtime = self.runtime.settings.tuning.driver_rows, self.runtime
+        given, table = table, with_nulls_allowed(table)
         if _can_be_arrow(table.schema):
             starts = [f"{own.values} AS {_start_name(own)}" for own in join.starts]
             rows = runtime.run(
@@ -170,7 +171,7 @@ class Executor:
                     runtime.spark, rows.select(table.columns).to_batches() if len(rows) else [], table.schema
                 ), rows
         if not any(_may_differ(node) for node in walk(join.children[0])):
-            return table, None
+            return given, None
         copy, persisted = snapshot(runtime, table, runtime.parallelism)
         runtime.lend(persisted)
         return copy.toDF(*table.columns), None

@@ -135,7 +135,7 @@ class Attempt:
         if self.analyze is None:
             return _WalkExecutor(walk, bound, plan).result()
         walk.choose()
-        extra = {"rows": _WalkExecutor(walk, bound, plan).rows()} if self.analyze else {"supersteps": []}
+        extra: dict[str, Any] = {"rows": _WalkExecutor(walk, bound, plan).rows()} if self.analyze else {"supersteps": []}
         vertices = survey.profiles.get(True)
         candidates = [
             min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections
