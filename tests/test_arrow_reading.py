@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from stwig_spark import Graph
+from stwig_spark.blocks.arrow_tests import Compare
 from stwig_spark.kernels.program import GREATER
 from stwig_spark.lazy.arrow_scan import ArrowScan
-from stwig_spark.lazy.arrow_tests import Compare
 from stwig_spark.lazy.parquet import FileShare, ParquetReader
 from tests.support.graphs import rows, setting, table
 

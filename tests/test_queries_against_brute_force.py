@@ -61,7 +61,9 @@ def test_a_lazy_graph_gives_the_same(spark, tmp_path, monkeypatch, route, sample
     for name, table in zip("ve", data_tables(spark, data)):
         table.write.parquet(str(tmp_path / name))
     graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=data.directed)
-    with tuned_lazy(graph, Settings(partitions=2, **{"narrowed": {"driver_memory": 0, "task_memory": 2 << 10}}.get(route, {}))):
+    with tuned_lazy(
+        graph, Settings(partitions=2, **{"narrowed": {"driver_memory": 0, "task_memory": 2 << 10}}.get(route, {}))
+    ):
         for most_clauses in (0, 2):
             check(graph, query_case(rng, data, most_clauses))
 

@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any
 
 from stwig_spark.blocks.partition import Seeds
-from stwig_spark.engine.execute import BuiltExecutor, Executor
 from stwig_spark.engine.explaining import explain_plan
 from stwig_spark.engine.matching import INDEXED, STRATEGIES
+from stwig_spark.engine.queries import QueryExecutor
+from stwig_spark.engine.searching import Searches
 from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import PatternError, UsageError, one_of, warn
 from stwig_spark.logical import bind
@@ -119,7 +120,7 @@ def require_index(strategy: str, indexes: Callable[[], Container[str]]) -> None:
 
 
 def run(state: GraphState, question: Question) -> Any:
-    return BuiltExecutor(state, _bound(state, question), question.strategy).result()
+    return Searches(state, _bound(state, question), question.strategy).executor().result()
 
 
 def explain(state: GraphState, question: Question, analyze: bool) -> Report:
@@ -130,7 +131,7 @@ def without_graph(runtime: ClusterRuntime, question: Question, schema: GraphSche
     """With `analyze` True or False, a report instead."""
     plan = question.bind(Catalog.of_schema(schema), {})
     if analyze is None:
-        return Executor(runtime, plan, plan).result()
+        return QueryExecutor(runtime, plan, plan, None).result()
     return Report(question.text, runtime.name, 0, tuple(plan_lines(plan)), ())
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.engine.execute import BuiltExecutor
 from stwig_spark.engine.matching import plan_query
+from stwig_spark.engine.searching import Searches
 from stwig_spark.engine.state import GraphState
 from stwig_spark.logical.filters import filters_of
 from stwig_spark.logical.nodes import Aggregate, Filter, Match, Node, Select, branches, matches, walk
@@ -33,8 +33,8 @@ LOOSELY = "inside the search by a looser bound, and then Spark"
 
 def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analyze: bool) -> Report:
     contexts: list[Context] = []
-    executor = BuiltExecutor(state, bound, strategy, analyze, contexts)
-    plan, described = executor.plan, []
+    searches = Searches(state, bound, strategy, analyze, contexts)
+    plan, executor, described = searches.plan, searches.executor(), []
     if analyze and isinstance(bound, Select):
         rows = executor.rows()
         extras: list[dict[str, Any]] = [{"rows": rows} if at == 0 else {} for at in range(len(contexts))]
@@ -43,11 +43,11 @@ def explain_plan(state: GraphState, text: str, bound: Node, strategy: str, analy
         extras = [{"rows": executor.number(part)} for part in parts]
     else:
         for match in matches(plan):
-            _outline(executor.context(match), executor.strategy_of(match))
+            _outline(searches.context(match), searches.strategy_of(match))
         extras = [{"supersteps": []}] * len(contexts)
     for match, context, extra in zip(matches(plan), contexts, extras):
         described.append(
-            _described(context, executor.strategy_of(match)) | {"where": places_of(bound, plan, match)} | extra
+            _described(context, searches.strategy_of(match)) | {"where": places_of(bound, plan, match)} | extra
         )
     return Report(text, state.runtime.name, state.built.layout.partitions, tuple(plan_lines(plan)), tuple(described))
 

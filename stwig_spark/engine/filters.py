@@ -1,9 +1,10 @@
-"""Spark's part in a plan's conditions: it checks them, and evaluates each pushed-down filter into a bitmap."""
+"""A plan's conditions before the search: Spark checks them, and it or Arrow makes a bitmap of each filter."""
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from operator import and_
@@ -15,9 +16,12 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 from sqlglot import exp
 
+from stwig_spark.blocks.arrow_tests import NotForArrow
+from stwig_spark.blocks.bitmaps import ArrowFilter, bitmaps_in
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.partition import Bitmaps
 from stwig_spark.blocks.summary import Summary
+from stwig_spark.engine.arrow_conditions import ArrowConditions
 from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.failures import SparkFailure, explanation, is_from_spark
@@ -182,8 +186,16 @@ def _passing(state: GraphState, pushed: PushedFilter, segments: Sequence[int], m
     )
 
 
+def _for_arrow(state: GraphState, filters: Sequence[PushedFilter], segments: list[list[int]]) -> Iterator[ArrowFilter]:
+    for number, (pushed, own) in enumerate(zip(filters, segments)):
+        with suppress(NotForArrow):
+            conditions = ArrowConditions(state.spark, state.schema.fields(pushed.of_vertex))
+            if own:
+                yield ArrowFilter(number, conditions.of(pushed), pushed.of_vertex, pushed.columns, pushed.labels, own)
+
+
 def _evaluate(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
-    """All in one job."""
+    """Arrow's in one job, and Spark's in another."""
     graph = state.built
     segments = [
         [at for at, segment in enumerate(graph.segments) if _could_pass(pushed, state.catalog, segment.summary)]
@@ -201,7 +213,14 @@ def _evaluate(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
     def evaluated(numbers: dict[int, frozenset[int] | None]) -> list[Any]:
         return state.runtime.run("evaluate conditions", partial(packed, numbers)) if numbers else []
 
-    rows = evaluated({number: None for number, own in enumerate(segments) if own})
+    by_arrow = list(_for_arrow(state, filters, segments))
+    rows = evaluated(
+        {number: None for number, own in enumerate(segments) if own and all(it.number != number for it in by_arrow)}
+    )
+    if by_arrow:
+        held = state.driver_copy() or graph
+        stage = held.stage(partial(bitmaps_in, held.layout, held.blocks, by_arrow))
+        rows += [row for part in held.runtime.collect("evaluate conditions", stage) for row in part]
     misses = [row for row in rows if row.block < 0]
     failed = {row.number for row in misses}
     again = evaluated({number: frozenset(~row.block for row in misses if row.number == number) for number in failed})

@@ -37,6 +37,7 @@ STRATEGIES: dict[str, Callable[[Context, Bindings], DistributedPlan | LocalPlan]
 }
 INDEXED = ("spath", "summa")
 _SHARES_PER_THREAD = 4
+_PATIENCE_FOR_GROUPS = 3
 
 
 class Found(NamedTuple):
@@ -102,9 +103,10 @@ def _search_on_driver(run: Run, plan: LocalPlan) -> tuple[list[Any], Distributed
     """The results of the shares that finish in time, and a plan for the others. A tiny query needs no Spark job."""
     sink, tuning, local = run.sink, run.runtime.settings.tuning, DriverRuntime(run.runtime.settings)
     threads, wanted = min(run.runtime.parallelism, os.cpu_count() or 1), plan.symmetry.needed_for(sink.limit)
-    # Batches are one share, so that they all come either from the driver or from the executors.
-    shares = 1 if sink.gives_batches else threads * _SHARES_PER_THREAD
-    deadline = time.monotonic() + tuning.driver_seconds
+    # Rows are one share, so that they all come either from the driver or from the executors.
+    shares = 1 if sink.gives_batches and sink.kept is None else threads * _SHARES_PER_THREAD
+    # Groups that come from the executors cost Spark a job and a shuffle more.
+    deadline = time.monotonic() + tuning.driver_seconds * (1 if sink.kept is None else _PATIENCE_FOR_GROUPS)
     results: list[Any] = []
 
     def finishes(number: int) -> bool:

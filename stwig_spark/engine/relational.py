@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import re
-from pyspark.sql import types as t
-from stwig_spark.tables.schema import column
 from collections.abc import Callable
 from typing import Any
 
 from pyspark.sql import functions as sql
+from pyspark.sql import types as t
 
 from stwig_spark.logical.nodes import GroupBy, Named, Page, Select, Sort, Unwind, Where
+from stwig_spark.tables.schema import column
 from stwig_spark.text import backticked
 
 SPARK_LIMIT = 2**31 - 1
@@ -69,6 +69,8 @@ def applied(table: Any, node: Select | Where | Unwind | GroupBy | Sort | Page, n
 
 def with_nulls_allowed(table: Any) -> Any:
     """Arrow refuses a null struct that has a field which cannot be null."""
-    relaxed = t.StructType.fromJson(json.loads(re.sub(r'"(nullable|containsNull)":false', r'"\1":true', table.schema.json())))
+    relaxed = t.StructType.fromJson(
+        json.loads(re.sub(r'"(nullable|containsNull)":false', r'"\1":true', table.schema.json()))
+    )
     is_nested = any(own.nullable and own.dataType != new.dataType for own, new in zip(table.schema, relaxed))
     return table.select(*(column(own.name).cast(own.dataType) for own in relaxed)) if is_nested else table

@@ -130,7 +130,7 @@ def outcome_of_reals(x: float, y: float) -> int:
 
 
 @helper
-def _passes(program: Program, cursor: Cursor, index: int) -> bool:
+def passes(program: Program, cursor: Cursor, index: int) -> bool:
     checks = program.checks
     left = checks[index, p.LEFT_VALUES] + cursor.bound[checks[index, p.LEFT_STEP]]
     right = checks[index, p.RIGHT_VALUES] + cursor.bound[checks[index, p.RIGHT_STEP]]
@@ -160,7 +160,7 @@ def _filter_by_check(program: Program, cursor: Cursor, index: int, start: int, e
         start, passing = _seek(program.targets, start, end, vertex), False
         while start < end and program.targets[np.uint64(start)] == vertex:
             cursor.bound[edge_step] = program.slots[np.uint64(start)]
-            passing |= _passes(program, cursor, check)
+            passing |= passes(program, cursor, check)
             start += 1
         cursor.place[p.WORK] += SEARCH_COST
         cursor.scratch[np.uint64(out)] = vertex
@@ -302,7 +302,7 @@ def advance(program: Program, starts: Starts, cursor: Cursor, step: int) -> bool
             continue
         cursor.bound[step] = candidate
         check, index = steps[step, p.CHECKS_START], steps[step, p.SETS_START]
-        while check < steps[step, p.CHECKS_END] and _passes(program, cursor, check):
+        while check < steps[step, p.CHECKS_END] and passes(program, cursor, check):
             check += 1
         if check < steps[step, p.CHECKS_END]:
             continue

@@ -12,10 +12,10 @@ from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.engine import actions
 from stwig_spark.engine.actions import Question
-from stwig_spark.engine.execute import Executor
 from stwig_spark.engine.explaining import places_of
 from stwig_spark.engine.filters import check_conditions, with_failing
-from stwig_spark.engine.matching import Found, drain_plan
+from stwig_spark.engine.matching import drain_plan
+from stwig_spark.engine.queries import executor_for
 from stwig_spark.engine.state import GraphState
 from stwig_spark.lazy.labels import check_labels
 from stwig_spark.lazy.narrowed import narrowed_graph
@@ -26,7 +26,7 @@ from stwig_spark.lazy.survey import Survey
 from stwig_spark.lazy.walking import NeedsBuild, SourceWalk, walkable
 from stwig_spark.logical.bind import labels_of
 from stwig_spark.logical.catalog import Catalog, Ranges, codes_by_label
-from stwig_spark.logical.nodes import Match, Node, matches
+from stwig_spark.logical.nodes import Node, matches
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.logical.rules import optimise
 from stwig_spark.physical.query import Window
@@ -37,15 +37,6 @@ from stwig_spark.runtime.stages import Persisted
 from stwig_spark.tables.seeds import resolve_seeds
 
 _TYPICAL_RANGE = (1, 2)
-
-
-class _WalkExecutor(Executor):
-    def __init__(self, walk: SourceWalk, bound: Node, plan: Node) -> None:
-        super().__init__(walk.runtime, bound, plan)
-        self._walk = walk
-
-    def found(self, match: Match, schema: Any = None) -> Found:
-        return drain_plan(self._walk, self._walk.plan(), schema)
 
 
 @dataclass
@@ -132,10 +123,13 @@ class Attempt:
         walk = SourceWalk(survey, *found, self.question.strategy == "auto", self.held, bool(self.analyze))
         if not (window or walk.gathers):
             raise NeedsBuild
+        executor = executor_for(bound)(
+            walk.runtime, bound, plan, lambda _, schema: drain_plan(walk, walk.plan(), schema)
+        )
         if self.analyze is None:
-            return _WalkExecutor(walk, bound, plan).result()
+            return executor.result()
         walk.choose()
-        extra: dict[str, Any] = {"rows": _WalkExecutor(walk, bound, plan).rows()} if self.analyze else {"supersteps": []}
+        extra: dict[str, Any] = {"rows": executor.rows()} if self.analyze else {"supersteps": []}
         vertices = survey.profiles.get(True)
         candidates = [
             min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.blocks.arrays import NO_KEYS, KeyTable, writable
+from stwig_spark.blocks.arrow_tests import NotForArrow
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.summary import ranges_of
-from stwig_spark.lazy.parquet import FileShare, NotForArrow, ParquetReader
+from stwig_spark.lazy.parquet import FileShare, ParquetReader
 from stwig_spark.lazy.requests import KEYS, ROLES, Request, TableProfile
 from stwig_spark.physical.bounds import times_of
 from stwig_spark.physical.query import Window

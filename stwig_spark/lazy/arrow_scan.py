@@ -13,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types as t
 
-from stwig_spark.lazy.arrow_conditions import ArrowConditions
+from stwig_spark.blocks.arrow_tests import Joined, NotForArrow, OneOf, Test
+from stwig_spark.engine.arrow_conditions import ArrowConditions
 from stwig_spark.lazy.arrow_rows import ArrowRows
-from stwig_spark.lazy.parquet import FileShare, NotForArrow, ParquetReader
+from stwig_spark.lazy.parquet import FileShare, ParquetReader
 from stwig_spark.lazy.requests import Request, TableProfile, combined_profile
 from stwig_spark.lazy.scan import Route, Scan
 from stwig_spark.lazy.selections import Selection, is_exact
@@ -82,7 +83,7 @@ class ArrowScan(Scan):
             if (read_setting(runtime.spark, name) or "").lower() == value:
                 raise NotForArrow(f"{name} is {value}")
         self._columns = {at: _arrow_field(folder.frame.schema[at], fields[at].dataType) for at in columns}
-        self._tests = list(map(ArrowConditions(runtime.spark, fields).of, selections))
+        self._tests = [_test_of(own, ArrowConditions(runtime.spark, fields)) for own in selections]
         self._shares = _divided(_whole_files(folder), self.tasks)
 
     @property
@@ -117,3 +118,15 @@ def _arrow_field(stored: t.StructField, kind: t.DataType) -> pa.Field:
     if stored.dataType != kind or not is_flat or "__CHAR_VARCHAR_TYPE_STRING" in stored.metadata:
         raise NotForArrow(f"the column {stored.name!r} is {kind.simpleString()}")
     return pa.field(stored.name, arrow_type(kind))
+
+
+def _test_of(selection: Selection, conditions: ArrowConditions) -> Test | None:
+    """None takes every row."""
+    if any(among.as_text or among.in_list for among in selection.among):
+        raise NotForArrow("the labels are neither plain text nor integers")
+    parts: list[Test] = [
+        OneOf(among.column, tuple(own.encode() if isinstance(own, str) else own for own in among.values))
+        for among in selection.among
+    ]
+    parts += [conditions.of(selection.filter)] if selection.filter else []
+    return Joined(tuple(parts)) if parts else None

@@ -13,16 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from stwig_spark.blocks.arrow_tests import Extremes, NotForArrow, Test
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.summary import exact_values
-from stwig_spark.lazy.arrow_tests import Extremes, Test
 
 _BATCH_ROWS = 1 << 18
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-
-
-class NotForArrow(Exception):
-    """Spark must read this table, for the reason given."""
 
 
 class FileShare(NamedTuple):

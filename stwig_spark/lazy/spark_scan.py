@@ -26,7 +26,7 @@ from stwig_spark.physical.query import Window
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
-from stwig_spark.tables.local import local_table
+from stwig_spark.tables.local import packed_table
 from stwig_spark.tables.plans import has_small_rows
 from stwig_spark.tables.typed import typed_name_column
 
@@ -172,11 +172,9 @@ class SparkScan(Scan):
         return key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
 
     def _broadcast(self, **columns: np.ndarray) -> Any:
-        """One row of arrays, since Spark copies and hashes a local table's rows at every step of planning."""
-        schema = t.StructType([t.StructField(name, t.ArrayType(t.LongType())) for name in columns])
-        lists = [pa.ListArray.from_arrays([0, len(values)], pa.array(values)) for values in columns.values()]
-        table = local_table(self.runtime.spark, [pa.record_batch(lists, names=list(columns))], schema)
-        return sql.broadcast(table.select(sql.inline(sql.arrays_zip(*columns))).toDF(*map(_own, columns)))
+        schema = t.StructType([t.StructField(_own(name), t.LongType()) for name in columns])
+        batch = pa.record_batch(list(map(pa.array, columns.values())), names=schema.names)
+        return sql.broadcast(packed_table(self.runtime.spark, [batch], schema))
 
     def _with_roles(self, request: Request) -> tuple[Any, list[Column], Column | None]:
         """The rows that have a role, their keys, and their roles unless all have all."""

@@ -10,8 +10,8 @@ from math import ceil, prod
 import numpy as np
 
 from stwig_spark.blocks.arrays import distinct, joined
+from stwig_spark.blocks.arrow_tests import NotForArrow
 from stwig_spark.lazy.arrow_scan import ArrowScan
-from stwig_spark.lazy.parquet import NotForArrow
 from stwig_spark.lazy.requests import Keying, Request, Role, TableProfile
 from stwig_spark.lazy.scan import Scan
 from stwig_spark.lazy.selections import Selections, Use

@@ -274,6 +274,7 @@ class Measure:
     distinct: bool = False
     by: str = ""  # as in `min_by`
     is_decimal: bool = False
+    alone: str | None = None  # what it comes to in a group of one row, if that is known
 
     @property
     def sql(self) -> str:

@@ -22,7 +22,7 @@ from stwig_spark.physical.reductions import Numbering, codes_of, too_many
 from stwig_spark.physical.sinks import Budget, Matches, Output, Rows, SearchTask, Sink
 
 _BYTES_PER_WAITING_ROW = 256  # while a run is grouped
-_WORTHWHILE_MERGE = 0.7
+_WORTHWHILE_MERGE, _ROWS_BEFORE_JUDGING = 0.7, 16  # the latter in batches
 
 
 class Reduction(NamedTuple):
@@ -51,8 +51,22 @@ class _Block(NamedTuple):
         )
 
     def columns(self, outputs: Sequence[Output], rows: np.ndarray | slice) -> list[pa.Array]:
-        bound = {own.element: self.bound[own.element][rows] for own in outputs}
+        bound = {element: self.bound[element][rows] for element in {own.element for own in outputs}}
         return list(self.decoder.batch(Rows(tuple(outputs)), bound).columns)
+
+
+class _Buffer:
+    def __init__(self) -> None:
+        self._batches: list[pa.RecordBatch] = []
+        self.rows = self.size = 0
+
+    def add(self, batch: pa.RecordBatch) -> None:
+        self._batches.append(batch)
+        self.rows, self.size = self.rows + len(batch), self.size + batch.get_total_buffer_size()
+
+    def taken(self) -> list[pa.RecordBatch]:
+        batches, self._batches, self.rows, self.size = self._batches, [], 0, 0
+        return batches
 
 
 def _ones(count: int) -> np.ndarray:
@@ -122,29 +136,57 @@ class Aggregates(Sink):
 
     def _merging(self, batches: Iterable[pa.RecordBatch], rows: int, room: int) -> Iterator[pa.RecordBatch]:
         """The buffer is merged each time that it has doubled, and is flushed when that no longer pays or it is full."""
-        waiting: list[pa.RecordBatch] = []
-        due = rows
+        waiting, due = _Buffer(), rows
         for batch in batches:
-            waiting.append(batch)
-            before, is_full = sum(map(len, waiting)), sum(own.nbytes for own in waiting) > room
-            if before < due and not is_full:
+            waiting.add(batch)
+            if (before := waiting.rows) < due and waiting.size <= room:
                 continue
-            waiting = [self._merged(waiting)]
-            due = max(2 * len(waiting[0]), rows)
-            if waiting[0].nbytes > room // 2 or (before > 16 * rows and len(waiting[0]) > _WORTHWHILE_MERGE * before):
-                yield from _cut(waiting.pop(), rows)
-                due = 16 * rows + 1
-        yield from _cut(self._merged(waiting), rows) if waiting else ()
+            merged = self.merged(waiting.taken())
+            pays = before <= _ROWS_BEFORE_JUDGING * rows or len(merged) <= _WORTHWHILE_MERGE * before
+            if pays and merged.nbytes <= room // 2:
+                waiting.add(merged)
+            else:
+                yield from _cut(merged, rows)
+            due = max(2 * waiting.rows, rows) if pays else _ROWS_BEFORE_JUDGING * rows + 1
+        yield from _cut(self.merged(waiting.taken()), rows) if waiting.rows else ()
 
-    def _merged(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    def merged(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+        """With one row for each key, unless Arrow cannot hash those."""
         batch = _one_batch(batches)
-        identified = {own.element for own in self.keys if own.column < 0}
-        telling = [own for own in self.keys if own.column < 0 or own.element not in identified or own in self.ids]
         counted = [own.argument for own in self.reductions if own.function == "distinct"]
-        codes = [codes_of(batch[own.name]) for own in (*telling, *counted)]
-        if any(own is None for own in codes):
-            return batch
-        numbering, ones = Numbering.of([own for own in codes if own is not None], len(batch)), _ones(len(batch))
+        numbering = self._numbered(batch, counted)
+        return self._combined(batch, numbering) if numbering else batch
+
+    def finished(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch | None:
+        """From all that there are: one row for each group, with its distinct vertices settled. None if it cannot."""
+        batch = _one_batch(batches)
+        if any(pa.types.is_floating(batch[own.name].type) for own in self._telling):
+            return None  # equal doubles may differ in their bits
+        if not (numbering := self._numbered(batch, ())):
+            return None
+        columns = dict(zip(batch.schema.names, self._combined(batch, numbering).columns))
+        for name in (own.argument.name for own in self.reductions if own.function == "distinct"):
+            if (codes := codes_of(batch[name])) is None:
+                return None
+            firsts = Numbering.of([numbering.groups, codes], len(batch)).firsts
+            unsettled = np.bincount(numbering.groups[firsts[codes[firsts] >= 0]], minlength=len(numbering.firsts))
+            columns[f"{name}_settled"] = numbering.sums(writable(batch[f"{name}_settled"], np.int64)) + unsettled
+            columns[name] = pa.nulls(len(unsettled), batch[name].type)
+        return self._batch(columns)
+
+    @property
+    def _telling(self) -> list[Output]:
+        """The keys that do not follow from others."""
+        identified = {own.element for own in self.keys if own.column < 0}
+        return [own for own in self.keys if own.column < 0 or own.element not in identified or own in self.ids]
+
+    def _numbered(self, batch: pa.RecordBatch, further: Sequence[Output]) -> Numbering | None:
+        codes = [codes_of(batch[own.name]) for own in (*self._telling, *further)]
+        known = [own for own in codes if own is not None]
+        return Numbering.of(known, len(batch)) if len(known) == len(codes) else None
+
+    def _combined(self, batch: pa.RecordBatch, numbering: Numbering) -> pa.RecordBatch:
+        ones = _ones(len(batch))
         columns = {name: batch[name].take(numbering.firsts) for name in batch.schema.names}
         for function, argument in (("count", Output(0, 0, name=self.weight)), *self.reductions):
             values = batch[argument.name]
@@ -171,13 +213,12 @@ def _cut(batch: pa.RecordBatch, rows: int) -> Iterator[pa.RecordBatch]:
 
 
 def _gathered(batches: Iterable[pa.RecordBatch], rows: int, room: int) -> Iterator[pa.RecordBatch]:
-    waiting: list[pa.RecordBatch] = []
+    waiting = _Buffer()
     for batch in batches:
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= rows or sum(own.nbytes for own in waiting) > room or len(waiting) > 256:
-            yield _one_batch(waiting)
-            waiting.clear()
-    yield from [_one_batch(waiting)] if waiting else ()
+        waiting.add(batch)
+        if waiting.rows >= rows or waiting.size > room:
+            yield _one_batch(waiting.taken())
+    yield from [_one_batch(waiting.taken())] if waiting.rows else ()
 
 
 def _in_whole_runs(blocks: Iterable[_Block], leader: int, most_rows: int) -> Iterator[tuple[_Block, bool]]:

@@ -83,7 +83,8 @@ class Search(SearchTask):
 
     @property
     def leader(self) -> int | None:
-        return self.order[0] if self.sees_all and self.slices is None else None
+        is_split = self.slices is not None and (self.slices[:, 1] > 1).any()
+        return self.order[0] if self.sees_all and not is_split else None
 
     def start_rows(self, chosen: np.ndarray | None = None) -> Starts:
         rows = np.ascontiguousarray(self.starts if chosen is None else self.starts.take(chosen, axis=0))

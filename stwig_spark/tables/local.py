@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyspark
 from pyspark.sql import types as t
 
 
@@ -13,6 +14,16 @@ def local_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructT
     """Spark 3.5 takes Arrow only from a worker."""
     if not batches:
         return spark.createDataFrame([], schema).limit(0)
-    if hasattr(type(spark.range(0)), "toArrow"):
+    if pyspark.__version__ >= "4":
         return spark.createDataFrame(pa.Table.from_batches(batches), schema)
     return spark.range(0, 1, 1, 1).mapInArrow(lambda ticks: (batch for _ in ticks for batch in batches), schema)
+
+
+def packed_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructType) -> Any:
+    """As one row of arrays, since Spark copies and hashes a local table's rows at every step of planning."""
+    columns = [pa.concat_arrays([batch.column(at) for batch in batches]) for at in range(len(schema))]
+    lists = [pa.ListArray.from_arrays([0, len(values)], values) for values in columns]
+    names = [f"c{at}" for at in range(len(schema))]
+    packed = t.StructType([t.StructField(name, t.ArrayType(own.dataType)) for name, own in zip(names, schema)])
+    table = local_table(spark, [pa.record_batch(lists, names=names)], packed)
+    return table.selectExpr(f"inline(arrays_zip({', '.join(names)}))").toDF(*schema.names)

@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from stwig_spark.blocks.bitmaps import Packed
 from stwig_spark.runtime.cleanup import clean_up_worker
 
 PACKED_SCHEMA = "number int, block long, passing long, bits binary"
-
-
-class Packed(NamedTuple):
-    number: int
-    block: int
-    passing: int
-    bits: bytes
 
 
 def packed_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Packed]:
@@ -33,9 +25,7 @@ def packed_places(number: int, position_bits: int, batches: Iterable[pa.RecordBa
             if positions.max() >= len(held):
                 held = flags[block] = np.pad(held, (0, 2 * positions.max() + 1 - len(held)))
             held[positions] = True
-    for block, held in flags.items():
-        packed = zlib.compress(np.trim_zeros(np.packbits(held, bitorder="little"), "b").tobytes(), 1)
-        yield Packed(number, block, int(held.sum()), packed)
+    return (Packed.of(number, block, held) for block, held in flags.items())
 
 
 def pack_places(number: int, position_bits: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -41,11 +41,15 @@ def tables():
         return table.drop_columns("createTime").append_column("ts", table["createTime"].cast(pa.timestamp("us", "UTC")))
 
     files = {name: source + label[0].upper() + label[1:] + target for name, (source, label, target) in EDGES.items()}
-    return {name: read(name, "id") for name in VERTICES} | {name: read(own, "src", "dst") for name, own in files.items()}
+    return {name: read(name, "id") for name in VERTICES} | {
+        name: read(own, "src", "dst") for name, own in files.items()
+    }
 
 
 def graph_of(frames):
-    return Graph.from_tables({name: frames[name] for name in VERTICES}, {key: frames[name] for name, key in EDGES.items()})
+    return Graph.from_tables(
+        {name: frames[name] for name in VERTICES}, {key: frames[name] for name, key in EDGES.items()}
+    )
 
 
 def comparable(rows):
@@ -87,13 +91,17 @@ def _three_hops(table, starts, near="src", far="dst", step="e.ts > h.ts"):
         f"FROM h{n - 1} h JOIN {table} e ON e.{near} = h.v AND {step} AND e.ts <> h.ts1)"
         for n in (2, 3)
     )
-    return ", ".join([first, *later, "hops AS (SELECT * FROM h1 UNION ALL SELECT * FROM h2 UNION ALL SELECT * FROM h3)"])
+    return ", ".join(
+        [first, *later, "hops AS (SELECT * FROM h1 UNION ALL SELECT * FROM h2 UNION ALL SELECT * FROM h3)"]
+    )
 
 
 def _levels(table):
     """`reached` has each vertex that is so many edges from `$id`."""
     levels = [f"l1 AS (SELECT DISTINCT dst FROM {table} WHERE src = $id)"]
-    levels += [f"l{n + 1} AS (SELECT DISTINCT dst FROM {table} WHERE src IN (SELECT dst FROM l{n}))" for n in range(1, _LEVELS)]
+    levels += [
+        f"l{n + 1} AS (SELECT DISTINCT dst FROM {table} WHERE src IN (SELECT dst FROM l{n}))" for n in range(1, _LEVELS)
+    ]
     every = " UNION ALL ".join(f"SELECT dst, {n} AS n FROM l{n}" for n in range(1, _LEVELS + 1))
     return ", ".join([*levels, f"reached AS ({every})"])
 

@@ -56,7 +56,9 @@ AGGREGATES |= {"min": lambda values: min(values, default=None), "max": lambda va
 
 def _steps(data, at, hop):
     for edge in (own for own in data.edges if hop.label in (None, own["label"])):
-        ways = {(edge["src"], edge["dst"])} | (set() if hop.directed and data.directed else {(edge["dst"], edge["src"])})
+        ways = {(edge["src"], edge["dst"])} | (
+            set() if hop.directed and data.directed else {(edge["dst"], edge["src"])}
+        )
         yield from ((edge, far) for near, far in ways if near == at)
 
 
@@ -117,7 +119,10 @@ class Generator:
             whole = f"{one.text} <> {other.text}"
             return Part(whole if self.plain else whole.replace(".id", ""), _strictly(operator.ne, one, other))
         if choice < 0.25 and vertices:
-            ids, id_ = rng.sample(list(self.data.vertices), min(3, len(self.data.vertices))), _property(rng.choice(vertices), "id")
+            ids, id_ = (
+                rng.sample(list(self.data.vertices), min(3, len(self.data.vertices))),
+                _property(rng.choice(vertices), "id"),
+            )
             return Part(f"{id_.text} IN {ids}", _strictly(ids.__contains__, id_))
         if choice < 0.45 and vertices and depth < 2:
             return self.subquery(depth)
@@ -135,7 +140,9 @@ class Generator:
         if choice < 0.3:
             return Part(f"COUNT {{ {inner.text} }} > 1", lambda row: len(inner.meaning([row])) > 1)
         wanted = choice < 0.6
-        return Part(f"{'NOT ' * (not wanted)}EXISTS {{ {inner.text} }}", lambda row: bool(inner.meaning([row])) == wanted)
+        return Part(
+            f"{'NOT ' * (not wanted)}EXISTS {{ {inner.text} }}", lambda row: bool(inner.meaning([row])) == wanted
+        )
 
     def pattern(self, small):
         rng, known = self.rng, self.of_kind("vertex")
@@ -169,7 +176,11 @@ class Generator:
 
         if self.plain:
             texts += [f"{one.name}.n <> {other.name}.n" for one, other in combinations(hops, 2)]
-            texts += [f"{name}.kind = '{own}'" for name, own in (*labels.items(), *((hop.name, hop.label) for hop in hops)) if own]
+            texts += [
+                f"{name}.kind = '{own}'"
+                for name, own in (*labels.items(), *((hop.name, hop.label) for hop in hops))
+                if own
+            ]
 
         def meaning(rows):
             found = []
@@ -187,7 +198,10 @@ class Generator:
         """Sometimes, conditions that put all the edges soon after the first."""
         first, *others = (_property(name, "w") for name in edges)
         return [
-            Part(f"{first.text} <= {own.text} AND {own.text} <= {first.text} + 2", _strictly(lambda a, b: a <= b <= a + 2, first, own))
+            Part(
+                f"{first.text} <= {own.text} AND {own.text} <= {first.text} + 2",
+                _strictly(lambda a, b: a <= b <= a + 2, first, own),
+            )
             for own in others * (self.rng.random() < 0.2)
         ]
 
@@ -230,7 +244,8 @@ class Generator:
                 key = tuple(_identity(own.meaning(row)) for own in keys.values()) if totals or distinct else number
                 groups.setdefault(key, []).append(row)
             found = [
-                {name: own.meaning(group[0]) for name, own in keys.items()} | {name: own.meaning(group) for name, own in totals.items()}
+                {name: own.meaning(group[0]) for name, own in keys.items()}
+                | {name: own.meaning(group) for name, own in totals.items()}
                 for group in groups.values()
             ]
             return [row for row in found if not tested or (row[tested] or 0) >= least]

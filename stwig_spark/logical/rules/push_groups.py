@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -202,8 +203,16 @@ def _pushed(group: GroupBy) -> Node:
     is_final = is_direct and read == by_keys and _has_whole_elements(group, leaves[0].match)
     is_witness = all(map(_ignores_repeats, group.measures))
     weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final) for leaf in leaves}
-    measures = tuple(Measure(own.name, "", sql or "") for own, sql in zip(group.measures, merged))
+    measures = tuple(
+        Measure(own.name, "", sql, alone=_alone(sql)) for own, sql in zip(group.measures, filter(None, merged))
+    )
     return GroupBy(_replaced(group.child, weighted), group.keys, measures)
+
+
+def _alone(merged: str) -> str | None:
+    """Of one whose distinct vertices are settled."""
+    found = re.sub(r"\b(sum|min|max)\(", "(", re.sub(r"count\(DISTINCT `\w+_part`\) \+ ", "", merged))
+    return None if re.search(r"DISTINCT|_by\(", found) else found
 
 
 def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:

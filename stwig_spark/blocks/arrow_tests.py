@@ -19,10 +19,14 @@ _FUNCTIONS = {LESS: "less", EQUAL: "equal", GREATER: "greater", LESS | GREATER: 
 _FUNCTIONS |= {LESS | EQUAL: "less_equal", GREATER | EQUAL: "greater_equal"}
 
 
+class NotForArrow(Exception):
+    """Spark must do this, for the reason given."""
+
+
 def _values(rows: pa.Table, column: int) -> pa.ChunkedArray:
     values = rows[column_name(column)]
-    if pa.types.is_string(values.type):
-        return values.cast(pa.binary())
+    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+        return values.cast(pa.binary() if pa.types.is_string(values.type) else pa.large_binary())
     return values if pa.types.is_floating(values.type) else exact_values(values)
 
 
@@ -73,6 +77,12 @@ class IsNull:
 
     def may_hold(self, extremes: Extremes) -> bool:
         return True
+
+
+@dataclass(frozen=True)
+class IsNan(IsNull):
+    def on(self, rows: pa.Table) -> Any:
+        return pc.is_nan(rows[column_name(self.column)]).fill_null(False)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""From a selection to the test that Arrow makes for it, where that is sure to give Spark's answer."""
+"""From a pushed-down filter to the test that Arrow makes for it, where that is sure to give Spark's answer."""
 
 from __future__ import annotations
 
@@ -7,20 +7,19 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from math import floor
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 from sqlglot import exp
 
+from stwig_spark.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, NotForArrow, OneOf, Test
 from stwig_spark.blocks.summary import exact_values
 from stwig_spark.failures import is_from_spark
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
-from stwig_spark.lazy.arrow_tests import Compare, IsNull, Joined, Not, OneOf, Test
-from stwig_spark.lazy.parquet import NotForArrow
-from stwig_spark.lazy.selections import Among, Selection
 from stwig_spark.logical.comparisons import ACCEPTS, is_plain_text
 from stwig_spark.logical.conjuncts import Conjunct
+from stwig_spark.logical.filters import PushedFilter
 from stwig_spark.logical.linear import literal
 from stwig_spark.physical.query import mirrored
 from stwig_spark.runtime.sessions import as_arrow
@@ -35,30 +34,29 @@ class _Moment(str):
     """SQL for a constant date or timestamp."""
 
 
+class _Instant(NamedTuple):
+    microseconds: int
+
+
 @dataclass(frozen=True)
 class ArrowConditions:
     spark: Any
     fields: t.StructType
 
-    def of(self, selection: Selection) -> Test | None:
-        """None takes every row. Raises `NotForArrow`."""
-        parts = list(map(self._among, selection.among))
-        for conjunct in selection.filter.conjuncts if selection.filter else ():
+    def of(self, pushed: PushedFilter) -> Test:
+        """Raises `NotForArrow`."""
+        parts = []
+        for conjunct in pushed.conjuncts:
             try:
                 parts.append(self._conjunct(conjunct))
             except NotForArrow:
                 raise NotForArrow(f"only Spark can evaluate {conjunct.text}") from None
-        for column, value, text in selection.filter.equalities if selection.filter else ():
+        for column, value, text in pushed.equalities:
             try:
                 parts.append(self._compared(column, EQUAL, value))
             except NotForArrow:
                 raise NotForArrow(f"only Spark can evaluate {text}") from None
-        return Joined(tuple(parts)) if parts else None
-
-    def _among(self, among: Among) -> Test:
-        if among.as_text or among.in_list:
-            raise NotForArrow("the labels are neither plain text nor integers")
-        return OneOf(among.column, tuple(own.encode() if isinstance(own, str) else own for own in among.values))
+        return Joined(tuple(parts))
 
     def _conjunct(self, conjunct: Conjunct) -> Test:
         tree = conjunct.tree
@@ -88,6 +86,8 @@ class ArrowConditions:
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):
             test = IsNull(self._column(node.this))
             return Not(test) if node.args.get("negate") else test
+        if type(node).__name__ == "IsNan" and isinstance(self.fields[self._column(node.this)].dataType, t.DoubleType):
+            return IsNan(self._column(node.this))
         if isinstance(node, exp.Between) and not node.args.get("symmetric"):
             sides = ((GREATER | EQUAL, node.args["low"]), (LESS | EQUAL, node.args["high"]))
             return Joined(tuple(self._compared(self._column(node.this), way, _constant(end)) for way, end in sides))
@@ -108,6 +108,8 @@ class ArrowConditions:
 
     def _compared(self, column: int, accepts: int, value: Any) -> Test:
         kind = self.fields[column].dataType
+        if isinstance(kind, t.TimestampType) and isinstance(value, _Instant):
+            return Compare(column, accepts, value.microseconds)
         if isinstance(kind, _TIMES) and isinstance(value, str):
             return Compare(column, accepts, self._moment(value, kind))
         if is_plain_text(kind) and type(value) is str and value.isprintable():
@@ -152,6 +154,11 @@ def _constant(node: exp.Expression) -> Any:
     # Up to 15 digits, a decimal has one nearest double however it is converted.
     if (text := literal(node)) and re.fullmatch(r"-?(\d{1,18}|[\d.]{1,15})", text):
         return Decimal(text)
+    is_instant = (
+        isinstance(node, exp.Anonymous) and node.name.lower() == "timestamp_micros" and len(node.expressions) == 1
+    )
+    if is_instant and re.fullmatch(r"-?\d{1,18}", text := literal(node.expressions[0]) or ""):
+        return _Instant(int(text or 0))
     if isinstance(node, exp.Boolean) or node.is_string:
         return node.this
     if isinstance(node, exp.Cast) and node.this.is_string and re.fullmatch(f"{_DATE}({_CLOCK})?", node.this.name):
