@@ -56,6 +56,7 @@ test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest -q -m portable --spark connect -k "$(CONNECT_TESTS)"
 
 bench: .venv-peers/installed
+	.venv-peers/bin/python -m pip install -q raphtory
 	.venv-peers/bin/python -m benchmarks $(SUITES)
 
 bench-quick: .venv-peers/installed
@@ -63,7 +64,7 @@ bench-quick: .venv-peers/installed
 
 fuzz: .venv/installed
 	.venv/bin/python -m pip install -q atheris
-	for parser in pattern motif graph manifest; do \
+	for parser in pattern query motif graph manifest; do \
 	    .venv/bin/python -m tests.fuzz $$parser -max_total_time=60 || exit 1; done
 
 # These JVMs live too briefly to gain from the optimising compiler, and nothing in them is timed.

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+import pyarrow.parquet as pq
+
 from benchmarks.questions import LIMIT, Question, listing_answer
 from benchmarks.sheet import agreed
 from benchmarks.timing import Timing, once, settled
@@ -20,6 +22,7 @@ from tests.support import sparks
 CUT_OFF_SECONDS = 60
 _LEAST_SECONDS_PER_FORM = 10
 _GRACE_SECONDS = 2  # for a peer that stops itself, and so need not be loaded again
+_LADYBUG_TYPES = {"int32": "INT32", "int64": "INT64", "string": "STRING", "timestamp": "TIMESTAMP"}
 Tables = Mapping[str, Path]  # Parquet files
 Ask = Callable[[Question], Any]
 Load = Callable[[Tables], Ask]
@@ -32,6 +35,8 @@ class FromFiles(str):
 
 
 def _answer(question: Question, rows: Sequence[Sequence[int]]) -> Any:
+    if question.whole:
+        return [tuple(row) for row in rows]
     if question.landmarks:
         return tuple(map(int, rows[0]))
     return listing_answer(rows) if question.listed else rows[0][0]
@@ -95,7 +100,7 @@ def _duckdb(folder: str, loads: bool) -> Iterator[Load]:
     import duckdb
 
     database = duckdb.connect(config={"threads": CORES, "memory_limit": f"{MEMORY_GIB}GiB", "temp_directory": folder})
-    database.execute("SET enable_progress_bar = false")
+    database.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
 
     def load(tables: Tables) -> Ask:
         for name, path in tables.items():
@@ -117,8 +122,12 @@ def _ladybug(folder: str, loads: bool) -> Iterator[Load]:
     connection.execute("CALL var_length_extend_max_depth=200")
 
     def load(tables: Tables) -> Ask:
-        connection.execute("CREATE NODE TABLE v(id INT64 PRIMARY KEY, label INT32)")
-        connection.execute("CREATE REL TABLE e(FROM v TO v)")
+        vertices, edges = (
+            [f"{own.name} {_LADYBUG_TYPES[str(own.type).split('[')[0]]}" for own in pq.read_schema(tables[name])]
+            for name in ("v", "e")
+        )
+        connection.execute(f"CREATE NODE TABLE v({', '.join(vertices)}, PRIMARY KEY(id))")
+        connection.execute(f"CREATE REL TABLE e({', '.join(['FROM v TO v', *edges[2:]])})")
         for name in ("v", "e"):
             connection.execute(f"COPY {name} FROM {str(tables[name])!r}")
         return ask

@@ -22,6 +22,7 @@ class Question:
     listed: tuple[str, ...] = ()
     summary: str = ""  # an aggregate of the motif's rows, which is then the answer
     every_column: bool = False
+    whole: bool = False  # the answer is then all of the rows
     landmarks: tuple[int, ...] = ()  # `summary` is then several aggregates of the distances `d` from these
     stages: tuple[tuple[str, str], ...] = ()  # tables that `sql` reads, each with its query; making them is timed
 

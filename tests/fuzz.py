@@ -6,19 +6,26 @@ Only our own errors may come out.
 import json
 import sys
 import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["stwig_spark.pattern", "stwig_spark.store.manifest", "lark"]):
+with atheris.instrument_imports(
+    include=["stwig_spark.pattern", "stwig_spark.cypher", "stwig_spark.store.manifest", "lark"]
+):
     from stwig_spark import Pattern, StwigError
+    from stwig_spark.cypher import binding  # noqa: F401
     from stwig_spark.pattern import expansion, motif, sources
     from stwig_spark.store import manifest
 
 import pyarrow as pa
 
+from stwig_spark.logical.printing import plan_lines
+from stwig_spark.logical.rules import optimise
 from stwig_spark.reading import records
+from tests.support.plans import queried
 
 STORED = next(Path(__file__).parent.glob("fixtures/format-1/store/commits/*/final-*/part-*")).read_text()
 
@@ -27,6 +34,12 @@ def pattern(text):
     parsed = Pattern.parse(text)
     (expansion.as_groups if expansion.obstacle_to_expanding(parsed) else expansion.expand)(parsed)
     assert Pattern.parse(str(parsed)) == parsed
+
+
+def query(text):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        list(plan_lines(optimise(queried(text, p=[1, 2]))))
 
 
 def graph(text):
@@ -52,6 +65,14 @@ PARSERS = {
         pattern,
         "(a:X|`y z` {k: 'v', d: DATE '2026-01-01', n: -1.5e3})-[p:Y*1..2]->()<--(c {m: 0.5})"
         "((x)-[t WHERE prev(t).w < t.w]->(y)){2,}(e WHERE e.k IN (1))-->+(f); !(c)--(:Z)",
+    ),
+    "query": (
+        query,
+        "MATCH p = (a:X|Y {w: 1})-[t*1..2 WHERE prev(t).w < t.w]->(b), (b)<-[s]-(c) WHERE a.id IN $p AND NOT (a)--(c) "
+        "OPTIONAL MATCH q = shortestPath((c)-[*]-(d)) UNWIND [x IN nodes(p) WHERE x.w > 0.5 | x {.w}] AS m "
+        "WITH DISTINCT a, count(DISTINCT s) AS n, collect(m)[..1] AS l ORDER BY n DESC SKIP 1 LIMIT 2 WHERE n > 1 "
+        "RETURN CASE WHEN EXISTS { (a)-->(e) } THEN date('2026-01-01') + duration({days: n}) END AS x, "
+        "reduce(z = '', y IN l | z + y.w) AS y UNION RETURN null AS x, toString(1 / 2) AS y",
     ),
     "motif": (motif.parse_motif, "(a)-[e*2]->(b); (b)<-[f]->(c); !(a)-[]-(); (d)"),
     "graph": (graph, "t 2 1\nv 0 1 1\nv 1 2 1\ne 0 1 0\n"),

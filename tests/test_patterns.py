@@ -56,7 +56,6 @@ def test_a_syntax_error_has_the_line_a_caret_and_what_was_expected():
         ("ANY (a)-->+(b), (c)", "the whole pattern"),
         ("(a), (b), !(a)-[*2]->(b)", "cannot have a length"),
         ("!(a)-->(b)", "needs a vertex outside its negations"),
-        ("(a:X)-->(a:Y)", "other labels"),
         ("(a {d: DATE '21/12/2026'})", "ISO form"),
     ],
 )

@@ -5,6 +5,7 @@ import pytest
 
 from stwig_spark import Graph, Pattern
 from stwig_spark.settings import Settings
+from tests.support import finbench
 from tests.support.graphs import rows
 from tests.support.local import LocalGraph
 from tests.support.published import answers, ring
@@ -45,6 +46,46 @@ def test_lsqb(spark, data, size):
     with Graph.read(spark, data / "lsqb" / size) as graph:
         found = [graph.count(row["pattern"], mode="homomorphic", where=row["where"] or None) for row in expected]
     assert found == [int(row[size]) for row in expected]
+
+
+_MESSAGES = "MATCH (:Tag)<-[:hasTag]-(m:Post|Comment)-[:hasCreator]->(:Person)"
+LSQB_Q7 = (
+    f"{_MESSAGES} OPTIONAL MATCH (m)<-[:likes]-(:Person) OPTIONAL MATCH (m)<-[:replyOf]-(:Comment) RETURN count(*)"
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", ["example", "sf0.1"])
+def test_lsqb_in_cypher(spark, data, size):
+    """The published counts let two edges be the same, so each path is a MATCH of its own."""
+    expected = {LSQB_Q7: 11} if size == "example" else {}
+    for row in (row for row in answers("lsqb") if row[size]):
+        parts = row["pattern"].split(", ")
+        tests = [
+            *(f"NOT {own[1:]}" for own in parts if own[0] == "!"),
+            *filter(None, [row["where"].replace(".id", "")]),
+        ]
+        clauses = " ".join(f"MATCH {own}" for own in parts if own[0] != "!")
+        expected[f"{clauses} WHERE {' AND '.join(tests) or 'true'} RETURN count(*)"] = int(row[size])
+    with Graph.read(spark, data / "lsqb" / size) as graph:
+        assert {text: graph.query(text).first()[0] for text in expected} == expected
+    assert len(expected) == (9 if size == "example" else 3)
+
+
+@pytest.mark.peers
+@pytest.mark.filterwarnings("ignore:left out 173 edges")
+def test_finbench_equals_sql_in_duckdb(spark, data):
+    duckdb, tables = pytest.importorskip("duckdb"), finbench.tables()
+    with duckdb.connect(config={"TimeZone": "UTC"}) as database:
+        for name, own in tables.items():
+            database.from_arrow(own).create(name)
+        expected = {
+            number: finbench.comparable(database.sql(own.sql).fetchall()) for number, own in finbench.READS.items()
+        }
+    with finbench.graph_of({name: spark.createDataFrame(own) for name, own in tables.items()}) as graph:
+        found = {number: graph.query(own.cypher, own.params).collect() for number, own in finbench.READS.items()}
+    assert {number: finbench.comparable(own) for number, own in found.items()} == expected
+    assert len(found) == 12 and all(own and not {"0", "-1"} & set(own[0]) for own in expected.values())
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from tests.support.query_cases import counted, query_case, query_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
+ALL = rules.RULES
 FIRST = int(os.environ.get("STWIG_FIRST_EXAMPLE", 0))
 
 
@@ -31,8 +32,8 @@ def test_queries_equal_brute_force_with_and_without_the_rules(spark, sample, mon
     with graph_on_driver(*data_tables(spark, data), directed=data.directed, settings=settings) as graph:
         for case in cases:
             check(graph, case)
-        monkeypatch.setattr(rules, "RULES", rules.REQUIRED)
-        for case in cases[:2]:
+        for case, chance in zip(cases, (0, 0.7)):
+            monkeypatch.setattr(rules, "RULES", [own for own in ALL if own in rules.REQUIRED or rng.random() < chance])
             check(graph, case)
 
 

@@ -85,7 +85,8 @@ def _timely(*names):
 
 def _three_hops(table, starts, near="src", far="dst", step="e.ts > h.ts"):
     """`hops` has the last edge of each path of 1 to 3, with its length and its vertices so far."""
-    first = f"h1 AS (SELECT e.*, e.{far} AS v, 1 AS n, concat(e.{near}, ' ', e.{far}) AS trace, e.ts AS ts1 FROM {table} e WHERE e.{near} IN ({starts}))"
+    first = f"""h1 AS (SELECT e.*, e.{far} AS v, 1 AS n, concat(e.{near}, ' ', e.{far}) AS trace, e.ts AS ts1
+                       FROM {table} e WHERE e.{near} IN ({starts}))"""
     later = (
         f"h{n} AS (SELECT e.*, e.{far} AS v, {n} AS n, concat(h.trace, ' ', e.{far}) AS trace, h.ts1 "
         f"FROM h{n - 1} h JOIN {table} e ON e.{near} = h.v AND {step} AND e.ts <> h.ts1)"
@@ -118,6 +119,7 @@ def _summed(name, pattern, kept):
     return f"OPTIONAL MATCH {pattern} WHERE {_in('e')} AND e.amount > $threshold WITH {kept}, sum(e.amount) AS {name}"
 
 
+_DEPOSITED = "SELECT dst FROM deposits WHERE src = $id"
 _OWNED = "SELECT dst FROM own WHERE src = $id"
 READS = {
     1: Read(
@@ -131,7 +133,8 @@ READS = {
         {"id": 4648559240376485622},
     ),
     2: Read(
-        f"""MATCH (:Person {{id: $id}})-[:own]->(:Account)<-[t:transfer*1..3 WHERE {_in("t")} AND prev(t).ts > t.ts]-(other),
+        f"""MATCH (:Person {{id: $id}})-[:own]->(:Account)
+              <-[t:transfer*1..3 WHERE {_in("t")} AND prev(t).ts > t.ts]-(other),
                   (other)<-[d:deposit]-(loan:Loan) WHERE {_in("d")}
             WITH DISTINCT other, loan
             RETURN other.id AS other, sum(loan.loanAmount) AS amount, sum(loan.balance) AS balance ORDER BY other""",
@@ -142,9 +145,11 @@ READS = {
         {"id": 8796093022643},
     ),
     3: Read(
-        f"""OPTIONAL MATCH p = shortestPath((:Account {{id: $id}})-[t:transfer* WHERE {_in("t")}]->(:Account {{id: $other}}))
+        f"""OPTIONAL MATCH p =
+              shortestPath((:Account {{id: $id}})-[t:transfer* WHERE {_in("t")}]->(:Account {{id: $other}}))
             RETURN coalesce(length(p), -1) AS distance""",
-        f"WITH {_timely('transfer')}, {_levels('transfers')} SELECT coalesce(min(n), -1) FROM reached WHERE dst = $other",
+        f"""WITH {_timely("transfer")}, {_levels("transfers")}
+            SELECT coalesce(min(n), -1) FROM reached WHERE dst = $other""",
         {"id": 59672695062661119, "other": 4751579081852585664},
     ),
     4: Read(
@@ -156,8 +161,10 @@ READS = {
             RETURN other.id AS id, count(*) AS n2, sum(back.amount) AS sum2, max(back.amount) AS max2, n3, sum3, max3
             ORDER BY sum2 DESC, sum3 DESC, id""",
         f"""WITH {_timely("transfer")},
-              back AS (SELECT src AS v, count(*) n, sum(amount) s, max(amount) m FROM transfers WHERE dst = $id GROUP BY 1),
-              onward AS (SELECT dst AS v, count(*) n, sum(amount) s, max(amount) m FROM transfers WHERE src = $other GROUP BY 1)
+              back AS (SELECT src AS v, count(*) n, sum(amount) s, max(amount) m
+                FROM transfers WHERE dst = $id GROUP BY 1),
+              onward AS (SELECT dst AS v, count(*) n, sum(amount) s, max(amount) m
+                FROM transfers WHERE src = $other GROUP BY 1)
             SELECT b.v, b.n, b.s, b.m, o.n, o.s, o.m FROM back b JOIN onward o ON o.v = b.v
             WHERE EXISTS (SELECT 1 FROM transfers WHERE src = $id AND dst = $other) ORDER BY 3 DESC, 6 DESC, 1""",
         {"id": 4822510775983669361, "other": 4814910951612481643},
@@ -165,9 +172,11 @@ READS = {
     5: Read(
         f"""MATCH (:Person {{id: $id}})-[:own]->(src:Account),
                   p = (src)-[t:transfer*1..3 WHERE {_in("t")} AND prev(t).ts < t.ts]->(:Account)
-            RETURN DISTINCT length(p) AS hops, reduce(text = toString(src.id), v IN tail(nodes(p)) | text + ' ' + v.id) AS trace
+            RETURN DISTINCT length(p) AS hops,
+              reduce(text = toString(src.id), v IN tail(nodes(p)) | text + ' ' + v.id) AS trace
             ORDER BY hops DESC, trace""",
-        f"WITH {_timely('transfer')}, {_three_hops('transfers', _OWNED)} SELECT DISTINCT n, trace FROM hops ORDER BY 1 DESC, 2",
+        f"""WITH {_timely("transfer")}, {_three_hops("transfers", _OWNED)}
+            SELECT DISTINCT n, trace FROM hops ORDER BY 1 DESC, 2""",
         {"id": 17592186045204},
     ),
     6: Read(
@@ -207,7 +216,7 @@ READS = {
             RETURN dst.id AS id, round(total / loan.loanAmount, 3) AS ratio, distance ORDER BY distance DESC, id""",
         f"""WITH {_timely("transfer", "withdraw", "deposit")},
               moves AS (SELECT * FROM transfers UNION ALL SELECT * FROM withdraws),
-              {_three_hops("moves", "SELECT dst FROM deposits WHERE src = $id", step="e.amount > $threshold * h.amount")},
+              {_three_hops("moves", _DEPOSITED, step="e.amount > $threshold * h.amount")},
               inflows AS (SELECT src, dst, ts, amount, min(n) + 1 AS n FROM hops GROUP BY 1, 2, 3, 4)
             SELECT dst, round(sum(amount) / (SELECT max(loanAmount) FROM Loan WHERE id = $id), 3), min(n) FROM inflows
             GROUP BY 1 ORDER BY 3 DESC, 1""",
@@ -249,7 +258,8 @@ READS = {
         {"id": 6597069767803},
     ),
     12: Read(
-        f"""MATCH (:Person {{id: $id}})-[:own]->(:Account)-[t:transfer]->(theirs:Account)<-[:own]-(:Company) WHERE {_in("t")}
+        f"""MATCH (:Person {{id: $id}})-[:own]->(:Account)-[t:transfer]->(theirs:Account)<-[:own]-(:Company)
+            WHERE {_in("t")}
             RETURN theirs.id AS id, sum(t.amount) AS amount ORDER BY amount DESC, id""",
         f"""WITH {_timely("transfer")}
             SELECT dst, sum(amount) FROM transfers WHERE src IN ({_OWNED}) AND dst IN (SELECT dst FROM companyOwn)

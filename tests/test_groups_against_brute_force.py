@@ -1,0 +1,178 @@
+"""The sink that groups, on the `driver` runtime: every strategy, tiny batches and budgets, and runs that break."""
+
+import os
+import random
+from collections import Counter
+from dataclasses import replace
+from decimal import Decimal
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from stwig_spark import StwigError
+from stwig_spark.blocks.parallels import has_parallel_edges
+from stwig_spark.engine.actions import Question
+from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
+from stwig_spark.logical.nodes import Filter, matches, walk
+from stwig_spark.logical.outputs import outputs_of
+from stwig_spark.logical.rules import optimise
+from stwig_spark.physical.reductions import Numbering
+from stwig_spark.settings import Settings, Tuning
+from tests.support import query_cases
+from tests.support.cases import FIGURES, random_settings
+from tests.support.local import LocalGraph
+from tests.support.plans import RANGES
+from tests.support.query_cases import AGGREGATES, Hop, query_data
+
+EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 200))
+
+
+def plan_of(graph, text):
+    summary = type(RANGES)(**vars(RANGES), loops=graph.built.summary.loops)
+    catalog = replace(graph.catalog, summary=summary, is_simple=lambda way: not has_parallel_edges(graph.built, way))
+    return optimise(Question.of_query(text, catalog.schema).bind(catalog, {}))
+
+
+def partial_rows(graph, match, strategy="auto"):
+    found = run_query(graph.context_of(match), strategy)
+    return [
+        row
+        for batch in (*found.results, *(own for table in found.tables for own in table))
+        for row in batch.to_pylist()
+    ]
+
+
+def grouped_case(rng, data):
+    """A query whose keys are `id` or `n`, its aggregate, and the groups that pass."""
+    pairs = rng.choice([[(0, 1)], [(1, 0), (2, 0)], [(0, 1), (1, 2)], [(0, 1), (1, 0)], *FIGURES[:2], *FIGURES[4:7]])
+    hops = [
+        Hop(f"v{a}", f"e{at}", f"v{b}", rng.random() < 0.5, rng.choice([None, None, "X"]))
+        for at, (a, b) in enumerate(pairs)
+    ]
+    names = sorted({name for hop in hops for name in hop[:3]})
+    keys, argument = rng.sample(names, rng.randint(1, 2)), rng.choice(names)
+    function = rng.choice(
+        ["rows", "sum", "min", "max", "count", *["distinct"] * 3 * (argument[0] == "v" and argument not in keys)]
+    )
+    least, later = rng.randint(1, 3) * (function in ("rows", "count", "distinct")), hops[1:] * (rng.random() < 0.4)
+    pattern = ", ".join(
+        f"({own.near})-[{own.name}{':X' * bool(own.label)}]-{'>' * own.directed}({own.far})" for own in hops
+    )
+    where = " AND ".join(f"e0.w <= {own.name}.w <= e0.w + 2" for own in later) or "true"
+    call = {"rows": "count(*)", "distinct": f"count(DISTINCT {argument})"}.get(function, f"{function}({argument}.w)")
+    columns = [f"{name}.{'id' if name[0] == 'v' else 'n'}" for name in keys]
+    text = f"MATCH {pattern} WHERE {where} WITH {', '.join(keys)}, {call} AS x {f'WHERE x >= {least} ' * bool(least)}"
+    groups = {}
+    for row in query_cases.matches(data, hops, {}, {}):
+        times = [row[own.name]["w"] for own in (hops[0], *later)]
+        if not later or (None not in times and times[0] == min(times) >= max(times) - 2):
+            value = 1 if function == "rows" else row[argument]["id" if function == "distinct" else "w"]
+            groups.setdefault(tuple(row[name][column[3:]] for name, column in zip(keys, columns)), []).append(value)
+    reduce = AGGREGATES.get(function, len if function == "rows" else lambda values: len(set(values)))
+    totals = {key: reduce([own for own in values if own is not None]) for key, values in groups.items()}
+    expected = {key: own for key, own in totals.items() if not least or own >= least}
+    return text + f"RETURN {', '.join(columns)}, x", keys, function, least, expected
+
+
+def merged(match, rows, keys, function):
+    """As Spark would merge them."""
+    sink_keys = {(own.element, own.column): own.name for own in outputs_of(match)}
+    elements = [match.variables[name].elements[0] for name in keys]
+    columns = [sink_keys.get((at, 0 if match.is_vertex(at) else 2)) or sink_keys[at, -1] for at in elements]
+    name, groups = match.grouping.totals[0].name if match.grouping.totals else match.grouping.weight, {}
+    for row in rows:
+        groups.setdefault(tuple(row[own] for own in columns), []).append(row)
+    present = {key: [row[name] for row in own if row[name] is not None] for key, own in groups.items()}
+    if function == "distinct":
+        return {key: len(set(present[key])) + sum(row[f"{name}_settled"] for row in own) for key, own in groups.items()}
+    return {key: AGGREGATES[function if function in ("min", "max") else "sum"](own) for key, own in present.items()}
+
+
+def test_groups_equal_brute_force():
+    seen = Counter()
+    for seed in range(EXAMPLES // 2):
+        rng = random.Random(seed)
+        data, settings = query_data(rng), random_settings(rng)
+        data = replace(data, edges=data.edges[:14])
+        settings = replace(settings, task_memory=rng.choice([settings.task_memory, 4 << 10, 16 << 10]))
+        graph = LocalGraph.of_data(data, settings, batches=rng.choice([1, 1, 3]))
+        text, keys, function, least, expected = grouped_case(rng, data)
+        plan = plan_of(graph, text)
+        (match,) = matches(plan)
+        if not match.grouping or any(isinstance(node, Filter) for node in walk(plan)):
+            continue
+        for strategy in ("auto", "sliced" if match.window else "replicated", rng.choice(list(STRATEGIES))):
+            rows = partial_rows(graph.with_indexes() if strategy in INDEXED else graph, match, strategy)
+            found = merged(match, rows, keys, function)
+            assert {key: own for key, own in found.items() if not least or own >= least} == expected, (
+                seed,
+                strategy,
+                text,
+            )
+            seen.update(
+                rows=bool(expected), windows=bool(match.window and expected), injective=match.mode == "injective"
+            )
+            seen.update(settled=any(row.get(f"{own.name}_settled") for row in rows for own in match.grouping.totals))
+    assert min(seen.values()) >= EXAMPLES // 40 and len(seen) == 4, seen
+
+
+@pytest.fixture(scope="module")
+def hub():
+    """With 100,000 edges in and as many out, and a weight of 2 on each."""
+    leaves = np.arange(1, 200_001)
+    pairs = np.stack([np.where(leaves % 2, leaves, 0), np.where(leaves % 2, 0, leaves)], axis=1)
+    return LocalGraph.of_pairs(pairs, settings=Settings(partitions=2), directed=True, weights=np.full(len(leaves), 2))
+
+
+def test_independent_parts_multiply_and_make_no_row_for_each_match(hub):
+    plan = plan_of(hub, "MATCH (a)-[s]->(h)-[t]->(b) RETURN h.id, sum(s.w), sum(t.w), count(*)")
+    totals = [list(row.values())[1:] for match in matches(plan) for row in partial_rows(hub, match)]
+    assert totals == [[10**10, 2 * 10**10]] * 2
+
+
+def test_distinct_stops_at_the_first_witness(hub):
+    star = "MATCH (h)-->(a), (h)-->(b), (h)-->(c), (h)-->(d), (h)<--(e) WHERE a.id < b.id < c.id < d.id"
+    (match,) = matches(plan_of(hub, f"{star} RETURN DISTINCT h.id"))
+    assert [next(iter(row.values())) for row in partial_rows(hub, match)] == [0]
+
+
+def test_too_many_rows_in_a_group_are_refused(hub):
+    (match,) = matches(plan_of(hub, "MATCH (h)-[t]->(a), (h)-->(b), (h)-->(c), (h)-->(d), (h)-->(e) RETURN sum(t.w)"))
+    with pytest.raises(StwigError, match="over 2\\^61 rows"):
+        partial_rows(hub, match)
+
+
+@pytest.mark.parametrize(("strategy", "seconds"), [("auto", 60), ("auto", -1), ("replicated", 60)])
+def test_groups_that_are_too_small_never_leave_the_search(strategy, seconds):
+    pairs = [*product(range(3), range(10, 14)), *product(range(3, 9), [10])]
+    graph = LocalGraph.of_pairs(pairs, settings=Settings(partitions=2, tuning=Tuning(driver_seconds=seconds)))
+    text = "MATCH (a)--(m)--(b) WHERE a.id < b.id WITH a, b, count(DISTINCT m) AS n WHERE n >= 4 RETURN n"
+    assert len(partial_rows(graph, *matches(plan_of(graph, text)), strategy)) == 3
+
+
+def test_groups_past_the_budget_come_in_several_parts():
+    pairs, text = list(product(range(60), range(60, 120))), "MATCH (a)-->(m)<--(b) RETURN a.id, b.id, sum(m.id)"
+    sizes = {}
+    for memory in (64 << 10, 64 << 20):
+        graph = LocalGraph.of_pairs(pairs, settings=Settings(partitions=2, task_memory=memory), directed=True)
+        rows = partial_rows(graph, *matches(plan_of(graph, text)), "stwig")
+        assert sum(row["sum_part"] for row in rows) == 60 * 59 * sum(range(60, 120))
+        sizes[memory] = len(rows)
+    assert sizes[64 << 20] <= 2 * 60 * 59 < sizes[64 << 10]
+
+
+def test_sums_are_exact_past_64_bits_and_nan_is_the_greatest():
+    groups, weights = Numbering.of([np.array([1, 1, 2])], 3), np.array([2**60, 1, 5])
+    assert groups.total(pa.array([2**62, 1, None]), weights).to_pylist() == [2**122 + 1, None]
+    wide = pa.array(
+        [Decimal("0.000000000000000001"), Decimal("12345678901234567890.5"), Decimal(1)], pa.decimal128(38, 18)
+    )
+    assert groups.total(wide, np.array([3, 1, 5])).to_pylist() == [
+        Decimal("12345678901234567890.500000000000000003"),
+        5,
+    ]
+    extreme = partial(groups.extreme, pa.array([1.0, float("nan"), None]))
+    assert (str(extreme(True).to_pylist()), extreme(False).to_pylist()) == ("[nan, None]", [1.0, None])
