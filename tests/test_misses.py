@@ -69,12 +69,15 @@ def test_a_partition_that_missed_is_in_only_one_portion_of_its_stage(tmp_path):
     assert [delivery.wanted(middle, portion).partitions for portion in delivery.portions(middle)] == [{1, 2, 3}, {0, 4}]
 
 
-def test_a_condition_is_evaluated_again_only_where_a_file_is_missing(spark, tmp_path):
+@pytest.mark.parametrize(
+    ("column", "settings"), [("abs(e.w)", {}), ("e.w", {"driver_memory": 0})], ids=["Spark", "Arrow"]
+)
+def test_a_condition_is_evaluated_again_only_where_a_file_is_missing(spark, tmp_path, column, settings):
     edges = spark.range(200).selectExpr("id AS src", "id + 1 AS dst", "id % 4 AS w")
-    with Graph(None, edges, partitions=4, local_dir=tmp_path) as graph:
-        assert graph.count("(a)-[e]->(b)", where="e.w = 1") == 50
+    with Graph(None, edges, partitions=4, local_dir=tmp_path, **settings) as graph:
+        assert graph.count("(a)-[e]->(b)", where=f"{column} = 1") == 50
         min(tmp_path.glob("*/*")).unlink()
-        assert graph.count("(a)-[e]->(b)", where="e.w = 2") == 50
+        assert graph.count("(a)-[e]->(b)", where=f"{column} = 2") == 50
         assert len(list(tmp_path.glob("*/*"))) == 4
 
 

@@ -60,7 +60,9 @@ EXAMPLES = {
         (list("bda"),)
     ],
     "MATCH ({id: 'c'}) ((x)-->(y)-->(z) WHERE z.risk > 1){1,2} (v) RETURN [own IN y | own.id]": [(["b"],)],
-    "MATCH ()-[t {rate: 3}]-() WITH DISTINCT t RETURN startNode(t).id, endNode(t) {.risk}": [("b", (2,))],
+    "MATCH ()-[t {rate: 3}]-() WITH DISTINCT t WITH t, endNode(t) AS v RETURN startNode(t).id, v {.risk}": [
+        ("b", (2,))
+    ],
     "UNWIND ['e', 'd', 'x'] AS id MATCH (v {id: id}) RETURN id, [(v)-[t]->() WHERE t.amount > 0|t.rate] ORDER BY id": [
         ("d", [0.5]),
         ("e", []),

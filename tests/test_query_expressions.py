@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from pyspark.sql import Row
 
-from stwig_spark import Graph, Pattern, PatternError, StwigWarning, limits
+from stwig_spark import Graph, Pattern, PatternError, limits
 from stwig_spark.engine.actions import Question
-from stwig_spark.errors import UsageError
+from stwig_spark.errors import StwigWarning, UsageError
 from tests.support import plans
 from tests.support.graphs import graph_on_driver, setting, table
 

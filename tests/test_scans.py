@@ -110,7 +110,7 @@ def test_a_mistake_is_reported_by_its_key(tmp_path, old, new, message):
 
 
 def test_the_commented_example_is_valid():
-    assert len(read_scan(str(ROOT / "conf" / "scan.toml")).patterns) == 2
+    assert len(read_scan(str(ROOT / "conf" / "scan.toml")).patterns) == 3
 
 
 @pytest.mark.slow

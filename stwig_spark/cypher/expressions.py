@@ -320,9 +320,10 @@ def _folded(source: Value, initial: Value, total: Value, item: Value, step: Valu
     elif total.kind == "integer":
         initial, step = (widened(replace(own, type=replace(total.type, narrow=True))) for own in (initial, step))
     else:
-        # One step that is never taken shows Spark the type.
+        # Branches that are never taken show Spark the type of each to the other.
         once_more = f"transform({source}, {item} -> get(transform(array({initial}), {total} -> {step}), 0))"
         initial = Value(f"CASE WHEN false THEN get({once_more}, 0) ELSE {initial} END", total.type)
+        step = Value(f"CASE WHEN false THEN {total} ELSE {step} END", total.type)
     return Value(
         f"aggregate({source}, {initial}, ({total}, {item}) -> {step})",
         replace(total.type, narrow=False) if total.kind == "integer" else total.type,

@@ -177,6 +177,7 @@ def converted(value: Value, to: Type) -> Value:
         kind = value.kind if value.kind in dict(to.fields) else "decimal"
 
         def wrapped(own: Value) -> Value:
+            own = Value(f"CAST({own} AS BIGINT)", types.INTEGER) if own.kind == "integer" else own
             fields = {name: converted(own, held) if name == kind else "NULL" for name, held in to.fields}
             return unless_null(Value(struct_sql(fields), to), own)
 

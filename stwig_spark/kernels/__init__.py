@@ -16,6 +16,7 @@ _MODULES = (
     "expansion",
     "neighbourhoods",
     "walking",
+    "sliding",
     "path_lists",
     "paths",
     "breadth_first",

@@ -19,7 +19,7 @@ import pyarrow as pa
 from stwig_spark.blocks.arrays import writable
 from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.physical.reductions import Numbering, codes_of, too_many
-from stwig_spark.physical.sinks import Budget, Matches, Output, Rows, SearchTask, Sink
+from stwig_spark.physical.sinks import Budget, Matches, Output, Rows, SearchTask, Sink, Tallies
 
 _BYTES_PER_WAITING_ROW = 256  # while a run is grouped
 _WORTHWHILE_MERGE, _ROWS_BEFORE_JUDGING = 0.7, 16  # the latter in batches
@@ -97,15 +97,31 @@ class Aggregates(Sink):
 
     def drain(self, task: SearchTask, budget: Budget) -> Iterator[pa.RecordBatch]:
         room, blocks = budget.workspace().budget // 8, map(self.take, task.run(budget))
-        if task.leader in self.runs_by:
+        keys, counted = {own.element for own in self.keys}, {own.element for own in self._counted}
+        only_counts = len(self._counted) == len(self.reductions)
+        if only_counts and (tallies := task.tallies(keys, counted, budget)):
+            yield from _gathered(filter(len, map(self._tallied, tallies)), budget.batch_rows, room)
+        elif task.leader in self.runs_by:
             runs = _in_whole_runs(blocks, task.leader, room // _BYTES_PER_WAITING_ROW)
             batches = (self._grouped(block, is_whole) for block, is_whole in runs)
             yield from _gathered(filter(len, batches), budget.batch_rows, room)
         else:
             yield from self._merging((self._grouped(block, False) for block in blocks), budget.batch_rows, room)
 
+    @property
+    def _counted(self) -> list[Output]:
+        return [own.argument for own in self.reductions if own.function == "distinct"]
+
+    def _tallied(self, tallies: Tallies) -> pa.RecordBatch:
+        columns = {own.name: tallies.vertices.astype(np.int64) for own in self._counted}
+        columns[self.weight] = tallies.matches.astype(np.int64)
+        # A settled vertex is decoded only for its type.
+        stand_ins = {own.element: np.zeros(len(tallies.matches), np.int32) for own in self._counted}
+        block = _Block(tallies.decoder, {**tallies.bound, **stand_ins}, columns[self.weight])
+        return self._of_groups(block, np.arange(len(tallies.matches)), columns, True)
+
     def _grouped(self, block: _Block, is_whole: bool) -> pa.RecordBatch:
-        counted = [own.argument for own in self.reductions if own.function == "distinct"]
+        counted = self._counted
         elements = dict.fromkeys(own.element for own in (*self.keys, *(() if is_whole else counted)))
         numbering = Numbering.of([block.bound[element] for element in elements], len(block.weights))
         columns: dict[str, Any] = {self.weight: numbering.counts(block.weights)}
@@ -116,13 +132,17 @@ class Aggregates(Sink):
             elif is_whole:
                 pairs = Numbering.of([numbering.groups, block.bound[argument.element]], len(block.weights))
                 columns[argument.name] = np.bincount(numbering.groups[pairs.firsts], minlength=len(numbering.firsts))
-        kept = np.ones(len(numbering.firsts), bool)
+        return self._of_groups(block, numbering.firsts, columns, is_whole)
+
+    def _of_groups(self, block: _Block, firsts: np.ndarray, columns: dict[str, Any], is_whole: bool) -> pa.RecordBatch:
+        """`firsts` has a row of the block for each group, and `columns` its totals."""
+        counted, kept = self._counted, np.ones(len(firsts), bool)
         for name, least in self.least if is_whole else ():
             kept &= columns[name] >= least
         rows = np.flatnonzero(kept)
         columns = {name: own.take(rows) for name, own in columns.items()}
         shown = (*self.keys, *counted)
-        decoded = dict(zip((own.name for own in shown), block.columns(shown, numbering.firsts[rows])))
+        decoded = dict(zip((own.name for own in shown), block.columns(shown, firsts[rows])))
         for name in (own.name for own in counted):
             columns[f"{name}_settled"] = columns.pop(name) if is_whole else np.zeros(len(rows), np.int64)
             decoded[name] = pa.nulls(len(rows), decoded[name].type) if is_whole else decoded[name]
@@ -153,8 +173,7 @@ class Aggregates(Sink):
     def merged(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
         """With one row for each key, unless Arrow cannot hash those."""
         batch = _one_batch(batches)
-        counted = [own.argument for own in self.reductions if own.function == "distinct"]
-        numbering = self._numbered(batch, counted)
+        numbering = self._numbered(batch, self._counted)
         return self._combined(batch, numbering) if numbering else batch
 
     def finished(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch | None:
@@ -165,7 +184,7 @@ class Aggregates(Sink):
         if not (numbering := self._numbered(batch, ())):
             return None
         columns = dict(zip(batch.schema.names, self._combined(batch, numbering).columns))
-        for name in (own.argument.name for own in self.reductions if own.function == "distinct"):
+        for name in (own.name for own in self._counted):
             if (codes := codes_of(batch[name])) is None:
                 return None
             firsts = Numbering.of([numbering.groups, codes], len(batch)).firsts

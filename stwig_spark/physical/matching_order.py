@@ -232,7 +232,7 @@ def good_orders(graph: JoinGraph, counting: bool, first: int | None = None, thor
     """Greedy orders that begin differently, cheapest first. The dearer the search looks, the more are tried."""
     count = len(graph.sizes)
     firsts = sorted(range(count), key=lambda v: graph.sizes[v] / (len(graph.fan_outs[v]) + 0.1))
-    firsts = firsts if first is None else [first]
+    firsts = sorted(firsts, key=lambda v: not graph.leaders >> v & 1) if first is None else [first]
     generator, least = random.Random(0), float("inf")
     best: dict[frozenset[int], tuple[float, list[int]]] = {}
     for trial in range(min(count**2, _MOST_EFFORT // count**2) if count > 6 or thorough else len(firsts)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -63,6 +63,15 @@ class Budget:
             raise OverBudget
 
 
+class Tallies(NamedTuple):
+    """Whole groups, each with its number of matches and of distinct vertices."""
+
+    decoder: Any
+    bound: Mapping[int, np.ndarray]
+    matches: np.ndarray
+    vertices: np.ndarray
+
+
 class SearchTask(ABC):
     """A share of a query's matches, not yet found."""
 
@@ -74,6 +83,10 @@ class SearchTask(ABC):
     @property
     def leader(self) -> int | None:
         """An element such that the matches with one binding of it come one after another, and from no other task."""
+        return None
+
+    def tallies(self, keys: Collection[int], counted: Collection[int], budget: Budget) -> Iterator[Tallies] | None:
+        """Its groups by the elements `keys`, if it can give them without listing the matches."""
         return None
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +12,13 @@ from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
 from stwig_spark.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query
-from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink, Tallies
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.operands import Operands, Scheduled, edge_identities
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.slices import Slice, timed_edges
+from stwig_spark.search.sliding import Slide
 
 NEVER = 2**63 - 1
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
@@ -91,6 +92,10 @@ class EdgeWalk(SearchTask):
     @property
     def leader(self) -> int | None:
         return _leader(self.query, self.sink, self.first, self.walk.gaps, self.is_only_slice)
+
+    def tallies(self, keys: Collection[int], counted: Collection[int], budget: Budget) -> Iterator[Tallies] | None:
+        slide = None if self.leader is None else Slide.of(self.walk, self.first, keys, counted)
+        return slide.tallies(self.graph, self.decoder, self.may_start, budget) if slide else None
 
     def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
         """By a hash of the start's key, modulo `shares`, so that a share can be divided again."""

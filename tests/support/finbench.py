@@ -233,7 +233,8 @@ READS = {
         f"""WITH {_timely("deposit", "repay", "transfer")}, totals AS (
               SELECT {_total("deposits", "dst")} AS deposited, {_total("repays", "src")} AS repaid,
                      {_total("transfers", "dst")} AS received, {_total("transfers", "src")} AS sent)
-            SELECT {_ratio("deposited", "repaid")}, {_ratio("deposited", "sent")}, {_ratio("received", "sent")} FROM totals""",
+            SELECT {_ratio("deposited", "repaid")}, {_ratio("deposited", "sent")}, {_ratio("received", "sent")}
+            FROM totals""",
         {"id": 4809844402031693121, "threshold": 1_000_000},
     ),
     10: Read(

@@ -64,8 +64,10 @@ class LocalGraph:
                 }
             )
 
+        last = max((edge["n"] for edge in data.edges), default=0)
+
         def batch_of(edge):
-            return max(arrival[edge["src"]], arrival[edge["dst"]], edge["n"] - len(data.edges) + batches)
+            return max(arrival[edge["src"]], arrival[edge["dst"]], edge["n"] - last + batches - 1)
 
         edge_columns = {
             "src": "src",

@@ -47,7 +47,7 @@ def push_groups(plan: Node) -> Node:
     >>> from tests.support.plans import queried, show
     >>> show(push_groups(queried("MATCH (a)-[t]->(b) RETURN b.w, count(DISTINCT a) AS senders, sum(t.w) AS paid")))
     Select b.w, senders, paid
-      GroupBy w
+      GroupBy _1
         Project b, weight_a, count_1_part, count_1_part_settled, sum_part
           Match (a)-[t]->(b)
             mode: homomorphic

@@ -18,7 +18,7 @@ def push_having(plan: Node) -> Node:
     >>> show(push_having(push_groups(plan)).child.child.child.child)
     Match (a)-[t]->(b)
       mode: homomorphic
-      sink: count, by a.id, a, b
+      sink: count, by a, b
       keeps groups with: weight_a >= 3
     """
     return rewrite(plan, _pushed)
