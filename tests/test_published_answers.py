@@ -76,7 +76,8 @@ def test_lsqb_in_cypher(spark, data, size):
 @pytest.mark.filterwarnings("ignore:left out 173 edges")
 def test_finbench_equals_sql_in_duckdb(spark, data):
     duckdb, tables = pytest.importorskip("duckdb"), finbench.tables()
-    with duckdb.connect(config={"TimeZone": "UTC"}) as database:
+    with duckdb.connect() as database:
+        database.execute("SET TimeZone = 'UTC'")
         for name, own in tables.items():
             database.from_arrow(own).create(name)
         expected = {

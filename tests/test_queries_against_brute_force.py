@@ -93,6 +93,8 @@ def test_queries_equal_ladybugs(spark, sample, tmp_path):
     connection = ladybug_with(data, tmp_path)
     tables = (table.withColumnRenamed("label", "kind") for table in data_tables(spark, data))
     with graph_on_driver(*tables) as graph:
-        for case in [query_case(rng, data, plain=True) for _ in range(10)]:
-            theirs = counted(connection.execute(case.text).get_all())
-            check(graph, case._replace(rows=theirs))
+        cases = [query_case(rng, data, plain=True) for _ in range(10)]
+        for case in cases:
+            check(graph, case)
+    # Ladybug 0.22 miscounts some of these, and brute force has settled those.
+    assert sum(counted(connection.execute(case.text).get_all()) == case.rows for case in cases) >= 8

@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.dataset as ds
 
 from benchmarks import workloads
@@ -18,14 +19,15 @@ from stwig_spark import Graph
 _OURS = "`query`"
 _SUMMARY = ("count(*)", "sum(n)")
 _CUT_OFF_SECONDS = 180
-_COLUMNS = {"v": ["id"], "e": ["src", "dst", "ts"]}
+_INSTANT = ds.field("ts").cast("timestamp[us]").cast(pa.timestamp("us", "UTC"))
+_COLUMNS = {"v": ["id"], "e": {"src": ds.field("src"), "dst": ds.field("dst"), "ts": _INSTANT}}
 _NEXT_DAY = "PARTITION BY dst ORDER BY micros RANGE BETWEEN CURRENT ROW AND 86399999999 FOLLOWING"
 # `micros` and `distinct` are each engine's own words for a time as a number and for distinct values in a window.
 _DIALECTS = {
     "Spark SQL": {"micros": "unix_micros(ts)", "distinct": f"size(collect_set(src) OVER ({_NEXT_DAY}))"},
     "DuckDB": {"micros": "epoch_us(ts)", "distinct": f"count(DISTINCT src) OVER ({_NEXT_DAY})"},
 }
-# The SQL keeps only the receivers with ten payments in some day, and the pairs with three accounts between them.
+# The SQL keeps only the receivers with ten payments in some day, and the pairs with several accounts between.
 _QUESTIONS = {
     "at least 10 senders within some 24 hours": (
         """MATCH (b)<-[first]-() MATCH (b)<-[t]-(a) WHERE first.ts <= t.ts < first.ts + duration('PT24H')
@@ -37,15 +39,22 @@ _QUESTIONS = {
                       WHERE dst IN (SELECT dst FROM spans WHERE span < 86400000000))
            SELECT dst, max(n) AS n FROM days WHERE n >= 10 GROUP BY 1""",
     ),
-    "scattered over at least 3 accounts, each passing it on to one within 3 days": (
-        """MATCH (a)-[s]->(m)-[t]->(b) WHERE s.ts < t.ts <= s.ts + duration('P3D') AND a <> b
-           WITH a, b, count(DISTINCT m) AS n WHERE n >= 3 RETURN a.id AS source, b.id AS sink, n""",
+    "scattered over at least 3 accounts and gathered again, within 3 days": (
+        """MATCH (a)-[first]->() MATCH (a)-[s]->(m)-[t]->(b)
+           WHERE first.ts <= s.ts AND s.ts < t.ts <= first.ts + duration('P3D') AND a <> b
+           WITH a, first, b, count(DISTINCT m) AS mules WHERE mules >= 3
+           RETURN a.id AS source, b.id AS collector, max(mules) AS n""",
         """WITH timed AS (SELECT src, dst, {micros} AS micros, floor({micros} / 259200000000) AS slot FROM e),
-             twice AS (SELECT src, dst, micros, slot + later AS slot FROM timed, (VALUES (0), (1)) slots(later))
-           SELECT s.src, t.dst, count(DISTINCT s.dst) AS n
-           FROM twice s JOIN timed t ON s.dst = t.src AND s.slot = t.slot
-           WHERE s.micros < t.micros AND t.micros <= s.micros + 259200000000 AND s.src <> t.dst
-           GROUP BY 1, 2 HAVING count(DISTINCT s.dst) >= 3""",
+             twice AS (SELECT src, dst, micros, slot + later AS slot FROM timed, (VALUES (0), (1)) slots(later)),
+             hops AS (SELECT s.src AS a, s.dst AS m, t.dst AS b, s.micros AS sent, t.micros AS gathered
+                      FROM twice s JOIN timed t ON s.dst = t.src AND s.slot = t.slot
+                      WHERE s.micros < t.micros AND t.micros <= s.micros + 259200000000 AND s.src <> t.dst),
+             spread AS (SELECT * FROM (SELECT *, min(m) OVER pair AS least, max(m) OVER pair AS most FROM hops
+                                       WINDOW pair AS (PARTITION BY a, b)) WHERE least < most),
+             spans AS (SELECT x.a, x.b, count(DISTINCT y.m) AS n
+                       FROM (SELECT DISTINCT a, b, sent FROM spread) x JOIN spread y ON x.a = y.a AND x.b = y.b
+                       WHERE x.sent <= y.sent AND y.gathered <= x.sent + 259200000000 GROUP BY x.a, x.b, x.sent)
+           SELECT a, b, max(n) AS n FROM spans WHERE n >= 3 GROUP BY 1, 2""",
     ),
 }
 

@@ -190,7 +190,7 @@ class SourceWalk:
         columns = self._columns(marking.relaxed(self.query), MARKING, False)
         key_bytes = self._row_bytes(columns)
         is_much = profile.edges * row_bytes > tuning.rescan_cost * self.survey.scans[False].size
-        if not is_much or not marking.marking_pays(self.sink, profile.edges, key_bytes, row_bytes, tuning):
+        if not is_much or not marking.marking_pays(self.query, self.sink, profile.edges, key_bytes, row_bytes, tuning):
             return None
         slices = self._cut(profile, key_bytes)
         keys = self._edge_intake(columns, slices, None)

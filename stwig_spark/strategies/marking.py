@@ -47,8 +47,10 @@ def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) ->
     return sources ^ targets << 21 ^ targets >> 43 ^ times << 42 ^ times >> 22
 
 
-def marking_pays(sink: Sink, edges: int, key_bytes: float, row_bytes: float, tuning: Tuning) -> bool:
-    """Under a limit the search itself stops early, which marking cannot."""
+def marking_pays(query: Query, sink: Sink, edges: int, key_bytes: float, row_bytes: float, tuning: Tuning) -> bool:
+    """Under a limit the search itself stops early, which marking cannot. Most edges are in a tree that is grouped."""
+    if sink.kept is not None and not query.paths and len(query.edges) < len(query.vertices):
+        return False
     return sink.limit is None and edges >= tuning.marked_edges and row_bytes > tuning.marking_gain * key_bytes
 
 

@@ -103,7 +103,7 @@ def _profile(context: Context, bindings: Bindings) -> Profile:
 def _marks(context: Context, bindings: Bindings, profile: Profile, row_bytes: float) -> Marks | None:
     keys_only = replace(Load.of(marking.relaxed(context.query), MARKING), recorded=0)
     key_bytes = _row_bytes(context, keys_only)
-    if not marking.marking_pays(context.sink, profile.edges, key_bytes, row_bytes, context.tuning):
+    if not marking.marking_pays(context.query, context.sink, profile.edges, key_bytes, row_bytes, context.tuning):
         return None
     slices = _cut(context, profile, key_bytes)
     keys = _sender(context, bindings, keys_only, slices)
