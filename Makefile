@@ -15,7 +15,7 @@ test: .venv/installed
 	.venv/bin/python $(PYTEST)
 
 test-slow: .venv/installed
-	.venv/bin/python $(PYTEST) -m slow
+	.venv/bin/python $(PYTEST) -m slow -k "$(TESTS)"
 
 lint: .venv/with-lint
 	.venv/bin/ruff check .
@@ -37,7 +37,8 @@ test-cluster-brief: .venv/installed
 # The kernels check no index themselves, so a wrong one could otherwise pass unseen.
 test-bounds: .venv/installed
 	NUMBA_BOUNDSCHECK=1 .venv/bin/python -m pytest -q tests/test_against_brute_force.py \
-	    tests/test_paths_against_brute_force.py -k "rows_and_counts or larger or pruned"
+	    tests/test_paths_against_brute_force.py tests/test_groups_against_brute_force.py \
+	    -k "rows_and_counts or larger or pruned or test_groups_equal or sliding"
 
 test-install: .venv/with-notebook
 	.venv/bin/python $(PYTEST) -m install -k "$(TESTS)"

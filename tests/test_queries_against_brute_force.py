@@ -2,6 +2,8 @@
 
 import os
 import random
+import re
+from itertools import count, islice
 
 import pytest
 
@@ -17,6 +19,7 @@ from tests.support.query_cases import counted, query_case, query_data
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
 ALL = rules.RULES
+EMPTY_SUM_IS_NULL = re.compile(r"sum\(([^()]|\([^()]*\))*\)")  # in Ladybug
 FIRST = int(os.environ.get("STWIG_FIRST_EXAMPLE", 0))
 
 
@@ -93,8 +96,8 @@ def test_queries_equal_ladybugs(spark, sample, tmp_path):
     connection = ladybug_with(data, tmp_path)
     tables = (table.withColumnRenamed("label", "kind") for table in data_tables(spark, data))
     with graph_on_driver(*tables) as graph:
-        cases = [query_case(rng, data, plain=True) for _ in range(10)]
-        for case in cases:
-            check(graph, case)
-    # Ladybug 0.22 miscounts some of these, and brute force has settled those.
-    assert sum(counted(connection.execute(case.text).get_all()) == case.rows for case in cases) >= 8
+        cases = (query_case(rng, data, plain=True) for _ in count())
+        # Ladybug 0.22 differs from brute force on edges that go either way, and on an empty text in a list.
+        for case in islice((own for own in cases if "]-(" not in own.text and "''" not in own.text), 6):
+            theirs = connection.execute(EMPTY_SUM_IS_NULL.sub(r"coalesce(\g<0>, 0)", case.text))
+            check(graph, case._replace(rows=counted(theirs.get_all())))

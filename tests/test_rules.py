@@ -24,7 +24,7 @@ from stwig_spark.logical.rules import (
 )
 from stwig_spark.pattern.motif import parse_motif
 from stwig_spark.physical.query import KEY, SERIAL
-from tests.support.plans import DAY, N, W, bound
+from tests.support.plans import DAY, N, W, bound, queried
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 TRIANGLE, PATH = "(a)--(b)--(c)--(a)", "(a)-[s]->(b)-[t]->(c)"
@@ -181,3 +181,19 @@ def test_only_the_columns_that_are_read_are_emitted():
 def test_a_motif_keeps_what_tells_its_later_edges_apart():
     motif = bind.find(parse_motif("(a); (b); !(b)-[]->(a); (a)-[]->(b)"), only_match(bound(PATH)).catalog)
     assert (2, SERIAL) in [(own.element, own.column) for own in only_match(prune_columns(motif)).outputs]
+
+
+@pytest.mark.parametrize(
+    ("more", "is_simple", "named"),
+    [
+        ("RETURN count(*)", True, 0),
+        ("RETURN count(*)", False, 3),
+        ("RETURN t.w", True, 3),
+        ("AND t.w > 1 RETURN count(*)", True, 3),
+        ("AND t.w * a.w > b.w RETURN count(*)", True, 3),
+    ],
+)
+def test_edges_lose_their_names_only_if_none_is_read_or_parallel(more, is_simple, named):
+    text = f"MATCH (a)-[t]->(b)-->(c)-->(a) WHERE a <> b AND b <> c AND c <> a {more}"
+    (match,) = matches(optimise(queried(text, is_simple)))
+    assert sum(edge.name is not None for edge in match.pattern.edges) == named

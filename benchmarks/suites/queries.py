@@ -45,6 +45,8 @@ _GROUPS = {
            MATCH (a)-[]->(b)-[]->(c) WHERE a.id < b.id WITH a.id AS x, b.id AS y, sum(wedges - 1) AS n""",
     ),
 }
+_HOUSE = "(a)--(b)--(c)--(d)--(a)--(e)--(b)"
+_APART = {_HOUSE: "WHERE e <> c AND e <> d"}  # which no edge already keeps apart
 _ALIKE_ATTEMPTS = 7
 
 
@@ -80,10 +82,10 @@ def _beside_patterns(sheet: Sheet, graph: Any) -> None:
     """The two take turns, since their difference is smaller than the machine's drift."""
     ways = {
         f"{name}, counted": (
-            lambda text=text: graph.query(f"MATCH {text} RETURN count(*)").first()[0],
+            lambda text=text: graph.query(f"MATCH {text} {_APART.get(text, '')} RETURN count(*)").first()[0],
             lambda text=text: graph.count(text),
         )
-        for name, text in (("4-cycles", workloads.SQUARE), ("4-cliques", workloads.CLIQUE))
+        for name, text in (("4-cycles", workloads.SQUARE), ("4-cliques", workloads.CLIQUE), ("houses", _HOUSE))
     }
     ways["triangles, listed"] = (
         lambda: workloads.consumed(graph.query(f"MATCH {workloads.TRIANGLE} RETURN a.id AS a, b.id AS b, c.id AS c")),

@@ -39,5 +39,6 @@ def show(plan):
     print(*plan_lines(plan), sep="\n")
 
 
-def queried(text, **params):
-    return Question.of_query(text, schema(), params).bind(replace(Catalog.of_schema(schema()), summary=RANGES), {})
+def queried(text, is_simple=False):
+    catalog = replace(Catalog.of_schema(schema()), summary=RANGES, is_simple=lambda either_way: is_simple)
+    return Question.of_query(text, schema()).bind(catalog, {})

@@ -23,6 +23,7 @@ from stwig_spark.logical.rules.push_predicates import push_predicates
 from stwig_spark.logical.rules.push_selector import push_selector
 from stwig_spark.logical.rules.search_paths import search_paths
 from stwig_spark.logical.rules.split_new_edges import split_new_edges
+from stwig_spark.logical.rules.unname_edges import unname_edges
 
 RULES = (
     push_into_paths,
@@ -35,6 +36,7 @@ RULES = (
     push_selector,
     break_symmetry,
     prune_variables,
+    unname_edges,
     push_aggregates,
     push_groups,
     push_having,
