@@ -30,6 +30,7 @@ class Tuning:
     batch_rows: int = 1 << 16
     marked_edges: int = 1_000_000  # with fewer, a second pass costs more than sending every column
     marking_gain: float = 2  # a second pass and a second search cost about as much as sending the keys once more
+    shared_vertex_edges: int = 200_000  # smaller slices do not repay the job that gathers the vertices for them
     rescan_cost: float = 0.25  # of reading a byte of the source again, against sending one
     bloom_bits_per_edge: float = 16
     psgl_first_vertex: int | None = None

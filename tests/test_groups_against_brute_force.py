@@ -207,3 +207,29 @@ def test_a_sliding_window_equals_brute_force(monkeypatch):
                 key: len(own) for key, own in expected.items() if len(own) >= 2
             }, (seed, text)
     assert len(set(slides)) >= EXAMPLES // 10
+
+
+def test_a_walk_passes_over_starts_with_too_few_edges_and_loses_no_group():
+    seen = Counter()
+    for seed in range(EXAMPLES // 4):
+        rng = random.Random(seed)
+        data, least = query_data(rng), rng.randint(2, 3)
+        data, settings = replace(data, edges=data.edges[:20]), random_settings(rng)
+        graph = LocalGraph.of_data(data, replace(settings, tuning=replace(settings.tuning, shared_vertex_edges=0)))
+        hops = [Hop(ends[0], name, ends[1], rng.random() < 0.6, None) for name, ends in zip("fst", ("ax", "am", "mb"))]
+        clauses = " ".join(f"MATCH ({own.near})-[{own.name}]-{'>' * own.directed}({own.far})" for own in hops)
+        text = f"""{clauses} WHERE f.w <= s.w AND s.w <= t.w <= f.w + 3
+                   WITH a, f, b, count(DISTINCT m) AS n WHERE n >= {least} RETURN a.id, f.n, b.id, n"""
+        mules = {}
+        for f, s, t in product(*(list(query_cases.matches(data, [hop], {}, {})) for hop in hops)):
+            times = f["f"]["w"], s["s"]["w"], t["t"]["w"]
+            is_chain = f["a"] == s["a"] and s["m"] == t["m"] and None not in times
+            if is_chain and times[0] <= times[1] <= times[2] <= times[0] + 3:
+                mules.setdefault((f["a"]["id"], f["f"]["n"], t["b"]["id"]), set()).add(s["m"]["id"])
+        expected = {key: len(own) for key, own in mules.items() if len(own) >= least}
+        (match,) = matches(plan_of(graph, text))
+        for strategy in ("auto", "sliced"):
+            found = merged(match, partial_rows(graph, match, strategy), ["a", "f", "b"], "distinct")
+            assert {key: own for key, own in found.items() if own >= least} == expected, (seed, text)
+        seen.update(rows=bool(expected))
+    assert seen["rows"] >= EXAMPLES // 20, seen

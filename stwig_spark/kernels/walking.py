@@ -14,7 +14,7 @@ from stwig_spark.kernels.compiler import Flags, Ints, IntTable, Longs, LongTable
 
 LEAVING, ARRIVING, BETWEEN = range(3)  # a relation's lists: by source; by target; by source and then target
 TIME, FAR_AND_ROW = range(2)  # an entry
-SOURCE, TARGET, SLOT, RELATION = range(4)  # a pattern edge
+SOURCE, TARGET, SLOT, RELATION, LEAST = range(5)  # a pattern edge; it needs `LEAST` candidates beside the first edge
 EDGE, WAY, AT, END, BOUND, EARLIEST = range(6)  # a level
 DEPTH, NEAR, FOUND = range(3)  # the place
 LIST, COUNT, MARK = range(3)  # what becomes of the matches
@@ -126,7 +126,7 @@ def _candidates(graph: TimedEdges, relation: int, way: int, near: int, far: int,
 
 @helper
 def _descend(graph: TimedEdges, walk: Walk, progress: Progress, depth: int, time: int, bound: int) -> bool:
-    """Make the next level from the unbound edge with the fewest candidates. False if one has none."""
+    """Make the next level from the unbound edge with the fewest candidates. False if one has too few."""
     levels, edges, last = progress.levels, walk.edges, progress.levels[depth, EDGE]
     fewest = _NEVER
     for edge in range(len(edges)):
@@ -141,7 +141,7 @@ def _descend(graph: TimedEdges, walk: Walk, progress: Progress, depth: int, time
             way = ARRIVING if not has_source else BETWEEN if has_target else LEAVING
             near = progress.bound[source if has_source else target]
             start, end = _candidates(graph, edges[edge, RELATION], way, near, progress.bound[target], low, high)
-            if start == end:
+            if end - start < (1 if depth else edges[edge, LEAST]):
                 return False
             if end - start < fewest:
                 fewest = end - start

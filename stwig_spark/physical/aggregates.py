@@ -112,6 +112,10 @@ class Aggregates(Sink):
     def _counted(self) -> list[Output]:
         return [own.argument for own in self.reductions if own.function == "distinct"]
 
+    def least_distinct(self, vertex: int) -> int:
+        names = {own.name for own in self._counted if own.element == vertex}
+        return max([1, *(least for name, least in self.least if name in names)])
+
     def _tallied(self, tallies: Tallies) -> pa.RecordBatch:
         columns = {own.name: tallies.vertices.astype(np.int64) for own in self._counted}
         columns[self.weight] = tallies.matches.astype(np.int64)

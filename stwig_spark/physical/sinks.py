@@ -116,6 +116,10 @@ class Sink(ABC):
         """For a search that must bind every element, and that sees only some of the matches."""
         return replace(self, kept=None, runs_by=frozenset())
 
+    def least_distinct(self, vertex: int) -> int:
+        """It drops a whole group in which this pattern vertex has fewer bindings."""
+        return 1
+
     @abstractmethod
     def take(self, matches: Matches) -> Any:
         """A result for each block."""

@@ -11,7 +11,7 @@ from stwig_spark.blocks.arrays import NO_KEYS, owners_of
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
-from stwig_spark.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query
+from stwig_spark.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query, QueryEdge
 from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink, Tallies
 from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
@@ -75,6 +75,8 @@ class EdgeWalk(SearchTask):
         last_start = min(end - 1 + int(gaps[:, first].max()), NEVER)
         operands = Operands(decoder, {IDENTITY: _identities(data)} if query.compares_identities else {})
         walk = _compiled(query, walk_symmetry(query, sink), operands, relations, gaps, end, last_start)
+        if (leader := _leader(query, sink, first, gaps, is_only)) is not None and leader >= len(query.vertices):
+            walk.edges[:, w.LEAST] = [_least_candidates(sink, query.edges[first], edge) for edge in query.edges]
         return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS, is_only)
 
     def __str__(self) -> str:
@@ -147,6 +149,11 @@ def _leader(query: Query, sink: Sink, first: int, gaps: np.ndarray, is_only_slic
     return edge.source if is_only_slice and edge.source in sink.runs_by else None
 
 
+def _least_candidates(sink: Sink, leader: QueryEdge, edge: QueryEdge) -> int:
+    """A group lies within one binding of the leader, so each of its distinct vertices needs an edge of its own."""
+    return min(max([1, *map(sink.least_distinct, set(edge.ends) - set(leader.ends))]), NEVER)
+
+
 def _identities(data: Slice) -> np.ndarray:
     serials = data.edges.serials
     return np.arange(len(data.sources)) if serials is None else edge_identities(data.sources, data.targets, serials)
@@ -167,7 +174,7 @@ def _compiled(
 ) -> Walk:
     """A named edge's slot is its element's number, and the unnamed ones follow."""
     vertices, spare = len(query.vertices), iter(range(len(query.names), 64))
-    edges = [(*edge.ends, edge.element or next(spare), own) for edge, own in zip(query.edges, relations)]
+    edges = [(*edge.ends, edge.element or next(spare), own, 1) for edge, own in zip(query.edges, relations)]
     tests = [test for test in query.comparisons if not (query.window and test in query.window.settled)]
     for pair in symmetry.pairs:
         least, other = (Operand(element, KEY if element < vertices else SERIAL) for element in pair)

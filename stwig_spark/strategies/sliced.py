@@ -15,16 +15,19 @@ from stwig_spark.physical.query import Query
 from stwig_spark.physical.sinks import MARKING, Sink
 from stwig_spark.physical.slicing import Profile, Slices, slices_that_fit
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Stage, Task
+from stwig_spark.runtime.stages import Broadcast, Stage, Task
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.search.slice_searches import SliceTask
+from stwig_spark.search.slices import VertexRows, all_vertices
 from stwig_spark.search.walking import walk_symmetry
 from stwig_spark.strategies import marking
 from stwig_spark.strategies.context import Context, DistributedPlan, NoRows
 from stwig_spark.strategies.exploration import explore
-from stwig_spark.strategies.loads import Load, edge_rows, searches_of, send, whole_load
+from stwig_spark.strategies.loads import Load, edge_rows, every_vertex_row, searches_of, send, whole_load
 from stwig_spark.strategies.marking import KEY_BYTES, SAMPLED_EDGES, Marks
 from stwig_spark.strategies.reader import PartitionReader
+
+_ROWS_PER_EDGE = 4  # looking up a row that a slice does not use costs about a quarter of sending one
 
 
 def plan(context: Context, bindings: Bindings, may_gather: bool) -> DistributedPlan | LocalPlan:
@@ -45,8 +48,10 @@ def plan(context: Context, bindings: Bindings, may_gather: bool) -> DistributedP
         profile = marking.profile_of(marks)
     slices = _cut(context, profile, row_bytes)
     context.trace.note(slices=len(slices), largest_slice=slices.largest)
-    step = partial(_search_slice, context.query, context.sink, load.recorded, slices)
-    stage = Stage(step, len(slices), senders=(_sender(context, bindings, load, slices),))
+    shared = _shared_vertices(context, bindings, load, profile.edges // len(slices))
+    step = partial(_search_slice, context.query, context.sink, load.recorded, slices, shared)
+    sender = _sender(context, bindings, replace(load, recorded=0) if shared else load, slices)
+    stage = Stage(step, len(slices), (shared,) if shared else (), (sender,))
     return DistributedPlan([stage], walk_symmetry(context.query, context.sink))
 
 
@@ -72,6 +77,23 @@ def _cut(context: Context, profile: Profile, row_bytes: float) -> Slices:
 
 def _sender(context: Context, bindings: Bindings, load: Load, slices: Slices) -> Stage:
     return context.stage(partial(send, load, slices), bindings, *filter(None, [load.fingerprints]))
+
+
+def _shared_vertices(context: Context, bindings: Bindings, load: Load, edges: int) -> Broadcast[VertexRows] | None:
+    """If a slice of so many edges would get much of the vertices' rows, they are broadcast once instead."""
+    candidates = context.estimate(bindings).candidates
+    rows = sum(own for vertex, own in enumerate(candidates) if load.recorded >> vertex & 1)
+    size = rows * (16 + context.statistics.row_bytes(True, load.vertex_columns))
+    if not rows or edges < context.tuning.shared_vertex_edges or rows > _ROWS_PER_EDGE * edges:
+        return None
+    if size > context.settings.task_memory // 4:
+        return None
+    sent = context.superstep("gather the vertices", partial(every_vertex_row, load), bindings)
+    if not any(sent):
+        raise NoRows
+    space = DriverRuntime(context.settings).workspace()
+    context.trace.note(vertex_rows="broadcast")
+    return context.runtime.broadcast(all_vertices([piece for own in sent for piece in own], space))
 
 
 def gathered(context: Context, bindings: Bindings, load: Load) -> LocalPlan:
@@ -115,6 +137,9 @@ def _sample(stride: int, reader: PartitionReader) -> tuple[int, np.ndarray]:
     return sum(map(len, pieces)), joined(times[::stride].copy() for times in pieces)
 
 
-def _search_slice(query: Query, sink: Sink, recorded: int, slices: Slices, task: Task) -> Sequence[SliceTask]:
+def _search_slice(
+    query: Query, sink: Sink, recorded: int, slices: Slices, shared: Broadcast[VertexRows] | None, task: Task
+) -> Sequence[SliceTask]:
     number = task.partition
+    task.shuffle_input += [task.read(shared)] if shared else []
     return searches_of(query, sink, recorded, task.shuffle_input, task.workspace(), number, slices.owned_before(number))

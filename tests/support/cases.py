@@ -126,6 +126,7 @@ def random_settings(rng):
         batch_rows=rng.choice([1, 3, 1000]),
         marked_edges=rng.choice([0, 1000]),
         marking_gain=0,
+        shared_vertex_edges=0 if eager else 1000,
         bloom_bits_per_edge=rng.choice([0.01, 16]),
     )
     return Settings(
