@@ -18,7 +18,7 @@ from stwig_spark import Graph
 
 _OURS = "`query`"
 _SUMMARY = ("count(*)", "sum(n)")
-_CUT_OFF_SECONDS = 180
+_CUT_OFF_SECONDS = 420
 _INSTANT = ds.field("ts").cast("timestamp[us]").cast(pa.timestamp("us", "UTC"))
 _COLUMNS = {"v": ["id"], "e": {"src": ds.field("src"), "dst": ds.field("dst"), "ts": _INSTANT}}
 _NEXT_DAY = "PARTITION BY dst ORDER BY micros RANGE BETWEEN CURRENT ROW AND 86399999999 FOLLOWING"

@@ -148,6 +148,14 @@ class Taken(NamedTuple):
     targets: np.ndarray
 
 
+def _allowed(data: Slice, vertex: int, recorded: int) -> np.ndarray | None:
+    """The slice's vertices that may be this pattern vertex. None if they all may."""
+    if not recorded >> vertex & 1:
+        return None
+    flags = (data.vertex_roles >> vertex & 1).astype(bool)
+    return None if flags.all() else flags
+
+
 def relation_of(data: Slice, query: Query, number: int, recorded: int, by_time: np.ndarray) -> Taken:
     edge, roles = query.edges[number], data.edges.roles
 
@@ -157,8 +165,8 @@ def relation_of(data: Slice, query: Query, number: int, recorded: int, by_time: 
         if not taken.any():
             return taken
         for vertex, numbers in zip(edge.ends, ends):
-            if recorded >> vertex & 1:
-                taken = taken & (data.vertex_roles >> vertex & 1).astype(bool)[numbers]
+            if (allowed := _allowed(data, vertex, recorded)) is not None:
+                taken = taken & allowed[numbers]
         # A loop goes both ways at once.
         if backward:
             taken = taken & (data.sources != data.targets)
@@ -183,7 +191,8 @@ def relation_key(data: Slice, query: Query, number: int, recorded: int) -> objec
     """Equal for pattern edges that take the same rows."""
     edge = query.edges[number]
     flags = [data.edges.roles & role(number, backward) != 0 for backward in (False, True)]
-    flags += [data.vertex_roles >> end & 1 if recorded >> end & 1 else np.zeros(0, bool) for end in edge.ends]
+    allowed = [_allowed(data, end, recorded) for end in edge.ends]
+    flags += [np.zeros(0, bool) if own is None else own for own in allowed]
     return edge.is_loop, edge.element is None, *(np.packbits(own).tobytes() for own in flags)
 
 

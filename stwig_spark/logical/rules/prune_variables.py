@@ -4,6 +4,10 @@ from dataclasses import replace
 
 from stwig_spark.logical.nodes import Fields, GroupBy, Match, Node, Project, Select, matches, sql_of, with_children
 from stwig_spark.logical.sql import Read, reads
+from stwig_spark.physical.query import IDENTITY
+from stwig_spark.text import backticked
+
+_AS_KEY = ""  # a field that stands for whatever tells the column's values apart
 
 
 def prune_variables(plan: Node) -> Node:
@@ -23,9 +27,10 @@ def prune_variables(plan: Node) -> Node:
 def narrowed(match: Match, fields: Fields, read: set[Read]) -> Fields | None:
     """As much of a variable as is read."""
     own = {field for column, field in read if column == fields.name}
-    if not own or None in own:
+    if not own or None in own or (_AS_KEY in own and IDENTITY not in fields.columns):
         return fields if own else None
-    return fields._replace(columns=tuple(sorted(match.column(fields.name, field or "") for field in own)))
+    columns = {match.column(fields.name, field) if field else IDENTITY for field in own}
+    return fields._replace(columns=tuple(sorted(columns)))
 
 
 def _pruned(node: Node, read: set[Read]) -> Node:
@@ -38,7 +43,15 @@ def _pruned(node: Node, read: set[Read]) -> Node:
         if not (columns := tuple(own for own in node.columns if own[0] in names)):
             return _pruned(node.child, read)
         node = replace(node, columns=columns)
-    elif isinstance(node, Select | GroupBy):
+    elif isinstance(node, Select):
         read = set()
-    read = read | set(reads(*sql_of(node)))
+    read = _read_by_groups(node, read) if isinstance(node, GroupBy) else read | set(reads(*sql_of(node)))
     return with_children(node, lambda child: _pruned(child, read))
+
+
+def _read_by_groups(group: GroupBy, above: set[Read]) -> set[Read]:
+    """An edge that is a key needs only its identity, and the properties that are read later."""
+    carried = {name for name, sql in group.keys if sql == backticked(name)}
+    computed = [*(sql for name, sql in group.keys if name not in carried), *(own.sql for own in group.measures)]
+    later = (own for own in above if own.column in carried)
+    return {*reads(*computed), *later, *(Read(name, _AS_KEY) for name in carried)}
