@@ -111,7 +111,8 @@ class QueryExecutor(Executor):
         if rows and match.grouping and match.grouping.is_final and isinstance(sink := sink_of(match), Aggregates):
             whole = sink.finished(found.results)
             found, self._has_whole_groups = found._replace(results=[whole]) if whole else found, whole is not None
-        return self._local(found.results, schema)
+        table = self._local(found.results, schema)
+        return self._in_one_task(table) if match.key else table  # its counts are yet to be summed
 
     def _local(self, batches: list[pa.RecordBatch], schema: Any) -> Any:
         is_many = (
