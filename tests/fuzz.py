@@ -39,7 +39,7 @@ def pattern(text):
 def query(text):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        list(plan_lines(optimise(queried(text, p=[1, 2]))))
+        list(plan_lines(optimise(queried(text, params={"p": [1, 2]}))))
 
 
 def graph(text):

@@ -95,7 +95,7 @@ MEANINGS = {
         "date('2026-01-31') + duration({months: 1, hours: 25})": date(2026, 3, 1),
         "date('2026-03-01') - duration({days: two})": date(2026, 2, 27),
         "date({year: 2026, month: two})": date(2026, 2, 1),
-        "toString(datetime('2026-01-31T23:30+01:00') + duration('PT1.5H'))": "2026-02-01T00:00Z",
+        "toString(datetime('2026-01-31T23:30+01:00') + duration('PT1.5H'))": "2026-02-01T01:00+01:00",
         "toString(localdatetime({year: 2026, hour: two, millisecond: 5}))": "2026-01-01T02:00:00.005",
         "[x IN [datetime({epochMillis: 86400001})] | [x.day, x.dayOfWeek, x.millisecond, x.epochSeconds]]": [
             [2, 5, 1, 86400]
@@ -208,6 +208,7 @@ def test_names_stay_text_and_keep_their_letter_case(spark):
         ("^RETURN [1, 'a']", "several types"),
         ("^RETURN duration({months: 1})", "may have months"),
         ("RETURN ^date('2026-13-01')", "is not a date"),
+        ("UNWIND [datetime(), datetime('2026-01-01T00:00+01')] AS x RETURN ^x.hour", "time zones may differ"),
         ("RETURN ^9223372036854775808", "does not fit in 64 bits"),
         ("RETURN ^'open", "never closed"),
         ("MATCH (a)^", "expected MATCH, OPTIONAL MATCH, UNWIND, WITH or RETURN"),
@@ -242,3 +243,33 @@ def test_mistakes_in_the_call_are_found_before_the_build(spark):
             with pytest.raises(error, match=cause):
                 call()
         assert not graph._state.is_built
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize("session_zone", ["UTC", "America/New_York"])
+def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, session_zone):
+    meanings = {
+        "[late.day, late.hour, late.epochSeconds]": [31, 23, 1769920200],
+        "toString(date(late))": "2026-01-31",
+        "toString(late + duration('P1M'))": "2026-02-28T23:30-05:00",
+        "toString(datetime.truncate('day', late))": "2026-01-31T00:00-05:00",
+        "toString(datetime({datetime: late, timezone: '+0930'}))": "2026-02-01T14:00+09:30",
+        "datetime({datetime: localdatetime('2026-01-01T09:00'), timezone: 'Asia/Tokyo'}).epochSeconds": 1767225600,
+        "[(eve + duration('P1D')).hour, (eve + duration('PT24H')).hour]": [12, 13],
+        "duration.inSeconds(eve, localdatetime('2026-03-29T12:00')).hours": 23,
+        "[x IN [duration.between(eve, eve + duration('PT23H'))] | [x.days, x.seconds]]": [[1, 0]],
+        "toString(localdatetime.truncate('millisecond', localdatetime('2026-03-08T02:30:01.98765')))": (
+            "2026-03-08T02:30:01.987"
+        ),
+        "toString(date.truncate('week', late))": "2026-01-26",
+        # These clocks show a time that New York skips.
+        "[x IN [datetime('2026-03-08T02:30Z')] | [toString(x), toString(datetime.truncate('hour', x))]]": [
+            ["2026-03-08T02:30Z", "2026-03-08T02:00Z"]
+        ],
+    }
+    text = f"""WITH datetime('2026-01-31T23:30-05:00') AS late,
+                    datetime({{year: 2026, month: 3, day: 28, hour: 12, timezone: 'Europe/Paris'}}) AS eve
+               RETURN {", ".join(f"{own} AS c{at}" for at, own in enumerate(meanings))}"""
+    edges = table(spark, [(1, 2)], "src int, dst int")
+    with setting(spark, "spark.sql.session.timeZone", session_zone), Graph(None, edges) as graph:
+        assert dict(zip(meanings, graph.query(text).first())) == meanings

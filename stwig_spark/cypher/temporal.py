@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
+from stwig_spark.cypher import zones
 from stwig_spark.cypher.types import (
     DATE,
     DATETIME,
@@ -22,6 +23,7 @@ from stwig_spark.cypher.types import (
     OTHER,
     SMALL_INTEGER,
     STRING,
+    VARYING_ZONE,
     Refusal,
     Type,
 )
@@ -55,6 +57,7 @@ _OF_TIMES |= {
     "microsecond": "CAST(date_format({}, 'SSSSSS') AS INT)",
 }
 _OF_INSTANTS = {"epochSeconds": "unix_seconds({})", "epochMillis": "unix_millis({})"}
+_ISO_LENGTHS = {"day": 10, "hour": 13, "minute": 16, "second": 19, "millisecond": 23}  # of the text up to each
 _CLOCK = {"year": None, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "millisecond": 0, "microsecond": 0}
 
 
@@ -81,7 +84,19 @@ def beside(value: Value, other: Value) -> Value:
 
 
 def _cast(value: Value, kind: Type) -> Value:
-    return value if value.type == kind else Value(f"CAST({value} AS {_SPARK[kind.kind]})", kind)
+    return value if value.type == kind else Value(f"CAST({zones.wall_clock(value)} AS {_SPARK[kind.kind]})", kind)
+
+
+def _in_zone(zone: str | None, value: Value) -> Value:
+    """As a datetime. An instant stays the same one, and a local time is read on the zone's clocks."""
+    if zone and value.kind != "datetime":
+        return zones.placed_in(zone, _cast(value, LOCAL_DATETIME))
+    return zones.seen_in(zone, _cast(value, DATETIME))
+
+
+def _zone_named(given: Value) -> str:
+    named = require(given, "timezone", "string").constant
+    return named if isinstance(named, str) and named else VARYING_ZONE
 
 
 def _parsed(kind: Type, written: str) -> Value:
@@ -95,7 +110,8 @@ def _parsed(kind: Type, written: str) -> Value:
         moment = datetime.datetime(*numbers)  # type: ignore[arg-type]
         if found[3]:
             offset = "+0000" if found[3] == "Z" else found[3].replace(":", "").ljust(5, "0")
-            return of_python(moment.replace(tzinfo=datetime.datetime.strptime(offset, "%z").tzinfo))
+            instant = of_python(moment.replace(tzinfo=datetime.datetime.strptime(offset, "%z").tzinfo))
+            return zones.seen_in(zones.suffix(offset), instant)
     except ValueError:
         example = {"date": "", "datetime": "T09:30:00Z", "localdatetime": "T09:30:00"}[kind.kind]
         raise Refusal(f"{written!r} is not {kind} in the supported form, such as '2026-01-31{example}'") from None
@@ -114,6 +130,8 @@ def moment(kind: Type, source: Value) -> Value:
     for name, function in (("epochSeconds", "timestamp_seconds"), ("epochMillis", "timestamp_millis")):
         if given.keys() == {name}:
             return _cast(Value(f"{function}({require(given[name], name, 'integer')})", DATETIME), kind)
+    if kind == DATETIME and given.keys() == {"datetime", "timezone"}:
+        return _in_zone(_zone_named(given["timezone"]), require(given["datetime"], "datetime", *MOMENTS))
     if len(given) == 1 and given.keys() <= {"date", "datetime"}:
         ((name, own),) = given.items()
         return _cast(moment(KINDS[name], own), kind)
@@ -126,15 +144,23 @@ def moment(kind: Type, source: Value) -> Value:
     if kind == DATE:
         return Value("make_date({}, {}, {})".format(*whole), DATE)
     arguments = [*whole, f"{second} + {milli} * 0.001 + {micro} * 0.000001", *filter(None, [given.get("timezone")])]
-    return Value(f"make_timestamp_{'ltz' if kind == DATETIME else 'ntz'}({', '.join(map(format, arguments))})", kind)
+    made = Value(f"make_timestamp_{'ltz' if kind == DATETIME else 'ntz'}({', '.join(map(format, arguments))})", kind)
+    return zones.seen_in(_zone_named(given["timezone"]), made) if "timezone" in given else made
 
 
 def truncated(kind: Type, unit: Value, source: Value) -> Value:
-    units = ("year", "quarter", "month", "week", "day", "hour", "minute", "second", "millisecond")
+    units = ("year", "quarter", "month", "week", *_ISO_LENGTHS)
     if unit.constant not in units:
         raise Refusal(f"truncate() supports the units {listing(units)}, written as a constant")
     require(source, "truncate()", *MOMENTS)
-    return _cast(Value(f"date_trunc({unit}, {source})", DATETIME), kind)
+    if source.kind in ("datetime", "null") and not source.type.zone:
+        return _cast(Value(f"date_trunc({unit}, {source})", DATETIME), kind)
+    # `date_trunc` would move a local time that the session's zone skips.
+    if length := _ISO_LENGTHS.get(unit.constant):
+        cut = _cast(Value(f"left(CAST({_cast(source, LOCAL_DATETIME)} AS STRING), {length})", STRING), LOCAL_DATETIME)
+    else:
+        cut = Value(f"trunc({_cast(source, DATE)}, {unit})", DATE)
+    return _in_zone(source.type.zone, cut) if kind == DATETIME else _cast(cut, kind)
 
 
 def _duration(months: Value, days: Value, microseconds: Value) -> Value:
@@ -222,6 +248,9 @@ def _shifted(start: Value, by: Value, sign: str) -> Value:
         whole = scalar(int(Fraction(microseconds.constant, DAY))) if microseconds.is_constant else None
         days = _sum([(days, 1), (whole or Value(f"({microseconds} DIV {DAY})", INTEGER), 1)])
         microseconds = scalar(0)
+    if start.type.zone and not months.constant == days.constant == 0:
+        local = _shifted(zones.wall_clock(start), _duration(months, days, scalar(0)), sign)
+        sql, months, days = zones.placed_in(start.type.zone, local).sql, scalar(0), scalar(0)
     for count, unit in ((months, "MONTH"), (days, "DAY")):
         sql = sql if count.constant == 0 else f"({sql} {sign} {_interval(count, unit)})"
     # Spark would add the whole days among the microseconds by the calendar too.
@@ -266,18 +295,22 @@ def between(parts: tuple[str, ...], start: Value, end: Value) -> Value:
         raise Refusal(
             "a duration between a date and a datetime is not supported; convert one with date() or datetime()"
         )
-    kind = DATETIME if "datetime" in kinds else LOCAL_DATETIME
 
     def measured(start: Value, end: Value) -> Value:
-        found, reached = dict.fromkeys(_PARTS, scalar(0)), start
+        found = dict.fromkeys(_PARTS, scalar(0))
         for name in parts:
-            found[name] = Value(f"timestampdiff({name[:-1].upper()}, {reached}, {end})", INTEGER)
-            if name == "microseconds" and kind == DATETIME:
-                found[name] = Value(f"(unix_micros({end}) - unix_micros({reached}))", INTEGER)
             reached = _shifted(start, _duration(*found.values()), "+")
+            if name == "microseconds" and start.kind == "datetime":
+                found[name] = Value(f"(unix_micros({end}) - unix_micros({reached}))", INTEGER)
+            else:
+                clocks = f"{zones.wall_clock(reached)}, {zones.wall_clock(end)}"
+                found[name] = Value(f"timestampdiff({name[:-1].upper()}, {clocks})", INTEGER)
         return unless_null(_duration(*found.values()), start, end)
 
-    return once(measured, _cast(start, kind), _cast(end, kind))
+    if "datetime" not in kinds:
+        return once(measured, _cast(start, LOCAL_DATETIME), _cast(end, LOCAL_DATETIME))
+    zone = (start if start.kind == "datetime" else end).type.zone
+    return once(measured, _in_zone(zone, start), _in_zone(zone, end))
 
 
 def component(value: Value, name: str) -> Value:
@@ -287,7 +320,9 @@ def component(value: Value, name: str) -> Value:
         )
         if name not in known:
             raise Refusal(f"{value.type} has no component {name!r} here; it has {listing(known)}")
-        return Value(known[name].format(value), INTEGER if name in _OF_INSTANTS else SMALL_INTEGER)
+        if name in _OF_INSTANTS:
+            return Value(known[name].format(value), INTEGER)
+        return Value(known[name].format(zones.wall_clock(value)), SMALL_INTEGER)
     if name not in (*_UNITS, *_REMAINDERS):
         raise Refusal(f"a duration has no component {name!r} here; it has {listing([*_UNITS, *_REMAINDERS])}")
     part, size = _UNITS[name.split("Of")[0]]
@@ -301,6 +336,12 @@ def component(value: Value, name: str) -> Value:
 def iso_text(value: Value) -> Value:
     if value.kind == "date":
         return Value(f"CAST({value} AS STRING)", STRING)
-    form = sql_text("yyyy-MM-dd'T'HH:mm:ss.SSSSSS" + "XXX" * (value.kind == "datetime"))
+    if value.type.zone:
+        return Value(f"concat({iso_text(zones.wall_clock(value))}, {sql_text(zones.suffix(value.type.zone))})", STRING)
+    if value.kind == "datetime":
+        written = "date_format({}, {})".format(value, sql_text("yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX"))
+    else:  # `date_format` would move a local time that the session's zone skips
+        dotted = "regexp_replace(CAST({} AS STRING), {}, '.')".format(value, sql_text(r"(?<=:\d\d)$"))
+        written = f"rpad(replace({dotted}, ' ', 'T'), 26, '0')"
     zeros = sql_text(r"(:00)?\.000000|(?<=\.\d{3})000")
-    return Value(f"regexp_replace(date_format({value}, {form}), {zeros}, '')", STRING)
+    return Value(f"regexp_replace({written}, {zeros}, '')", STRING)

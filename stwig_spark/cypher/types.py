@@ -49,6 +49,7 @@ class Type:
     fields: tuple[tuple[str, Type], ...] = ()  # of a map, a path, or a mixed value
     narrow: bool = False  # a number of under 64 bits, or a duration without months
     shape: Shape = field(default_factory=Shape, compare=False)
+    zone: str | None = field(default=None, compare=False)  # of a datetime for which the query names one
 
     @property
     def item(self) -> Type:
@@ -68,6 +69,7 @@ class Type:
 NULL, BOOLEAN, INTEGER, FLOAT, DECIMAL, STRING = map(Type, ("null", "boolean", "integer", "float", "decimal", "string"))
 DATE, DATETIME, LOCAL_DATETIME, DURATION, OTHER = map(Type, ("date", "datetime", "localdatetime", "duration", "other"))
 SMALL_INTEGER = replace(INTEGER, narrow=True)
+VARYING_ZONE = "?"
 NUMBERS = ("integer", "float", "decimal")
 MOMENTS = ("date", "datetime", "localdatetime")
 ELEMENTS = ("vertex", "edge")
@@ -128,6 +130,7 @@ def _of_one_kind(one: Type, other: Type) -> Type:
         element=common([one.item, other.item]) if one.element else None,
         fields=tuple((name, common([own, theirs[name]])) for name, own in one.fields),
         narrow=one.narrow and other.narrow,
+        zone=one.zone if one.zone == other.zone else VARYING_ZONE,
     )
 
 

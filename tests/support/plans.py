@@ -39,6 +39,6 @@ def show(plan):
     print(*plan_lines(plan), sep="\n")
 
 
-def queried(text, is_simple=False):
+def queried(text, is_simple=False, params=None):
     catalog = replace(Catalog.of_schema(schema()), summary=RANGES, is_simple=lambda either_way: is_simple)
-    return Question.of_query(text, schema()).bind(catalog, {})
+    return Question.of_query(text, schema(), params).bind(catalog, {})
