@@ -320,8 +320,12 @@ class Forms:
             return reduce(partial(self._sum, sign=1), (_duration(_number(count), own) for count, own in _parts(node)))
         if name in _EPOCH_UNITS:
             return self._since_epoch(self.of(node.this), _EPOCH_UNITS[name])
-        if isinstance(node, exp.Anonymous) and node.name.lower() == "timestamp_micros" and len(node.expressions) == 1:
-            return self._of_microseconds(self.of(node.expressions[0]))
+        if isinstance(node, exp.Anonymous) and len(node.expressions) == 1:
+            called = node.name.title().replace("_", "")
+            if called == "TimestampMicros":
+                return self._of_microseconds(self.of(node.expressions[0]))
+            if called.startswith("Unix") and called in _EPOCH_UNITS:  # which an older sqlglot does not know
+                return self._since_epoch(self.of(node.expressions[0]), _EPOCH_UNITS[called])
         if isinstance(node, exp.TsOrDsToDate) and not node.args.get("format"):
             return self._date(self.of(node.this))
         if isinstance(node, exp.TsOrDsAdd) and unit == "DAY":
