@@ -262,6 +262,8 @@ def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, sessi
             "2026-03-08T02:30:01.987"
         ),
         "toString(date.truncate('week', late))": "2026-01-26",
+        "[x IN [duration.between(date('2025-12-30'), late)] | [x.months, x.days, x.minutes]]": [[1, 1, 1410]],
+        "duration.inDays(localdatetime('2026-01-03T00:01'), date('2026-01-01')).days": -2,
         # These clocks show a time that New York skips.
         "[x IN [datetime('2026-03-08T02:30Z')] | [toString(x), toString(datetime.truncate('hour', x))]]": [
             ["2026-03-08T02:30Z", "2026-03-08T02:00Z"]

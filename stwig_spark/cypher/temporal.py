@@ -287,14 +287,10 @@ def calculated(operator: str, left: Value, right: Value) -> Value | None:
 
 
 def between(parts: tuple[str, ...], start: Value, end: Value) -> Value:
-    """As many whole units of each of these parts as fit."""
+    """As many whole units of each of these parts as fit. A date is its midnight."""
     kinds = {require(own, "a duration between two times", *MOMENTS).kind for own in (start, end)}
     if "null" in kinds:
         return null()
-    if "date" in kinds and len(kinds) > 1:
-        raise Refusal(
-            "a duration between a date and a datetime is not supported; convert one with date() or datetime()"
-        )
 
     def measured(start: Value, end: Value) -> Value:
         found = dict.fromkeys(_PARTS, scalar(0))
