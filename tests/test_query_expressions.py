@@ -247,7 +247,7 @@ def test_mistakes_in_the_call_are_found_before_the_build(spark):
 
 @pytest.mark.portable
 @pytest.mark.parametrize("session_zone", ["UTC", "America/New_York"])
-def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, session_zone):
+def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, graph, session_zone):
     meanings = {
         "[late.day, late.hour, late.epochSeconds]": [31, 23, 1769920200],
         "toString(date(late))": "2026-01-31",
@@ -272,6 +272,5 @@ def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, sessi
     text = f"""WITH datetime('2026-01-31T23:30-05:00') AS late,
                     datetime({{year: 2026, month: 3, day: 28, hour: 12, timezone: 'Europe/Paris'}}) AS eve
                RETURN {", ".join(f"{own} AS c{at}" for at, own in enumerate(meanings))}"""
-    edges = table(spark, [(1, 2)], "src int, dst int")
-    with setting(spark, "spark.sql.session.timeZone", session_zone), Graph(None, edges) as graph:
+    with setting(spark, "spark.sql.session.timeZone", session_zone):
         assert dict(zip(meanings, graph.query(text).first())) == meanings

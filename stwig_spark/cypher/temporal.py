@@ -109,9 +109,9 @@ def _parsed(kind: Type, written: str) -> Value:
         numbers += [*map(int, f"{clock}:0:0".split(":")[:3]), int(fraction.ljust(6, "0"))]
         moment = datetime.datetime(*numbers)  # type: ignore[arg-type]
         if found[3]:
-            offset = "+0000" if found[3] == "Z" else found[3].replace(":", "").ljust(5, "0")
+            offset = zones.suffix(found[3])
             instant = of_python(moment.replace(tzinfo=datetime.datetime.strptime(offset, "%z").tzinfo))
-            return zones.seen_in(zones.suffix(offset), instant)
+            return zones.seen_in(offset, instant)
     except ValueError:
         example = {"date": "", "datetime": "T09:30:00Z", "localdatetime": "T09:30:00"}[kind.kind]
         raise Refusal(f"{written!r} is not {kind} in the supported form, such as '2026-01-31{example}'") from None

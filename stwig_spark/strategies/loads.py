@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -126,24 +126,22 @@ def send(load: Load, slices: Slices, reader: PartitionReader) -> Iterator[tuple[
             yield from ((number, rows.take(chosen)) for number, chosen in slices.holders(rows.times))
         else:
             yield 0, rows
-    yield from _vertex_rows(load, reader, partial(_users, slices, reader))
+    yield from _vertex_rows(load, slices if reader.query.window else None, reader)
 
 
 def every_vertex_row(load: Load, reader: PartitionReader) -> list[VertexRows]:
     """Of all this partition's candidates, whichever slices can use them."""
-    return [rows for _, rows in _vertex_rows(load, reader, partial(_candidates, reader))]
+    return [rows for _, rows in _vertex_rows(load, None, reader)]
 
 
-def _vertex_rows(
-    load: Load, reader: PartitionReader, receivers: Callable[[Sequence[int]], Iterable[tuple[int, np.ndarray]]]
-) -> Iterator[tuple[int, VertexRows]]:
+def _vertex_rows(load: Load, slices: Slices | None, reader: PartitionReader) -> Iterator[tuple[int, VertexRows]]:
     query = reader.query
     alike: dict[Any, list[int]] = {}
     for vertex, test in enumerate(query.vertices):
         if load.recorded >> vertex & 1:
             alike.setdefault((test, reader.bindings.identity(vertex)), []).append(vertex)
     for vertices in alike.values():
-        for number, keys in receivers(vertices):
+        for number, keys in _users(vertices, slices, reader):
             records = reader.partition.records(None, keys, load.vertex_columns)
             yield number, VertexRows(records.keys, np.array([sum(1 << own for own in vertices)]), records.table)
 
@@ -161,15 +159,11 @@ def _edge_at(query: Query, vertex: int) -> QueryEdge:
     return query.leaving(vertex, next(edge for edge in query.edges if vertex in edge.ends))
 
 
-def _candidates(reader: PartitionReader, vertices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
-    if len(keys := reader.candidates(vertices[0])):
-        yield 0, keys
-
-
-def _users(slices: Slices, reader: PartitionReader, vertices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+def _users(vertices: Sequence[int], slices: Slices | None, reader: PartitionReader) -> Iterator[tuple[int, np.ndarray]]:
     """Each slice with the candidates that it can use. Their owner has all their edges, and so knows."""
-    if not reader.query.window:
-        yield from _candidates(reader, vertices)
+    if slices is None:
+        if len(keys := reader.candidates(vertices[0])):
+            yield 0, keys
         return
     # One edge is enough for each vertex. Marks are of edges as they were drawn, so they cannot narrow these.
     users: dict[int, list[np.ndarray]] = {}

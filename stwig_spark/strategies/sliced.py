@@ -81,12 +81,12 @@ def _sender(context: Context, bindings: Bindings, load: Load, slices: Slices) ->
 
 def _shared_vertices(context: Context, bindings: Bindings, load: Load, edges: int) -> Broadcast[VertexRows] | None:
     """If a slice of so many edges would get much of the vertices' rows, they are broadcast once instead."""
+    if not load.recorded or edges < context.tuning.shared_vertex_edges:
+        return None
     candidates = context.estimate(bindings).candidates
     rows = sum(own for vertex, own in enumerate(candidates) if load.recorded >> vertex & 1)
     size = rows * (16 + context.statistics.row_bytes(True, load.vertex_columns))
-    if not rows or edges < context.tuning.shared_vertex_edges or rows > _ROWS_PER_EDGE * edges:
-        return None
-    if size > context.settings.task_memory // 4:
+    if not 0 < rows <= _ROWS_PER_EDGE * edges or size > context.settings.task_memory // 4:
         return None
     sent = context.superstep("gather the vertices", partial(every_vertex_row, load), bindings)
     if not any(sent):
