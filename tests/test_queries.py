@@ -12,7 +12,7 @@ from stwig_spark.engine import searching
 from stwig_spark.lazy import narrowed
 from stwig_spark.logical import rules
 from stwig_spark.settings import Settings, Tuning
-from tests.support.graphs import graph_on_driver, rows, table, tuned_lazy
+from tests.support.graphs import graph_on_driver, rows, table, tuned_graph, tuned_lazy
 from tests.support.scans import ScanFolder
 
 PAYMENTS = [("a", "b", "10.10", 0, 1.0), ("a", "b", "0.01", 1, 2.0), ("c", "b", "5.00", 2, math.nan)]
@@ -116,6 +116,14 @@ def test_explain_shows_what_runs_inside_the_search(graph):
     counted = graph.explain("MATCH (a) OPTIONAL MATCH (a)-->()-->(c) RETURN a.id, count(c)").to_dict()
     assert "sink: counts by a_1" in "\n".join(counted["tree"])
     assert graph.explain("RETURN 1").to_dict()["plans"] == []
+
+
+@pytest.mark.portable
+def test_slices_on_the_executors_read_vertex_rows_from_a_broadcast(tables):
+    asked = FAN_IN, {"least": 2}, "sliced"
+    with tuned_graph(*tables, shared_vertex_edges=0) as graph:
+        assert graph.query(*asked).collect() == [("b", 2, 2)]
+        assert graph.explain(*asked, analyze=True).to_dict()["details"]["vertex_rows"] == "broadcast"
 
 
 @pytest.mark.portable
