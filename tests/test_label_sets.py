@@ -1,12 +1,16 @@
 """Several labels on a vertex, from a column of arrays."""
 
 import json
+import random
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 
 from stwig_spark import Graph, Pattern, PatternError
+from stwig_spark.cli.sampling import sample_queries
+from stwig_spark.errors import StwigWarning
 from stwig_spark.lazy import narrowed
 from tests.support.graphs import graph_on_driver, rows, table
 
@@ -34,6 +38,15 @@ def test_patterns_and_queries_ask_for_one_or_for_all(tables):
         assert rows(graph.match("(a:Y)-->(b), !(b)-->(:X:Z)")) == [(1, 2)]
         found = graph.query("MATCH (a) WHERE NOT a:X RETURN labels(a), a:Y ORDER BY a.id").collect()
         assert found == [(["X, Y"], False), ([], False), ([], False), (["Y"], True)]
+
+
+def test_only_single_labels_are_offered(tables):
+    with graph_on_driver(*tables) as graph:
+        with pytest.warns(StwigWarning, match=r"no vertex has the label '\[X\]'; the nearest are [^[]*$"):
+            assert graph.count("(a:`[X]`)") == 0
+        patterns = list(sample_queries(graph, random.Random(0), "random", 20, 3, 2))
+        drawn = {label for own in patterns for label in re.findall(r":`?([^`)]+)", str(own))}
+        assert drawn == {"X", "Y", "Z", "X, Y"}
 
 
 def test_a_lazy_graph_reads_them_in_its_scan(spark, tables, tmp_path, monkeypatch):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -37,15 +37,20 @@ class Ranges(NamedTuple):
     edge_ranges: Mapping[str, Range]
 
 
-def codes_by_member(label_sets: Iterable[str]) -> dict[str, set[int]]:
-    """For each label, the codes of the sets that have it. A set also answers to what 0.1 called it: `[A, B]`."""
+def codes_by_member(label_sets: Iterable[str]) -> tuple[dict[str, set[int]], frozenset[str]]:
+    """For each label, the codes of the sets that have it; and which of those labels are only the names of sets.
+
+    A set also answers to what 0.1 called it: `[A, B]`.
+    """
     found: dict[str, set[int]] = {}
+    held: set[str] = set()
     for text, code in label_codes(label_sets).items():
         members = json.loads(text)
-        whole = "[" + ", ".join("null" if own is None else own for own in members) + "]"
-        for label in (*(own for own in members if own is not None), whole):
+        labels = [own for own in members if own is not None]
+        held.update(labels)
+        for label in (*labels, "[" + ", ".join("null" if own is None else own for own in members) + "]"):
             found.setdefault(label, set()).add(code)
-    return found
+    return found, frozenset(found.keys() - held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +63,15 @@ class Catalog:
     seeds: Callable[[tuple[Any, ...]], Seeds] | None = None  # for ids; the same ones give the same object
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
+    set_names: frozenset[str] = frozenset()  # among `vertex_codes`, but never offered to a user
 
     @staticmethod
     def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
-        vertex_codes = (codes_by_member if schema.has_label_sets else codes_by_label)(graph.vertex_labels)
-        return Catalog(schema, graph.summary, vertex_codes, codes_by_label(graph.edge_labels), time_zone)
+        labels, edge_codes = graph.vertex_labels, codes_by_label(graph.edge_labels)
+        if not schema.has_label_sets:
+            return Catalog(schema, graph.summary, codes_by_label(labels), edge_codes, time_zone)
+        vertex_codes, set_names = codes_by_member(labels)
+        return Catalog(schema, graph.summary, vertex_codes, edge_codes, time_zone, set_names=set_names)
 
     @staticmethod
     def of_schema(schema: GraphSchema) -> Catalog:
@@ -73,6 +82,10 @@ class Catalog:
     def is_built(self) -> bool:
         """If not, it knows only the labels that it was asked for, and two ids may yet prove to share a key."""
         return isinstance(self.summary, Summary)
+
+    def vertex_labels(self, asked: Container[str] = ()) -> list[str]:
+        """Without the names of sets, unless they were asked for."""
+        return [label for label in self.vertex_codes if label not in self.set_names or label in asked]
 
     def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:
         if labels is None:
