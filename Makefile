@@ -5,6 +5,8 @@ KINDS ?= classic connect
 TESTS ?= test
 CONNECT_TESTS ?= test
 PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
+# Container images often set it, and then each of Spark's Python workers compiles our sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
 
