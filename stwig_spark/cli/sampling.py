@@ -35,7 +35,8 @@ def sample_queries(
         return labelled(row.b for row in graph.match("(a)--(b)", seeds={"a": [vertex]}, attributes=True).collect())
 
     if kind == "random":
-        labels = tuple(graph._whole.catalog.vertex_labels()) or (None,)
+        catalog = graph._whole.catalog
+        labels = tuple(own for own in catalog.vertex_codes if own not in catalog.set_names) or (None,)
         edges = min(2 * size, size * (size - 1) // 2) if edges is None else edges
         return (random_query(rng, labels, size, edges) for _ in range(count))
     shuffled = sql.xxhash64(sql.lit(rng.getrandbits(31)), *(column(schema.vertex.names[at]) for at in schema.identity))

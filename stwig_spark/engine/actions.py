@@ -140,5 +140,5 @@ def _bound(state: GraphState, question: Question) -> Node:
     catalog = state.catalog
     seeds = question.resolved_seeds(lambda *given: state.runtime.run("collect the seeds", partial(state.seeds, *given)))
     for pattern in question.patterns:
-        bind.warn_of_unknown_labels(pattern, catalog.vertex_labels(bind.labels_of(pattern)[True]), catalog.edge_codes)
+        bind.warn_of_unknown_labels(pattern, catalog.vertex_codes, catalog.edge_codes, catalog.set_names)
     return question.bind(catalog, seeds)

@@ -173,11 +173,14 @@ def labels_of(pattern: PatternGraph) -> dict[bool, list[str]]:
     return {side: sorted({label for one in own for label in mentioned(one.labels)}) for side, own in sides.items()}
 
 
-def warn_of_unknown_labels(pattern: PatternGraph, of_vertices: Collection[str], of_edges: Collection[str]) -> None:
-    for kind, known in (("vertex", of_vertices), ("edge", of_edges)):
+def warn_of_unknown_labels(
+    pattern: PatternGraph, of_vertices: Collection[str], of_edges: Collection[str], set_names: Collection[str] = ()
+) -> None:
+    for kind, known, hidden in (("vertex", of_vertices, set_names), ("edge", of_edges, ())):
         unknown = {label for label in labels_of(pattern)[kind == "vertex"] if label not in known}
         if kind == "edge" and pattern.zero_is_unlabelled and not known:
             unknown.discard("0")
         for label in sorted(unknown):
-            hint = f"the nearest are {listing(nearest(label, known))}" if known else f"the graph has no {kind} labels"
+            near = nearest(label, (own for own in known if own not in hidden))
+            hint = f"the nearest are {listing(near)}" if near else f"the graph has no {kind} labels"
             warn(f"no {kind} has the label {label!r}; {hint}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -82,10 +82,6 @@ class Catalog:
     def is_built(self) -> bool:
         """If not, it knows only the labels that it was asked for, and two ids may yet prove to share a key."""
         return isinstance(self.summary, Summary)
-
-    def vertex_labels(self, asked: Container[str] = ()) -> list[str]:
-        """Without the names of sets, unless they were asked for."""
-        return [label for label in self.vertex_codes if label not in self.set_names or label in asked]
 
     def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:
         if labels is None:
