@@ -19,6 +19,7 @@ from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
 from stwig_spark.engine.actions import Question
 from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
+from stwig_spark.engine.removal import state_without
 from stwig_spark.engine.state import GraphState
 from stwig_spark.lazy.files import FileSource
 from stwig_spark.lazy.source import Source
@@ -252,6 +253,14 @@ class Graph:
         with self._borrowed() as state:
             return self._of(state.appended(vertices, edges))
 
+    def without(self, edges: str | None = None, vertices: str | None = None) -> Graph:
+        """A new graph without the rows that pass these conditions, each in Spark SQL over its table's columns.
+
+        A vertex takes its edges with it. This graph, and any store, stay as they are; close each of them.
+        """
+        with self._borrowed() as state:
+            return self._of(state_without(state, edges, vertices))
+
     def with_index(self, kind: str, radius: int | None = None) -> Graph:
         """A new graph that also has the index "spath", of radius 2 unless given, or "summa"."""
         with self._borrowed() as state:
@@ -291,6 +300,9 @@ class Graph:
 
     def _commit(self, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:
         state = self._whole
+        if state.built.tombstones:
+            with self._compacted() as purged:
+                return purged._commit(store, after, scan)
         return Store(state.runtime, store.path).commit(state.built, state.schema, after, scan)
 
     def _compacted(self) -> Graph:

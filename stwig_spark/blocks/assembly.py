@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,8 +89,28 @@ def assemble(vertices: VertexRows, edges: HalfEdgeRows, partitions: int, faults:
     )
 
 
+def _purged(block: Block) -> Block:
+    """Without what has been removed. It is good for `merge` alone."""
+    if block.live is None:
+        return block
+    vertices, half_edges = block.present, block.live_half_edges
+    return replace(
+        block,
+        keys=block.keys[vertices],
+        labels=block.labels[vertices],
+        owned=block.owned[vertices],
+        names=block.names and block.names.filter(vertices),
+        vertex_table=block.vertex_table and block.vertex_table.filter(vertices),
+        offsets=np.append(0, np.cumsum(block.degrees_among(half_edges)[vertices])),
+        neighbours=block.neighbours[half_edges],
+        tags=block.tags[half_edges],
+        edge_table=block.edge_table and block.edge_table.filter(half_edges),
+    )
+
+
 def merge(blocks: Sequence[Block], partitions: int) -> Block:
     """One block from the same partition's blocks of consecutive segments, oldest first."""
+    blocks = list(map(_purged, blocks))
     every_key = joined(block.keys for block in blocks)
     # The first mention of a vertex is the one that owns it, if any does.
     keys, first, numbers = np.unique(every_key, return_index=True, return_inverse=True)

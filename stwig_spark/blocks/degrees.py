@@ -19,12 +19,12 @@ def degree_classes(degrees: Any) -> np.ndarray:
 
 
 def owned_degrees(blocks: Sequence[Block]) -> tuple[KeyTable, np.ndarray]:
-    """One partition's vertices, and their degrees over all its segments."""
+    """One partition's vertices, and their degrees over all its segments. Edges that were removed still count."""
     table = KeyTable.of(joined(block.keys[block.owned] for block in blocks))
-    degrees = np.zeros(table.count, np.int64)
+    degrees = np.zeros(table.count + 1, np.int64)  # the last is for the vertices that were removed
     for block in blocks:
         degrees[table.find(block.keys)] += np.diff(block.offsets)
-    return table, degrees
+    return table, degrees[:-1]
 
 
 class Hubs(NamedTuple):

@@ -6,9 +6,10 @@ A graph is one *segment*, plus one for each batch appended and not yet merged. A
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from math import isqrt
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -51,17 +52,27 @@ class VertexIndex:
 
     keys: np.ndarray
     labels: np.ndarray
-    by_key: np.ndarray  # the positions in order of key
+    by_key: np.ndarray  # the positions in order of key, but for those of vertices that have been removed
     owned: np.ndarray  # False for a vertex of an earlier segment that has edges in this one
     names: pa.Table | None
 
     @classmethod
     def read(cls, data: memoryview) -> Any:
-        items = container.unpack(data)
-        return cls(**{field.name: items[field.name] for field in fields(cls)})
+        return cls.of(container.unpack(data))
+
+    @classmethod
+    def of(cls, items: dict[str, Any]) -> Any:
+        return cls(**{field.name: items[field.name] for field in fields(cls) if field.name != "live"})
 
     def pieces(self) -> list[Any]:
-        return container.pack(vars(self))
+        return container.pack({name: item for name, item in vars(self).items() if name != "live"})
+
+    @property
+    def present(self) -> np.ndarray:
+        """Flags for the vertices that have not been removed."""
+        flags = np.zeros(len(self.keys), bool)
+        flags[self.by_key] = True
+        return flags
 
     def locate(self, keys: np.ndarray) -> np.ndarray:
         """Each key's position, or -1."""
@@ -92,6 +103,17 @@ class Block(VertexIndex):
     vertex_table: pa.Table | None  # attributes, a row per vertex
     edge_table: pa.Table | None  # and per half-edge
     faults: dict[str, Any]  # what the build left out or refused
+    live: np.ndarray | None = None  # from its `Tombstones`: a bit for each half-edge that has not been removed
+
+    @property
+    def live_half_edges(self) -> np.ndarray:
+        if self.live is None:
+            return np.ones(len(self.tags), bool)
+        return np.unpackbits(self.live, count=len(self.tags), bitorder="little").view(bool)
+
+    def degrees_among(self, half_edges: np.ndarray) -> np.ndarray:
+        """How many of the flagged half-edges each vertex has."""
+        return np.diff(np.searchsorted(np.flatnonzero(half_edges), self.offsets))
 
     @property
     def half_edges(self) -> HalfEdges:
@@ -111,3 +133,32 @@ class Block(VertexIndex):
         first[1:] = (roots[1:] != roots[:-1]) | (self.neighbours[1:] != self.neighbours[:-1])
         chosen = np.flatnonzero(first if loops else first & (self.tag_table[0] != LOOP)[self.tags])
         return roots[chosen], chosen
+
+
+Vertices = TypeVar("Vertices", bound=VertexIndex)
+
+
+class Tombstones(NamedTuple):
+    """The arrays that stand in for a block's own, once some of its vertices or edges have been removed."""
+
+    owned: np.ndarray
+    by_key: np.ndarray
+    live: np.ndarray
+
+    @staticmethod
+    def of(block: Block, vertices: np.ndarray, half_edges: np.ndarray) -> Tombstones:
+        """From flags for what is left."""
+        live = np.packbits(np.append(half_edges, False), bitorder="little")
+        return Tombstones(block.owned & vertices, block.by_key[vertices[block.by_key]], live)
+
+    @staticmethod
+    def pack(segments: Mapping[str, Tombstones]) -> list[Any]:
+        """A segment goes by the token of its blocks."""
+        arrays = ((token, own._asdict()) for token, own in segments.items())
+        return container.pack({f"{name} {token}": array for token, own in arrays for name, array in own.items()})
+
+    @staticmethod
+    def applied(items: dict[str, Any], segment: str, block: Vertices) -> Vertices:
+        """`items` are what was packed. A segment that has been made since has none."""
+        names = (name for name in Tombstones._fields if hasattr(block, name) and f"{name} {segment}" in items)
+        return replace(block, **{name: items[f"{name} {segment}"] for name in names})

@@ -122,6 +122,8 @@ class Partition:
         block = self.blocks[segment]
         allowed = allowed_tags(block, test)
         bitmap = _NO_BITS if test.filter is None else self._bitmap(test.filter, segment, len(block.tags))
+        if bitmap is not None and block.live is not None:
+            bitmap = bitmap & block.live if len(bitmap) else block.live
         counts = np.zeros(len(roots), np.int32)
         if bitmap is None or not len(roots) or not allowed.any():
             return counts, NO_KEYS

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from types import MappingProxyType
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from stwig_spark.blocks import assembly, building
+from stwig_spark.blocks import assembly, building, container
 from stwig_spark.blocks.digests import expected, summed
-from stwig_spark.blocks.layout import Block, Layout, VertexIndex
+from stwig_spark.blocks.layout import Block, Layout, Tombstones, VertexIndex, Vertices
 from stwig_spark.blocks.routing import Aliases, route_edges, route_vertices
 from stwig_spark.blocks.summary import Summary, combined, summarise
 from stwig_spark.errors import GraphDataError, SourceChanged
@@ -34,6 +34,7 @@ class Segment:
     blocks: Persisted
     summary: Summary
     vertex_index: Persisted | None = None  # the vertices alone, so that an append need not touch the edges
+    removed: int = 0  # vertices and edges that its blocks still hold
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class BuiltGraph:
     edge_labels: tuple[str, ...] = ()
     segments: tuple[Segment, ...] = ()
     indexes: dict[str, Index] = field(default_factory=dict)
+    tombstones: Persisted | None = None  # of all the segments that there were at the last removal
 
     @cached_property
     def summary(self) -> Summary:
@@ -57,7 +59,11 @@ class BuiltGraph:
 
     @property
     def blocks(self) -> tuple[Persisted, ...]:
-        return tuple(segment.blocks for segment in self.segments)
+        """What `open_blocks` takes: each segment's, and then any tombstones."""
+        return self.with_tombstones(segment.blocks for segment in self.segments)
+
+    def with_tombstones(self, parts: Iterable[Persisted]) -> tuple[Persisted, ...]:
+        return (*parts, *filter(None, [self.tombstones]))
 
     @property
     def persisted(self) -> list[Persisted]:
@@ -69,8 +75,16 @@ class BuiltGraph:
         return Stage(step, self.layout.partitions, (*self.blocks, *uses), tuple(senders))
 
 
+def _opened(
+    kind: type[Vertices], task: Task, parts: Sequence[Persisted], blocks: Sequence[Persisted]
+) -> list[Vertices]:
+    found = [container.unpack(task.open(persisted)) for persisted in parts]
+    tombstones = found.pop() if found and "keys" not in found[-1] else {}
+    return [Tombstones.applied(tombstones, own.token, kind.of(items)) for own, items in zip(blocks, found)]
+
+
 def open_blocks(task: Task, blocks: Sequence[Persisted]) -> list[Block]:
-    return [Block.read(task.open(persisted)) for persisted in blocks]
+    return _opened(Block, task, blocks, blocks)
 
 
 def _inspect(layout: Layout, blocks: Persisted, task: Task) -> tuple[Summary, dict[str, Any]]:
@@ -140,11 +154,12 @@ def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: b
         for rows, route, labels in sources
         if rows.table is not None
     )
-    earlier = tuple(segment.vertex_index or segment.blocks for segment in graph.segments)
+    earlier = graph.with_tombstones(segment.vertex_index or segment.blocks for segment in graph.segments)
+    known = graph.blocks
     announced = edges.table is not None and (not implied or bool(graph.vertex_labels))
 
     def vertex_indexes(task: Task) -> list[VertexIndex]:
-        return [VertexIndex.read(task.open(persisted)) for persisted in earlier]
+        return _opened(VertexIndex, task, earlier, known)
 
     def announce(task: Task) -> Any:
         return building.announce(layout, task.shuffle_input, vertex_indexes(task), implied)
@@ -174,17 +189,20 @@ def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: b
 def compacted(graph: BuiltGraph, completely: bool = False) -> BuiltGraph:
     """Merge the newest segments while they are large beside the one before. The caller holds a new segment.
 
-    Sizes then fall geometrically, so there are few segments, and an edge is rewritten only a few times.
+    Sizes then fall geometrically, so there are few segments, and an edge is rewritten only a few times. All are
+    merged once more has been removed than is left.
     """
-    weights = [segment.summary.edges + int(segment.summary.label_counts.sum()) + 1 for segment in graph.segments]
+    weights = [segment.summary.elements + segment.removed + 1 for segment in graph.segments]
+    completely |= 2 * sum(segment.removed for segment in graph.segments) > sum(weights)
     first = 0 if completely else len(weights) - 1
     while first > 0 and sum(weights[first:]) > _MERGE_RATIO * weights[first - 1]:
         first -= 1
-    if first == len(weights) - 1:
+    if first == len(weights) - 1 and not (completely and graph.tombstones):
         return graph
     parts, partitions = graph.blocks[first:], graph.layout.partitions
     stage = Stage(lambda task: assembly.merge(open_blocks(task, parts), partitions).pieces(), partitions, parts)
     blocks = graph.runtime.persist("compact", stage, detach=True)
     inspection = Stage(partial(_inspect, graph.layout, blocks), partitions, (blocks,))
     summary = combined([summary for summary, _ in graph.runtime.collect("compact", inspection)])
-    return replace(graph, segments=(*graph.segments[:first], Segment(blocks, summary)))
+    segments = (*graph.segments[:first], Segment(blocks, summary))
+    return replace(graph, segments=segments, tombstones=graph.tombstones if first else None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,10 @@ class Summary:
     edge_widths: dict[str, int]
     vertex_ranges: dict[str, Range]  # least and greatest, for columns that have an order
     edge_ranges: dict[str, Range]
+
+    @property
+    def elements(self) -> int:
+        return self.edges + int(self.label_counts.sum())
 
 
 def _low_words(decimals: pa.Array) -> pa.Array:
@@ -87,12 +91,30 @@ def _tallied(codes: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.n
     return known, np.bincount(KeyTable.of(known).find(codes), weights, len(known)).astype(np.int64)
 
 
-def summarise(block: Block, layout: Layout, size: int) -> Summary:
+def _counts(block: Block) -> dict[str, Any]:
     degrees = np.diff(block.offsets)
     directions, edge_labels, far_labels = block.tag_table.astype(np.int64)
     leaving = (directions != IN)[block.tags]
+    if block.live is not None:
+        leaving &= block.live_half_edges
     codes = np.repeat(block.labels % VERTEX_FOLD * (VERTEX_FOLD * EDGE_FOLD), degrees)[leaving]
     codes = codes + (far_labels % VERTEX_FOLD * EDGE_FOLD + edge_labels % EDGE_FOLD)[block.tags[leaving]]
+    degrees = degrees if block.live is None else block.degrees_among(block.live_half_edges)
+    return {
+        "label_counts": np.bincount(block.labels[block.owned]),
+        **dict(zip(("triples", "triple_counts"), _tallied(codes))),
+        "edges": len(codes),
+        "loops": int(np.count_nonzero((directions == LOOP)[block.tags] & leaving)),
+        "degree_squares": float(np.square(degrees, dtype=float).sum()),
+        "greatest_degree": int(degrees.max(initial=0)),
+    }
+
+
+def with_counts_of(summary: Summary, block: Block) -> Summary:
+    return replace(summary, **_counts(block))
+
+
+def summarise(block: Block, layout: Layout, size: int) -> Summary:
     vertex_ranges, edge_ranges = ranges_of(block.vertex_table), ranges_of(block.edge_table)
     vertex_widths = _widths(block.vertex_table)
     if layout.id_column and block.names is not None:
@@ -100,12 +122,7 @@ def summarise(block: Block, layout: Layout, size: int) -> Summary:
     elif layout.id_column and len(block.keys):
         vertex_ranges[column_name(layout.id_column[0])] = (int(block.keys.min()), int(block.keys.max()))
     return Summary(
-        np.bincount(block.labels[block.owned]),
-        *_tallied(codes),
-        edges=len(codes),
-        loops=int(np.count_nonzero((directions == LOOP)[block.tags])),
-        degree_squares=float(np.square(degrees, dtype=float).sum()),
-        greatest_degree=int(degrees.max(initial=0)),
+        **_counts(block),
         size=size,
         vertex_widths=vertex_widths,
         edge_widths=_widths(block.edge_table),

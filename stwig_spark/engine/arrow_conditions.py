@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from math import floor
@@ -27,7 +27,7 @@ from stwig_spark.tables.schema import find_name
 
 _TIMES = (t.DateType, t.TimestampType, t.TimestampNTZType)
 _DATE, _CLOCK = r"[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
-_COMPARED_WITH = re.compile(r"\w+\.\w+\s*(?:<=|>=|<>|!=|==|<|>|=)(.*)", re.DOTALL)
+_COMPARED_WITH = re.compile(r"(?:\w+\.)?\w+\s*(?:<=|>=|<>|!=|==|<|>|=)(.*)", re.DOTALL)
 
 
 class _Moment(str):
@@ -42,13 +42,14 @@ class _Instant(NamedTuple):
 class ArrowConditions:
     spark: Any
     fields: t.StructType
+    name_parts: int = 2  # of a column: the element's name and its own, or else just its own
 
     def of(self, pushed: PushedFilter) -> Test:
         """Raises `NotForArrow`."""
-        parts = []
+        parts, own = [], replace(self, name_parts=2 if pushed.name else 1)
         for conjunct in pushed.conjuncts:
             try:
-                parts.append(self._conjunct(conjunct))
+                parts.append(own._conjunct(conjunct))
             except NotForArrow:
                 raise NotForArrow(f"only Spark can evaluate {conjunct.text}") from None
         for column, value, text in pushed.equalities:
@@ -72,7 +73,11 @@ class ArrowConditions:
 
     def _column(self, node: exp.Expression) -> int:
         node = node.unnest()
-        at = find_name(node.name, self.fields.names) if isinstance(node, exp.Column) and len(node.parts) == 2 else None
+        at = (
+            find_name(node.name, self.fields.names)
+            if isinstance(node, exp.Column) and len(node.parts) == self.name_parts
+            else None
+        )
         if at is None:
             raise NotForArrow
         return at

@@ -47,7 +47,7 @@ def _with_rows(built: BuiltGraph, schema: GraphSchema, rows: Counted, warns_of_d
         try:
             warn("left out " + ", ".join(f"{number:,} {what}" for what, number in left_out.items() if number))
         except Warning:
-            built.runtime.release(built.blocks[-1:])
+            built.runtime.release([built.segments[-1].blocks])
             raise
     return built
 

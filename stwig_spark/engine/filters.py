@@ -50,11 +50,11 @@ def optimise_and_filter(state: GraphState, bound: Node) -> tuple[Node, Filtered]
     plan = optimise(bound)
     check_conditions(state.spark, state.schema, plan)
     try:
-        return plan, _evaluate(state, _distinct_filters(plan))
+        return plan, evaluate_filters(state, _distinct_filters(plan))
     except SparkFailure:
         # An ANSI error may come from an element that is in no row; only filtering afterwards can tell.
         plan = optimise(with_failing(bound, _failing_texts(state, plan)))
-        return plan, _evaluate(state, _distinct_filters(plan))
+        return plan, evaluate_filters(state, _distinct_filters(plan))
 
 
 def _distinct_filters(plan: Node) -> list[PushedFilter]:
@@ -71,7 +71,7 @@ def _failing_texts(state: GraphState, plan: Node) -> set[str]:
     failing = set()
     for pushed in _distinct_filters(plan):
         try:
-            _evaluate(state, [pushed])
+            evaluate_filters(state, [pushed])
         except SparkFailure as error:
             if pushed.name is None:
                 raise PatternError(f"a property or new_edges cannot be evaluated: {error}") from None
@@ -106,20 +106,21 @@ def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
     return [t.StructField(name, t.ArrayType(row) if name in arrays else row) for name, row in rows.items()]
 
 
+def check_condition(spark: Any, what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
+    try:
+        nulls = (sql.lit(None).cast(field.dataType).alias(field.name) for field in fields)
+        _ = spark.range(0).select(*nulls).where(condition()).schema
+    except Exception as error:
+        if not is_from_spark(error):
+            raise
+        raise PatternError(f"{what} is not a valid condition: {explanation(error)}") from None
+
+
 def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
     """Have Spark analyse each against an empty table. A query's were checked as they were bound."""
     if any(match.in_query for match in matches(plan)):
         return
-
-    def check(what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
-        try:
-            nulls = (sql.lit(None).cast(field.dataType).alias(field.name) for field in fields)
-            _ = spark.range(0).select(*nulls).where(condition()).schema
-        except Exception as error:
-            if not is_from_spark(error):
-                raise
-            raise PatternError(f"{what} is not a valid condition: {explanation(error)}") from None
-
+    check = partial(check_condition, spark)
     predicates = [own for node in walk(plan) for own in getattr(node, "predicates", ()) if not _is_plain(own)]
     for predicate in {(own.conjunct.text, own.repeated): own for own in predicates}.values():
         conjunct = predicate.conjunct
@@ -194,7 +195,7 @@ def _for_arrow(state: GraphState, filters: Sequence[PushedFilter], segments: lis
                 yield ArrowFilter(number, conditions.of(pushed), pushed.of_vertex, pushed.columns, pushed.labels, own)
 
 
-def _evaluate(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
+def evaluate_filters(state: GraphState, filters: Sequence[PushedFilter]) -> Filtered:
     """Arrow's in one job, and Spark's in another."""
     graph = state.built
     segments = [

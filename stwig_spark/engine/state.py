@@ -110,6 +110,10 @@ class GraphState:
     def table(self, of_vertex: bool) -> Any:
         return user_table(self.built, self.schema, of_vertex)
 
+    def warn_of_stale_indexes(self) -> None:
+        if self.built.indexes:
+            warn(f"the {listing(self.built.indexes)} index would be stale, so the new graph has none; build it again")
+
     def appended(self, vertices: Any, edges: Any) -> GraphState:
         schema = self.schema
         vertices = None if vertices is None else conformed("vertices", vertices, schema.vertex)
@@ -121,8 +125,7 @@ class GraphState:
             return self.derived(lambda built, _: built)
         with self._lock:
             self._built = with_vertex_indexes(self.built)
-        if self.built.indexes:
-            warn(f"the {listing(self.built.indexes)} index would be stale, so the new graph has none; build it again")
+        self.warn_of_stale_indexes()
 
         def extend(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
             try:
@@ -131,8 +134,8 @@ class GraphState:
                 batch = ((True, vertices), (False, edges))
                 tables = [self.table(side) if new is None else self.table(side).union(new) for side, new in batch]
                 built = build(self.runtime, schema, tables[0], tables[1], first_salt=built.layout.salt + 1)
-            made.append(built.blocks[-1])
-            return _compacted(built, made, completely=False)
+            made.append(built.segments[-1].blocks)
+            return merging(built, made, completely=False)
 
         return self.derived(extend, schema)
 
@@ -153,7 +156,7 @@ class GraphState:
         return state
 
     def compacted(self) -> GraphState:
-        return self.derived(lambda built, made: _compacted(built, made, completely=True))
+        return self.derived(lambda built, made: merging(built, made, completely=True))
 
     def indexed(self, kind: str, radius: object) -> GraphState:
         one_of("the index", kind, ("spath", "summa"))
@@ -164,7 +167,7 @@ class GraphState:
             signatures.check_radius(self.built, hops, self.settings.task_memory)
 
         def index(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
-            built = _compacted(built, made, completely=True)
+            built = merging(built, made, completely=True)
             new = signatures.build_index(built, hops) if kind == "spath" else summa_index.build_index(built)
             made.append(new.parts)
             return replace(built, indexes={**built.indexes, kind: new})
@@ -197,7 +200,7 @@ def _holding(runtime: ClusterRuntime) -> Iterator[list[Persisted]]:
             runtime.release(made)
 
 
-def _compacted(built: BuiltGraph, made: list[Persisted], completely: bool) -> BuiltGraph:
+def merging(built: BuiltGraph, made: list[Persisted], completely: bool) -> BuiltGraph:
     merged = compacted(built, completely)
-    made += [] if merged is built else [merged.blocks[-1]]
+    made += [] if merged is built else [merged.segments[-1].blocks]
     return merged

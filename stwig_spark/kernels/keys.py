@@ -146,11 +146,11 @@ def locate_keys(keys: Longs, by_key: Ints, wanted: Longs, positions: Longs) -> N
     [1, -1]
     """
     for i in range(len(wanted)):
-        low, high = 0, len(keys)
+        low, high = 0, len(by_key)
         while low < high:
             middle = (low + high) >> 1
             if keys[by_key[middle]] < wanted[i]:
                 low = middle + 1
             else:
                 high = middle
-        positions[i] = by_key[low] if low < len(keys) and keys[by_key[low]] == wanted[i] else -1
+        positions[i] = by_key[low] if low < len(by_key) and keys[by_key[low]] == wanted[i] else -1

@@ -20,9 +20,10 @@ from stwig_spark.errors import PatternError
 
 _OPENERS = {TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE}
 _CLOSERS = {TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END}
+_RANDOM = {"rand", "randn", "random", "randstr", "uniform", "uuid", "shuffle", "reflect", "java_method"}
+_RANDOM |= {"monotonically_increasing_id", "spark_partition_id", "input_file_name", "try_reflect"}
 # These must be evaluated once per row of the result, not once per vertex or edge.
-_PER_ROW = {"rand", "randn", "random", "randstr", "uniform", "uuid", "shuffle", "reflect", "java_method"}
-_PER_ROW |= {"monotonically_increasing_id", "spark_partition_id", "input_file_name", "try_reflect", "select", "over"}
+_PER_ROW = _RANDOM | {"select", "over"}
 _MOST_PARSED_TOKENS = 5_000
 
 
@@ -44,6 +45,11 @@ class Conjunct:
         """Each dotted name, in parts."""
         found = self.tree.find_all(exp.Column) if self.tree else ()
         return [tuple(part.name for part in column.parts) for column in found]
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two evaluations on one row may differ."""
+        return any(word.casefold() in _RANDOM and later == "(" for word, later in zip(self.words, self.words[1:]))
 
     def without_name(self, name: str) -> tuple[str | None, ...]:
         """Equal for the same condition on another element."""

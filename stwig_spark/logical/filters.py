@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -58,14 +58,16 @@ def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter |
     )
 
 
-def delta_filter(match: Match) -> PushedFilter | None:
-    if not match.new_edges:
-        return None
-    names = match.catalog.schema.edge.names
-    mentioned = {find_name(parts[0], names) for conjunct in match.new_edges for parts in conjunct.mentions}
-    known = all(conjunct.tree for conjunct in match.new_edges) and None not in mentioned
+def filter_on_columns(of_vertex: bool, conjuncts: tuple[Conjunct, ...], names: Sequence[str]) -> PushedFilter:
+    """Its conditions name no element, but just the table's columns."""
+    mentioned = {find_name(parts[0], names) for conjunct in conjuncts for parts in conjunct.mentions}
+    known = all(conjunct.tree for conjunct in conjuncts) and None not in mentioned
     columns = tuple(at for at in range(len(names)) if at in mentioned or not known)
-    return PushedFilter(False, match.new_edges, None, match.new_edges, columns)
+    return PushedFilter(of_vertex, conjuncts, None, conjuncts, columns)
+
+
+def delta_filter(match: Match) -> PushedFilter | None:
+    return filter_on_columns(False, match.new_edges, match.catalog.schema.edge.names) if match.new_edges else None
 
 
 def filters_of(match: Match) -> list[PushedFilter]:

@@ -81,7 +81,7 @@ def element_table(
     struct = t.StructType([t.StructField("place", t.LongType()), *fields])
     miss_schema = pa.schema(arrow_type(struct)) if from_mapped else None
     segments = range(len(graph.segments)) if segments is None else segments
-    blocks = tuple(graph.blocks[segment] for segment in segments)
+    blocks = graph.with_tombstones(graph.segments[segment].blocks for segment in segments)
     scan = _Scan(graph.layout, blocks, segments, of_vertex, labels, directions, columns, miss_schema)
     rows = graph.runtime.rows(Stage(scan.batches, graph.layout.partitions, blocks), struct, from_mapped, only)
     return rows if spark is None else local_table(spark, rows, struct)

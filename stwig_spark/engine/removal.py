@@ -1,0 +1,47 @@
+"""`Graph.without`: its conditions are evaluated as pushed-down filters, and what passes gets a tombstone."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from pyspark.sql import functions as sql
+
+from stwig_spark.blocks.removal import EDGES, VERTICES, without
+from stwig_spark.blocks.segments import BuiltGraph
+from stwig_spark.engine.filters import check_condition, evaluate_filters
+from stwig_spark.engine.state import GraphState, merging
+from stwig_spark.errors import PatternError, listing
+from stwig_spark.failures import SparkFailure
+from stwig_spark.logical.conjuncts import split_condition
+from stwig_spark.logical.filters import PushedFilter, filter_on_columns
+from stwig_spark.runtime.stages import Persisted
+
+
+def _checked(state: GraphState, of_vertex: bool, text: str) -> PushedFilter:
+    what, fields = "vertices" if of_vertex else "edges", state.schema.fields(of_vertex)
+    conjuncts = tuple(split_condition(what, text))
+    for conjunct in conjuncts:
+        # Each end of an edge tests its own copy of the row.
+        if conjunct.is_random:
+            raise PatternError(f"{what}={text!r} may differ from one evaluation to the next; use a hash of a column")
+        described = f"{what}, over the columns {listing(fields.names)},"
+        check_condition(state.spark, described, fields.fields, partial(sql.expr, conjunct.text))
+    return filter_on_columns(of_vertex, conjuncts, fields.names)
+
+
+def state_without(state: GraphState, edges: str | None, vertices: str | None) -> GraphState:
+    given = {number: text for number, text in ((EDGES, edges), (VERTICES, vertices)) if text is not None}
+    filters, numbers = [_checked(state, number == VERTICES, text) for number, text in given.items()], list(given)
+    try:
+        found = evaluate_filters(state, filters).bitmaps
+    except SparkFailure as error:
+        raise PatternError(f"a condition of `without` cannot be evaluated: {error}") from None
+    bitmaps = {(numbers[at], segment, partition): bits for (at, segment, partition), bits in found.items()}
+    if not bitmaps:
+        return state.derived(lambda built, _: built)
+    state.warn_of_stale_indexes()
+
+    def remove(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
+        return merging(without(built, bitmaps, state.schema.implied, made), made, completely=False)
+
+    return state.derived(remove)
