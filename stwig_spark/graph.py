@@ -18,6 +18,7 @@ except ImportError as error:
 from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
 from stwig_spark.engine.actions import Question
+from stwig_spark.engine.building import build
 from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
 from stwig_spark.engine.removal import state_without
 from stwig_spark.engine.state import GraphState
@@ -32,6 +33,7 @@ from stwig_spark.reading import read_graph
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.sessions import is_local, read_setting
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
+from stwig_spark.store.manifest import RowsManifest
 from stwig_spark.store.store import Store, Version
 from stwig_spark.tables.graphframes import to_graphframe
 from stwig_spark.tables.schema import GraphSchema, describe_tables
@@ -289,11 +291,15 @@ class Graph:
     # The commands and scans that change a store use these four.
 
     @staticmethod
-    def _store(spark: Any, path: _Path, settings: Mapping[str, Any]) -> Store:
-        return Store(runtime_for(spark, _settings(spark, settings)), path)
+    def _store(spark: Any, path: _Path, settings: Mapping[str, Any], idle: bool = False) -> Store:
+        return Store(runtime_for(spark, _settings(spark, settings), idle), path)
 
     @classmethod
     def _opened(cls, store: Store, version: Version, verify: bool = True) -> Graph:
+        if isinstance(version.manifest, RowsManifest):
+            logs, schema = store.logs(version), GraphSchema.from_json(version.manifest.tables)
+            vertices, edges = (logs[name].table() if name in logs else None for name in ("vertices", "edges"))
+            return cls._of(GraphState.of_built(build(store.runtime, schema, vertices, edges), schema))
         state = GraphState.of_built(*store.open(version, verify))
         is_outdated = state.schema.has_label_sets and version.manifest.format == 1
         return cls._of(state.with_label_sets() if is_outdated else state)

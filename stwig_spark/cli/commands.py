@@ -229,22 +229,22 @@ def scan(
     file: Annotated[str, typer.Argument(metavar="SCAN.toml", help="The scan file.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Count the new matches, and write nothing.")] = False,
     rebuild: Annotated[
-        bool, typer.Option("--rebuild", help="Build the graph again, after rows or columns changed.")
+        bool, typer.Option("--rebuild", help="Read the whole source again, and build the graph anew.")
     ] = False,
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Go on with a pattern that was edited.")
     ] = False,
     conf: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="A Spark setting; repeatable.")] = None,
 ) -> None:
-    """Take in what is new, and report each new match once."""
+    """Take in what has changed, and report each new match once."""
     from stwig_spark.scan.config import read_scan
 
     if not is_remote(file):
         read_scan(file)  # so that a mistake is found before Spark starts
     with spark_session(conf or ()) as session:
-        from stwig_spark.scan.run import ScanRun
+        from stwig_spark.scan.run import run_scan
 
-        print(json.dumps(ScanRun(session, read_scan(file, session), dry_run, rebuild, accept_changes).run()))
+        print(json.dumps(run_scan(session, file, dry_run, rebuild, accept_changes)))
 
 
 @generate.command()

@@ -9,6 +9,7 @@ from stwig_spark.graph import Graph
 from stwig_spark.reading.files import Files
 from stwig_spark.reading.options import split_options
 from stwig_spark.reading.sources import identify, read_source, reading
+from stwig_spark.store.manifest import Manifest
 from stwig_spark.tables.schema import GraphSchema, column, find_name
 
 _INFERRED = ("csv", "json", "excel")
@@ -61,7 +62,8 @@ def compact_store(spark: Any, path: str, keep_hours: float, settings: dict[str, 
     store = Graph._store(spark, path, settings)
     version = store.require_latest()
     is_outdated = version.manifest.format == 1 and GraphSchema.from_json(version.manifest.tables).has_label_sets
-    if len(version.manifest.segments) > 1 or is_outdated:
+    # A scan with a key keeps rows instead, and compacts them itself.
+    if isinstance(version.manifest, Manifest) and (len(version.manifest.segments) > 1 or is_outdated):
         with Graph._opened(store, version) as old, old._compacted() as new:
             new._commit(store, version, version.manifest.scan)
     return store.vacuum(keep_hours * 3600)

@@ -6,7 +6,7 @@ import datetime
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.engine.explaining import explain_plan
@@ -27,6 +27,9 @@ from stwig_spark.pattern.motif import parse_motif
 from stwig_spark.physical.report import Report
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.tables.schema import GraphSchema
+
+if TYPE_CHECKING:
+    from stwig_spark.cypher.tree import Query
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,12 @@ class Question:
         strategy: str = "auto",
         *,
         for_scan: tuple[str, str | None] | None = None,
+        parsed: Query | None = None,
     ) -> Question:
         """It is bound at once to the schema alone, so that a mistake does not wait for a build.
 
-        A scan gives the name of its own column of the edges, and any condition on that for the new ones.
+        A scan gives the name of its own column of the edges, and any condition on that for the new ones. Or it
+        gives the text `parsed`, with changes of its own.
         """
         from stwig_spark.cypher.binding import bind_query
         from stwig_spark.cypher.context import Context
@@ -79,7 +84,7 @@ class Question:
         if not isinstance(params, Mapping | None):
             raise UsageError(f"params must map names to values, as in {{'since': 3}}, not {type(params).__name__}")
         one_of("strategy", strategy, STRATEGIES)
-        query, now = parse_query(text), datetime.datetime.now(datetime.timezone.utc)
+        query, now = parsed or parse_query(text), datetime.datetime.now(datetime.timezone.utc)
         given, values = {str(name): own for name, own in (params or {}).items()}, dict[str, Any]()
         marker, condition = for_scan or (None, None)
         new_edges = tuple(split_condition("new_edges", condition)) if condition else ()

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
-from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.partition import Seeds
 from stwig_spark.engine import actions
 from stwig_spark.engine.actions import Question
@@ -17,16 +16,16 @@ from stwig_spark.engine.filters import check_conditions, with_failing
 from stwig_spark.engine.matching import drain_plan
 from stwig_spark.engine.queries import executor_for
 from stwig_spark.engine.state import GraphState
+from stwig_spark.lazy.drafts import bound_with_all_labels, typical_ranges
 from stwig_spark.lazy.labels import check_labels
 from stwig_spark.lazy.narrowed import narrowed_graph
 from stwig_spark.lazy.requests import Keying
-from stwig_spark.lazy.selections import Selections, compared_columns, is_exact, used_columns
+from stwig_spark.lazy.selections import Selections, compared_columns, used_columns
 from stwig_spark.lazy.source import Source
 from stwig_spark.lazy.survey import Survey
 from stwig_spark.lazy.walking import NeedsBuild, SourceWalk, walkable
-from stwig_spark.logical.bind import labels_of
-from stwig_spark.logical.catalog import Catalog, Ranges, codes_by_label
-from stwig_spark.logical.nodes import Node, matches
+from stwig_spark.logical.catalog import Catalog, Ranges
+from stwig_spark.logical.nodes import Node
 from stwig_spark.logical.printing import plan_lines
 from stwig_spark.logical.rules import optimise
 from stwig_spark.physical.query import Window
@@ -35,8 +34,6 @@ from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.tables.seeds import resolve_seeds
-
-_TYPICAL_RANGE = (1, 2)
 
 
 @dataclass
@@ -64,22 +61,14 @@ class Attempt:
         return cache(lambda ids: resolve_seeds("", ids, self.source.schema, self._keying.keys))
 
     def _bound(self, ranges: Ranges) -> Node:
-        """Every label in the pattern is taken to exist."""
-        catalog = Catalog(
-            self.source.schema, ranges, {}, {}, partial(time_zone, self.runtime.spark), self._seeds_of_ids
-        )
-        patterns = [labels_of(match.pattern) for match in matches(self.question.bind(catalog, self._seeds))]
-        labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
-        vertex_codes, edge_codes = map(codes_by_label, labels)
-        catalog = replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes)
-        return with_failing(self.question.bind(catalog, self._seeds), self.failing)
+        zone = partial(time_zone, self.runtime.spark)
+        catalog = Catalog(self.source.schema, ranges, {}, {}, zone, self._seeds_of_ids)
+        return with_failing(bound_with_all_labels(self.question, catalog, self._seeds), self.failing)
 
     @cached_property
     def _draft(self) -> tuple[Node, Node]:
-        """Bound and optimised as if no column came near overflow, which shows what is worth finding out."""
-        sides = (self.source.schema.vertex, self.source.schema.edge)
-        exact = ([column_name(at) for at, own in enumerate(side) if is_exact(own.dataType)] for side in sides)
-        bound = self._bound(Ranges(*(dict.fromkeys(names, _TYPICAL_RANGE) for names in exact)))
+        """Bound, and optimised."""
+        bound = self._bound(typical_ranges(self.source.schema))
         return bound, optimise(bound)
 
     @cached_property

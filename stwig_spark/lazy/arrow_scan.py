@@ -83,7 +83,7 @@ class ArrowScan(Scan):
             if (read_setting(runtime.spark, name) or "").lower() == value:
                 raise NotForArrow(f"{name} is {value}")
         self._columns = {at: _arrow_field(folder.frame.schema[at], fields[at].dataType) for at in columns}
-        self._tests = [_test_of(own, ArrowConditions(runtime.spark, fields)) for own in selections]
+        self._tests = [test_of(own, ArrowConditions(runtime.spark, fields)) for own in selections]
         self._shares = _divided(_whole_files(folder), self.tasks)
 
     @property
@@ -113,14 +113,18 @@ class ArrowScan(Scan):
         return Intake(self._task_numbers(), partial(rows.routed, request, self.ids, route))
 
 
+def is_plain(kind: t.DataType) -> bool:
+    """Whether Arrow reads it from Parquet as Spark does."""
+    return is_exact(kind) or is_plain_text(kind) or isinstance(kind, t.FractionalType | t.BooleanType | t.BinaryType)
+
+
 def _arrow_field(stored: t.StructField, kind: t.DataType) -> pa.Field:
-    is_flat = is_exact(kind) or is_plain_text(kind) or isinstance(kind, t.FractionalType | t.BooleanType | t.BinaryType)
-    if stored.dataType != kind or not is_flat or "__CHAR_VARCHAR_TYPE_STRING" in stored.metadata:
+    if stored.dataType != kind or not is_plain(kind) or "__CHAR_VARCHAR_TYPE_STRING" in stored.metadata:
         raise NotForArrow(f"the column {stored.name!r} is {kind.simpleString()}")
     return pa.field(stored.name, arrow_type(kind))
 
 
-def _test_of(selection: Selection, conditions: ArrowConditions) -> Test | None:
+def test_of(selection: Selection, conditions: ArrowConditions) -> Test | None:
     """None takes every row."""
     if any(among.as_text or among.in_list for among in selection.among):
         raise NotForArrow("the labels are neither plain text nor integers")

@@ -149,14 +149,21 @@ def _mentioned(bound: Node) -> Iterator[tuple[Match, Fields]]:
         yield from ((matches(node)[0], fields) for fields in read if isinstance(fields, Fields))
 
 
-def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[bool, list[int]]:
-    """All that a graph must have to answer the plan."""
-    used = {True: {schema.id, schema.vertex_label}, False: {schema.src, schema.dst, schema.edge_label}}
+def columns_read(bound: Node, plan: Node) -> dict[bool, set[int]]:
+    """Those that its conditions and its result name."""
+    used: dict[bool, set[int]] = {True: set(), False: set()}
     for match, fields in _mentioned(bound):
         used[match.variables[fields.name].of_vertex].update(at for at in fields.columns if at >= 0)
     for pushed in (own for match in matches(plan) for own in filters_of(match)):
         used[pushed.of_vertex].update(pushed.columns)
-    return {side: sorted(at for at in columns if at is not None) for side, columns in used.items()}
+    return used
+
+
+def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[bool, list[int]]:
+    """All that a graph must have to answer the plan."""
+    structure = {True: {schema.id, schema.vertex_label}, False: {schema.src, schema.dst, schema.edge_label}}
+    read = columns_read(bound, plan)
+    return {side: sorted(at for at in own | structure[side] if at is not None) for side, own in read.items()}
 
 
 def compared_columns(bound: Node) -> Mapping[bool, list[int]]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from pyspark.sql import Column
 from pyspark.sql import functions as sql
 
 from stwig_spark import limits
@@ -34,6 +35,21 @@ class ParquetFolder:
     frame: Any
 
 
+class Evidence(NamedTuple):
+    """What a column of text has shown so far: the kinds that all its values fit, and one of them if it has any."""
+
+    fitting: list[str]
+    example: str | None
+
+
+@dataclass(frozen=True)
+class Precedent:
+    """How the earlier files of a table were read, so that later ones are read alike."""
+
+    zone: str | None = None  # of a time that names none; by default, the session's
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Table:
     frame: Any
@@ -41,6 +57,7 @@ class Table:
     id_spaces: dict[str, str] | None = None
     parquet: ParquetFolder | None = None
     is_plain_files: bool = True  # and no catalog or Delta table, whose rows a listing does not tell
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -96,19 +113,33 @@ def _kind(name: str, fitting: set[str], example: str | None, options: ReadOption
     return next((kind for kind in KINDS if kind in fitting), None)
 
 
-def _typed(
-    source: Any, parse: Parse, names: Sequence[str], reports: list[dict[str, Any]], options: ReadOptions, separator: str
-) -> tuple[Any, list[str]]:
-    kinds = []
+def _evidence(names: Sequence[str], reports: list[dict[str, Any]], precedent: Precedent) -> list[Evidence]:
+    found = []
     for at, name in enumerate(names):
-        fitting = set.intersection(*(set(report["fitting"][at]) for report in reports)) if reports else {"id"}
-        example = next((report["examples"][at] for report in reports if report["examples"][at]), None)
-        kinds.append(_kind(name, fitting, example, options, separator))
+        every = [Evidence(report["fitting"][at], report["examples"][at]) for report in reports]
+        every += [precedent.evidence[name]] if name in precedent.evidence else []
+        fitting = set.intersection(*(set(own.fitting) for own in every)) if every else {"id"}
+        found.append(Evidence(sorted(fitting), next((own.example for own in every if own.example), None)))
         if odd := next((report["odd"][at] for report in reports if report["odd"][at]), None):
             warn(f"column {name!r} is mostly numbers, but stays text and compares as text, because of {odd!r}")
+    return found
+
+
+def _cast(text: Column, kind: str, zone: str | None) -> Column:
+    """Spark takes a zone only after the seconds."""
+    if kind != "timestamp" or zone is None:
+        return text.cast(kind)
+    clock = sql.when(~text.contains(":"), " 00:00:00").when(~text.rlike(":.*:"), ":00").otherwise("")
+    zoned = sql.concat(sql.rtrim(text), clock, sql.lit(f" {zone}"))
+    return sql.when(text.rlike(r":.*(Z|[+-]\d\d:?\d\d)$"), text).otherwise(zoned).cast(kind)
+
+
+def _typed(
+    source: Any, parse: Parse, names: Sequence[str], kinds: Sequence[str | None], zone: str | None
+) -> tuple[Any, list[str]]:
     schema = ", ".join(f"c{at} {'long' if kind in ('id', 'long') else 'string'}" for at, kind in enumerate(kinds))
     table = source.mapInArrow(partial(typed_rows, parse, kinds), schema)
-    columns = (sql.col(f"c{at}").cast(sql_type(kind)).alias(name) for at, (name, kind) in enumerate(zip(names, kinds)))
+    columns = (_cast(sql.col(f"c{at}"), sql_type(kind), zone).alias(names[at]) for at, kind in enumerate(kinds))
     spoken = {
         "comma": "decimal commas",
         "grouped": "thousands commas",
@@ -138,7 +169,9 @@ def _is_read_whole(found: list[File], encoding: str) -> bool:
     return small or encoding.startswith(("utf-16", "utf-32"))
 
 
-def read_delimited(files: Files, found: list[File], sample: Sample, options: ReadOptions, roles: Roles) -> Table:
+def read_delimited(
+    files: Files, found: list[File], sample: Sample, options: ReadOptions, roles: Roles, precedent: Precedent
+) -> Table:
     encodings = [
         sample.encoding,
         *(["cp1252"] if sample.encoding == "utf-8" and not options.encoding and sample.text.isascii() else []),
@@ -153,30 +186,42 @@ def read_delimited(files: Files, found: list[File], sample: Sample, options: Rea
         elif len(encodings) > 1 and any("this is not utf-8" in report.get("broken", "") for report in reports):
             del encodings[0]
         else:
-            return _finished(source, parse, sniffed, reports, options)
+            return _finished(source, parse, sniffed, reports, options, precedent)
 
 
-def read_text(spark: Any, path: str, text: str, options: ReadOptions, roles: Roles) -> Table:
+def read_text(spark: Any, path: str, text: str, options: ReadOptions, roles: Roles, precedent: Precedent) -> Table:
     """Comma-separated text that the driver has made of a sheet."""
     sniffed = sniff(path, text[: text.rfind("\n", 0, SAMPLE_BYTES)], "utf-8", options, roles)
     source = spark.createDataFrame([(path, bytearray(text.encode()))], "path string, content binary")
     parse = partial(_parse_delimited, sniffed.dialect, True)
-    return _finished(source, parse, sniffed, _profiled(source, parse, _possible_kinds(sniffed.names, roles)), options)
+    reports = _profiled(source, parse, _possible_kinds(sniffed.names, roles))
+    return _finished(source, parse, sniffed, reports, options, precedent)
 
 
 def _finished(
-    source: Any, parse: Parse, sniffed: Sniffed, reports: list[dict[str, Any]], options: ReadOptions
+    source: Any,
+    parse: Parse,
+    sniffed: Sniffed,
+    reports: list[dict[str, Any]],
+    options: ReadOptions,
+    precedent: Precedent,
 ) -> Table:
     _require_whole(reports)
-    frame, notes = _typed(source, parse, sniffed.names, reports, options, sniffed.dialect.separator)
-    return Table(frame, [f"encoding {sniffed.dialect.encoding}", *sniffed.notes, *notes], sniffed.id_spaces)
+    names, dialect = sniffed.names, sniffed.dialect
+    evidence = _evidence(names, reports, precedent)
+    kinds = [
+        _kind(name, set(own.fitting), own.example, options, dialect.separator) for name, own in zip(names, evidence)
+    ]
+    frame, notes = _typed(source, parse, names, kinds, precedent.zone)
+    notes = [f"encoding {dialect.encoding}", *sniffed.notes, *notes]
+    return Table(frame, notes, sniffed.id_spaces, evidence=dict(zip(names, evidence)))
 
 
 def _as_columns(batches: Any) -> Any:
     return (batch.columns for batch in batches)
 
 
-def with_dates(table: Any, roles: Roles) -> Any:
+def with_dates(table: Any, roles: Roles, zone: str | None) -> Any:
     """JSON has no dates, so its columns of text are judged like a CSV's."""
     names = [name for name, kind in table.dtypes if kind == "string" and name not in roles.values()]
     texts = table.select(*(column(name).alias(f"c{at}") for at, name in enumerate(names)))
@@ -185,7 +230,7 @@ def with_dates(table: Any, roles: Roles) -> Any:
         fitting = set.intersection(*(set(report["fitting"][at]) for report in reports)) if reports else set()
         if fitting and any(report["examples"][at] for report in reports):
             iso = sql.call_function("replace", column(name), sql.lit("/"), sql.lit("-"))
-            table = table.withColumn(name, sql.when(column(name).rlike(r"^\d"), iso).cast(min(fitting)))
+            table = table.withColumn(name, _cast(sql.when(column(name).rlike(r"^\d"), iso), min(fitting), zone))
     return table
 
 

@@ -21,13 +21,28 @@ from pyspark.sql import types as t
 from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import is_missing_path
-from stwig_spark.paths import files_below, literal_path, local_path, some_numbered_files
+from stwig_spark.paths import files_below, glob_files, literal_path, local_path, some_numbered_files
 from stwig_spark.runtime.sessions import default_file_system, is_connect
 from stwig_spark.settings import format_bytes
 from stwig_spark.tables.local import local_table
 
 SAMPLE_BYTES = 256 << 10
 _TYPES = {"string": t.StringType(), "long": t.LongType(), "boolean": t.BooleanType()}
+# What uploaders and editors call a file that is not finished, or is a spare copy.
+_DEBRIS = re.compile(
+    r"(\.(te?mp|_COPYING_|crdownload|filepart|in-?progress|uploading)(\.[^/]*)?"
+    r"|\.(csv|tsv|txt|jsonl?|ndjson|parquet|orc|gz|bz2|xlsx)\.(part|partial|download|incomplete|bak|swp|lock)"
+    r"|~|/~\$[^/]*)$",
+    re.IGNORECASE,
+)
+
+
+def is_debris(path: str) -> bool:
+    """
+    >>> [is_debris(f"in/{name}") for name in ("d.csv.tmp", "d.tmp.csv", "d.csv.part", "tmp.csv", "d.part", "a.tmp.b/d")]
+    [True, True, True, False, False, False]
+    """
+    return bool(_DEBRIS.search("/" + path.rsplit("/", 1)[-1]))
 
 
 @dataclass(frozen=True)
@@ -90,22 +105,31 @@ class Files:
 
     def has_delta_log(self, path: str) -> bool:
         local = self._local(path)
-        return (local / "_delta_log").is_dir() if local else bool(self.find(f"{literal_path(path)}/_delta_log/*.json"))
+        return (
+            (local / "_delta_log").is_dir()
+            if local
+            else any(
+                glob_files(self.spark, f"{literal_path(path)}/_delta_log/{own}")
+                for own in ("*00.json", "*0.json", "*.json")
+            )
+        )
 
-    def listing(self, path: str) -> frozenset[tuple[Any, ...]]:
-        """The name, size and time of each file at or below a path or a glob."""
+    def listing(self, path: str) -> frozenset[tuple[str, int, int]]:
+        """The name, size and time in nanoseconds of each file at or below a path or a glob, but for debris."""
+        found = set()
         if (local := self._local(path)) and local.exists():
-            found = set()
             for file in [local] if local.is_file() else _visible_files(local):
                 with suppress(FileNotFoundError):
-                    found.add((str(file), (status := file.stat()).st_size, status.st_mtime_ns))
-            return frozenset(found)
-        return frozenset(map(tuple, self._below(path, "path", "length", "modificationTime") or ()))
+                    found.add((str(file.absolute()), (status := file.stat()).st_size, status.st_mtime_ns))
+        else:
+            listed = self._below(path, "path", "length", "unix_micros(modificationTime)") or ()
+            found = {(unquote(name), size, time * 1000) for name, size, time in listed}
+        return frozenset(own for own in found if is_debris(path) or not is_debris(own[0]))
 
     def _below(self, path: str, *columns: str) -> set[Any] | None:
         for pattern in dict.fromkeys((literal_path(self.absolute(path)), self.absolute(path))):
             try:
-                return set(files_below(self.spark, pattern).select(*columns).collect())
+                return set(files_below(self.spark, pattern).selectExpr(*columns).collect())
             except Exception as error:
                 if not is_missing_path(error):
                     raise

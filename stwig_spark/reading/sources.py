@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyspark.sql import functions as sql
@@ -15,8 +15,10 @@ from pyspark.sql import functions as sql
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.failures import explanation, is_from_spark
 from stwig_spark.paths import literal_path
+from stwig_spark.reading.columnar import base_folder, is_merge_failure, read_files
 from stwig_spark.reading.delimited import (
     ParquetFolder,
+    Precedent,
     Roles,
     Sample,
     Table,
@@ -26,10 +28,10 @@ from stwig_spark.reading.delimited import (
     with_dates,
 )
 from stwig_spark.reading.documents import sheet_as_csv
-from stwig_spark.reading.files import File, Files
+from stwig_spark.reading.files import File, Files, is_debris
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.sniffing import column_names
-from stwig_spark.tables.catalog import TABLE_NAME, is_table
+from stwig_spark.tables.catalog import TABLE_NAME, is_table, refresh
 from stwig_spark.text import printable
 
 _SUFFIXES = {
@@ -52,6 +54,8 @@ class Source:
     format: str
     files: list[File]
     sample: Sample | None = None
+    has_debris: bool = False  # beside its files, so that Spark cannot be given the path
+    precedent: Precedent = field(default_factory=Precedent)
 
 
 @contextmanager
@@ -93,6 +97,15 @@ def identify(files: Files, given: object, options: ReadOptions) -> Source:
         return Source(path, "store", [])
     if options.format == "delta" or (is_folder and options.format is None and files.has_delta_log(path)):
         return Source(path, "delta", found)
+    debris = [file for file in found if is_debris(file.path) and not is_debris(path)]
+    if debris:
+        names = listing([file.name for file in debris], 3)
+        print(printable(f"stwig: {path}: left out what looks unfinished or spare: {names}"), file=sys.stderr)
+        found = [file for file in found if not is_debris(file.path)]
+    return replace(source_of_files(files, path, found, options), has_debris=bool(debris))
+
+
+def source_of_files(files: Files, path: str, found: list[File], options: ReadOptions) -> Source:
     if not any(file.size for file in found):
         if not found:
             raise GraphDataError(f"{path} holds no files with data")
@@ -127,7 +140,7 @@ def _read_json(files: Files, source: Source, roles: Roles) -> Any:
         )
         place, text = bad or (source.path, "")
         raise GraphDataError(f"{place}: this line is not a JSON object: {printable(text[:200])}")
-    return with_dates(table, roles)
+    return with_dates(table, roles, source.precedent.zone)
 
 
 def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: bool) -> Table:
@@ -135,41 +148,68 @@ def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: b
     spark, roles = files.spark, roles_of(options, of_vertex)
     if source.format == "csv":
         assert source.sample
-        table = read_delimited(files, source.files, source.sample, options, roles)
+        table = read_delimited(files, source.files, source.sample, options, roles, source.precedent)
     elif source.format == "excel":
         preferred = "vertices|nodes" if of_vertex else "edges|links|relationships"
         name, text = sheet_as_csv(source.path, files.contents(only_file(source)), options.sheet, preferred)
-        table = read_text(spark, source.path, text, replace(options, separator=","), roles)
+        table = read_text(spark, source.path, text, replace(options, separator=","), roles, source.precedent)
         table = replace(table, notes=[f"sheet {name!r}", *table.notes[2:]])
     else:
         parquet = None
         if source.format == "table":
+            refresh(spark, source.path)
             frame = spark.table(source.path)
         elif source.format == "json":
             frame = _read_json(files, source, roles)
-        elif source.format in ("parquet", "orc", "delta"):
-            path = files.absolute(source.path)
-            is_glob = source.format != "delta" and not any(
-                path.rstrip("/").rsplit("/", 1)[-1] in file.path for file in source.files
-            )
-            frame = _load(spark, source, path if is_glob or source.format == "delta" else literal_path(path))
-            parquet = ParquetFolder(path, frame) if source.format == "parquet" else None
+        elif source.format == "delta":
+            with needing_delta(source.path):
+                frame = spark.read.format("delta").load(files.absolute(source.path))
+        elif source.format in ("parquet", "orc"):
+            frame = _read_columnar(files, source)
+            parquet = ParquetFolder(files.absolute(source.path), frame) if source.format == "parquet" else None
         else:
             raise GraphDataError(f"{source.path} is a whole graph ({source.format}), not a table of vertices or edges")
         names, spaces, notes = column_names(options.columns or frame.columns, roles)
         table = Table(frame.toDF(*names), notes, spaces, parquet, source.format not in ("table", "delta"))
-    if table.notes:
-        print(printable(f"stwig: {source.path}: assumed {'; '.join(table.notes)}"), file=sys.stderr)
+    say_assumed(source.path, table.notes)
     return table
 
 
-def _load(spark: Any, source: Source, path: str) -> Any:
+def say_assumed(path: str, notes: Sequence[str]) -> None:
+    if notes:
+        print(printable(f"stwig: {path}: assumed {'; '.join(notes)}"), file=sys.stderr)
+
+
+def read_listed_files(files: Files, source: Source, file_column: str | None = None) -> Any:
+    """Just the source's own Parquet or ORC files, whatever else has come to lie beside them."""
+    paths, reader = [file.path for file in source.files], files.spark.read.format(source.format)
+    options = {"basePath": base_folder(files.absolute(source.path), paths), "timeZone": source.precedent.zone}
+    return read_files(reader.options(**{name: own for name, own in options.items() if own}), paths, file_column)
+
+
+def _read_columnar(files: Files, source: Source) -> Any:
+    """Spark lists a folder more quickly than it looks up each of its files."""
+    path = files.absolute(source.path)
+    is_glob = not any(path.rstrip("/").rsplit("/", 1)[-1] in file.path for file in source.files)
+    if not source.has_debris:
+        try:
+            frame = files.spark.read.load(path if is_glob else literal_path(path), source.format, mergeSchema=True)
+            _ = frame.schema
+            return frame
+        except Exception as error:
+            if not is_merge_failure(error):
+                raise
+    return read_listed_files(files, source)
+
+
+@contextmanager
+def needing_delta(path: str) -> Iterator[None]:
     try:
-        return spark.read.format(source.format).load(path)
+        yield
     except Exception as error:
-        if source.format == "delta" and "DATA_SOURCE_NOT_FOUND" in str(error):
+        if "DATA_SOURCE_NOT_FOUND" in str(error):
             raise GraphDataError(
-                f"{source.path} is a Delta table; start Spark with Delta's package (see docs/deploy.md)"
+                f"{path} is a Delta table; start Spark with Delta's package (see docs/deploy.md)"
             ) from None
         raise
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -27,17 +29,51 @@ else:
 
 Text = Annotated[str, Field(min_length=1)]
 MARKER = "stwig_run"  # on each stored edge, the number of the run that took it in
-RUN_ID = "run_id"
+RUN_ID, MATCH_ID = "run_id", "match_id"
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+_SPAN = re.compile(rf"\s*([1-9]\d{{0,17}})\s*(?:({'|'.join(_SECONDS)})s?)?\s*", re.ASCII | re.IGNORECASE)
+# What may give another answer for the same rows: the clock, chance, and other tables.
+_VOLATILE = re.compile(
+    r"\b(current_(date|timestamp)|localtimestamp|select)\b|\b(randn?|random\w*|uuid|shuffle)\s*\("
+    r"|\b(now|curdate|(unix_)?timestamp|date|(local)?datetime)\s*\(\s*\)",
+    re.IGNORECASE,
+)
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
+class Retain(_Section):
+    column: Text
+    last: Any
+
+    @field_validator("last")
+    @classmethod
+    def _a_span(cls, last: Any) -> Any:
+        if not isinstance(last, int | str) or not _SPAN.fullmatch(str(last)):
+            units = ", ".join(f"{unit}s" for unit in _SECONDS)
+            raise ValueError(f'give a length such as "90 days", in {units}; or for a column of numbers, a whole number')
+        return last
+
+    @property
+    def has_unit(self) -> bool:
+        return not str(self.last).strip().isdigit()
+
+    @property
+    def span(self) -> int:
+        """In microseconds, if it has a unit."""
+        found = _SPAN.fullmatch(str(self.last))
+        assert found
+        return min(int(found[1]) * (_SECONDS[found[2].lower()] * 10**6 if found[2] else 1), 2**62)
+
+
 class Source(_Section):
     edges: Text
     vertices: Text | None = None
-    new_by: Text
+    new_by: Text | None = None
+    key: Annotated[list[Text], Field(min_length=1)] | None = None
+    retain: Retain | None = None
     id: Text = "id"
     src: Text = "src"
     dst: Text = "dst"
@@ -46,6 +82,24 @@ class Source(_Section):
     directed: bool = True
     when_rows_vanish: Literal["stop", "keep"] = "stop"
     read: dict[str, Any] = {}
+
+    @field_validator("key", mode="before")
+    @classmethod
+    def _listed(cls, key: Any) -> Any:
+        return [key] if isinstance(key, str) else key
+
+    @model_validator(mode="after")
+    def _followable(self) -> Source:
+        if not (self.key or self.new_by):
+            raise ValueError("give key, the columns that identify an edge; or new_by, if the table only grows")
+        if self.retain and not self.key:
+            raise ValueError("retain needs key, the columns that identify an edge")
+        return self
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The keywords of its `Graph`."""
+        return self.model_dump(include={"id", "src", "dst", "vertex_label", "edge_label", "directed"})
 
     @field_validator("read")
     @classmethod
@@ -83,6 +137,7 @@ class Watch(_Section):
     seeds: dict[str, list[int] | list[str]] | None = None
     attributes: bool = False
     output: Output
+    withdrawn: Output | None = None
 
     @field_validator("pattern")
     @classmethod
@@ -91,23 +146,8 @@ class Watch(_Section):
             pattern = Pattern.parse(text)
         except StwigError as error:
             raise ValueError(str(error)) from None
-        if pattern.selector:
-            raise ValueError(
-                "a scan reports matches by their new edges, but a new edge can also end a selector's choice"
-            )
-        if len(pattern.vertices_at_edges) < len(pattern.vertices):
-            raise ValueError("a scan finds matches by their new edges, so every vertex needs an edge")
         if RUN_ID in map(str.casefold, pattern.columns) or not pattern.columns:
             raise ValueError(f"the pattern needs a name to report, and none can be {RUN_ID!r}")
-        return text
-
-    @field_validator("query")
-    @classmethod
-    def _watchable(cls, text: str) -> str:
-        try:
-            check_scan_query(text, RUN_ID)
-        except StwigError as error:
-            raise ValueError(str(error)) from None
         return text
 
     @model_validator(mode="after")
@@ -127,10 +167,40 @@ class Watch(_Section):
             raise ValueError(str(error)) from None
         return self
 
+    def check_against(self, source: Source) -> None:
+        """Raises an error that begins with the key that is wrong."""
+        if self.withdrawn and not source.key:
+            raise ValueError("withdrawn: it needs source.key, by which updates and deletes are followed")
+        if self.query:
+            try:
+                return check_scan_query(self.query, [RUN_ID, *[MATCH_ID] * bool(source.key)], bool(source.key))
+            except StwigError as error:
+                raise ValueError(f"query: {error}") from None
+        pattern, without = (
+            Pattern.parse(self.pattern or ""),
+            "pattern: without source.key, a scan finds matches by their new edges",
+        )
+        if source.key and MATCH_ID in map(str.casefold, pattern.columns):
+            raise ValueError(f"pattern: no name can be {MATCH_ID!r}, which the scan adds")
+        if not source.key and pattern.selector:
+            raise ValueError(f"{without}, but a new edge can also end a selector's choice")
+        if not source.key and len(pattern.vertices_at_edges) < len(pattern.vertices):
+            raise ValueError(f"{without}, so every vertex needs an edge")
+        return None
+
+    @property
+    def is_volatile(self) -> bool:
+        text = (
+            re.split(r"(?is)\bRETURN\b(?!.*\bRETURN\b)", self.query)[0]
+            if self.query
+            else f"{self.pattern} {self.where}"
+        )
+        return bool(_VOLATILE.search(re.sub(r"'[^'\\]*'|\.\w+", "", text)))
+
     @property
     def definition(self) -> str:
         """All that decides which rows are reported."""
-        rest = self.model_dump(exclude={"pattern", "output", "strategy"}, exclude_defaults=True)
+        rest = self.model_dump(exclude={"pattern", "output", "withdrawn", "strategy"}, exclude_defaults=True)
         said = {"pattern": str(Pattern.parse(self.pattern))} if self.pattern else {"query": words_of(self.query or "")}
         return json.dumps({**rest, **said}, sort_keys=True, default=str)
 
@@ -150,27 +220,56 @@ class Scan(_Section):
     @field_validator("patterns")
     @classmethod
     def _apart(cls, patterns: dict[str, Watch]) -> dict[str, Watch]:
-        if len({watch.output.place for watch in patterns.values()}) < len(patterns):
-            raise ValueError("each pattern needs an output of its own")
+        places = [own.place for watch in patterns.values() for own in (watch.output, watch.withdrawn) if own]
+        if len(set(places)) < len(places):
+            raise ValueError("each pattern needs an output of its own, and another for what it withdraws")
         return patterns
+
+    @model_validator(mode="after")
+    def _suited(self) -> Scan:
+        for name, watch in self.patterns.items():
+            try:
+                watch.check_against(self.source)
+            except ValueError as error:
+                raise ValueError(f"patterns.{name}.{error}") from None
+        return self
 
 
 def _problem(error: Any) -> str:
     key = ".".join(str(part) for part in error["loc"] if part != "[key]")
     if error["type"] == "extra_forbidden":
-        known = {name for model in (Scan, Source, Watch, Output) for name in model.model_fields}
+        known = {name for model in (Scan, Source, Retain, Watch, Output) for name in model.model_fields}
         return f"  {key}: unknown key; did you mean {nearest(str(error['loc'][-1]), known)[0]!r}?"
-    return f"  {key}: {error['msg'].removeprefix('Value error, ')}"
+    return f"  {key}{': ' * bool(key)}{error['msg'].removeprefix('Value error, ')}"
 
 
 def read_scan(path: str, spark: Any = None) -> Scan:
     """Without `spark` the file must be local, and relative paths are placed as if there were no other file system."""
     text = read_small_text(path, 10 * limits.PATTERN_CHARACTERS, UsageError, spark)
     try:
-        scan = Scan.model_validate(tomllib.loads(text))
+        given = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UsageError(f"{path} is not TOML: {error}") from None
+    return _checked(given, os.fspath(path), spark)
+
+
+def scan_of(config: Mapping[str, Any], spark: Any) -> Scan:
+    """From what a scan file would hold. Relative paths start at the current folder."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: own if name == "params" else plain(own) for name, own in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    return _checked(plain(config), "the scan's mapping", spark)
+
+
+def _checked(given: dict[str, Any], file: str, spark: Any) -> Scan:
+    try:
+        scan = Scan.model_validate(given)
     except ValidationError as error:
-        raise UsageError("\n".join([f"{path} has mistakes:", *map(_problem, error.errors())])) from None
-    place_paths(scan, os.fspath(path), spark)
+        raise UsageError("\n".join([f"{file} has mistakes:", *map(_problem, error.errors())])) from None
+    place_paths(scan, file, spark)
     return scan

@@ -2,114 +2,153 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
+from functools import reduce
+from operator import or_
 from typing import Any
 
-from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, StwigError, UsageError, listing
-from stwig_spark.paths import literal_path, some_numbered_files
-from stwig_spark.scan.config import MARKER, RUN_ID, Output
+from stwig_spark.paths import glob_files, highest_number, literal_path, some_numbered_files
+from stwig_spark.runtime.stages import new_token
+from stwig_spark.scan.config import MATCH_ID, RUN_ID, Output
 from stwig_spark.scan.state import ScanState
 from stwig_spark.store.documents import list_files
-from stwig_spark.tables.catalog import require_schema
-from stwig_spark.tables.schema import column
+from stwig_spark.tables.catalog import description, refresh, require_schema
+from stwig_spark.tables.evolution import converted, extended, loses_value, nullable, wider
+from stwig_spark.tables.schema import find_name
+
+_RUN_DIGITS = 6
 
 
-def without_marker(matches: Any) -> Any:
-    def plain(value: Column, kind: t.DataType) -> Column:
-        if isinstance(kind, t.ArrayType):
-            return sql.transform(value, lambda edge: edge.dropFields(MARKER))
-        return value.dropFields(MARKER) if isinstance(kind, t.StructType) else value
-
-    return matches.select(*(plain(column(field.name), field.dataType).alias(field.name) for field in matches.schema))
+def _is_delta(spark: Any, output: Output) -> bool:
+    return (description(spark, output.table).get("Provider", "").lower() if output.table else output.format) == "delta"
 
 
-def _table_format(spark: Any, output: Output) -> str:
-    described = spark.sql(f"DESCRIBE TABLE EXTENDED {output.table}").collect()
-    return next((row[1].lower() for row in reversed(described) if row[0] == "Provider"), "")
-
-
-def _existing(spark: Any, output: Output) -> Any:
-    if output.table:
-        return spark.table(output.table) if spark.catalog.tableExists(output.table) else None
-    if output.format == "delta":
-        return spark.read.format("delta").load(output.path) if list_files(spark, f"{output.path}/_delta_log") else None
-    path = literal_path(output.place)
-    # One run's folder tells the columns, and there is a folder for every run.
-    if files := some_numbered_files(spark, f"{path}/{RUN_ID}=run-", 6, "-*"):
-        return spark.read.parquet(literal_path(files[-1])).withColumn(RUN_ID, sql.lit(""))
-    return spark.read.parquet(path) if list_files(spark, output.place) else None
+def _runs(output: Output) -> str:
+    return f"{literal_path(output.place)}/{RUN_ID}=run-"
 
 
 def exists(spark: Any, output: Output) -> bool:
-    return _existing(spark, output) is not None
+    if output.table:
+        return spark.catalog.tableExists(output.table)
+    if output.format == "delta":
+        return bool(list_files(spark, f"{output.path}/_delta_log"))
+    return bool(some_numbered_files(spark, _runs(output), _RUN_DIGITS, "-*") or list_files(spark, output.place))
 
 
-def _require_delta(spark: Any, name: str) -> None:
+def existing(spark: Any, output: Output, every_run: bool = False) -> Any:
+    """Of a Parquet folder, just the last run unless asked: that has the columns, and there is a folder for every run."""
+    if not output.table and output.format != "delta" and not every_run:
+        found: dict[int, str] = {}
+
+        def runs(glob: str) -> list[int]:
+            files = glob_files(spark, f"{_runs(output)}{glob}-*")
+            found.update({int(re.findall(rf"/{RUN_ID}=run-(\d+)", file)[-1]): file for file in files})
+            return list(found)
+
+        if last := highest_number(runs, _RUN_DIGITS):
+            return spark.read.parquet(literal_path(found[last])).withColumn(RUN_ID, sql.lit(""))
+    if not exists(spark, output):
+        return None
+    if output.table:
+        refresh(spark, output.table)
+        return spark.table(output.table)
+    if output.format == "delta":
+        return spark.read.format("delta").load(output.path)
+    return spark.read.parquet(literal_path(output.place), mergeSchema=True)
+
+
+def _require_delta(spark: Any, key: str) -> None:
     """Reading from no path fails either way, but says whether the format is known."""
     try:
         _ = spark.read.format("delta").load().schema
     except Exception as error:
         if "DATA_SOURCE_NOT_FOUND" in str(error):
-            raise UsageError(f"patterns.{name}.output is Delta, which this Spark lacks; see docs/scans.md") from None
+            raise UsageError(f"{key} is Delta, which this Spark lacks; see docs/scans.md") from None
 
 
-def check_output(spark: Any, name: str, output: Output, matches: Any) -> None:
-    """Refuse, before the run commits, an output that its rows could not be added to."""
-    place = output.place
+def _own_columns(table: Any) -> t.StructType:
+    return nullable(t.StructType([own for own in table.schema if own.name != RUN_ID]))
+
+
+def check_output(spark: Any, key: str, output: Output, matches: Any) -> t.StructType | None:
+    """Refuse, before the run commits, an output that its rows could not be added to. Gives its columns, if it exists."""
     if output.table:
-        require_schema(spark, f"patterns.{name}.output", output.table)
+        require_schema(spark, key, output.table)
     if output.format == "delta":
-        _require_delta(spark, name)
-    existing = _existing(spark, output)
-    if existing is None:
-        return
-    wanted = [*matches.dtypes, (RUN_ID, "string")]
-    if sorted(existing.dtypes) != sorted(wanted):
+        _require_delta(spark, key)
+    if (found := existing(spark, output)) is None:
+        return None
+    theirs, ours = _own_columns(found), nullable(matches.schema)
+    shared = [(own, theirs[at]) for own in ours if (at := find_name(own.name, theirs.names)) is not None]
+    names = ({name.casefold() for name in own.names} - {MATCH_ID} for own in (theirs, ours))
+    if RUN_ID not in found.columns or next(names) != next(names) or not all(_are_alike(*pair) for pair in shared):
         raise GraphDataError(
-            f"patterns.{name}.output: {place} has the columns {listing(existing.dtypes)}, but the matches have "
-            f"{listing(wanted)}; give the pattern a new output"
+            f"{key}: {output.place} has the columns {listing(found.dtypes)}, but the matches have "
+            f"{listing([*matches.dtypes, (RUN_ID, 'string')])}; give the pattern a new output"
         )
-    if output.table and _table_format(spark, output) != "delta":
+    retyped = [
+        (own, its)
+        for own, its in shared
+        if extended(its.dataType, own.dataType) != extended(own.dataType, its.dataType)
+    ]
+    if retyped and matches.where(reduce(or_, (loses_value(*pair) for pair in retyped))).take(1):
+        raise GraphDataError(
+            f"{key}: a value does not fit the types that {output.place} has for {listing(own.name for own, _ in retyped)}. "
+            f"Nothing was changed; widen them to {listing(own.dataType.simpleString() for own, _ in retyped)}, or give the pattern a new output"
+        )
+    if output.table and not _is_delta(spark, output):
         partitions = [item.name for item in spark.catalog.listColumns(output.table) if item.isPartition]
         if partitions != [RUN_ID]:
-            raise GraphDataError(
-                f"patterns.{name}.output: {place} must be a Delta table, or be partitioned by {RUN_ID}"
-            )
+            raise GraphDataError(f"{key}: {output.place} must be a Delta table, or be partitioned by {RUN_ID}")
+    return theirs
 
 
-def publish(spark: Any, name: str, output: Output, staged: Any, state: ScanState) -> None:
-    rows = staged.withColumn(RUN_ID, sql.lit(state.run_id))
-    if output.table and not spark.catalog.tableExists(output.table):
-        creating = rows.limit(0).write.mode("ignore").partitionBy(RUN_ID)
+def _are_alike(one: t.StructField, other: t.StructField) -> bool:
+    """Whether they differ just as a column does that has been given other types or more fields."""
+    return (
+        wider(one.dataType, other.dataType) is not None
+        or type(one.dataType) is type(other.dataType)
+        or all(isinstance(own.dataType, t.AtomicType) for own in (one, other))
+    )
+
+
+def publish(
+    spark: Any, output: Output, staged: Any, rows: int, writer: str, state: ScanState, columns: t.StructType | None
+) -> None:
+    """`columns` are those that the output has. It keeps their types, and gains the others where its format allows."""
+    staged = staged if columns is None else converted(staged, extended(columns, staged.schema))
+    marked = staged.withColumn(RUN_ID, sql.lit(state.run_id))
+    if output.table and columns is None:
+        creating = marked.limit(0).write.mode("ignore").partitionBy(RUN_ID)
         (creating.format(output.format) if output.format else creating).saveAsTable(output.table)
-    if (_table_format(spark, output) if output.table else output.format) == "delta":
+    if _is_delta(spark, output):
         # Delta skips a write whose application and version it has seen.
-        writer = (
-            rows.write.format("delta")
-            .mode("append")
-            .options(txnAppId=f"stwig-{state.scan_id}-{name}", txnVersion=state.run)
-        )
-        if output.table:
-            writer.saveAsTable(output.table)
-        else:
-            writer.save(output.path)
-        return
+        options = {"txnAppId": f"stwig-{state.scan_id}-{writer}", "txnVersion": state.run, "mergeSchema": True}
+        appending = marked.write.format("delta").mode("append").options(**options)
+        return appending.saveAsTable(output.table) if output.table else appending.save(output.path)
     if output.table:
-        view = f"stwig_{state.scan_id}"
-        staged.select(
-            *(column(own) for own in spark.table(output.table).columns if own != RUN_ID)
-        ).createOrReplaceTempView(view)
-        spark.sql(
-            f"INSERT OVERWRITE TABLE {output.table} PARTITION ({RUN_ID} = '{state.run_id}') SELECT * FROM {view}"
-        ).collect()
-        spark.catalog.dropTempView(view)
-        written = spark.table(output.table).where(sql.col(RUN_ID) == state.run_id)
+        written = _overwrite_partition(spark, output.table, staged, state)
     else:
         folder = f"{output.path}/{RUN_ID}={state.run_id}"
         staged.write.mode("overwrite").parquet(folder)
-        written = spark.read.parquet(literal_path(folder))
-    if written.count() != state.reports[name].rows:
+        written = spark.read.schema(staged.schema).parquet(literal_path(folder))
+    if written.count() != rows:
         raise StwigError(f"another run was writing {output.place} at the same time; run again to repair it")
+    return None
+
+
+def _overwrite_partition(spark: Any, table: str, staged: Any, state: ScanState) -> Any:
+    """Such a table can gain a column, if its format lets it, but no field of a struct."""
+    if MATCH_ID in staged.columns and find_name(MATCH_ID, spark.table(table).columns) is None:
+        with suppress(Exception):
+            spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({MATCH_ID} string)").collect()
+    view = f"stwig_{new_token()}"
+    converted(staged, _own_columns(spark.table(table))).createOrReplaceTempView(view)
+    spark.sql(f"INSERT OVERWRITE TABLE {table} PARTITION ({RUN_ID} = '{state.run_id}') SELECT * FROM {view}").collect()
+    spark.catalog.dropTempView(view)
+    return spark.table(table).where(sql.col(RUN_ID) == state.run_id)

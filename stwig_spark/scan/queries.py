@@ -1,6 +1,8 @@
-"""Which queries a scan can watch: those whose every row is one match, which a new edge makes."""
+"""Which queries a scan can watch: those whose every row is one match. Without a key, a new edge must make it."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 from stwig_spark.cypher import tree
 from stwig_spark.cypher.declaring import name_of, named
@@ -9,7 +11,7 @@ from stwig_spark.cypher.parsing import parse_query
 from stwig_spark.pattern.syntax import error_at
 
 
-def check_scan_query(text: str, reserved: str) -> None:
+def check_scan_query(text: str, reserved: Sequence[str], has_key: bool) -> None:
     def refuse(part: tree.Syntax | None, problem: str) -> None:
         if part:
             raise error_at(text, part.span[0], f"a scan reports each new match once, so {problem}")
@@ -21,16 +23,19 @@ def check_scan_query(text: str, reserved: str) -> None:
     assert isinstance(match, tree.MatchClause) and isinstance(returned, tree.Projection)
     refuse(next((call for item in returned.items for call in aggregate_calls(item)), None), "it takes no aggregate")
     refuse(returned if returned.distinct else returned.skip or returned.limit, "it takes no DISTINCT, SKIP or LIMIT")
-    refuse(next((path for path in match.paths if path.selector), None), "it takes no shortest path or other selector")
+    for name in reserved:
+        refuse(next((own for own in returned.items if own.name.casefold() == name), None), f"it adds {name!r} itself")
+    if has_key:
+        return
+    selected = next((path for path in match.paths if path.selector), None)
+    refuse(selected, "without source.key it takes no shortest path or other selector")
     joined = [own for own in tree.walk(query) if isinstance(own, tree.Subquery | tree.Call) and needs_join(own)]
     refuse(
-        joined[-1] if joined else None, "it takes no subquery, no pattern as a condition, and no startNode or endNode"
-    )
-    refuse(
-        next((own for own in returned.items if own.name.casefold() == reserved), None), f"it adds {reserved!r} itself"
+        joined[-1] if joined else None,
+        "without source.key it takes no subquery, no pattern as a condition, and no startNode or endNode",
     )
     chains = [path.chain for path in named(match).paths]
     links = ((link, ends) for own in chains for link, *ends in zip(own.links, own.nodes, own.nodes[1:]))
     held = {name_of(end) for link, ends in links for end in ends if not link.repeats or link.repeats[0]}
     lone = next((node for own in chains for node in own.nodes if name_of(node) not in held), None)
-    refuse(lone, "every vertex needs an edge, by which it can be new")
+    refuse(lone, "without source.key every vertex needs an edge, by which it can be new")

@@ -1,10 +1,14 @@
-"""What a scan remembers. It is committed with the graph, in the store's manifest."""
+"""What a scan remembers. It is committed with the graph, in the store's manifest.
+
+The fields with a default were added after release 0.1, whose states lack them.
+"""
 
 from __future__ import annotations
 
 from pydantic import BaseModel
 
 from stwig_spark.scan.config import Output
+from stwig_spark.scan.sources.snapshots import Mark
 
 
 class Watched(BaseModel):
@@ -15,6 +19,7 @@ class Watched(BaseModel):
 class Report(BaseModel):
     rows: int
     output: Output
+    withdrawn: Report | None = None
 
 
 class Seen(BaseModel):
@@ -29,9 +34,17 @@ class ScanState(BaseModel):
     scan_id: str
     run: int
     run_id: str
-    folder: str  # under `runs/`, with the run's matches
-    columns: dict[str, list[tuple[str, str]]]
+    folder: str  # under `runs/`: the mark that the run was published and, without a key, its matches
     roles: dict[str, str | bool]
-    seen: Seen
     patterns: dict[str, Watched]
     reports: dict[str, Report]
+    marks: dict[str, Mark] = {}  # of "edges" and "vertices"
+    text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
+    # Without a key:
+    columns: dict[str, list[tuple[str, str]]] = {}
+    seen: Seen = Seen()
+    waiting: int = 0  # edges that lack a vertex
+    # With one:
+    session_zone: str | None = None  # in which the conditions were last evaluated
+    retained: int | None = None  # the span of `retain`
+    behind: int | None = None  # the source's edges behind the horizon, where a run has read them all

@@ -14,7 +14,7 @@ from stwig_spark import limits
 from stwig_spark.blocks.summary import Summary
 from stwig_spark.errors import GraphDataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("label_counts", "triples", "triple_counts")
 _Size = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -69,10 +69,50 @@ class StoredIndex(_Model):
     details: dict[str, int | float]
 
 
-class Manifest(_Model):
+class Piece(_Model):
+    """A folder under `rows/`, with Parquet files of versions of rows. Times are those of the table's `time` column."""
+
+    folder: Annotated[str, Field(pattern=r"^\d{10}-[0-9a-f]{16}/part=-?\d+$")]
+    files: list[Annotated[str, Field(pattern=r"^[^/]+$")]]
+    run: _Size  # the last that has rows here
+    rows: _Size
+    tombstones: _Size  # among the rows
+    greatest: int | None = None  # of the times, but for those that last
+    lasting: _Size = 0  # rows with no time, or with one in the future
+    expired: _Size = 0  # rows that were behind the horizon as they were written
+
+
+class StoredRows(_Model):
+    """A table that changes, as `store/rows.py` keeps it."""
+
+    columns: dict[str, Any]  # Spark's JSON of their schema
+    key: list[str]
+    ends: list[str] = []
+    time: str | None = None
+    horizon: int | None = None  # a row with an earlier time is no longer in the table
+    pieces: list[Piece] = []
+    ranges: dict[str, tuple[int, int]] = {}  # by `column_name`: bounds on every value that was ever written
+
+
+class _Version(_Model):
     writer: str  # makes each proposal unlike all others
     written_at: float
     tables: dict[str, Any]
+    scan: dict[str, Any] | None
+
+
+class RowsManifest(_Version):
+    """Of a scan with a key. It holds tables and not a built graph, since a run reads just the rows that it needs."""
+
+    rows: dict[str, StoredRows]  # "edges", perhaps "vertices", and "matches of NAME" for each pattern
+    format: Annotated[int, Field(exclude=True)] = 3
+
+    @property
+    def folders(self) -> set[str]:
+        return {f"rows/{piece.folder}" for table in self.rows.values() for piece in table.pieces}
+
+
+class Manifest(_Version):
     partitions: Annotated[int, Field(ge=1, le=limits.PARTITIONS)]
     salt: _Size
     key_bits: Annotated[int, Field(ge=1, le=64)]
@@ -80,7 +120,6 @@ class Manifest(_Model):
     edge_labels: list[str]
     segments: Annotated[list[StoredSegment], Field(min_length=1, max_length=255)]
     indexes: dict[str, StoredIndex]
-    scan: dict[str, Any] | None
     # Version 2 differs only where vertices have lists of labels. Other stores stay at 1, which 0.1 can read.
     format: Annotated[int, Field(exclude=True)] = 1
 
@@ -88,6 +127,10 @@ class Manifest(_Model):
     def parts(self) -> list[Parts]:
         held = [part for segment in self.segments for part in (segment.blocks, segment.directory) if part]
         return held + [index.parts for index in self.indexes.values()]
+
+    @property
+    def folders(self) -> set[str]:
+        return {f"data/{part.folder}" for part in self.parts}
 
     @model_validator(mode="after")
     def _consistent(self) -> Manifest:
@@ -105,12 +148,12 @@ def _crc(content: Any) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())
 
 
-def encode(manifest: Manifest) -> str:
+def encode(manifest: Manifest | RowsManifest) -> str:
     content = manifest.model_dump(mode="json")
     return json.dumps({"stwig_store": manifest.format, "crc32": _crc(content), "content": content})
 
 
-def decode(text: str, file: str) -> Manifest:
+def decode(text: str, file: str) -> Manifest | RowsManifest:
     def damaged(cause: str) -> GraphDataError:
         return GraphDataError(f"the store is damaged: {file}: {cause}")
 
@@ -123,7 +166,8 @@ def decode(text: str, file: str) -> Manifest:
             )
         if envelope["crc32"] != _crc(envelope["content"]):
             raise damaged("its checksum does not match")
-        return Manifest.model_validate({**envelope["content"], "format": version})
+        kind = RowsManifest if version == FORMAT_VERSION else Manifest
+        return kind.model_validate({**envelope["content"], "format": version})
     except ValidationError as error:
         first = error.errors()[0]
         raise damaged(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None

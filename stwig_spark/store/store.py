@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,24 +14,27 @@ import pyarrow as pa
 from stwig_spark.blocks.segments import VERTEX_INDEX_BYTES, BuiltGraph, Index, Segment, vertex_index_stage
 from stwig_spark.errors import GraphDataError, StwigError, UsageError
 from stwig_spark.failures import SparkFailure, explanation, is_from_spark
+from stwig_spark.paths import local_path
 from stwig_spark.runtime import stored
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.stages import Persisted, Stage, Task, new_token
 from stwig_spark.store import documents
 from stwig_spark.store.commits import CommitLog, Entry
 from stwig_spark.store.manifest import (
-    FORMAT_VERSION,
     Manifest,
     Parts,
+    RowsManifest,
     StoredIndex,
+    StoredRows,
     StoredSegment,
     StoredSummary,
     decode,
     encode,
 )
+from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.schema import GraphSchema
 
-_OURS = re.compile(r"/(commits/\d{10}|(data|runs)/\d{10}-[0-9a-f]{16})/")
+_OURS = re.compile(r"/(commits/\d{10}|(data|runs|rows)/\d{10}-[0-9a-f]{16})(/part=-?\d+)?/")
 
 
 class WriteConflict(StwigError):
@@ -41,7 +44,7 @@ class WriteConflict(StwigError):
 @dataclass(frozen=True)
 class Version:
     number: int
-    manifest: Manifest
+    manifest: Manifest | RowsManifest
 
 
 class Store:
@@ -86,6 +89,7 @@ class Store:
         """The caller holds the graph's data. Without `verify`, each part is checked when it is first read."""
         self.runtime.ready_kernels()
         manifest = version.manifest
+        assert isinstance(manifest, Manifest)
 
         def persisted(parts: Parts) -> Persisted:
             return Persisted(
@@ -121,6 +125,14 @@ class Store:
             raise
         return graph, schema
 
+    def logs(self, version: Version | None) -> dict[str, RowLog]:
+        """Those of a scan with a key."""
+        kept = version.manifest.rows if version and isinstance(version.manifest, RowsManifest) else {}
+        return {name: self.log(own) for name, own in kept.items()}
+
+    def log(self, rows: StoredRows) -> RowLog:
+        return RowLog(self.runtime.spark, f"{self.path}/rows", rows)
+
     def new_folder(self, after: Version | None) -> str:
         """A name for what a writer adds on top of a version."""
         return f"{after.number + 1 if after else 1:010}-{new_token()}"
@@ -145,7 +157,7 @@ class Store:
 
     def _parts(self, persisted: Persisted, after: Version | None) -> Parts:
         """What the last version holds already is not written again."""
-        for known in after.manifest.parts if after and persisted.stored else ():
+        for known in after.manifest.parts if after and isinstance(after.manifest, Manifest) else ():
             if persisted.stored and persisted.stored.path == f"{self.path}/data/{known.folder}":
                 return known
         return self._written(Stage(lambda task: [task.open(persisted)], persisted.width, (persisted,)), after)
@@ -177,8 +189,11 @@ class Store:
                 for name, index in graph.indexes.items()
             },
             scan=scan,
-            format=FORMAT_VERSION if schema.has_label_sets else 1,
+            format=2 if schema.has_label_sets else 1,
         )
+        return self.commit_manifest(manifest, after)
+
+    def commit_manifest(self, manifest: Manifest | RowsManifest, after: Version | None) -> Version:
         number, line = after.number + 1 if after else 1, encode(manifest)
         with self.runtime.running("commit"):
             if self._log.decide(number, line) != line:
@@ -191,28 +206,37 @@ class Store:
     def vacuum(self, keep_seconds: float) -> int:
         """Remove what only versions replaced longer ago than that still need. Returns how many folders."""
         with self.runtime.running("vacuum"):
-            finals = self._log.finals()
-            needed = {f"{number:010}" for number in self._log.milestones(max(finals))}
-            for oldest in sorted(finals, reverse=True):
-                manifest = self._version(finals[oldest]).manifest
-                needed |= {part.folder for part in manifest.parts}
-                # A scan's last run may have been committed long before, and may not be published yet.
-                needed |= {manifest.scan["folder"]} if manifest.scan else set()
-                if manifest.written_at <= time.time() - keep_seconds:
+            kept: list[Version] = []
+            for _, entry in sorted(self._log.finals().items(), reverse=True):
+                kept.append(self._version(entry))
+                if kept[-1].manifest.written_at <= time.time() - keep_seconds:
                     break
-            found = {
-                match[1]
-                for file in documents.list_files(self.runtime.spark, self.path)
-                if (match := _OURS.search(file))
-            }
-            # A folder numbered past the last version may belong to a writer that is still at work.
-            limits = {"commits": oldest - 1, "data": max(finals), "runs": oldest - 1}
-            removed = sorted(
-                folder
-                for folder in found
-                for kind, name in [folder.split("/")]
-                if int(name[:10]) <= limits[kind] and name not in needed
-            )
-            for folder in removed:
+        return self.keep_only(kept)
+
+    def keep_only(self, versions: Sequence[Version]) -> int:
+        """Remove what only the versions before these need. Returns how many folders."""
+        oldest, newest = (end(version.number for version in versions) for end in (min, max))
+        needed = {f"commits/{number:010}" for number in self._log.milestones(newest)}
+        for manifest in (version.manifest for version in versions):
+            # A scan's last run may have been committed long before, and may not be published yet.
+            needed |= manifest.folders | ({f"runs/{manifest.scan['folder']}"} if manifest.scan else set())
+        in_use = {"/".join(folder.split("/")[:2]) for folder in needed}
+        # A folder numbered past the last version may belong to a writer that is still at work.
+        limits = {"commits": oldest - 1, "data": newest, "rows": newest, "runs": oldest - 1}
+        with self.runtime.running("vacuum"):
+            found = (_OURS.search(file) for file in self._files())
+            removed = {
+                match[1] + (match[3] or "") if match[1] in in_use else match[1]
+                for match in filter(None, found)
+                for kind, name in [match[1].split("/")]
+                if int(name[:10]) <= limits[kind]
+            } - (needed | in_use)
+            for folder in sorted(removed):
                 self.runtime.remove_folder(f"{self.path}/{folder}")
         return len(removed)
+
+    def _files(self) -> list[str]:
+        """Spark starts a job to list many folders, which a classic driver's own disk does not need."""
+        if self.runtime.name == "rdd" and (local := local_path(self.path)):
+            return [f"{folder}/{name}" for folder, _, names in os.walk(local) for name in names]
+        return documents.list_files(self.runtime.spark, self.path)

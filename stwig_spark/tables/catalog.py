@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from stwig_spark.errors import UsageError
@@ -30,6 +31,21 @@ def is_table(spark: Any, name: str) -> bool:
         if not is_from_spark(error):
             raise
         return False
+
+
+def refresh(spark: Any, table: str) -> None:
+    """A session keeps the list of a table's files, and so misses what another writer adds.
+
+    Serverless compute refuses both calls, and keeps no such list.
+    """
+    with suppress(Exception):
+        if not spark.catalog.isCached(table):
+            spark.catalog.refreshTable(table)
+
+
+def description(spark: Any, table: str) -> dict[str, str]:
+    """Its `Provider` and its `Location`, among other things. These follow the columns, and so prevail over them."""
+    return {row[0]: row[1] for row in spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
 
 
 def require_schema(spark: Any, what: str, table: str) -> None:

@@ -7,7 +7,10 @@ from typing import Any
 
 import pyarrow as pa
 import pyspark
+from pyspark.sql import functions as sql
 from pyspark.sql import types as t
+
+from stwig_spark.tables.schema import arrow_type
 
 
 def local_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructType) -> Any:
@@ -27,3 +30,9 @@ def packed_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.Struct
     packed = t.StructType([t.StructField(name, t.ArrayType(own.dataType)) for name, own in zip(names, schema)])
     table = local_table(spark, [pa.record_batch(lists, names=names)], packed)
     return table.selectExpr(f"inline(arrays_zip({', '.join(names)}))").toDF(*schema.names)
+
+
+def broadcast_column(spark: Any, name: str, values: Any, kind: t.DataType) -> Any:
+    """For a join that picks the rows that have one of these values."""
+    batch = pa.record_batch([pa.array(values, arrow_type(kind))], names=[name])
+    return sql.broadcast(packed_table(spark, [batch], t.StructType([t.StructField(name, kind)])))

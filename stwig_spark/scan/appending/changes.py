@@ -11,9 +11,9 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
-from stwig_spark.reading import read_graph
 from stwig_spark.scan.config import MARKER, Source
 from stwig_spark.scan.state import Seen
+from stwig_spark.tables.evolution import converted
 from stwig_spark.tables.intake import row_hash
 from stwig_spark.tables.schema import column, find_name, require_column
 
@@ -34,12 +34,8 @@ class Tables:
         return {name: sorted(table.dtypes) for name, table in tables.items() if table is not None}
 
 
-def read_tables(spark: Any, source: Source) -> Tables:
-    roles = source.model_dump(include={"id", "src", "dst", "vertex_label", "edge_label", "directed"})
-    read = read_graph(spark, source.edges, source.vertices, {**source.read, **roles})
-    if read is None or isinstance(read.edges, dict):
-        raise GraphDataError(f"source.edges must be one table of edges, which {source.edges} is not")
-    vertices, edges, names = read.vertices, read.edges, read.edges.columns
+def tables_of(vertices: Any, given_edges: Any, keywords: dict[str, Any], source: Source) -> Tables:
+    edges, names, roles = given_edges, given_edges.columns, source.roles
     if find_name(MARKER, names) is not None:
         raise GraphDataError(f"the edges have a column {MARKER!r}, a name that the scan needs; rename it")
     for role in ("src", "dst"):
@@ -50,7 +46,7 @@ def read_tables(spark: Any, source: Source) -> Tables:
             vertices = vertices.where(id.isNotNull())
             edges = edges.join(vertices.select(id.alias(MARKER)), end == sql.col(MARKER), "left_semi")
     new_by = names[require_column("edges", names, source.new_by, "source.new_by ")]
-    return Tables(vertices, edges, read.edges, read.keywords, new_by)
+    return Tables(vertices, edges, given_edges, keywords, new_by)
 
 
 def _as_sql(value: Column, kind: t.DataType) -> Column:
@@ -89,9 +85,9 @@ def look(tables: Tables, before: Seen) -> tuple[Seen, Seen]:
     return earlier, Seen(last=found[2], rows=found[3], checksum=str(found[4] or 0))
 
 
-def _numbered(table: Any, names: Sequence[str], as_text: bool) -> Any:
+def _numbered(table: Any, names: Sequence[str]) -> Any:
     """Each row with what identifies it: two hashes, and its number among the rows that are just like it."""
-    values = [column(name).cast("string") if as_text else column(name) for name in names]
+    values = list(map(column, names))
     keyed = table.withColumn(
         "_stwig_key",
         sql.struct(row_hash(table, values).alias("a"), row_hash(table, [sql.lit(1), *values[::-1]]).alias("b")),
@@ -103,17 +99,11 @@ def _numbered(table: Any, names: Sequence[str], as_text: bool) -> Any:
 def compare(source: Any, stored: Any) -> tuple[Any, Any]:
     """The source's rows, with the store's marker or null where it lacks them; and the rows only the store has.
 
-    Only the columns that both have are compared.
+    Only the columns that both have are compared, with the source's types. Both results have the source's columns.
     """
     names = sorted(set(source.columns) & set(stored.columns))
-    as_text = any(
-        source.schema[name].dataType.simpleString() != stored.schema[name].dataType.simpleString() for name in names
-    )
     stored = stored if MARKER in stored.columns else stored.withColumn(MARKER, sql.lit(0))
-    ours, theirs, on = (
-        _numbered(source, names, as_text),
-        _numbered(stored, names, as_text),
-        ["_stwig_key", "_stwig_copy"],
-    )
+    stored = converted(stored, source.schema, MARKER)
+    ours, theirs, on = _numbered(source, names), _numbered(stored, names), ["_stwig_key", "_stwig_copy"]
     marked = ours.join(theirs.select(*on, MARKER), on, "left").drop(*on)
-    return marked, theirs.join(ours, on, "left_anti").drop(*on, MARKER)
+    return marked, theirs.join(ours, on, "left_anti").drop(*on)

@@ -1,0 +1,41 @@
+"""Binding a question to tables of which no graph has been built."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache, partial
+
+from stwig_spark.blocks.layout import column_name
+from stwig_spark.blocks.partition import Seeds
+from stwig_spark.engine.actions import Question
+from stwig_spark.lazy.requests import Keying
+from stwig_spark.lazy.selections import is_exact
+from stwig_spark.logical.bind import labels_of
+from stwig_spark.logical.catalog import Catalog, Ranges, codes_by_label
+from stwig_spark.logical.nodes import Node, matches
+from stwig_spark.tables.schema import GraphSchema
+from stwig_spark.tables.seeds import resolve_seeds
+
+_TYPICAL_RANGE = (1, 2)
+
+
+def typical_ranges(schema: GraphSchema) -> Ranges:
+    """As if no column came near overflow, which shows what is worth finding out."""
+    sides = (schema.vertex, schema.edge)
+    exact = ([column_name(at) for at, own in enumerate(side) if is_exact(own.dataType)] for side in sides)
+    return Ranges(*(dict.fromkeys(names, _TYPICAL_RANGE) for names in exact))
+
+
+def bound_with_all_labels(question: Question, catalog: Catalog, seeds: Mapping[int, Seeds]) -> Node:
+    """Every label in the pattern is taken to exist."""
+    patterns = [labels_of(match.pattern) for match in matches(question.bind(catalog, seeds))]
+    labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
+    vertex_codes, edge_codes = map(codes_by_label, labels)
+    return question.bind(replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes), seeds)
+
+
+def bound_to_tables(question: Question, schema: GraphSchema, ranges: Ranges, zone: str) -> Node:
+    resolve = partial(resolve_seeds, schema=schema, keys=Keying(schema.hashed).keys)
+    catalog = Catalog(schema, ranges, {}, {}, lambda: zone, cache(partial(resolve, "")))
+    return bound_with_all_labels(question, catalog, question.resolved_seeds(resolve))

@@ -1,0 +1,225 @@
+"""Bringing the stored graph up to the source: by the rows that were added where those can be told, or by comparing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.errors import GraphDataError, listing, warn
+from stwig_spark.graph import Graph
+from stwig_spark.reading import read_graph
+from stwig_spark.scan.appending import changes
+from stwig_spark.scan.appending.changes import Tables
+from stwig_spark.scan.config import MARKER
+from stwig_spark.scan.occasion import REBUILD, Occasion
+from stwig_spark.scan.questions import require_columns, with_like_ids
+from stwig_spark.scan.sources.files import FileSnapshot
+from stwig_spark.scan.sources.finding import changes_of, telling, whole_of
+from stwig_spark.scan.sources.snapshots import CannotTell, Mark, Reading
+from stwig_spark.scan.state import Seen
+from stwig_spark.store.row_files import SIGN
+from stwig_spark.tables.evolution import converted, nullable, wider
+from stwig_spark.tables.schema import column, find_name
+from stwig_spark.text import printable
+
+_REBUILD = f"{REBUILD}; matches that need a new edge are still reported"
+_KEY = "Give source.key, the columns that identify an edge, to follow updates and deletes"
+
+
+@dataclass(frozen=True)
+class Intake:
+    tables: Tables
+    marks: dict[str, Mark]
+    ways: dict[str, str]  # in which each table was read
+    graph: Graph | None = None  # None if nothing has changed
+    seen: Seen = field(default_factory=Seen)
+    waiting: int = 0
+    edges: int = 0
+    late_edges: int = 0
+    vertices: int = 0
+    changed_vertices: int = 0
+
+    @property
+    def roles(self) -> dict[str, str | bool]:
+        return {**self.tables.keywords, "new_by": self.tables.new_by}
+
+
+def _require_widening(side: str, before: t.StructType, now: t.StructType, is_text: bool) -> None:
+    for own in now:
+        if (at := find_name(own.name, before.names)) is None or wider(own.dataType, before[at].dataType) is not None:
+            continue
+        # A column of a text file is text until it has a value, and again once a value is no number.
+        if not (is_text and t.StringType() in (own.dataType, before[at].dataType)):
+            was, kind = before[at].dataType.simpleString(), own.dataType.simpleString()
+            raise GraphDataError(f"the {side}' column {own.name!r} was {was} and is now {kind}. {_REBUILD}")
+
+
+@dataclass
+class Taker:
+    occasion: Occasion
+
+    def __post_init__(self) -> None:
+        self._source, self._marker = self.occasion.scan.source, sql.lit(self.occasion.number).cast("long")
+
+    def take(self) -> Intake:
+        occasion, edges = self.occasion, self.occasion.snapshots["edges"]
+        if isinstance(edges, FileSnapshot) and edges.holds_a_graph:
+            options = {**self._source.read, **self._source.roles}
+            found = read_graph(occasion.spark, self._source.edges, self._source.vertices, options)
+            assert found
+            tables = changes.tables_of(found.vertices, found.edges, found.keywords, self._source)
+            return self._compared(Intake(tables, {"edges": edges.fingerprint}, {"edges": "all its rows"}))
+        reason = None
+        if occasion.state and not occasion.rebuild:
+            try:
+                with telling():
+                    return self._added()
+            except CannotTell as refusal:
+                reason = refusal
+        return self._compared(self._begun(whole_of(edges, reason)))
+
+    @cached_property
+    def _vertices(self) -> Reading | None:
+        """All of them, since an edge is taken in only if its ends are among them."""
+        snapshot = self.occasion.snapshots.get("vertices")
+        return snapshot and whole_of(snapshot)
+
+    @property
+    def _has_same_vertices(self) -> bool:
+        return self.occasion.is_unchanged("vertices") if self._vertices else "vertices" not in self.occasion.marks
+
+    def _begun(self, edges: Reading) -> Intake:
+        readings = {"edges": edges} | ({"vertices": self._vertices} if self._vertices else {})
+        schemas = with_like_ids({side: own.schema for side, own in readings.items()}, self._source.roles)
+        before = self.occasion.state.columns if self.occasion.state else {}
+        dropped = {
+            side: [
+                *own.lacking,
+                *(name for name, _ in before.get(side, ()) if find_name(name, schemas[side].names) is None),
+            ]
+            for side, own in readings.items()
+        }
+        require_columns(self.occasion.spark, self.occasion.scan, schemas, dropped)
+        rows = {side: converted(own.rows, schemas[side]) for side, own in readings.items()}
+        tables = changes.tables_of(rows.get("vertices"), rows["edges"], self._source.roles, self._source)
+        return Intake(tables, *({side: getattr(own, it) for side, own in readings.items()} for it in ("mark", "way")))  # type: ignore[arg-type]
+
+    def _added(self) -> Intake:
+        """Raises `CannotTell` unless the edges have only been added to."""
+        occasion, state = self.occasion, self.occasion.state
+        assert state
+        if state.waiting and not self._has_same_vertices:
+            raise CannotTell("some of its rows were waiting for a vertex")
+        reading = changes_of(occasion.snapshots["edges"], occasion.marks.get("edges"))
+        if reading.still_stands or (SIGN in reading.rows.columns and reading.rows.where(f"{SIGN} < 0").take(1)):
+            raise CannotTell("rows or files have changed or gone, and the scan has no key")
+        intake = self._begun(reading)
+        if intake.tables.columns != state.columns or intake.roles != state.roles:
+            raise CannotTell("its columns have changed")
+        late, added = changes.look(intake.tables, state.seen)
+        if late.rows and self._source.when_rows_vanish == "keep":
+            raise CannotTell("its late rows may be ones that the graph has kept")
+        checksum = str(int(state.seen.checksum) + int(added.checksum))
+        intake = replace(
+            intake,
+            seen=Seen(last=added.last, rows=state.seen.rows + added.rows, checksum=checksum),
+            waiting=self._waiting(intake.tables, added, state.waiting),
+            edges=added.rows,
+            late_edges=late.rows,
+        )
+        return self._with_batch(intake, intake.tables.edges)
+
+    @staticmethod
+    def _waiting(tables: Tables, seen: Seen, before: int = 0) -> int:
+        if waiting := before + tables.all_edges.count() - seen.rows:
+            warn(f"{waiting:,} edges have an end that is null or not among the vertices; they wait for a later run")
+        return waiting
+
+    def _built(self, tables: Tables, vertices: Any, edges: Any) -> Graph:
+        return self.occasion.graph({"vertices": vertices, "edges": edges}, roles=tables.keywords)
+
+    def _compared(self, intake: Intake) -> Intake:
+        occasion, state, tables = self.occasion, self.occasion.state, intake.tables
+        has_other_columns = bool(state) and not occasion.rebuild and self._has_other_columns(intake)
+        earlier, seen = changes.look(tables, state.seen if state and not occasion.rebuild else Seen())
+        intake = replace(intake, seen=seen, waiting=self._waiting(tables, seen))
+        # Rows that arrive during the run wait for the next.
+        edges = tables.edges.where(changes.is_seen(tables, seen))
+        if state is None:
+            graph = self._built(tables, tables.vertices, edges.withColumn(MARKER, self._marker))
+            return replace(
+                intake, graph=graph, edges=seen.rows, vertices=0 if tables.vertices is None else tables.vertices.count()
+            )
+        old = changes.is_seen(tables, state.seen)
+        # Only a changed past calls for a comparison with the store.
+        if earlier == state.seen and not (occasion.rebuild or has_other_columns):
+            return self._with_batch(replace(intake, edges=seen.rows - earlier.rows), edges.where(~old))
+        marked, vanished = changes.compare(edges, occasion.stored_graph.edges)
+        batch = marked.where(sql.col(MARKER).isNull()).drop(MARKER)
+        marked = marked.withColumn(MARKER, sql.coalesce(MARKER, self._marker))
+        if occasion.rebuild:
+            return replace(intake, graph=self._built(tables, tables.vertices, marked), edges=batch.count())
+        self._stop_if_any("edges", vanished)
+        intake = replace(intake, edges=batch.count(), late_edges=batch.where(old).count())
+        return self._with_batch(intake, batch, marked.unionByName(vanished) if has_other_columns else None)
+
+    def _has_other_columns(self, intake: Intake) -> bool:
+        """Columns may come, go and widen. Any other change of type might not keep the stored values."""
+        state, tables = self.occasion.state, intake.tables
+        assert state
+        if intake.roles != state.roles or tables.columns.keys() != state.columns.keys():
+            raise GraphDataError(f"the source's roles were {state.roles} and are now {intake.roles}. {_REBUILD}")
+        if tables.columns == state.columns:
+            return False
+        schema = self.occasion.stored_graph._state.schema
+        for side, now, before in (("edges", tables.edges, schema.edge), ("vertices", tables.vertices, schema.vertex)):
+            if now is not None:
+                _require_widening(side, before, now.schema, is_text=bool(intake.marks[side].evidence))
+        return True
+
+    def _stop_if_any(self, what: str, vanished: Any) -> None:
+        if self._source.when_rows_vanish == "stop" and (example := vanished.drop(MARKER).first()):
+            raise GraphDataError(
+                f"{vanished.count():,} {what} were deleted or changed in the source, such as "
+                f'{printable(example.asDict())}. {_KEY}. Or else: {_REBUILD}; or set source.when_rows_vanish = "keep" '
+                "to keep in the graph the rows that have gone"
+            )
+
+    def _with_batch(self, intake: Intake, batch: Any, every_edge: Any = None) -> Intake:
+        """Given `every_edge`, or a changed vertex, the graph is built anew."""
+        tables, batch = intake.tables, batch.withColumn(MARKER, self._marker)
+        arrivals, every_vertex = None, None
+        if tables.vertices is not None and (every_edge is not None or not self._has_same_vertices):
+            id, stored = (
+                tables.vertices.columns[find_name(self._source.id, tables.vertices.columns) or 0],
+                self.occasion.stored_graph.vertices,
+            )
+            marked, vanished = changes.compare(tables.vertices, stored)
+            self._stop_if_any("vertices", vanished)
+            unlike = marked.where(sql.col(MARKER).isNull()).drop(MARKER)
+            arrivals = unlike.join(
+                converted(stored, t.StructType([tables.vertices.schema[id]])), id, "left_anti"
+            ).select(*map(column, unlike.columns))
+            count = arrivals.count()
+            intake = replace(intake, vertices=count, changed_vertices=unlike.count() - count)
+            every_vertex = tables.vertices.unionByName(
+                vanished.drop(MARKER).join(tables.vertices.select(column(id)), id, "left_anti")
+            )
+        if intake.changed_vertices:
+            warn(
+                f"{intake.changed_vertices:,} vertices have changed. The graph has their new rows, but a match that "
+                "needs no new edge is not reported; give source.key to report those too"
+            )
+            every_edge = self.occasion.stored_graph.edges.unionByName(batch) if every_edge is None else every_edge
+        if every_edge is not None:
+            return replace(intake, graph=self._built(tables, every_vertex, every_edge))
+        if not (intake.edges or intake.vertices):
+            return intake
+        graph = self.occasion.stored_graph.append(
+            arrivals if intake.vertices else None, batch if intake.edges else None
+        )
+        return replace(intake, graph=self.occasion.graphs.enter_context(graph))

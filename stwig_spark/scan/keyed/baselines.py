@@ -1,0 +1,73 @@
+"""The matches that count as held, where a log does not have them: before a key, another key, or an edited pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.scan import outputs
+from stwig_spark.scan.config import MATCH_ID, Output
+from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
+from stwig_spark.scan.keyed.identity import ROW
+from stwig_spark.scan.keyed.watchers import Watcher
+from stwig_spark.store.rows import RowLog
+from stwig_spark.tables.evolution import converted
+from stwig_spark.tables.hashing import text_sql
+from stwig_spark.text import backticked
+
+
+def as_held(records: Any, earlier: RowLog | None = None) -> Any:
+    """Each counts as reported; or, given the log of the pattern before its edit, just those that it had reported."""
+    records = records.dropDuplicates([MATCH_ID]).withColumn(ANNOUNCED, sql.lit(False))
+    if earlier is None:
+        return records.withColumn(REPORTED, sql.lit(True))
+    reported = earlier.current().select(MATCH_ID, REPORTED)
+    return records.join(reported, MATCH_ID, "left").fillna(False, [REPORTED])
+
+
+def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], depth: int = 0) -> str:
+    """Text in which a vertex's or an edge's row is just its id or its key, since its other columns may have changed."""
+    if isinstance(kind, t.ArrayType):
+        return f"to_json(transform({value}, item{depth} -> {_signature(f'item{depth}', kind.elementType, choices, depth + 1)}))"
+    if not isinstance(kind, t.StructType):
+        return text_sql(value, kind)
+    names = next((own for own in choices if set(own) <= set(kind.names)), kind.names)
+    parts = (_signature(f"{value}.{backticked(name)}", kind[name].dataType, choices, depth) for name in names)
+    return f"to_json(array({', '.join(parts)}))"
+
+
+def in_output(records: Any, watcher: Watcher, output: Output, edges: RowLog) -> Any:
+    """Just the records that a scan without a key did report.
+
+    It passed over a match that a changed vertex or a removed edge had made, so for such a pattern the output is asked.
+    """
+    schema, row, spark = watcher.schema, records.schema[ROW].dataType, records.sparkSession
+    may_have_skipped = watcher.is_negative or len(watcher.reads[True]) > 1
+    existing = outputs.existing(spark, output, every_run=True) if may_have_skipped else None
+    # Another row may stand for an occurrence, and then it must show all of it.
+    if existing is None or (watcher.watch.unique and not watcher.shows_all_vertices) or not existing.take(1):
+        return records
+    key, id = edges.stored.key, schema.vertex.names[schema.id]
+    if not all(
+        set(key) <= set(own.dataType.names)
+        for own in existing.schema
+        if isinstance(own.dataType, t.StructType) and set(edges.stored.ends) <= set(own.dataType.names)
+    ):
+        key = edges.stored.ends
+    choices = [list(dict.fromkeys((*key, *edges.stored.ends))), [id]]
+
+    def signature(prefix: str) -> Any:
+        every = f"array({', '.join(_signature(prefix + backticked(own.name), own.dataType, choices) for own in row)})"
+        return sql.expr(f"to_json({f'sort_array({every})' if watcher.watch.unique else every})").alias(
+            "_stwig_signature"
+        )
+
+    reported = converted(existing, row).select(signature(""))
+    return (
+        records.select("*", signature(f"`{ROW}`."))
+        .join(reported, "_stwig_signature", "left_semi")
+        .drop("_stwig_signature")
+    )

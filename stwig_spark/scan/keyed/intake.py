@@ -1,0 +1,94 @@
+"""From a reading of a source table to one more piece of its log: just the net change of each key."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.scan.sources.snapshots import Reading
+from stwig_spark.store.row_files import FILE, PAIRED, SEEN, SIGN
+from stwig_spark.store.rows import ALONE, MOVED, UPDATED, RowLog
+from stwig_spark.tables.evolution import converted, is_flat
+from stwig_spark.tables.schema import column
+from stwig_spark.text import backticked
+
+_READER_BITS = 62
+
+
+def reader_bit(number: int) -> int:
+    """In `SEEN`. Readers that share one only search more often than they must."""
+    return 1 << number % _READER_BITS
+
+
+def _digest(schema: t.StructType, names: Collection[str]) -> str:
+    """Spark's hash skips nulls, also those inside a struct or an array, and refuses maps."""
+    fields = [own for own in schema if own.name in names]
+    values = [
+        backticked(own.name) if is_flat(own.dataType) else f"to_json(array({backticked(own.name)}))" for own in fields
+    ]
+    return f"xxhash64({', '.join([*values, *(f'{backticked(own.name)} IS NULL' for own in fields)])})"
+
+
+def _net(rows: Any, log: RowLog, readers: Sequence[Collection[str]]) -> Any:
+    """A row that came as often as it went is no change. The others say which readers can see theirs."""
+    schema, key = log.schema, ", ".join(map(backticked, log.stored.key))
+    alike = f"PARTITION BY {key}, _stwig_digest, {FILE}"
+    rows = rows.repartition(*map(column, log.stored.key)).selectExpr(
+        "*", f"{_digest(schema, schema.names)} AS _stwig_digest"
+    )
+    rows = rows.selectExpr(
+        "*", f"sum({SIGN}) OVER ({alike}) AS _stwig_net", f"row_number() OVER ({alike} ORDER BY {SIGN}) AS _stwig_copy"
+    ).where("_stwig_copy = 1 AND _stwig_net <> 0")
+
+    def differs(value: str) -> str:
+        return f"min({value}) OVER (PARTITION BY {key}) <> max({value}) OVER (PARTITION BY {key})"
+
+    bits: dict[str, int] = {}
+    for number, names in enumerate(readers):
+        bits[_digest(schema, names)] = bits.get(_digest(schema, names), 0) | reader_bit(number)
+    is_paired = differs("sign(_stwig_net)")
+    seen = " | ".join(f"IF({differs(digest)}, {own}L, 0L)" for digest, own in bits.items())
+    return rows.selectExpr(
+        *map(backticked, schema.names),
+        FILE,
+        f"_stwig_net AS {SIGN}",
+        f"IF({is_paired}, IF({differs('_stwig_digest')}, {UPDATED}, {MOVED}), {ALONE}) AS {PAIRED}",
+        f"IF({is_paired}, {seen}, -1L) AS {SEEN}",
+    )
+
+
+def rows_of(reading: Reading, log: RowLog) -> Any:
+    """Under the log's columns. A vertex without an id is none."""
+    names = reading.rows.columns
+    rows = converted(reading.rows, log.schema, *(name for name in (SIGN, FILE) if name in names))
+    defaults = {SIGN: "1", FILE: "CAST(NULL AS STRING)"}
+    rows = rows.selectExpr(
+        *map(backticked, log.schema.names),
+        *(f"{name if name in names else own} AS {name}" for name, own in defaults.items()),
+    )
+    return rows if log.stored.ends else rows.where(column(log.stored.key[0]).isNotNull())
+
+
+def _replaced(reading: Reading, log: RowLog) -> Any | None:
+    """The stored rows that the reading stands in for."""
+    if log.is_empty or not (reading.is_whole or reading.still_stands):
+        return None
+    rows = log.current()
+    if reading.still_stands:
+        paths = [row[0] for row in log.in_files().select(FILE).distinct().collect()]
+        rows = rows.where(sql.col(FILE).isin([path for path in paths if path and not reading.still_stands(path)]))
+    file = FILE if FILE in reading.rows.columns else "CAST(NULL AS STRING)"
+    return rows.selectExpr(*map(backticked, log.schema.names), f"-1 AS {SIGN}", f"{file} AS {FILE}")
+
+
+def change_of(reading: Reading, log: RowLog, readers: Sequence[Collection[str]]) -> Any:
+    """The rows and the tombstones to add. `readers` are the columns that each pattern reads."""
+    within, rows, replaced = log.is_within(log.stored.horizon), rows_of(reading, log), _replaced(reading, log)
+    # What arrives behind the horizon is written only so that one pass counts it.
+    rows = rows.where(within if reading.is_whole else f"{SIGN} > 0 OR {within}")
+    if replaced is None and SIGN not in reading.rows.columns:
+        return rows
+    return _net(rows if replaced is None else rows.union(replaced), log, readers)

@@ -1,0 +1,114 @@
+"""What a run starts from, and what it ends with. Both kinds of scan speak in these."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from stwig_spark.graph import Graph
+from stwig_spark.reading.files import Files
+from stwig_spark.reading.options import split_options
+from stwig_spark.runtime.sessions import time_zone
+from stwig_spark.runtime.stages import new_token
+from stwig_spark.scan import outputs
+from stwig_spark.scan.config import Output, Scan
+from stwig_spark.scan.sources.finding import snapshot_of
+from stwig_spark.scan.sources.snapshots import Snapshot
+from stwig_spark.scan.state import ScanState, Watched
+from stwig_spark.store.store import Store, Version
+
+REBUILD = "Run once with --rebuild to take the source as it is now"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: dict[str, Any]
+    state: ScanState | None = None  # to commit; None if nothing has changed
+    commit: Callable[[dict[str, Any]], Version] | None = None  # None if only the state has
+
+
+@dataclass
+class Occasion:
+    scan: Scan
+    store: Store
+    version: Version | None
+    dry_run: bool
+    rebuild: bool
+    graphs: ExitStack  # to close when the run is over
+    checked: dict[str, Any] = field(default_factory=dict)  # see `publishing.Checked`
+
+    def __post_init__(self) -> None:
+        self.spark = self.store.runtime.spark
+        self.state = ScanState.model_validate(self.version.manifest.scan) if self.version else None
+        self.number = self.state.run + 1 if self.state else 1
+        self.text_zone = (self.state and self.state.text_zone) or time_zone(self.spark)
+        self.known = self.state.patterns if self.state else {}
+        self.marks = self.state.marks if self.state and not self.rebuild else {}
+
+    @property
+    def edited(self) -> list[str]:
+        watches = self.scan.patterns.items()
+        return [name for name, own in watches if name in self.known and self.known[name].definition != own.definition]
+
+    @property
+    def behind(self) -> list[str]:
+        """The patterns that are new, or that the last run did not have."""
+        return [name for name in self.scan.patterns if name not in self.known or self.known[name].run < self.number - 1]
+
+    @cached_property
+    def snapshots(self) -> dict[str, Snapshot]:
+        """Of "edges", and perhaps of "vertices"."""
+        source, files = self.scan.source, Files(self.spark)
+        options, paths = (
+            split_options({**source.read, **source.roles}),
+            {"edges": source.edges, "vertices": source.vertices},
+        )
+        return {
+            side: snapshot_of(files, path, options[side == "vertices"], side == "vertices", self.text_zone)
+            for side, path in paths.items()
+            if path
+        }
+
+    def is_unchanged(self, side: str) -> bool:
+        return side in self.marks and self.snapshots[side].is_at(self.marks[side])
+
+    @property
+    def has_nothing_new(self) -> bool:
+        is_same = self.snapshots.keys() == self.marks.keys() and all(map(self.is_unchanged, self.snapshots))
+        return is_same and not (self.edited or self.behind)
+
+    def graph(self, tables: Mapping[str, Any], lazy: bool = False, roles: Mapping[str, Any] | None = None) -> Graph:
+        keywords = {**(roles or self.scan.source.roles), **self.scan.settings}
+        return self.graphs.enter_context(Graph(tables.get("vertices"), tables["edges"], lazy=lazy, **keywords))
+
+    @cached_property
+    def stored_graph(self) -> Graph:
+        assert self.version
+        return self.graphs.enter_context(Graph._opened(self.store, self.version, verify=False))
+
+    def check_output(self, key: str, output: Output, matches: Any) -> None:
+        self.checked[key] = outputs.check_output(self.spark, key, output, matches)
+
+    def next_state(self, folder: str, **fields: Any) -> ScanState:
+        watched = {
+            name: Watched(definition=own.definition, run=self.number) for name, own in self.scan.patterns.items()
+        }
+        return ScanState(
+            scan_id=self.state.scan_id if self.state else new_token(),
+            run=self.number,
+            run_id=f"run-{self.number:06}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}",
+            folder=folder,
+            patterns=self.known | watched,
+            text_zone=self.text_zone,
+            **fields,
+        )
+
+    def with_marks_alone(self, summary: dict[str, Any], marks: Mapping[str, Any], **fields: Any) -> Outcome:
+        """The source has new files or versions, but the same rows. The next run need not find that out again."""
+        assert self.state
+        is_news = self.state.marks and self.state.marks != marks
+        return Outcome(summary, self.state.model_copy(update={"marks": dict(marks), **fields}) if is_news else None)

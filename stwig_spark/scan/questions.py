@@ -1,0 +1,102 @@
+"""A scan's pattern as a question to a graph, and the columns that it cannot do without."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyspark.sql import types as t
+
+from stwig_spark.cypher import tree
+from stwig_spark.cypher.parsing import parse_query
+from stwig_spark.engine.actions import Question
+from stwig_spark.engine.filters import check_conditions
+from stwig_spark.errors import GraphDataError, PatternError, listing
+from stwig_spark.lazy.drafts import bound_to_tables, typical_ranges
+from stwig_spark.logical import bind
+from stwig_spark.logical.bind import Options, labels_of
+from stwig_spark.logical.rules import optimise
+from stwig_spark.pattern.model import Pattern
+from stwig_spark.scan.config import Scan, Watch
+from stwig_spark.tables.evolution import converted
+from stwig_spark.tables.schema import GraphSchema, describe_tables, find_name, id_kind
+
+Schemas = Mapping[str, t.StructType]  # of "edges", and perhaps of "vertices"
+
+
+def options_of(watch: Watch, new_edges: str | None = None) -> Options:
+    return Options(
+        watch.mode, None, watch.strategy, watch.unique, watch.where, watch.seeds, watch.attributes, new_edges
+    )
+
+
+def with_like_ids(schemas: Schemas, roles: Mapping[str, Any]) -> dict[str, t.StructType]:
+    """If one column of ids is text, all are."""
+    names = {"edges": (roles["src"], roles["dst"]), "vertices": (roles["id"],)}
+    places = {side: {find_name(name, own.names) for name in names[side]} - {None} for side, own in schemas.items()}
+    kinds = {id_kind(schemas[side][at].dataType) for side, own in places.items() for at in own}  # type: ignore[index]
+    if "string" not in kinds or None in kinds or len(kinds) == 1:
+        return dict(schemas)
+    return {
+        side: t.StructType(
+            [t.StructField(own.name, t.StringType()) if at in places[side] else own for at, own in enumerate(fields)]
+        )
+        for side, fields in schemas.items()
+    }
+
+
+def graph_schema(spark: Any, schemas: Schemas, roles: Mapping[str, Any]) -> GraphSchema:
+    vertices, edges = (
+        converted(spark.range(0), schemas[side]) if side in schemas else None for side in ("vertices", "edges")
+    )
+    return describe_tables(vertices, edges, **roles)
+
+
+def _misses(
+    spark: Any, watch: Watch, schema: GraphSchema, dropped: Mapping[str, Sequence[str]], roles: Mapping[str, Any]
+) -> bool:
+    labels = {
+        side: roles[f"{role}_label"] in dropped.get(side, ())
+        for side, role in (("vertices", "vertex"), ("edges", "edge"))
+    }
+    if watch.query:
+        parts = list(tree.walk(parse_query(watch.query)))
+        names = {own.name for own in parts if isinstance(own, tree.Property)}
+        names |= {
+            name
+            for own in parts
+            if isinstance(own, tree.NodePattern) and own.properties
+            for name, _ in own.properties.entries
+        }
+        labelled = {
+            "edges" if isinstance(own, tree.EdgePattern) else "vertices"
+            for own in parts
+            if getattr(own, "labels", None)
+        }
+        return any(labels[side] for side in labelled) or any(name in names for own in dropped.values() for name in own)
+    pattern = Pattern.parse(watch.pattern or "")
+    try:
+        bound = bound_to_tables(
+            Question.of(bind.count, pattern, options_of(watch)), schema, typical_ranges(schema), "UTC"
+        )
+        check_conditions(spark, schema, optimise(bound))
+    except (GraphDataError, PatternError):
+        return True
+    return any(labels["vertices" if side else "edges"] and own for side, own in labels_of(pattern).items())
+
+
+def require_columns(spark: Any, scan: Scan, schemas: Schemas, dropped: Mapping[str, Sequence[str]]) -> None:
+    """`dropped` are those that a table had, and that it or its new files no longer have."""
+    if not any(dropped.values()):
+        return
+    left = {
+        side: t.StructType([own for own in fields if own.name not in dropped.get(side, ())])
+        for side, fields in schemas.items()
+    }
+    schema, roles = graph_schema(spark, left, scan.source.roles), scan.source.roles
+    if harmed := [name for name, watch in scan.patterns.items() if _misses(spark, watch, schema, dropped, roles)]:
+        gone = " and ".join(f"the {side} no longer have {listing(names)}" for side, names in dropped.items() if names)
+        raise GraphDataError(
+            f"{gone}, which {listing(harmed)} cannot do without. Nothing was changed; restore the column, or edit the "
+            "pattern and run once with --accept-changes"
+        )

@@ -1,0 +1,88 @@
+"""Which kind of snapshot a source gets. Telling that reads none of its rows."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+from urllib.parse import unquote
+
+from stwig_spark.errors import GraphDataError
+from stwig_spark.failures import explanation, is_from_spark
+from stwig_spark.reading.files import Files, is_debris
+from stwig_spark.reading.options import ReadOptions
+from stwig_spark.reading.sources import identify, needing_delta, reading
+from stwig_spark.scan.sources.delta import DeltaSnapshot
+from stwig_spark.scan.sources.files import CatalogSnapshot, FileSnapshot
+from stwig_spark.scan.sources.snapshots import CannotTell, Mark, OpaqueSnapshot, Reading, Snapshot, plain_path
+from stwig_spark.tables.catalog import description
+from stwig_spark.text import backticked, printable
+
+_FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
+
+
+def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, zone: str) -> Snapshot:
+    common: Any = (files, path, options, of_vertex, zone)
+    with reading(path), needing_delta(path):
+        is_delta, listed = options.format == "delta", frozenset[Any]()
+        # A platform may refuse to take a table's name for a path. Any other failure comes again in `identify`.
+        with suppress(Exception):
+            is_delta |= options.format is None and files.has_delta_log(path)
+            listed = listed if is_delta or options.format == "table" else files.listing(path)
+        if is_delta:
+            location = files.absolute(path)
+            _ = files.spark.read.format("delta").load(location).schema
+            return DeltaSnapshot(*common, f"delta.{backticked(location)}", location)
+        if not listed and identify(files, path, options).format == "table":
+            return _of_table(*common)
+        if not listed or files.is_store(path):
+            raise GraphDataError(f"a scan takes one table of edges and one of vertices, which {path} is not")
+        return FileSnapshot(*common, listed)
+
+
+def _of_table(files: Files, name: str, *rest: Any) -> Snapshot:
+    described, spark = description(files.spark, name), files.spark
+    provider, location = described.get("Provider", "").lower(), described.get("Location", "")
+    if provider == "delta":
+        return DeltaSnapshot(files, name, *rest, name, location)  # type: ignore[call-arg]
+    # The session keeps the list of a table's files. Serverless compute keeps none, and refuses the call.
+    with suppress(Exception):
+        spark.catalog.refreshTable(name)
+    # A catalog may keep its tables' folders to itself.
+    with suppress(Exception):
+        if provider in _FILE_PROVIDERS:
+            own = {plain_path(unquote(path)) for path in spark.table(name).inputFiles()}
+            listed = frozenset(file for file in files.listing(location) if plain_path(file[0]) in own)
+            if listed and len(listed) == sum(not is_debris(path) for path in own):
+                return CatalogSnapshot(files, name, *rest, listed, provider, location)  # type: ignore[call-arg]
+    return OpaqueSnapshot(files, name, *rest)
+
+
+def changes_of(snapshot: Snapshot, mark: Mark | None) -> Reading:
+    """Raises `CannotTell`."""
+    if mark is None or mark.place != snapshot.place:
+        raise CannotTell("it was last read from another place, or in another way")
+    with telling():
+        return snapshot.since(mark)
+
+
+@contextmanager
+def telling() -> Iterator[None]:
+    """Around a read of changes. A feed that has been vacuumed, for one, fails only as its files are opened."""
+    try:
+        yield
+    except Exception as error:
+        if not is_from_spark(error):
+            raise
+        raise CannotTell(f"its changes cannot be read ({explanation(error)})") from None
+
+
+def whole_of(snapshot: Snapshot, compared_since: object = None) -> Reading:
+    with reading(snapshot.path):
+        found = snapshot.whole()
+    if compared_since is None:
+        return found
+    print(printable(f"stwig: {snapshot.path} is compared as a whole, since {compared_since}"), file=sys.stderr)
+    return replace(found, way=f"all its rows, compared, since {compared_since}")

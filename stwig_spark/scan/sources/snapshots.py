@@ -1,0 +1,137 @@
+"""What every kind of source offers a scan."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import BaseModel
+from pyspark.sql import types as t
+
+from stwig_spark.reading.delimited import Evidence
+from stwig_spark.reading.files import Files
+from stwig_spark.reading.options import ReadOptions
+from stwig_spark.reading.sniffing import column_names
+from stwig_spark.reading.sources import roles_of, say_assumed
+from stwig_spark.store.row_files import FILE, SIGN
+from stwig_spark.tables.evolution import nullable
+
+_DIGEST_BYTES = 10
+NOTHING = "nothing"  # how a table is read that is as it was
+
+
+class Mark(BaseModel):
+    """How far a table has been read. It is part of a scan's state."""
+
+    place: str  # a digest of the table's name and of the options that it was read with
+    columns: dict[str, Any]  # Spark's JSON of their schema, under the table's own names
+    commit: tuple[int, int] | None = None  # of a Delta table: the version, and its time in milliseconds
+    files: str | None = None  # the digests of the files, end to end, in Base64
+    has_header: bool | None = None
+    evidence: dict[str, Evidence] = {}
+
+    @property
+    def table_schema(self) -> t.StructType:
+        return t.StructType.fromJson(self.columns)
+
+    @property
+    def file_digests(self) -> set[bytes]:
+        data = base64.b64decode(self.files or "")
+        return {data[at : at + _DIGEST_BYTES] for at in range(0, len(data), _DIGEST_BYTES)}
+
+
+def digest(*parts: object) -> bytes:
+    return hashlib.sha256(repr(parts).encode(errors="replace")).digest()[:_DIGEST_BYTES]
+
+
+def packed(digests: Iterable[bytes]) -> str:
+    return base64.b64encode(b"".join(sorted(digests))).decode()
+
+
+def plain_path(path: str) -> str:
+    """Alike however Spark or Python spells a local file.
+
+    >>> {plain_path(own) for own in ("file:/a/b", "file:///a/b", "/a//./b")}
+    {'/a/b'}
+    """
+    return re.sub(r"/(\.?/)+", "/", re.sub(r"^(file|dbfs):", "", path))
+
+
+class CannotTell(Exception):
+    """Only a comparison of the whole table can show what has changed, for the reason given."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """All of a table's rows, or those that changed. They may also have the columns `FILE` and `SIGN`."""
+
+    rows: Any
+    mark: Mark
+    way: str  # for the summary
+    is_whole: bool = False
+    # If files have gone or been rewritten: whether the rows that were taken from the one at this path still stand.
+    still_stands: Callable[[str], bool] | None = None
+    lacking: tuple[str, ...] = ()  # columns of the table that none of its new files has
+
+    @property
+    def is_nothing(self) -> bool:
+        return self.way == NOTHING
+
+    @property
+    def schema(self) -> t.StructType:
+        return nullable(t.StructType([own for own in self.rows.schema if own.name not in (FILE, SIGN)]))
+
+
+@dataclass
+class Snapshot(ABC):
+    files: Files
+    path: str
+    options: ReadOptions
+    of_vertex: bool
+    zone: str  # of times in text
+
+    @property
+    def place(self) -> str:
+        return digest(self.path, sorted(vars(self.options).items(), key=str)).hex()
+
+    @abstractmethod
+    def is_at(self, mark: Mark) -> bool:
+        """Whether it is sure that nothing has changed. No row is read to tell."""
+
+    @abstractmethod
+    def whole(self) -> Reading: ...
+
+    @abstractmethod
+    def since(self, mark: Mark) -> Reading:
+        """What has changed. Raises `CannotTell`."""
+
+    def _reading(self, rows: Any, way: str, **marked: Any) -> Reading:
+        """`rows` have the table's own names. The usual spellings of the ids' columns are made plain."""
+        found = Reading(rows, Mark(place=self.place, columns={}), way)
+        own = found.schema
+        names, _, notes = column_names(self.options.columns or own.names, roles_of(self.options, self.of_vertex))
+        say_assumed(self.path, notes)
+        renamed = dict(zip(own.names, names))
+        rows = rows if names == own.names else rows.toDF(*(renamed.get(name, name) for name in rows.columns))
+        return replace(found, rows=rows, mark=Mark(place=self.place, columns=own.jsonValue(), **marked))
+
+    def _whole(self, rows: Any, **marked: Any) -> Reading:
+        return replace(self._reading(rows, "all its rows", **marked), is_whole=True)
+
+
+class OpaqueSnapshot(Snapshot):
+    """A view, or a table whose rows are in no files that we can list."""
+
+    def is_at(self, mark: Mark) -> bool:
+        return False
+
+    def whole(self) -> Reading:
+        return self._whole(self.files.spark.table(self.path))
+
+    def since(self, mark: Mark) -> Reading:
+        raise CannotTell("it has neither versions nor a list of files")

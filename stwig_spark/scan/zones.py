@@ -1,0 +1,58 @@
+"""The time zone in which release 0.1 read a scan's text files. It did not record that, but the stored times show it."""
+
+from __future__ import annotations
+
+import datetime
+import zoneinfo
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pyspark.sql import types as t
+
+from stwig_spark.scan.occasion import Occasion
+from stwig_spark.scan.sources.files import FileSnapshot
+from stwig_spark.scan.sources.finding import whole_of
+from stwig_spark.tables.local import broadcast_column
+from stwig_spark.text import backticked
+
+_MOST_TIMES = 2000
+
+
+def _moments(table: Any, name: str) -> list[int]:
+    """In microseconds: the earliest of each week."""
+    value = f"unix_micros({backticked(name)})"
+    weeks = table.selectExpr(f"{value} AS at").dropna().selectExpr("at", "at div 604800000000 AS week").groupBy("week")
+    return [row[1] for row in weeks.min("at").orderBy("week").take(_MOST_TIMES)]
+
+
+def _as_read_in(zone: str, moments: list[int]) -> Iterator[int]:
+    """The local times of these moments, as if they were in UTC."""
+    place = zoneinfo.ZoneInfo(zone)
+    for moment in moments:
+        offset = datetime.datetime.fromtimestamp(moment // 10**6, place).utcoffset() or datetime.timedelta()
+        yield moment + int(offset.total_seconds()) * 10**6
+
+
+def settle_text_zone(occasion: Occasion) -> None:
+    """Choose the zone under which most of a sample of the stored times are found in the files; on a tie, the session's."""
+    state = occasion.state
+    if state is None or state.text_zone:
+        return
+    for side, snapshot in occasion.snapshots.items():
+        names = [name for name, kind in state.columns.get(side, ()) if kind == "timestamp"]
+        if not names or not isinstance(snapshot, FileSnapshot) or not snapshot.is_text:
+            continue
+        in_utc = whole_of(replace(snapshot, zone="UTC")).rows
+        if (names[0], "timestamp") not in in_utc.dtypes:
+            continue
+        moments = _moments(getattr(occasion.stored_graph, side), names[0])
+        readings = {zone: set(_as_read_in(zone, moments)) for zone in sorted(zoneinfo.available_timezones() | {"UTC"})}
+        sought = broadcast_column(occasion.spark, "at", sorted(set().union(*readings.values())), t.LongType())
+        written = in_utc.selectExpr(f"unix_micros({backticked(names[0])}) AS at").join(sought, "at", "left_semi")
+        found = {row[0] for row in written.distinct().collect()}
+        best = max(readings, key=lambda zone: (len(readings[zone] & found), zone == occasion.text_zone, zone == "UTC"))
+        if readings[best] & found:
+            occasion.text_zone = best
+            occasion.snapshots.update({name: replace(own, zone=best) for name, own in occasion.snapshots.items()})
+        return

@@ -1,0 +1,159 @@
+"""Tables whose columns change over time: the type that holds two others, and rows brought to another schema."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark.sql import Column
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.errors import GraphDataError
+from stwig_spark.tables.schema import column, find_name
+from stwig_spark.text import backticked
+
+_INTEGER_DIGITS = {t.ByteType(): 3, t.ShortType(): 5, t.IntegerType(): 10, t.LongType(): 20}
+_MOST_DIGITS = 38
+
+
+def nullable(kind: Any) -> Any:
+    """As Parquet gives it back: anything may be null, and no field has metadata."""
+    if isinstance(kind, t.StructType):
+        return t.StructType([t.StructField(field.name, nullable(field.dataType)) for field in kind])
+    if isinstance(kind, t.ArrayType):
+        return t.ArrayType(nullable(kind.elementType))
+    return t.MapType(nullable(kind.keyType), nullable(kind.valueType)) if isinstance(kind, t.MapType) else kind
+
+
+def _digits(kind: Any) -> tuple[int, int]:
+    """Before and after the point."""
+    return (kind.precision - kind.scale, kind.scale) if isinstance(kind, t.DecimalType) else (_INTEGER_DIGITS[kind], 0)
+
+
+def wider(one: Any, other: Any) -> t.DataType | None:
+    """The type that holds the values of both, if there is one. A struct gets the fields of both.
+
+    >>> wider(t.IntegerType(), t.DecimalType(6, 2)).simpleString(), wider(t.DateType(), t.LongType())
+    ('decimal(12,2)', None)
+    """
+    one, other = nullable(one), nullable(other)
+
+    def are(*kinds: type) -> bool:
+        return isinstance(one, kinds) and isinstance(other, kinds)
+
+    if one == other or t.NullType() in (one, other):
+        return other if one == t.NullType() else one
+    if are(t.StructType):
+        try:
+            return merged(one, other)
+        except GraphDataError:
+            return None
+    if are(t.ArrayType):
+        return (element := wider(one.elementType, other.elementType)) and t.ArrayType(element)
+    if are(t.MapType):
+        key, value = wider(one.keyType, other.keyType), wider(one.valueType, other.valueType)
+        return key and value and t.MapType(key, value)
+    if are(t.IntegralType):
+        return max(one, other, key=_INTEGER_DIGITS.__getitem__)
+    if are(t.IntegralType, t.DecimalType):
+        whole, scale = map(max, _digits(one), _digits(other))
+        return t.DecimalType(whole + scale, scale) if whole + scale <= _MOST_DIGITS else None
+    if are(t.IntegralType, t.FloatType, t.DoubleType):
+        return t.DoubleType()
+    if are(t.DateType, t.TimestampType) or are(t.DateType, t.TimestampNTZType):
+        return other if one == t.DateType() else one
+    return None
+
+
+def merged(earlier: t.StructType, later: t.StructType) -> t.StructType:
+    """The earlier columns in their order, widened where they must be, and then those that were added."""
+    fields = list(nullable(earlier))
+    for field in nullable(later):
+        if (at := find_name(field.name, earlier.names)) is None:
+            fields.append(field)
+        elif (kind := wider(fields[at].dataType, field.dataType)) is not None:
+            fields[at] = t.StructField(fields[at].name, kind)
+        else:
+            kinds = fields[at].dataType.simpleString(), field.dataType.simpleString()
+            raise GraphDataError("the column {!r} is {} in some rows and {} in others".format(field.name, *kinds))
+    return t.StructType(fields)
+
+
+def is_flat(kind: t.DataType) -> bool:
+    return isinstance(kind, t.AtomicType)
+
+
+def _converted(text: str, given: Any, wanted: Any, depth: int = 0) -> str:
+    """In SQL, since a lambda of Python's would cost several calls to the JVM for each field."""
+    if nullable(given) == nullable(wanted):
+        return text
+    if isinstance(given, t.StructType) and isinstance(wanted, t.StructType):
+        parts = (f"{_field(f'{text}.', given, own, depth)} AS {backticked(own.name)}" for own in wanted)
+        return f"CASE WHEN {text} IS NOT NULL THEN struct({', '.join(parts)}) END"
+    if isinstance(given, t.ArrayType) and isinstance(wanted, t.ArrayType):
+        item = f"_stwig_item{depth}"
+        return f"transform({text}, {item} -> {_converted(item, given.elementType, wanted.elementType, depth + 1)})"
+    if wider(given, wanted) is not None:
+        return f"try_cast({text} AS {type_sql(wanted)})"
+    is_possible = is_flat(given) and is_flat(wanted)
+    return f"try_cast({f'CAST({text} AS STRING)' if is_possible else 'NULL'} AS {type_sql(wanted)})"
+
+
+def _field(prefix: str, given: t.StructType, wanted: t.StructField, depth: int) -> str:
+    if (at := find_name(wanted.name, given.names)) is None:
+        return f"CAST(NULL AS {type_sql(wanted.dataType)})"
+    return _converted(prefix + backticked(given.names[at]), given[at].dataType, wanted.dataType, depth)
+
+
+def type_sql(kind: Any) -> str:
+    if isinstance(kind, t.StructType):
+        return f"struct<{', '.join(f'{backticked(own.name)}: {type_sql(own.dataType)}' for own in kind)}>"
+    if isinstance(kind, t.MapType):
+        return f"map<{type_sql(kind.keyType)}, {type_sql(kind.valueType)}>"
+    return f"array<{type_sql(kind.elementType)}>" if isinstance(kind, t.ArrayType) else kind.simpleString()
+
+
+def converted_sql(given: t.StructType, wanted: t.StructField) -> str:
+    """A column of a table, found by its name. It is null where the table lacks it, or a value does not fit."""
+    return _field("", given, wanted, 0)
+
+
+def converted(table: Any, schema: t.StructType, *kept: str) -> Any:
+    """The table with these columns, and after them those that are `kept` as they are."""
+    given = table.schema
+    columns = (f"{converted_sql(given, field)} AS {backticked(field.name)}" for field in schema)
+    return table.selectExpr(*columns, *map(backticked, kept))
+
+
+def loses_value(given: t.StructField, wanted: t.StructField) -> Column:
+    """Whether a value would not come back the same from the wanted type. Fields that it lacks do not count."""
+    shared = _shared(given.dataType, wanted.dataType)
+    name = backticked(given.name)
+    before = _converted(name, given.dataType, shared)
+    after = _converted(f"({_converted(name, given.dataType, wanted.dataType)})", wanted.dataType, shared)
+    return ~sql.expr(f"to_json(array({before})) <=> to_json(array({after}))") & column(given.name).isNotNull()
+
+
+def _shared(given: Any, wanted: Any) -> Any:
+    if isinstance(given, t.ArrayType) and isinstance(wanted, t.ArrayType):
+        return t.ArrayType(_shared(given.elementType, wanted.elementType))
+    if not (isinstance(given, t.StructType) and isinstance(wanted, t.StructType)):
+        return given
+    places = ((own, find_name(own.name, wanted.names)) for own in given)
+    return t.StructType(
+        [t.StructField(own.name, _shared(own.dataType, wanted[at].dataType)) for own, at in places if at is not None]
+    )
+
+
+def extended(kept: Any, other: Any) -> Any:
+    """The one type as it is, but with the fields that only the other's structs have."""
+    if isinstance(kept, t.ArrayType) and isinstance(other, t.ArrayType):
+        return t.ArrayType(extended(kept.elementType, other.elementType))
+    if not (isinstance(kept, t.StructType) and isinstance(other, t.StructType)):
+        return nullable(kept)
+    places = ((own, find_name(own.name, other.names)) for own in kept)
+    fields = [
+        t.StructField(own.name, extended(own.dataType, None if at is None else other[at].dataType))
+        for own, at in places
+    ]
+    return t.StructType([*fields, *(own for own in nullable(other) if find_name(own.name, kept.names) is None)])
