@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, run
+from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, scopes
 from stwig_spark.tables import hashing
 from tests.support.histories import WATCHED, CheckedScan, History
 
@@ -16,7 +16,7 @@ RUNS = int(os.environ.get("STWIG_SCAN_RUNS", 3))
 @pytest.fixture
 def near(monkeypatch):
     """A small graph would else be searched whole."""
-    monkeypatch.setattr(run, "SMALL_ROWS", 0)
+    monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
     monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
     monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)
 

@@ -78,9 +78,9 @@ def without(graph: BuiltGraph, bitmaps: Bitmaps, implied: bool, made: list[Persi
     """
     runtime, keys = graph.runtime, joined([])
     if any(number == VERTICES for number, _, _ in bitmaps):
-        sent = runtime.broadcast(bitmaps)
+        chosen = runtime.broadcast(bitmaps)
         keys = joined(
-            runtime.collect("find the vertices", graph.stage(partial(_chosen_keys, graph.blocks, sent), sent))
+            runtime.collect("find the vertices", graph.stage(partial(_chosen_keys, graph.blocks, chosen), chosen))
         )
     sent = runtime.broadcast((bitmaps, keys))
     stage = graph.stage(_Removal(graph.layout, graph.blocks, implied, sent).tombstones, sent)

@@ -97,6 +97,10 @@ class Source(_Section):
         return self
 
     @property
+    def retained(self) -> int | None:
+        return self.retain.span if self.retain else None
+
+    @property
     def roles(self) -> dict[str, Any]:
         """The keywords of its `Graph`."""
         return self.model_dump(include={"id", "src", "dst", "vertex_label", "edge_label", "directed"})

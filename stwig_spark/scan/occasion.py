@@ -45,7 +45,8 @@ class Occasion:
         self.spark = self.store.runtime.spark
         self.state = ScanState.model_validate(self.version.manifest.scan) if self.version else None
         self.number = self.state.run + 1 if self.state else 1
-        self.text_zone = (self.state and self.state.text_zone) or time_zone(self.spark)
+        self.session_zone = time_zone(self.spark)
+        self.text_zone = (self.state and self.state.text_zone) or self.session_zone
         self.known = self.state.patterns if self.state else {}
         self.marks = self.state.marks if self.state and not self.rebuild else {}
 

@@ -34,7 +34,7 @@ from stwig_spark.text import backticked
 _BOOKKEEPING = {RUN: "int", SIGN: "int", PAIRED: "int", SEEN: "bigint", FILE: "string"}
 _TYPES = {"int": t.IntegerType(), "bigint": t.LongType(), "string": t.StringType()}
 # As numbers, since Spark's own form of these depends on its settings, and has no statistics to skip by.
-_ENCODINGS = {
+_ENCODINGS: dict[t.DataType, tuple[str, str, t.DataType]] = {
     t.TimestampType(): ("unix_micros", "timestamp_micros", t.LongType()),
     t.DateType(): ("unix_date", "date_from_unix_date", t.IntegerType()),
 }

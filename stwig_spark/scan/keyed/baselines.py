@@ -9,7 +9,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.scan import outputs
-from stwig_spark.scan.config import MATCH_ID, Output
+from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
 from stwig_spark.scan.keyed.identity import ROW
 from stwig_spark.scan.keyed.watchers import Watcher
@@ -31,7 +31,8 @@ def as_held(records: Any, earlier: RowLog | None = None) -> Any:
 def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], depth: int = 0) -> str:
     """Text in which a vertex's or an edge's row is just its id or its key, since its other columns may have changed."""
     if isinstance(kind, t.ArrayType):
-        return f"to_json(transform({value}, item{depth} -> {_signature(f'item{depth}', kind.elementType, choices, depth + 1)}))"
+        item = f"item{depth}"
+        return f"to_json(transform({value}, {item} -> {_signature(item, kind.elementType, choices, depth + 1)}))"
     if not isinstance(kind, t.StructType):
         return text_sql(value, kind)
     names = next((own for own in choices if set(own) <= set(kind.names)), kind.names)
@@ -39,14 +40,14 @@ def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], d
     return f"to_json(array({', '.join(parts)}))"
 
 
-def in_output(records: Any, watcher: Watcher, output: Output, edges: RowLog) -> Any:
+def in_output(records: Any, watcher: Watcher, edges: RowLog) -> Any:
     """Just the records that a scan without a key did report.
 
     It passed over a match that a changed vertex or a removed edge had made, so for such a pattern the output is asked.
     """
     schema, row, spark = watcher.schema, records.schema[ROW].dataType, records.sparkSession
     may_have_skipped = watcher.is_negative or len(watcher.reads[True]) > 1
-    existing = outputs.existing(spark, output, every_run=True) if may_have_skipped else None
+    existing = outputs.existing(spark, watcher.watch.output, every_run=True) if may_have_skipped else None
     # Another row may stand for an occurrence, and then it must show all of it.
     if existing is None or (watcher.watch.unique and not watcher.shows_all_vertices) or not existing.take(1):
         return records

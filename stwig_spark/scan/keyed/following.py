@@ -23,6 +23,8 @@ from stwig_spark.store.rows import RowLog, Written
 from stwig_spark.tables.evolution import is_flat
 from stwig_spark.tables.schema import GraphSchema, find_name, require_column
 
+SIDES = ("edges", "vertices")
+
 
 def _in_stored_order(schema: t.StructType, stored: RowLog | None) -> t.StructType:
     names = stored.schema.names if stored else []
@@ -51,7 +53,7 @@ class Follower:
         self.key = [edges.names[require_column("edges", edges.names, name, "source.key ")] for name in source.key or ()]
         if nested := [name for name in self.key if not is_flat(edges[name].dataType)]:
             raise GraphDataError(f"source.key takes columns of single values, which {listing(nested)} is not")
-        self.retention = source.retain and Retention.of(source.retain, edges)
+        self.retention = Retention.of(source.retain, edges) if source.retain else None
         require_columns(occasion.spark, occasion.scan, self.schemas, self._dropped())
         self._require_same_layout()
 
@@ -115,6 +117,27 @@ class Follower:
     def earlier_horizon(self) -> int | None:
         return self.stored["edges"].stored.horizon if self.stored else None
 
+    @property
+    def is_new(self) -> bool:
+        """Whether the logs are begun anew, and so do not say what has changed."""
+        return not self.stored or self.occasion.rebuild
+
+    @property
+    def has_aged(self) -> bool:
+        return self.logs["edges"].stored.horizon != self.earlier_horizon
+
+    @property
+    def has_gained_time(self) -> bool:
+        return bool(self.stored) and self.stored["edges"].stored.time != self._time
+
+    @property
+    def has_same_logs(self) -> bool:
+        """But for compaction, which can wait for a run that has something to commit."""
+        state = self.occasion.state
+        if self.is_new or self.has_aged or not state or state.retained != self.occasion.scan.source.retained:
+            return False
+        return all(not self.written[side].rows and own.schema == self.stored[side].schema for side, own in self.logs.items())
+
     def retyped(self, side: str) -> set[str]:
         before = self.stored[side].schema if side in self.stored else t.StructType()
         return {own.name for own in before if own not in self.schemas[side].fields}
@@ -174,12 +197,12 @@ class Follower:
         horizon, self.expired = log.stored.horizon, written.expired
         if horizon is not None and written.least is not None and written.least < horizon:
             rows = log.decoded(log.in_files(lambda piece: piece.run == self.occasion.number), RUN, SIGN)
-            overtaken = f"{RUN} = {self.occasion.number} AND {SIGN} > 0 AND {log.is_within(before)} AND NOT {log.is_within(horizon)}"
-            self.expired += rows.where(overtaken).count()
+            added = rows.where(f"{RUN} = {self.occasion.number} AND {SIGN} > 0")
+            self.expired += added.where(f"{log.is_within(before)} AND NOT {log.is_within(horizon)}").count()
         if horizon is not None and reading.is_whole:
             counts = (f"count_if(NOT {log.is_within(own)})" for own in (before, horizon))
             were_behind, self.behind = rows_of(reading, log).selectExpr(*counts).first()
-            # The rows that have left the store cannot be told from those that came too late for it, but by their number.
+            # Only their number tells the rows that came too late from those that have left the store.
             known_behind = 0 if not self.stored or self.earlier_horizon is None else state and state.behind
             self.expired += 0 if known_behind is None else max(were_behind - known_behind, 0)
         elif reading.is_nothing and state and horizon == before:

@@ -18,6 +18,7 @@ import pyarrow as pa
 from stwig_spark.blocks.arrays import NO_KEYS, KeyMasks, distinct, joined, merged_masks, writable
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.scan.config import MATCH_ID
+from stwig_spark.scan.keyed.differences import log_name
 from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch
 from stwig_spark.scan.keyed.identity import EDGES, VERTICES
 from stwig_spark.scan.keyed.probes import (
@@ -40,7 +41,7 @@ from stwig_spark.scan.keyed.probes import (
 )
 from stwig_spark.scan.keyed.reach import Reach
 from stwig_spark.scan.keyed.steps import Hop
-from stwig_spark.store.row_files import BITS, KEY, SIGN
+from stwig_spark.store.row_files import BITS, KEY, SIGN, Probe
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.hashing import DAY
 
@@ -75,7 +76,7 @@ def _by_sign(rows: pa.Table) -> tuple[pa.Table, pa.Table]:
 class Exploration:
     reach: Reach
     edges: RowLog
-    matches: str  # the name of the pattern's log
+    matches: RowLog
     run: int
     reader: int  # its bit
     has_changed_vertices: bool
@@ -99,15 +100,16 @@ class Exploration:
             EDGES: [longs(removed, KEY), pairs_of(removed), pairs_of(added) if watcher.is_negative else NO_KEYS],
             VERTICES: [departed, _hashes(self._blocking(added), *ENDS) if watcher.has_free_negation else NO_KEYS],
         }
-        sets = {name: HashSet(keys) for name, own in hashes.items() if len(keys := distinct(joined(own)))}
-        suspecting = [(self.matches, RestingOn(sets, (MATCH_ID, VERTICES, EDGES)))] if sets else []
+        stored = {name: self.matches.stored_name(name) for name in (MATCH_ID, VERTICES, EDGES)}
+        sets = {stored[name]: HashSet(it) for name, own in hashes.items() if len(it := distinct(joined(own)))}
+        suspecting = [(log_name(watcher.name), RestingOn(sets, list(stored.values())))] if sets else []
         # A match that an edge no longer blocks has a vertex at that edge.
         freed = (
             _hashes(self._blocking(removed), *ENDS[: 1 + watcher.has_free_negation]) if watcher.is_negative else NO_KEYS
         )
         opening = [("edges", EdgesAt(uses, self._taken, HashSet(distinct(freed))))] if len(freed) else []
         found = yield [*suspecting, *opening]
-        suspects = found[0] if suspecting else None
+        suspects = found[0].rename_columns([*stored, BITS]) if suspecting else None
         near = yield from self._near(uses, pa.concat_tables([origins, *found[len(suspecting) :]]))
         near = self.reach.in_some_match(near)
         keys, context = [longs(near, KEY)], [_hashes(near, *ENDS) if watcher.is_negative else NO_KEYS]
@@ -138,7 +140,8 @@ class Exploration:
 
     def _changes(self, uses: Uses, arrived: np.ndarray) -> Inquiry[tuple[pa.Table, pa.Table, pa.Table]]:
         """The edges that came, those that went or aged, and those from which new matches are sought."""
-        stored, probes = self.edges.stored, {"changed": ChangedEdges(uses, self._taken, self.reader, self.run)}
+        stored = self.edges.stored
+        probes: dict[str, Probe] = {"changed": ChangedEdges(uses, self._taken, self.reader, self.run)}
         if len(arrived):
             probes["opened"] = EdgesAt(uses, self._taken, HashSet(arrived))
         if (

@@ -1,0 +1,92 @@
+"""Bringing a pattern's log of matches up to the graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pyspark.sql import types as t
+
+from stwig_spark.scan.config import MATCH_ID
+from stwig_spark.scan.keyed import baselines
+from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, difference, log_schema
+from stwig_spark.scan.keyed.following import Follower
+from stwig_spark.scan.keyed.graphs import Subgraphs, WholeGraphs
+from stwig_spark.scan.keyed.identity import OLDEST, VERTICES
+from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
+from stwig_spark.scan.keyed.scopes import Scope
+from stwig_spark.scan.keyed.watchers import Watcher
+from stwig_spark.store.compaction import Writer
+from stwig_spark.store.manifest import StoredRows
+from stwig_spark.store.rows import RowLog
+from stwig_spark.tables.evolution import converted
+from stwig_spark.tables.local import broadcast_column
+
+
+class Matched(NamedTuple):
+    log: RowLog
+    reported: int = 0
+    withdrawn: int = 0
+
+
+@dataclass
+class Matcher:
+    source: Follower
+    writer: Writer
+    near: Subgraphs
+
+    def __post_init__(self) -> None:
+        self._occasion, self._edges = self.source.occasion, self.source.logs["edges"]
+        self._whole = WholeGraphs(self.source)
+
+    def matched(self, watcher: Watcher, scope: Scope, log: RowLog | None) -> Matched:
+        horizon = self._edges.stored.horizon
+        if scope is None or (isinstance(scope, Neighbourhood) and not len(scope.keys) + len(scope.suspects)):
+            assert log
+            return Matched(log.changed(horizon=horizon))
+        now, after_ageing = self._near(watcher, scope) if isinstance(scope, Neighbourhood) else self._everywhere(watcher)
+        log = self._prepared(watcher, log, now.schema)
+        held = None if log.is_empty else log.current()
+        if held is not None and isinstance(scope, Neighbourhood):
+            suspects = broadcast_column(self._occasion.spark, MATCH_ID, scope.suspects, t.StringType())
+            ids = suspects.union(now.select(MATCH_ID))
+            held = held.join(ids.hint("broadcast") if self.near.is_small else ids, MATCH_ID, "left_semi")
+        rows = difference(log, held, now, after_ageing, horizon)
+        log, written = self.writer.extended(log, rows, IS_REPORT, IS_WITHDRAWAL)
+        return Matched(log.changed(horizon=horizon), *written.counted)
+
+    def _must_ask_what_ageing_did(self, watcher: Watcher) -> bool:
+        """If not, each held match has its earliest time, which tells."""
+        source = self.source
+        is_told = watcher.rests_on_its_rows and not source.has_gained_time
+        return watcher.name in self._occasion.known and source.has_aged and not is_told
+
+    def _everywhere(self, watcher: Watcher) -> tuple[Any, Any | None]:
+        now = watcher.records(self._whole.now, self._edges, warns_of_labels=True)
+        if not self._must_ask_what_ageing_did(watcher):
+            return now, None
+        return now, watcher.records(self._whole.earlier(watcher.name, self._edges.stored.horizon), self._edges)
+
+    def _near(self, watcher: Watcher, scope: Neighbourhood) -> tuple[Any, Any | None]:
+        now = watcher.records(self.near.now, self._edges)
+        if scope.settled is not None:
+            settled = broadcast_column(self._occasion.spark, "vertex", scope.settled, t.LongType())
+            unsure = now.selectExpr(MATCH_ID, f"explode({VERTICES}) AS vertex").join(settled, "vertex", "left_anti")
+            now = now.join(unsure.select(MATCH_ID), MATCH_ID, "left_anti")
+        must_ask = self._must_ask_what_ageing_did(watcher)
+        return now, watcher.records(self.near.after_ageing, self._edges) if must_ask else None
+
+    def _prepared(self, watcher: Watcher, log: RowLog | None, records: t.StructType) -> RowLog:
+        """The pattern's log as the run before left it, or else as it would have."""
+        occasion, source, is_edited = self._occasion, self.source, watcher.name in self._occasion.edited
+        if log and not (is_edited or source.has_other_roles):
+            return self.writer.compacted(self.writer.with_schema(log, log_schema(records, log)))
+        schema, horizon = log_schema(records, None), source.earlier_horizon
+        empty = occasion.store.log(StoredRows(columns=schema.jsonValue(), key=[MATCH_ID], time=OLDEST, horizon=horizon))
+        if watcher.name not in occasion.known:
+            return empty
+        held = watcher.records(self._whole.earlier(watcher.name, horizon), self._edges)
+        if log is None and not is_edited:
+            held = baselines.in_output(held, watcher, self._edges)
+        held = baselines.as_held(held, None if source.has_other_roles else log)
+        return self.writer.as_earlier(empty, converted(held, schema))
