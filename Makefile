@@ -8,7 +8,7 @@ PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
 # Container images often set it, and then each of Spark's Python workers compiles our sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
+.PHONY: demo test test-slow test-histories lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -18,6 +18,10 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	.venv/bin/python $(PYTEST) -m slow -k "$(TESTS)"
+
+test-histories: .venv-peers/installed
+	.venv-peers/bin/python -m pytest -q -m histories --spark peers -k "$(TESTS)"
+	.venv-peers/bin/python -m pytest -q -m histories --spark peers-connect -k "catalog_table or (near_the and 0-6)"
 
 lint: .venv/with-lint
 	.venv/bin/ruff check .

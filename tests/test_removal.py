@@ -13,7 +13,7 @@ from tests.support.oracle import Data
 
 
 def with_intruders(rng, data):
-    """The data with edges and a vertex to remove. Each of those edges is parallel to one that stays, or at that vertex."""
+    """The data with edges and a vertex to remove. Each such edge is parallel to one that stays, or at the vertex."""
     ids = list(data.vertices)
     intruder = "intruder" if isinstance(ids[0], str) else 99
     edges = [{**edge, "day": 7} for edge in rng.choices(data.edges, k=3)]

@@ -1,16 +1,34 @@
 """Seeded histories of inserts, updates, deletes, flags and late rows, against brute force."""
 
 import os
-import random
 
 import pytest
 
+from stwig_spark import StwigError, run_scan
 from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, scopes
+from stwig_spark.store import compaction
+from stwig_spark.store.store import Store
 from stwig_spark.tables import hashing
 from tests.support.histories import WATCHED, CheckedScan, History
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
-RUNS = int(os.environ.get("STWIG_SCAN_RUNS", 3))
+SEED = int(os.environ.get("STWIG_SEED", 0))
+VARIED = ("ring", "fan", "one_way", "dead_end")
+# What a small history would never do by itself.
+FORCED = {
+    "steps": [(neighbourhoods, "_DENSE_SHARE", 10)],
+    "whole cells": [(neighbourhoods, "_DENSE_SHARE", 0)],
+    "colliding hashes": [(hashing, "HASH_BITS", 4)],
+    "files that only Spark can read": [(gathering.Gatherer, "_can_open", lambda *_: False)],
+    "a large neighbourhood": [(graphs, "_MOST_EDGES_ON_DRIVER", 0)],
+    "too large a neighbourhood": [(neighbourhoods, "_MOST_IN_A_SET", 3)],
+    "merged pieces": [
+        (compaction, "_MOST_SMALL_PIECES", 1),
+        (compaction, "_SMALL_ROWS", 25),
+        (compaction, "_MOST_DEAD", 2),
+    ],
+    "rewritten logs": [(compaction, "_SMALL_ROWS", 0), (compaction, "_MOST_DEAD", 0.1)],
+}
 
 
 @pytest.fixture
@@ -21,16 +39,85 @@ def near(monkeypatch):
     monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)
 
 
-def follow(spark, folder, seed, names, runs=RUNS, **options):
-    scan = CheckedScan(spark, folder, History(seed), names, **options)
+def follow(scan, runs):
     for _ in range(runs):
-        scan.history.write(folder)
-        print(scan.run())
+        scan.history.write(scan.folder)
+        scan.run()
         scan.history.advance()
     assert scan.totals["reported"] and scan.totals["withdrawn"]
-    return scan
+    return scan.totals
 
 
-@pytest.mark.parametrize("name", WATCHED)
-def test_each(spark, tmp_path, near, name):
-    follow(spark, tmp_path, name, (name,), retain=6)
+@pytest.mark.slow
+def test_a_short_history(spark, tmp_path, near):
+    assert follow(CheckedScan(spark, tmp_path, History(SEED), ("ring", "one_way"), retain=6), 3)["changes"]
+
+
+@pytest.mark.histories
+@pytest.mark.parametrize("retain", [6, None])
+@pytest.mark.parametrize("half", [0, 1])
+def test_every_kind_of_pattern_near_the_changes(spark, tmp_path, near, half, retain):
+    scan = CheckedScan(spark, tmp_path, History(f"{SEED} {half} {retain}"), tuple(WATCHED)[half::2], retain)
+    assert follow(scan, 5)["changes"]
+
+
+@pytest.mark.histories
+def test_every_kind_of_pattern_in_the_whole_graph(spark, tmp_path):
+    assert not follow(CheckedScan(spark, tmp_path, History(SEED), tuple(WATCHED), retain=6), 3)["changes"]
+
+
+@pytest.mark.histories
+@pytest.mark.parametrize("way", FORCED)
+def test_each_way_of_following(spark, tmp_path, near, monkeypatch, way):
+    for patch in FORCED[way]:
+        monkeypatch.setattr(*patch)
+    follow(CheckedScan(spark, tmp_path, History(f"{SEED} {way}"), VARIED, retain=6), 4)
+
+
+@pytest.mark.histories
+def test_a_dry_run_counts_what_the_run_then_reports(spark, tmp_path, near):
+    scan = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6)
+    for _ in range(3):
+        scan.history.write(tmp_path)
+        files = {file for file in tmp_path.rglob("*") if file.is_file()}
+        foretold = run_scan(spark, scan.config, dry_run=True)
+        assert {file for file in tmp_path.rglob("*") if file.is_file()} == files
+        summary = scan.run()
+        assert all(
+            foretold[name] == own
+            for name, own in summary.items()
+            if name not in ("run_id", "dry_run", "seconds", "searched")
+        )
+        scan.history.advance()
+
+
+@pytest.mark.histories
+def test_a_rebuild_and_another_key_repeat_nothing(spark, tmp_path):
+    scan = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6)
+    follow(scan, 3)
+    scan.history.write(tmp_path)
+    scan.run(rebuild=True)
+    scan.source = {"key": ["n", "src"]}
+    with pytest.raises(StwigError, match="--rebuild"):
+        scan.run()
+    summary = run_scan(spark, scan.config, rebuild=True)
+    assert not any([*summary["matches"].values(), *summary["withdrawn"].values()])
+
+
+@pytest.mark.histories
+def test_of_two_overlapping_runs_one_commits(spark, tmp_path, near, monkeypatch):
+    scan, commit = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6), Store.commit_manifest
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(Store, "commit_manifest", commit)
+        scan.run()
+        return commit(*arguments)
+
+    for _ in range(3):
+        scan.history.write(tmp_path)
+        monkeypatch.setattr(Store, "commit_manifest", overtaken)
+        with pytest.raises(StwigError, match="another writer committed"):
+            run_scan(spark, scan.config)
+        scan.history.advance()
+    assert len(list(tmp_path.glob("one_way/run_id=*"))) <= 3
+    assert scan.totals["reported"] and scan.totals["withdrawn"]

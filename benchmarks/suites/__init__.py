@@ -3,8 +3,8 @@
 SUITES = (
     "payments", "building", "temporal", "command", "dense", "labelled", "properties", "published", "listing", "connect",
     "stores", "psgl", "indexes", "skewed", "large", "copies", "tight", "rings", "huge", "scaling", "sizes",
-    "cycles", "shortest", "queries", "motifs", "laundering", "install", "released",
+    "cycles", "shortest", "queries", "motifs", "laundering", "scans", "install", "released",
 )  # fmt: skip
 ONLY_BY_NAME = ("huge",)
 QUICK = ("payments", "dense", "labelled", "properties")
-SELF_CONTAINED = ("payments", "building", "command", "laundering")  # these need none of the public graphs
+SELF_CONTAINED = ("payments", "building", "command", "laundering", "scans")  # these need none of the public graphs

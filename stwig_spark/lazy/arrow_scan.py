@@ -83,7 +83,7 @@ class ArrowScan(Scan):
             if (read_setting(runtime.spark, name) or "").lower() == value:
                 raise NotForArrow(f"{name} is {value}")
         self._columns = {at: _arrow_field(folder.frame.schema[at], fields[at].dataType) for at in columns}
-        self._tests = [test_of(own, ArrowConditions(runtime.spark, fields)) for own in selections]
+        self._tests = [arrow_test(own, ArrowConditions(runtime.spark, fields)) for own in selections]
         self._shares = _divided(_whole_files(folder), self.tasks)
 
     @property
@@ -124,7 +124,7 @@ def _arrow_field(stored: t.StructField, kind: t.DataType) -> pa.Field:
     return pa.field(stored.name, arrow_type(kind))
 
 
-def test_of(selection: Selection, conditions: ArrowConditions) -> Test | None:
+def arrow_test(selection: Selection, conditions: ArrowConditions) -> Test | None:
     """None takes every row."""
     if any(among.as_text or among.in_list for among in selection.among):
         raise NotForArrow("the labels are neither plain text nor integers")

@@ -41,7 +41,7 @@ def exists(spark: Any, output: Output) -> bool:
 
 
 def existing(spark: Any, output: Output, every_run: bool = False) -> Any:
-    """Of a Parquet folder, just the last run unless asked: that has the columns, and there is a folder for every run."""
+    """Of a Parquet folder just the last run, unless asked: that has the columns, and the runs may be many."""
     if not output.table and output.format != "delta" and not every_run:
         found: dict[int, str] = {}
 
@@ -76,7 +76,7 @@ def _own_columns(table: Any) -> t.StructType:
 
 
 def check_output(spark: Any, key: str, output: Output, matches: Any) -> t.StructType | None:
-    """Refuse, before the run commits, an output that its rows could not be added to. Gives its columns, if it exists."""
+    """Refuse, before the run commits, an output that cannot take its rows. Gives its columns, if it exists."""
     if output.table:
         require_schema(spark, key, output.table)
     if output.format == "delta":
@@ -97,9 +97,10 @@ def check_output(spark: Any, key: str, output: Output, matches: Any) -> t.Struct
         if extended(its.dataType, own.dataType) != extended(own.dataType, its.dataType)
     ]
     if retyped and matches.where(reduce(or_, (loses_value(*pair) for pair in retyped))).take(1):
+        wanted = listing(f"{own.name} {own.dataType.simpleString()}" for own, _ in retyped)
         raise GraphDataError(
-            f"{key}: a value does not fit the types that {output.place} has for {listing(own.name for own, _ in retyped)}. "
-            f"Nothing was changed; widen them to {listing(own.dataType.simpleString() for own, _ in retyped)}, or give the pattern a new output"
+            f"{key}: a value does not fit its column in {output.place}. Nothing was changed; widen the output to "
+            f"{wanted}, or give the pattern a new one"
         )
     if output.table and not _is_delta(spark, output):
         partitions = [item.name for item in spark.catalog.listColumns(output.table) if item.isPartition]

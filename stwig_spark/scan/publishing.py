@@ -45,11 +45,15 @@ def _deliveries(store: Store, scan: Scan, version: Version, state: ScanState) ->
             # Version 0.1's `compact` removed a run's folder, with the mark that it had been published.
             warn(f"the staged matches of {state.run_id} are gone; check that {report.output.place} has that run's rows")
             continue
-        yield _Delivery(f"patterns.{name}.output", name, report, watch and watch.output, rows)
+        yield _Delivery(f"patterns.{name}.output", name, report, watch.output if watch else None, rows)
         if report.withdrawn:
             rows = partial(announced, logs[log_name(name)], state.run, IS_WITHDRAWAL)
             yield _Delivery(
-                f"patterns.{name}.withdrawn", f"{name}/withdrawn", report.withdrawn, watch and watch.withdrawn, rows
+                f"patterns.{name}.withdrawn",
+                f"{name}/withdrawn",
+                report.withdrawn,
+                watch.withdrawn if watch else None,
+                rows,
             )
 
 

@@ -35,7 +35,7 @@ def _as_read_in(zone: str, moments: list[int]) -> Iterator[int]:
 
 
 def settle_text_zone(occasion: Occasion) -> None:
-    """Choose the zone under which most of a sample of the stored times are found in the files; on a tie, the session's."""
+    """Choose the zone in which the files have most of a sample of the stored times; on a tie, the session's."""
     state = occasion.state
     if state is None or state.text_zone:
         return

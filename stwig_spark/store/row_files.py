@@ -1,4 +1,4 @@
-"""On the executors: picking rows out of the files of a `RowLog`. A row's other columns are read only if it is picked."""
+"""On the executors: picking rows out of a `RowLog`'s files. A row's other columns are read only if it is picked."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from stwig_spark.blocks.arrays import in_chunks
 
 # Beside the table's own columns: the hashes of the key and of an edge's ends; the run that wrote the row; 1 for a row
-# and -1 for a tombstone; whether that run also wrote the opposite for its key; and a bit for each reader that it changed.
+# and -1 for a tombstone; whether that run also wrote the opposite for its key; and a bit for each reader that sees it.
 KEY, SOURCE, TARGET = "_stwig_key", "_stwig_source", "_stwig_target"
 RUN, SIGN, PAIRED, SEEN = "_stwig_run", "_stwig_sign", "_stwig_paired", "_stwig_seen"
 FILE = "_stwig_file"  # the source's file that the row came from, if it has one

@@ -31,7 +31,7 @@ class History:
         self._serial += 1
         src, dst = self.rng.sample(self._ids, 2) if self.rng.random() < 0.95 else self._ids[:1] * 2
         label, weight = self.rng.choice("XXY"), self.rng.choice([None, 1, 2, 3, 4, 5])
-        self.edges[self._serial] = dict(n=self._serial, src=src, dst=dst, label=label, w=weight, day=day, note="")
+        self.edges[self._serial] = dict(zip(EDGE_COLUMNS, (self._serial, src, dst, label, weight, day, "")))
 
     def advance(self):
         """A day's inserts, late rows, updates, deletes and flags."""
@@ -150,7 +150,9 @@ WATCHED = {
     "flagged": _of_shape(_chain(1), "v1.risky", lambda row: row["v1"]["risky"]),
     "ring": _ring_in_window(3, 3),
     "long_ring": _ring_in_window(4, 4),
-    "triangles": _of_shape(Shape([None] * 3, [Arrow(*own, False, ("X",)) for own in ((0, 1), (1, 2), (2, 0))]), unique=True),
+    "triangles": _of_shape(
+        Shape([None] * 3, [Arrow(*own, False, ("X",)) for own in ((0, 1), (1, 2), (2, 0))]), unique=True
+    ),
     "one_way": _of_shape(Shape([("A",), None], [Arrow(0, 1)], [Arrow(1, 0)])),
     "dead_end": _of_shape(Shape([None, None], [Arrow(0, 1, name="e0")], [Arrow(1, None, labels=("Y",))])),
     "induced": _of_shape(_chain(2, False), mode="induced"),
@@ -167,12 +169,15 @@ WATCHED = {
         lambda row: (row["a"], *(own["n"] for own in row["t"])),
     ),
     "rings": Watched(
-        {"pattern": "(a)-[t:X*2..3]->(a)", "unique": True}, _rings, lambda row: tuple(sorted(own["n"] for own in row["t"]))
+        {"pattern": "(a)-[t:X*2..3]->(a)", "unique": True},
+        _rings,
+        lambda row: tuple(sorted(own["n"] for own in row["t"])),
     ),
     "reachable": Watched({"pattern": "ANY SHORTEST (a)-[p:Y]->+(b)"}, _reachable, lambda row: (row["a"], row["b"])),
     "query": Watched(
         {
-            "query": "MATCH (a)-[t]->(b) WHERE t.w > $least AND NOT (b)-[:Y]->(a) RETURN a.id AS payer, t.n AS n, t.note AS note",
+            "query": "MATCH (a)-[t]->(b) WHERE t.w > $least AND NOT (b)-[:Y]->(a) "
+            "RETURN a.id AS payer, t.n AS n, t.note AS note",
             "params": {"least": 2},
         },
         _unanswered,
@@ -223,7 +228,9 @@ class CheckedScan:
         data = self.history.data(self.horizon)
         for name in self.names:
             watched, reported = WATCHED[name], self._reported.setdefault(name, {})
-            held, stood = (watched.matches(within(self._before, own)) if self._before else {} for own in (before, self.horizon))
+            held, stood = (
+                watched.matches(within(self._before, own)) if self._before else {} for own in (before, self.horizon)
+            )
             now, announced = watched.matches(data), reported.setdefault("identities", set())
             gained = now.keys() - held.keys() - stood.keys()
             lost = (announced & stood.keys()) - now.keys()

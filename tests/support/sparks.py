@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import psutil
@@ -84,6 +85,15 @@ def classic(extra=None, short_lived=True):
             # The session that starts the JVM leaves its settings there, as the defaults of the next.
             for name in extra or ():
                 SparkContext._jvm.System.clearProperty(name)
+
+
+@contextmanager
+def counting_jobs(spark):
+    """Of a classic Spark. The `count` is set at the end."""
+    scheduler, jobs = spark.sparkContext._jsc.sc().dagScheduler(), SimpleNamespace()
+    first = scheduler.nextJobId()
+    yield jobs
+    jobs.count = scheduler.nextJobId() - first
 
 
 def free_port():

@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.errors import GraphDataError, listing, warn
+from stwig_spark.errors import GraphDataError, warn
 from stwig_spark.graph import Graph
 from stwig_spark.reading import read_graph
 from stwig_spark.scan.appending import changes
@@ -22,7 +22,7 @@ from stwig_spark.scan.sources.finding import changes_of, telling, whole_of
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, Reading
 from stwig_spark.scan.state import Seen
 from stwig_spark.store.row_files import SIGN
-from stwig_spark.tables.evolution import converted, nullable, wider
+from stwig_spark.tables.evolution import converted, wider
 from stwig_spark.tables.schema import column, find_name
 from stwig_spark.text import printable
 
@@ -86,7 +86,7 @@ class Taker:
     def _vertices(self) -> Reading | None:
         """All of them, since an edge is taken in only if its ends are among them."""
         snapshot = self.occasion.snapshots.get("vertices")
-        return snapshot and whole_of(snapshot)
+        return whole_of(snapshot) if snapshot else None
 
     @property
     def _has_same_vertices(self) -> bool:
@@ -106,7 +106,8 @@ class Taker:
         require_columns(self.occasion.spark, self.occasion.scan, schemas, dropped)
         rows = {side: converted(own.rows, schemas[side]) for side, own in readings.items()}
         tables = changes.tables_of(rows.get("vertices"), rows["edges"], self._source.roles, self._source)
-        return Intake(tables, *({side: getattr(own, it) for side, own in readings.items()} for it in ("mark", "way")))  # type: ignore[arg-type]
+        marks = {side: own.mark for side, own in readings.items()}
+        return Intake(tables, marks, {side: own.way for side, own in readings.items()})
 
     def _added(self) -> Intake:
         """Raises `CannotTell` unless the edges have only been added to."""

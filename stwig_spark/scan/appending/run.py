@@ -15,13 +15,13 @@ from stwig_spark.graph import Graph
 from stwig_spark.logical import bind
 from stwig_spark.paths import literal_path
 from stwig_spark.scan.appending.intake import Taker
-from stwig_spark.scan.zones import settle_text_zone
 from stwig_spark.scan.config import MARKER
 from stwig_spark.scan.occasion import Occasion, Outcome
 from stwig_spark.scan.publishing import staged_path
 from stwig_spark.scan.questions import options_of
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Report
+from stwig_spark.scan.zones import settle_text_zone
 from stwig_spark.tables.schema import column
 
 
@@ -39,18 +39,13 @@ class AppendingRun:
     occasion: Occasion
 
     def advance(self) -> Outcome:
-        occasion, state, source = self.occasion, self.occasion.state, self.occasion.scan.source
+        occasion, state = self.occasion, self.occasion.state
         summary: dict[str, Any] = dict.fromkeys(("new_edges", "late_edges", "new_vertices", "changed_vertices"), 0)
         summary |= {
             "matches": dict.fromkeys(occasion.scan.patterns, 0),
             "read": dict.fromkeys(occasion.snapshots, NOTHING),
         }
-        roles = {**source.roles, "new_by": (source.new_by or "").casefold()}
-        if (
-            state
-            and occasion.has_nothing_new
-            and all(roles[name] == (own.casefold() if name == "new_by" else own) for name, own in state.roles.items())
-        ):  # type: ignore[union-attr]
+        if self._is_idle():
             return Outcome(summary)
         settle_text_zone(occasion)
         intake = Taker(occasion).take()
@@ -71,6 +66,13 @@ class AppendingRun:
             reports=reports,
         )
         return Outcome(summary, state, partial(graph._commit, occasion.store, occasion.version))
+
+    def _is_idle(self) -> bool:
+        state, source = self.occasion.state, self.occasion.scan.source
+        if not (state and self.occasion.has_nothing_new):
+            return False
+        has_same_order = str(state.roles["new_by"]).casefold() == (source.new_by or "").casefold()
+        return has_same_order and all(source.roles.get(name, own) == own for name, own in state.roles.items())
 
     def _stage(self, graph: Graph, name: str, folder: str) -> Report:
         occasion, watch, known = self.occasion, self.occasion.scan.patterns[name], self.occasion.known.get(name)

@@ -11,7 +11,7 @@ from pyspark.sql import types as t
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
-from stwig_spark.scan.keyed.identity import ROW
+from stwig_spark.scan.keyed.records import ROW
 from stwig_spark.scan.keyed.watchers import Watcher
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.evolution import converted

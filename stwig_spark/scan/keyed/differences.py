@@ -9,7 +9,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.runtime.unions import union_by_name
 from stwig_spark.scan.config import MATCH_ID
-from stwig_spark.scan.keyed.identity import EDGES, OLDEST, ROW, VERTICES
+from stwig_spark.scan.keyed.records import EDGES, OLDEST, ROW, VERTICES
 from stwig_spark.store.row_files import RUN, SIGN
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.evolution import converted, nullable, wider

@@ -136,7 +136,9 @@ class Follower:
         state = self.occasion.state
         if self.is_new or self.has_aged or not state or state.retained != self.occasion.scan.source.retained:
             return False
-        return all(not self.written[side].rows and own.schema == self.stored[side].schema for side, own in self.logs.items())
+        return all(
+            not self.written[side].rows and own.schema == self.stored[side].schema for side, own in self.logs.items()
+        )
 
     def retyped(self, side: str) -> set[str]:
         before = self.stored[side].schema if side in self.stored else t.StructType()

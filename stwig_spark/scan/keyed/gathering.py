@@ -133,7 +133,7 @@ class Gatherer:
                     asked[number] = inquiries[number].throw(TooMuch()) if is_too_much else inquiries[number].send(reply)
                 except StopIteration as end:
                     results[number] = end.value
-            picked = {}
+            picked: dict[int, pa.Table | None] = {}
             for name in {name for own in asked.values() for name, _ in own}:
                 probes = [probe for own in asked.values() for its, probe in own if its == name]
                 picked |= dict(zip(map(id, probes), self.gather(self.logs[name], probes)))

@@ -92,6 +92,9 @@ class WholeGraphs:
                 f"the stored edges have no column {listing(lacking)}, so what was reported cannot be told by it. Run "
                 "once with the scan file as it was, which takes in the column, and then change source.key"
             )
-        tables = {side: converted(tables[side], own.schema) if side in tables else own.table() for side, own in source.logs.items()}
+        tables = {
+            side: converted(tables[side], own.schema) if side in tables else own.table()
+            for side, own in source.logs.items()
+        }
         tables["edges"] = tables["edges"].where(source.logs["edges"].is_within(horizon))
         return occasion.graph(tables, lazy=True)

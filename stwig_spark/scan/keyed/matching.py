@@ -12,8 +12,8 @@ from stwig_spark.scan.keyed import baselines
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, difference, log_schema
 from stwig_spark.scan.keyed.following import Follower
 from stwig_spark.scan.keyed.graphs import Subgraphs, WholeGraphs
-from stwig_spark.scan.keyed.identity import OLDEST, VERTICES
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
+from stwig_spark.scan.keyed.records import OLDEST, VERTICES
 from stwig_spark.scan.keyed.scopes import Scope
 from stwig_spark.scan.keyed.watchers import Watcher
 from stwig_spark.store.compaction import Writer
@@ -44,7 +44,9 @@ class Matcher:
         if scope is None or (isinstance(scope, Neighbourhood) and not len(scope.keys) + len(scope.suspects)):
             assert log
             return Matched(log.changed(horizon=horizon))
-        now, after_ageing = self._near(watcher, scope) if isinstance(scope, Neighbourhood) else self._everywhere(watcher)
+        now, after_ageing = (
+            self._near(watcher, scope) if isinstance(scope, Neighbourhood) else self._everywhere(watcher)
+        )
         log = self._prepared(watcher, log, now.schema)
         held = None if log.is_empty else log.current()
         if held is not None and isinstance(scope, Neighbourhood):

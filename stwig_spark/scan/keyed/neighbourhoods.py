@@ -20,7 +20,6 @@ from stwig_spark.blocks.layout import column_name
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import log_name
 from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch
-from stwig_spark.scan.keyed.identity import EDGES, VERTICES
 from stwig_spark.scan.keyed.probes import (
     CELLS,
     ENDS,
@@ -40,6 +39,7 @@ from stwig_spark.scan.keyed.probes import (
     pairs_of,
 )
 from stwig_spark.scan.keyed.reach import Reach
+from stwig_spark.scan.keyed.records import EDGES, VERTICES
 from stwig_spark.scan.keyed.steps import Hop
 from stwig_spark.store.row_files import BITS, KEY, SIGN, Probe
 from stwig_spark.store.rows import RowLog

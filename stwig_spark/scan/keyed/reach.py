@@ -14,7 +14,7 @@ import pyarrow as pa
 from stwig_spark.blocks.arrow_tests import NotForArrow, Test
 from stwig_spark.blocks.layout import column_name
 from stwig_spark.engine.arrow_conditions import ArrowConditions
-from stwig_spark.lazy.arrow_scan import is_plain, test_of
+from stwig_spark.lazy.arrow_scan import arrow_test, is_plain
 from stwig_spark.lazy.selections import MOST_SELECTIONS, Selection, Selections, Use
 from stwig_spark.lazy.walking import walkable
 from stwig_spark.logical.nodes import Match, Node, matches
@@ -101,7 +101,7 @@ class Reach:
         fields = self.watcher.schema.fields(of_vertex)
         with suppress(NotForArrow):
             is_readable = all(is_plain(fields[at].dataType) for at in selection.columns)
-            if is_readable and (test := test_of(selection, ArrowConditions(self.spark, fields))):
+            if is_readable and (test := arrow_test(selection, ArrowConditions(self.spark, fields))):
                 return test, [column_name(at) for at in sorted(selection.columns)]
         return None
 

@@ -78,7 +78,9 @@ class KeyedRun:
 
         keys = distinct(joined(own.keys for own in scopes.values() if isinstance(own, Neighbourhood)))
         matcher = Matcher(source, writer, Subgraphs(occasion, source.schema, source.logs, gatherer, keys))
-        found = {own.name: matcher.matched(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in watchers}
+        found = {
+            own.name: matcher.matched(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in watchers
+        }
         state = occasion.next_state(
             occasion.store.new_folder(occasion.version),
             roles=occasion.scan.source.roles,
@@ -145,6 +147,8 @@ def _follow(source: Follower, writer: Writer, watchers: Sequence[Watcher]) -> No
             for column, width in watcher.windows:
                 source.retention.require_window(watcher.name, column, width)
     for side in source.readings:
-        source.follow(side, writer, [own.reads[True] if side == "vertices" else own.reads[False] | timed for own in watchers])
+        source.follow(
+            side, writer, [own.reads[True] if side == "vertices" else own.reads[False] | timed for own in watchers]
+        )
     if source.occasion.scan.source.when_rows_vanish == "keep" and any(own.deleted for own in source.written.values()):
         warn('rows that were deleted have left the graph, since source.key overrides when_rows_vanish = "keep"')

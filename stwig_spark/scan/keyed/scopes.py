@@ -36,7 +36,9 @@ class Scoper:
         """The same passes over the logs show that the keys are unique."""
         source, occasion = self.source, self.source.occasion
         scopes: dict[Any, Any] = {own.name: self._scope(own, reader_bit(at)) for at, own in enumerate(watchers)}
-        inquiries: dict[Any, Any] = {name: own.inquiry() for name, own in scopes.items() if isinstance(own, Exploration)}
+        inquiries: dict[Any, Any] = {
+            name: own.inquiry() for name, own in scopes.items() if isinstance(own, Exploration)
+        }
         grown = [side for side, own in source.written.items() if own.inserted + own.updated + own.moved]
         for side in grown:
             if not source.is_new and source.logs[side].rows >= SMALL_ROWS:
@@ -78,5 +80,11 @@ class Scoper:
         reach = Reach(watcher, bound, occasion.spark, self.gatherer.runtime.settings)
         logs = self.gatherer.logs
         return reach.obstacle or Exploration(
-            reach, logs["edges"], logs[log_name(watcher.name)], occasion.number, reader, "vertices" in changed, source.earlier_horizon
+            reach,
+            logs["edges"],
+            logs[log_name(watcher.name)],
+            occasion.number,
+            reader,
+            "vertices" in changed,
+            source.earlier_horizon,
         )

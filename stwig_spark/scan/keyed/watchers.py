@@ -21,7 +21,8 @@ from stwig_spark.pattern.elements import PatternGraph, Vertex
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.physical.legs import PATH_STRATEGIES
 from stwig_spark.scan.config import Watch
-from stwig_spark.scan.keyed.identity import Bound, Records, returning_all, with_all_names
+from stwig_spark.scan.keyed.identity import Bound, returning_all, with_all_names
+from stwig_spark.scan.keyed.records import Records
 from stwig_spark.scan.questions import options_of
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.schema import GraphSchema
@@ -74,9 +75,9 @@ class Watcher:
         """The columns that decide whether a match holds, by whether they are the vertices'."""
         if self.watch.query:
             clause, returned = self._named[0].parts[0]
-            ids = tuple(own for own in returned.items if own.name == self._named[1][0].name)
+            first = tuple(own for own in returned.items if own.name == self._named[1][0].name)
             question = self._of_query(
-                replace(self._named[0], parts=((clause, replace(returned, items=ids, takes_all=False)),))
+                replace(self._named[0], parts=((clause, replace(returned, items=first, takes_all=False)),))
             )
         else:
             question = Question.of(bind.count, self.watch.pattern or "", options_of(self.watch))
@@ -140,6 +141,6 @@ class Watcher:
 
     def records(self, graph: Graph, edges: RowLog, warns_of_labels: bool = False) -> Any:
         rows = graph._answer(self.question if warns_of_labels else replace(self.question, patterns=()))
-        records = Records(rows.schema, self._named[1], edges, self.schema.vertex.names[self.schema.id])
+        records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
         has_pairs = not self.obstacle and not self.rests_on_its_rows
         return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, self.rests_on_its_rows)

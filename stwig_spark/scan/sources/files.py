@@ -165,7 +165,7 @@ class FileSnapshot(Snapshot):
             return ()
 
     def _by_header(self, found: list[File]) -> list[list[File]]:
-        """A header changes from some file on, so a few are enough to look at. A file with none goes on the one before."""
+        """A header changes from some file on, so few need a look. A file with none continues the one before."""
         if len(found) == 1 or not (first := self._header(found[0])):
             return [found]
         if len(found) > _HEADERS_CHECKED and self._header(found[-1]) in (first, ()):

@@ -24,7 +24,7 @@ _FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
 
 
 def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, zone: str) -> Snapshot:
-    common: Any = (files, path, options, of_vertex, zone)
+    common = (files, path, options, of_vertex, zone)
     with reading(path), needing_delta(path):
         is_delta, listed = options.format == "delta", frozenset[Any]()
         # A platform may refuse to take a table's name for a path. Any other failure comes again in `identify`.
@@ -42,11 +42,11 @@ def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, 
         return FileSnapshot(*common, listed)
 
 
-def _of_table(files: Files, name: str, *rest: Any) -> Snapshot:
-    described, spark = description(files.spark, name), files.spark
+def _of_table(files: Files, name: str, options: ReadOptions, of_vertex: bool, zone: str) -> Snapshot:
+    described, spark, common = description(files.spark, name), files.spark, (files, name, options, of_vertex, zone)
     provider, location = described.get("Provider", "").lower(), described.get("Location", "")
     if provider == "delta":
-        return DeltaSnapshot(files, name, *rest, name, location)  # type: ignore[call-arg]
+        return DeltaSnapshot(*common, name, location)
     # The session keeps the list of a table's files. Serverless compute keeps none, and refuses the call.
     with suppress(Exception):
         spark.catalog.refreshTable(name)
@@ -56,8 +56,8 @@ def _of_table(files: Files, name: str, *rest: Any) -> Snapshot:
             own = {plain_path(unquote(path)) for path in spark.table(name).inputFiles()}
             listed = frozenset(file for file in files.listing(location) if plain_path(file[0]) in own)
             if listed and len(listed) == sum(not is_debris(path) for path in own):
-                return CatalogSnapshot(files, name, *rest, listed, provider, location)  # type: ignore[call-arg]
-    return OpaqueSnapshot(files, name, *rest)
+                return CatalogSnapshot(*common, listed, provider, location)
+    return OpaqueSnapshot(*common)
 
 
 def changes_of(snapshot: Snapshot, mark: Mark | None) -> Reading:

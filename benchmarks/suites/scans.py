@@ -1,0 +1,135 @@
+"""Sixty runs of a scan with a key, over Delta tables of payments and accounts that change every day."""
+
+import tempfile
+from functools import reduce
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks import workloads
+from benchmarks.ledger import DAYS, Ledger
+from benchmarks.payments import QUESTIONS, Asked
+from benchmarks.peers import FromFiles
+from benchmarks.sheet import Sheet, agreed, mebibytes
+from benchmarks.timing import Timing, once, within
+from stwig_spark import Graph, run_scan
+from tests.support import sparks
+
+_PATTERNS = {
+    "rings_of_3": QUESTIONS["ring of 3 in 3 days"],
+    "rings_of_5": QUESTIONS["ring of 5 in 3 days, each 90 to 100% of the last"],
+    "flagged_payers": Asked((("a", "s", "c"), ("b", "t", "c")), ("a.flagged", "b.flagged", "s.ts < t.ts")),
+}
+_EARLY, _AROUND = 5, 2  # a run's time is the median of it and so many on either side
+_CUT_OFF_SECONDS = 150
+
+
+def scan_of(ledger: Ledger) -> dict[str, Any]:
+    source = {"edges": ledger.edges, "vertices": ledger.vertices, "key": "tx_id"}
+    patterns = {
+        name: {"pattern": asked.pattern, "where": asked.where}
+        | {key: {"path": ledger.folder / key / name} for key in ("output", "withdrawn")}
+        for name, asked in _PATTERNS.items()
+    }
+    retain = {"column": "ts", "last": f"{DAYS} days"}
+    return {"store": ledger.folder / "store", "source": source | {"retain": retain}, "patterns": patterns}
+
+
+def _keys(asked: Asked) -> list[str]:
+    return [f"{name}.tx_id AS {name}" for _, name, _ in asked.edges]
+
+
+def _set(rows: Any) -> frozenset[tuple[int, ...]]:
+    return frozenset(map(tuple, rows.collect()))
+
+
+def _standing(ledger: Ledger, name: str, edges: Any, before: str = "~") -> Any:
+    """What was reported before a run, less what was withdrawn or has aged."""
+    asked, (horizon,) = _PATTERNS[name], edges.selectExpr("min(unix_micros(ts))").first()
+    is_kept = " AND ".join(f"unix_micros({edge}.ts) >= {horizon}" for _, edge, _ in asked.edges)
+    sides = (ledger.spark.read.parquet(str(ledger.folder / key / name)) for key in ("output", "withdrawn"))
+    rows = (own.where(f"run_id < '{before}' AND {is_kept}").selectExpr(*_keys(asked)) for own in sides)
+    return reduce(lambda reported, withdrawn: reported.exceptAll(withdrawn), rows)
+
+
+def _lazily(ledger: Ledger) -> Timing:
+    """Every match, written as the scan writes its own."""
+    vertices, edges = ledger.tables()
+
+    def match_all() -> None:
+        with Graph(vertices, edges, lazy=True) as graph:
+            for name, asked in _PATTERNS.items():
+                rows = graph.match(asked.pattern, where=asked.where)
+                rows.write.mode("overwrite").parquet(str(ledger.folder / "lazy" / name))
+
+    timing = once(match_all)
+    for name, asked in _PATTERNS.items():
+        found = ledger.spark.read.parquet(str(ledger.folder / "lazy" / name)).selectExpr(*_keys(asked))
+        agreed(name, [], _set(found), _set(_standing(ledger, name, edges)))
+    return timing
+
+
+def _in_sql(ledger: Ledger, run_id: str) -> Timing:
+    spark, (vertices, edges), timings = ledger.spark, ledger.tables(), []
+    vertices.createOrReplaceTempView("v")
+    edges.createOrReplaceTempView("e")
+    for name, asked in _PATTERNS.items():
+        earlier = _standing(ledger, name, edges, run_id)
+        new = spark.sql(asked.sql(", ".join(_keys(asked))).sql).join(earlier, earlier.columns, "left_anti")
+        timings.append(within(_CUT_OFF_SECONDS, _set, new))
+        spark.sparkContext.cancelAllJobs()
+        ours = spark.read.parquet(str(ledger.folder / "output" / name)).where(f"run_id = '{run_id}'")
+        if not timings[-1].cut_off:
+            agreed(name, timings[-1:], _set(ours.selectExpr(*_keys(asked))))
+    return Timing(sum(own.seconds for own in timings), cut_off=any(own.cut_off for own in timings))
+
+
+def _idle(sheet: Sheet, ledger: Ledger) -> None:
+    """The tables' data files are out of the way, so a run that read one would fail."""
+    files = [file for table in (ledger.edges, ledger.vertices) for file in table.glob("*.parquet")]
+    for file in files:
+        file.rename(file.with_suffix(".away"))
+    with sparks.counting_jobs(ledger.spark) as jobs:
+        timing = once(run_scan, ledger.spark, scan_of(ledger))
+    agreed("a run with nothing new", [], timing.answer["run_id"], None)
+    measured = f"{jobs.count} jobs in {timing.seconds:.1f} s, and no data file read"
+    sheet.target("A scan's run with nothing new", measured, "at most 6 jobs", jobs.count <= 6)
+
+
+def _size(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def run(sheet: Sheet) -> None:
+    payments, late, flags = (400_000, _EARLY + 1, 10) if sheet.quick else (20_000_000, 60, 100)
+    runs: dict[int, Timing] = {}
+    sizes, lazy = {}, {}
+    with workloads.bench_spark(sparks.peer_settings() | FromFiles.SPARK) as spark, tempfile.TemporaryDirectory() as own:
+        ledger = Ledger(spark, Path(own), payments, late + _AROUND - 1, flags)
+        ledger.create()
+        for number in range(1, late + _AROUND + 1):
+            if number > 1:
+                ledger.advance(number - 2)
+            runs[number], sizes[number] = once(run_scan, spark, scan_of(ledger)), _size(ledger.folder / "store")
+            print(number, mebibytes(sizes[number]), runs[number].answer, flush=True)
+            if number in (_EARLY, late):
+                lazy[number] = _lazily(ledger)
+        sql = _in_sql(ledger, runs[late + _AROUND].answer["run_id"])
+        _idle(sheet, ledger)
+
+    def typical(number: int) -> Timing:
+        return Timing(median(runs[own].seconds for own in range(number - _AROUND, number + _AROUND + 1)))
+
+    for number in (1, _EARLY, late):
+        summary = runs[number].answer
+        cells = {"run": number, "new edges": summary["new_edges"], "reported": sum(summary["matches"].values())}
+        cells |= {"withdrawn": sum(summary["withdrawn"].values()), "store": mebibytes(sizes[number])}
+        cells |= {"the scan": typical(number) if number > 1 else runs[1], "lazy, whole": lazy.get(number, "")}
+        sheet.row("scans", cells | {"Spark SQL, whole": sql if number == late else ""})
+    later = [own.seconds for number, own in runs.items() if number > 1]
+    sheet.row("scans-spread", {"runs": len(later), "mean": sum(later) / len(later), "slowest": max(later)})
+    work = "A scan's run on 20M payments, against"
+    sheet.faster(f"{work} matching the whole table lazily", list(lazy.values()), list(map(typical, lazy)), 5)
+    sheet.faster(f"{work} Spark SQL on the whole table", [sql], [typical(late)], 15)
+    sheet.at_most("A scan's run 60 against run 5: the time", typical(late).seconds / typical(_EARLY).seconds, 1.25)
+    sheet.at_most("A scan's run 60 against run 5: the store's size", sizes[late] / sizes[_EARLY], 1.25)

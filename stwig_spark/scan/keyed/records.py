@@ -1,0 +1,95 @@
+"""From a pattern's rows to *records*.
+
+A record has the match's id, its row as the user gets it, the hashes of what it rests on, and its earliest time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import types as t
+
+from stwig_spark.pattern.elements import PatternGraph
+from stwig_spark.scan.config import MATCH_ID
+from stwig_spark.scan.keyed.identity import HIDDEN, Bound
+from stwig_spark.scan.keyed.occurrences import Occurrence, concatenated
+from stwig_spark.store.manifest import StoredRows
+from stwig_spark.tables.hashing import hash_of_texts, text_sql, time_sql
+from stwig_spark.text import backticked
+
+ROW, VERTICES, EDGES, OLDEST = "row", "vertices", "edges", "oldest"
+# As `pairs_of` has it.
+_PAIR = "shiftright(least(one, other), 1) ^ greatest(one, other)"
+_PAIRS = f"flatten(transform({VERTICES}, one -> transform({VERTICES}, other -> {_PAIR})))"
+
+
+def _texts(row: str, kind: t.StructType, names: Sequence[str]) -> list[str]:
+    return [text_sql(f"{row}.{backticked(name)}", kind[name].dataType) for name in names]
+
+
+@dataclass(frozen=True)
+class Records:
+    """SQL over a result. Each name stands for an array, of one element unless it repeats."""
+
+    columns: t.StructType
+    bound: Sequence[Bound]
+    edges: StoredRows
+    id: str  # the vertices' column
+
+    def _each(self, name: str, text: Callable[[str, Any], str]) -> str:
+        """`text` gives the SQL for one element from the SQL for that element and its type."""
+        kind = self.columns[name].dataType
+        if isinstance(kind, t.ArrayType):
+            return f"transform({backticked(name)}, _stwig_one -> {text('_stwig_one', kind.elementType)})"
+        return f"array({text(backticked(name), kind)})"
+
+    def _ids(self, name: str) -> str:
+        def text(vertex: str, kind: t.DataType) -> str:
+            return _texts(vertex, kind, [self.id])[0] if isinstance(kind, t.StructType) else text_sql(vertex, kind)
+
+        return self._each(name, text)
+
+    def _keys(self, name: str) -> str:
+        return self._each(name, lambda edge, kind: f"to_json(array({', '.join(_texts(edge, kind, self.edges.key))}))")
+
+    def _ends(self, name: str) -> str:
+        def text(edge: str, kind: t.StructType) -> str:
+            return f"sort_array(array({', '.join(_texts(edge, kind, self.edges.ends))}))"
+
+        return f"flatten({self._each(name, text)})"
+
+    def _key_hashes(self, name: str) -> str:
+        return self._each(name, lambda edge, kind: hash_of_texts(_texts(edge, kind, self.edges.key), of_edge=True))
+
+    def _times(self, name: str) -> str:
+        time = self.edges.time or ""
+        return self._each(name, lambda edge, kind: time_sql(f"{edge}.{backticked(time)}", kind[time].dataType))
+
+    def _names(self, of_vertex: bool) -> list[str]:
+        return [own.name for own in self.bound if own.of_vertex == of_vertex]
+
+    def _identity(self) -> str:
+        vertices, edges = self._names(True), self._names(False)
+        paths = [name for name in edges if isinstance(self.columns[name].dataType, t.ArrayType)]
+        return f"array({', '.join([*map(self._ids, vertices), *map(self._keys, edges), *map(self._ends, paths)])})"
+
+    def of(self, rows: Any, occurrence_of: PatternGraph | None, has_pairs: bool, ages: bool) -> Any:
+        """A record that `ages` leaves its log with its earliest edge. With `has_pairs`, any edge among its vertices
+        may matter to it."""
+        vertices, edges = self._names(True), self._names(False)
+        identity = Occurrence(occurrence_of, self._ids, self._keys).sql if occurrence_of else self._identity()
+        ids = concatenated([*map(self._ids, vertices), *map(self._ends, edges)])
+        times = list(map(self._times, edges)) if ages and self.edges.time else []
+        shown = ", ".join(backticked(name) for name in self.columns.names if not name.startswith(HIDDEN))
+        rows = rows.selectExpr(
+            f"substring(sha2(to_json({identity}), 256), 1, 32) AS {MATCH_ID}",
+            f"struct({shown}) AS `{ROW}`",
+            f"array_distinct(transform({ids}, _stwig_id -> {hash_of_texts(['_stwig_id'])})) AS {VERTICES}",
+            f"{concatenated(list(map(self._key_hashes, edges)), 'bigint')} AS {EDGES}",
+            f"array_min({concatenated(times, 'bigint')}) AS {OLDEST}",
+        )
+        if not has_pairs:
+            return rows
+        return rows.selectExpr(MATCH_ID, f"`{ROW}`", VERTICES, f"array_union({EDGES}, {_PAIRS}) AS {EDGES}", OLDEST)

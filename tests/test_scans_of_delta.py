@@ -1,0 +1,108 @@
+"""Scans of real Delta tables, which are merged into, optimised and vacuumed between the runs."""
+
+import pyarrow as pa
+import pytest
+
+from stwig_spark import run_scan
+from stwig_spark.scan.keyed import neighbourhoods, scopes
+from tests.support import sparks
+from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, CheckedScan, History
+
+pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
+FEED, VECTORS = "delta.enableChangeDataFeed = true", "delta.enableDeletionVectors = true"
+
+
+class DeltaScan(CheckedScan):
+    def on_each(self, statement):
+        for name in ("edges", "vertices"):
+            self.spark.sql(statement.format(f"delta.`{self.folder / name}`")).collect()
+
+    def _tables(self):
+        for name, key, columns in (("edges", "n", EDGE_COLUMNS), ("vertices", "id", VERTEX_COLUMNS)):
+            rows = list(getattr(self.history, name).values())
+            yield name, key, columns, self.spark.createDataFrame(pa.Table.from_pylist(rows, pa.schema(columns)))
+
+    def create(self, *properties):
+        for name, _, _, rows in self._tables():
+            rows.write.format("delta").save(str(self.folder / name))
+        if properties:
+            self.on_each(f"ALTER TABLE {{}} SET TBLPROPERTIES ({', '.join(properties)})")
+        return self
+
+    def merge(self):
+        self.history.advance()
+        for name, key, columns, rows in self._tables():
+            rows.createOrReplaceTempView("now")
+            is_same = " AND ".join(f"was.{own} <=> now.{own}" for own in columns)
+            self.spark.sql(
+                f"""MERGE INTO delta.`{self.folder / name}` was USING now ON was.{key} = now.{key}
+                    WHEN MATCHED AND NOT ({is_same}) THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *
+                    WHEN NOT MATCHED BY SOURCE THEN DELETE"""
+            ).collect()
+        return self
+
+    def vacuum(self):
+        self.spark.conf.set("spark.databricks.delta.retentionDurationCheck.enabled", "false")
+        self.on_each("VACUUM {} RETAIN 0 HOURS")
+
+
+@pytest.mark.peers
+def test_the_change_feed_is_read_and_a_run_with_nothing_new_reads_no_data(spark, tmp_path):
+    scan = DeltaScan(spark, tmp_path, History(1), ("flagged",)).create(FEED, VECTORS)
+    scan.run()
+    assert scan.merge().run()["read"]["edges"] == "its change feed"
+    for file in (*tmp_path.glob("[ev]*/*.parquet"), *tmp_path.glob("store/rows/**/*.parquet")):
+        file.unlink()
+    with sparks.counting_jobs(spark) as jobs:
+        assert run_scan(spark, scan.config)["run_id"] is None
+    assert jobs.count <= 6
+
+
+@pytest.mark.histories
+def test_thirty_runs(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
+    monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
+    scan, ways = DeltaScan(spark, tmp_path, History(2), ("ring", "one_way"), retain=6).create(FEED, VECTORS), []
+    for run in range(1, 31):
+        ways.append(scan.run()["read"]["edges"])
+        if run % 7 == 0:
+            scan.vacuum()
+        if run % 9:
+            scan.merge()
+        if run % 3 == 0:
+            scan.on_each("OPTIMIZE {}")
+        if run % 10 == 0:
+            scan.vacuum()  # and with it the feed that is still to be read
+    assert (ways.count("its change feed"), sum("compared" in way for way in ways)) == (27, 2)
+    assert scan.totals["reported"] and scan.totals["withdrawn"]
+    assert len(list(tmp_path.glob("store/commits/*"))) <= 5 and len(list(tmp_path.glob("store/rows/*"))) <= 45
+
+
+@pytest.mark.histories
+@pytest.mark.parametrize(("properties", "way"), [((), "new or changed file"), ((VECTORS,), "deletion vectors")])
+def test_without_a_feed(spark, tmp_path, properties, way):
+    scan = DeltaScan(spark, tmp_path, History(3), ("flagged", "ring")).create(*properties)
+    scan.run()
+    assert way in scan.merge().run()["read"]["edges"]
+    scan.on_each("OPTIMIZE {}")
+    scan.vacuum()
+    scan.run()
+    scan.on_each(f"ALTER TABLE {{}} SET TBLPROPERTIES ({FEED})")
+    scan.merge().run()
+    assert scan.merge().run()["read"]["edges"] == "its change feed"
+
+
+@pytest.mark.histories
+def test_a_delta_output_gains_the_match_id_and_the_columns_that_are_added(spark, tmp_path):
+    edges, out = (f"delta.`{tmp_path / name}`" for name in ("edges", "out"))
+    watch = {"pattern": "(a)-[t]->(b)", "output": {"format": "delta", "path": tmp_path / "out"}}
+    source = {"edges": tmp_path / "edges", "new_by": "n"}
+    config = {"store": tmp_path / "store", "source": source, "patterns": {"all": watch}}
+    spark.sql(f"CREATE TABLE {edges} USING delta AS SELECT 1 AS n, 1 AS src, 2 AS dst").collect()
+    run_scan(spark, config)
+    spark.sql(f"ALTER TABLE {edges} ADD COLUMNS (note string)").collect()
+    spark.sql(f"INSERT INTO {edges} VALUES (2, 2, 3, 'new')").collect()
+    source["key"] = "n"
+    run_scan(spark, config)
+    found = spark.sql(f"SELECT t.n, t.note, length(match_id) FROM {out} ORDER BY 1").collect()
+    assert list(map(tuple, found)) == [(1, None, None), (2, "new", 32)]
