@@ -60,12 +60,12 @@ def test_bad_input_stops_the_run_and_leaves_the_store_as_it_was(bank):
     before = bank.files("store")
     for payments, cause in (
         ([paid(1, 1, 2), paid(None, 3, 4)], "1 edges of .* have no value in source.key"),
-        ([paid(1, 1, 2), paid(2, 3, 4), paid(2, 5, 2)], "has 2 rows where tx is 2"),
-        ([paid(1, 1, 2), paid(1, 1, 2)], "has 2 rows where tx is 1"),
+        ([paid(1, 1, 2), paid(2, 3, 4), paid(2, 5, 2)], "has 2 rows where 'tx' is 2"),
+        ([paid(1, 1, 2), paid(1, 1, 2)], "has 2 rows where 'tx' is 1"),
     ):
         with pytest.raises(GraphDataError, match=cause):
             bank.pay(*payments).run()
-    with pytest.raises(GraphDataError, match=r"no longer have risky.*--accept-changes"):
+    with pytest.raises(GraphDataError, match=r"no longer have 'risky'.*--accept-changes"):
         bank.pay(paid(1, 1, 2)).write("accounts", [{"id": 1}, {"id": 2}]).run()
     assert bank.files("store") == before
 

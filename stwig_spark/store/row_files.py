@@ -68,7 +68,9 @@ class Picking:
 
     def _keep(self, number: int, rows: pa.Table, bits: np.ndarray) -> None:
         chosen = np.flatnonzero(bits)
-        rows = rows.select(self.probes[number].taken).take(chosen).append_column(BITS, pa.array(bits[chosen]))
+        # Spark's writes differ in whether a list may have nulls.
+        schema = pa.schema((name, self.types[name]) for name in self.probes[number].taken)
+        rows = rows.select(schema.names).take(chosen).cast(schema).append_column(BITS, pa.array(bits[chosen]))
         self._picked.setdefault(number, []).append(rows)
         self._sizes[number] = self._sizes.get(number, 0) + rows.nbytes
 
