@@ -92,7 +92,7 @@ class Picking:
         for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
             for path, run in shares[task]:
                 try:
-                    with pq.ParquetFile(path) as file:
+                    with pq.ParquetFile(path, pre_buffer=False) as file:
                         self._from_file(file, run)
                 except (OSError, pa.ArrowException):
                     return iter([(0, Unreadable(path))])

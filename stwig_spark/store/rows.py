@@ -189,6 +189,9 @@ class RowLog:
             grown = replace(self, unwritten=(*self.unwritten, encoded.drop("part")))
             return grown._with_tallies(encoded, run, {}, counted)
         path, options = f"{self.folder}/{folder}", {"parquet.block.size": str(_ROW_GROUP_BYTES)}
+        # Parquet begins each row group with a dictionary, and gives it up only after a page of distinct values.
+        varied = (*self._hashes, *map(self.stored_name, (*self.stored.key[:1], *self.stored.ends)))
+        options |= {f"parquet.enable.dictionary#{name}": "false" for name in varied}
         if period:
             encoded.write.options(**options).partitionBy("part").parquet(path)
         else:

@@ -25,8 +25,9 @@ from stwig_spark.tables.local import broadcast_column
 from stwig_spark.tables.schema import arrow_type
 
 T = TypeVar("T")
-# It yields probes, each with the name of its log, and is sent what they picked. `TooMuch` may be thrown into it.
-Inquiry = Generator[Sequence[tuple[str, Probe]], Sequence[pa.Table], T]
+Asked = Sequence[tuple[str, Probe]]  # each with the name of its log
+# It yields probes, and is sent what they picked. `TooMuch` may be thrown into it.
+Inquiry = Generator[Asked, Sequence[pa.Table], T]
 _ROOM_PER_DRIVER_MEMORY = 8
 _ROWS_PER_TASK = 20_000_000
 _UNEVENNESS = 8  # the rows that a probe picks may lie in a few tasks
@@ -34,6 +35,10 @@ _UNEVENNESS = 8  # the rows that a probe picks may lie in a few tasks
 
 class TooMuch(Exception):
     """The driver has no room for what a probe picked."""
+
+
+def _reads_all_edges(asked: Asked) -> bool:
+    return any(name == "edges" and probe.run is None for name, probe in asked)
 
 
 def with_keys(log: RowLog, keys: np.ndarray) -> Any:
@@ -118,24 +123,26 @@ class Gatherer:
                 return found.drop([BITS])
         return as_arrow(with_keys(log, keys).select(*log.file_schema.names))
 
+    def _served(self, asked: Mapping[int, Asked]) -> dict[int, list[pa.Table | None]]:
+        picked: dict[int, pa.Table | None] = {}
+        for name in {name for own in asked.values() for name, _ in own}:
+            probes = [probe for own in asked.values() for its, probe in own if its == name]
+            picked |= dict(zip(map(id, probes), self.gather(self.logs[name], probes)))
+        return {number: [picked[id(probe)] for _, probe in own] for number, own in asked.items()}
+
     def answers(self, inquiries: Sequence[Inquiry[T]]) -> list[T]:
-        """They go forward in step, so that one pass over a log serves them all."""
+        """One that needs a pass over all the edges waits until the others do too, so that it serves them all."""
         results: dict[int, T] = {}
         replies: dict[int, Any] = dict.fromkeys(range(len(inquiries)))
-        asked: dict[int, Sequence[tuple[str, Probe]]] = {}
+        asked: dict[int, Asked] = {}
         while replies:
-            before, asked = asked, {}
             for number, reply in replies.items():
+                inquiry, probes = inquiries[number], asked.pop(number, ())
+                is_too_much = any(own is None and not probe.room for own, (_, probe) in zip(reply or (), probes))
                 try:
-                    is_too_much = any(
-                        own is None and not it.room for own, (_, it) in zip(reply or (), before.get(number, ()))
-                    )
-                    asked[number] = inquiries[number].throw(TooMuch()) if is_too_much else inquiries[number].send(reply)
+                    asked[number] = inquiry.throw(TooMuch()) if is_too_much else inquiry.send(reply)
                 except StopIteration as end:
                     results[number] = end.value
-            picked: dict[int, pa.Table | None] = {}
-            for name in {name for own in asked.values() for name, _ in own}:
-                probes = [probe for own in asked.values() for its, probe in own if its == name]
-                picked |= dict(zip(map(id, probes), self.gather(self.logs[name], probes)))
-            replies = {number: [picked[id(probe)] for _, probe in own] for number, own in asked.items()}
+            quick = {number: own for number, own in asked.items() if not _reads_all_edges(own)}
+            replies = self._served(quick or asked)
         return [results[number] for number in range(len(inquiries))]

@@ -184,11 +184,9 @@ class Exploration:
                 break
             (rows,) = yield [("edges", replace(step, frontiers=list(frontiers.values())))]
             kept.append(rows if round == 1 else rows.filter(self._outside(step, rows, whole)))
-            cells_of_rows, bits = step.cells_of(rows), longs(rows, BITS)
-            found |= {
-                hop: rows.filter(own.reaches(rows, cells_of_rows) & (bits >> hop.use & 1 != 0))
-                for hop, own in frontiers.items()
-            }
+            for hop, frontier in frontiers.items():
+                reached = frontier.reached(rows, step)
+                found[hop] = rows.take(reached[longs(rows, BITS)[reached] >> hop.use & 1 != 0])
             step = replace(step, whole=0)
         return pa.concat_tables(kept)
 

@@ -21,6 +21,7 @@ from stwig_spark.store.row_files import KEY, PAIRED, RUN, SEEN, SIGN, SOURCE, TA
 ENDS = (SOURCE, TARGET)
 CELLS = 62  # a set of them is one 64-bit word
 EVERY = -1
+_FEW_KEYS = 50_000  # their table can be so sparse that a miss takes one look, and still stay in the cache
 _CELL_BITS = np.array([*(1 << cell for cell in range(CELLS)), 0])  # the last is for a time outside them
 
 
@@ -46,7 +47,7 @@ class HashSet:
 
     @cached_property
     def table(self) -> KeyTable:
-        table = KeyTable(len(self.keys), slots_per_key=4)
+        table = KeyTable(len(self.keys), slots_per_key=16 if len(self.keys) < _FEW_KEYS else 4)
         table.add(self.keys)
         return table
 
@@ -170,7 +171,7 @@ class EdgeProbe(Probe):
 
     def bits(self, rows: pa.Table) -> np.ndarray:
         found = self.wanted_uses(rows)
-        if len(chosen := np.flatnonzero(found)):
+        if len(chosen := np.flatnonzero(found != 0)):
             uses = self.uses.bits(rows.select([*ENDS, *self.uses.tested]).take(chosen))
             found[chosen] = uses * (uses & found[chosen] != 0)
         return found
@@ -262,10 +263,13 @@ class Frontier(NamedTuple):
 
     @staticmethod
     def of(use: int, end: int, masks: KeyMasks) -> Frontier:
-        return Frontier(use, end, HashSet(masks.keys), np.append(masks.masks[:, 0], 0))
+        return Frontier(use, end, HashSet(masks.keys), masks.masks[:, 0])
 
-    def reaches(self, rows: pa.Table, cells: Any) -> np.ndarray:
-        return self.cells[self.vertices.table.find(longs(rows, ENDS[self.end]))] & cells != 0
+    def reached(self, rows: pa.Table, step: Step) -> np.ndarray:
+        """Their positions."""
+        numbers = self.vertices.table.find(longs(rows, ENDS[self.end]))
+        found = np.flatnonzero(numbers >= 0)
+        return found[self.cells[numbers[found]] & step.cells_of(rows.select(step.timed).take(found)) != 0]
 
 
 @dataclass
@@ -277,18 +281,26 @@ class Step(EdgeProbe):
     whole: int = 0
 
     @property
-    def _columns(self) -> Sequence[str]:
-        return (self.cells.column,) if self.cells else ()
+    def timed(self) -> list[str]:
+        return [self.cells.column] if self.cells else []
+
+    _columns = timed
 
     def cells_of(self, rows: pa.Table) -> Any:
         return self.cells.of(self.cells.times(rows)) if self.cells else EVERY
 
     def wanted_uses(self, rows: pa.Table) -> np.ndarray:
-        cells = self.cells_of(rows)
-        wanted = _if(np.broadcast_to(cells & self.whole != 0, len(rows)))
+        wanted = _if(self.cells_of(rows) & self.whole != 0) if self._meets_whole(rows) else np.zeros(len(rows), np.int64)
         for frontier in self.frontiers:
-            wanted |= frontier.reaches(rows, cells).astype(np.int64) << frontier.use
-        return wanted * (rows[SIGN].to_numpy() > 0)
+            wanted[frontier.reached(rows, self)] |= 1 << frontier.use
+        wanted[rows[SIGN].to_numpy() < 0] = 0
+        return wanted
+
+    def _meets_whole(self, rows: pa.Table) -> bool:
+        if not (self.cells and self.whole and len(rows)):
+            return False
+        times = self.cells.times(rows)
+        return bool(self.cells.between(times.min(), times.max()) & self.whole)
 
     @cached_property
     def _all_cells(self) -> int:

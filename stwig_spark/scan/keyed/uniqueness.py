@@ -23,11 +23,9 @@ _MOST_CANDIDATES = 1_000_000
 def candidates(name: str, run: int) -> Inquiry[Any]:
     """The hashes of the keys that this run may have repeated; None if they are too many to tell."""
     with suppress(TooMuch):
-        yield []  # this and the next keep it in step with the passes that the patterns need
         (rows,) = yield [(name, AddedRows(run))]
         keys, times = np.unique(longs(rows, KEY), return_counts=True)
         found = [keys[times > 1], longs(rows, KEY)[longs(rows, SIGN) > 1]]
-        yield []
         if len(inserted := longs(rows, KEY)[longs(rows, PAIRED) == ALONE]):
             (known,) = yield [(name, KnownBefore(HashSet(inserted), run))]
             found.append(longs(known, KEY))

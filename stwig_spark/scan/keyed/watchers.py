@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from stwig_spark import limits
 from stwig_spark.cypher import tree
 from stwig_spark.cypher.parsing import parse_query
 from stwig_spark.engine.actions import Question
@@ -141,6 +142,8 @@ class Watcher:
 
     def records(self, graph: Graph, edges: RowLog, warns_of_labels: bool = False) -> Any:
         rows = graph._answer(self.question if warns_of_labels else replace(self.question, patterns=()))
+        # Spark's planner would else evaluate all of this itself, more than once, for rows that the driver has found.
+        rows = rows.coalesce(limits.PARTITIONS)
         records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
         has_pairs = not self.obstacle and not self.rests_on_its_rows
         return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, self.rests_on_its_rows)
