@@ -17,6 +17,7 @@ VARIED = ("ring", "fan", "one_way", "dead_end")
 # What a small history would never do by itself.
 FORCED = {
     "steps": [(neighbourhoods, "_DENSE_SHARE", 10)],
+    "every match of a neighbourhood": [(neighbourhoods, "_LEAST_FOR_A_TOUCH", 10**6)],
     "whole cells": [(neighbourhoods, "_DENSE_SHARE", 0)],
     "colliding hashes": [(hashing, "HASH_BITS", 4)],
     "files that only Spark can read": [(gathering.Gatherer, "_can_open", lambda *_: False)],
@@ -35,6 +36,7 @@ FORCED = {
 def near(monkeypatch):
     """A small graph would else be searched whole."""
     monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
+    monkeypatch.setattr(neighbourhoods, "_LEAST_FOR_A_TOUCH", 0)
     monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
     monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)
 

@@ -10,6 +10,7 @@ from stwig_spark.errors import GraphDataError, StwigError, UsageError, warn
 from stwig_spark.failures import explanation, is_from_spark
 from stwig_spark.paths import literal_path
 from stwig_spark.runtime.stages import new_token
+from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import Output, Scan
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
@@ -92,8 +93,8 @@ def publish_run(store: Store, scan: Scan, version: Version, checked: Checked) ->
     spark, folder = store.runtime.spark, f"{store.path}/runs/{state.folder}"
     if documents.list_files(spark, f"{folder}/published"):
         return False
-    for delivery in _deliveries(store, scan, version, state):
-        _deliver(spark, state, checked, delivery)
+    deliveries = _deliveries(store, scan, version, state)
+    side_by_side(spark, {own.key: partial(_deliver, spark, state, checked, own) for own in deliveries})
     documents.write_document(spark, f"{folder}/published/{new_token()}", state.run_id)
     if not store.logs(version):
         store.runtime.remove_folder(f"{folder}/matches")

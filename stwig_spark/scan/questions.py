@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyspark.sql import Column
+from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.cypher import tree
@@ -19,7 +21,7 @@ from stwig_spark.logical.rules import optimise
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.scan.config import Scan, Watch
 from stwig_spark.tables.evolution import converted
-from stwig_spark.tables.schema import GraphSchema, describe_tables, find_name, id_kind
+from stwig_spark.tables.schema import GraphSchema, column, describe_tables, find_name, id_kind
 
 Schemas = Mapping[str, t.StructType]  # of "edges", and perhaps of "vertices"
 
@@ -28,6 +30,17 @@ def options_of(watch: Watch, new_edges: str | None = None) -> Options:
     return Options(
         watch.mode, None, watch.strategy, watch.unique, watch.where, watch.seeds, watch.attributes, new_edges
     )
+
+
+def without_marker(matches: Any, marker: str) -> Any:
+    """That is a column which the scan has given the edges, to tell the new ones by."""
+
+    def plain(value: Column, kind: t.DataType) -> Column:
+        if isinstance(kind, t.ArrayType) and isinstance(kind.elementType, t.StructType):
+            return sql.transform(value, lambda edge: edge.dropFields(marker))
+        return value.dropFields(marker) if isinstance(kind, t.StructType) else value
+
+    return matches.select(*(plain(column(field.name), field.dataType).alias(field.name) for field in matches.schema))
 
 
 def with_like_ids(schemas: Schemas, roles: Mapping[str, Any]) -> dict[str, t.StructType]:

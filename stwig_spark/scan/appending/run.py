@@ -6,10 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pyspark.sql import Column
-from pyspark.sql import functions as sql
-from pyspark.sql import types as t
-
 from stwig_spark.engine.actions import Question
 from stwig_spark.graph import Graph
 from stwig_spark.logical import bind
@@ -18,20 +14,10 @@ from stwig_spark.scan.appending.intake import Taker
 from stwig_spark.scan.config import MARKER
 from stwig_spark.scan.occasion import Occasion, Outcome
 from stwig_spark.scan.publishing import staged_path
-from stwig_spark.scan.questions import options_of
+from stwig_spark.scan.questions import options_of, without_marker
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Report
 from stwig_spark.scan.zones import settle_text_zone
-from stwig_spark.tables.schema import column
-
-
-def _without_marker(matches: Any) -> Any:
-    def plain(value: Column, kind: t.DataType) -> Column:
-        if isinstance(kind, t.ArrayType) and isinstance(kind.elementType, t.StructType):
-            return sql.transform(value, lambda edge: edge.dropFields(MARKER))
-        return value.dropFields(MARKER) if isinstance(kind, t.StructType) else value
-
-    return matches.select(*(plain(column(field.name), field.dataType).alias(field.name) for field in matches.schema))
 
 
 @dataclass
@@ -84,9 +70,8 @@ class AppendingRun:
             )
             matches = graph._answer(question)
         else:
-            matches = _without_marker(
-                graph._answer(Question.of(bind.match, watch.pattern or "", options_of(watch, new_edges)))
-            )
+            question = Question.of(bind.match, watch.pattern or "", options_of(watch, new_edges))
+            matches = without_marker(graph._answer(question), MARKER)
         occasion.check_output(f"patterns.{name}.output", watch.output, matches)
         if occasion.dry_run:
             counting = (

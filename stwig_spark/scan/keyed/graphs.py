@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from pyspark.sql import types as t
 
 from stwig_spark.blocks.arrays import distinct, joined
 from stwig_spark.engine.building import build_on_driver
@@ -18,25 +21,49 @@ from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.scan.config import MARKER
 from stwig_spark.scan.keyed.following import Follower
 from stwig_spark.scan.keyed.gathering import Gatherer, with_keys
+from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood, Touch
 from stwig_spark.scan.keyed.probes import ENDS, longs
+from stwig_spark.scan.keyed.watchers import TOUCHED, Watcher
 from stwig_spark.scan.occasion import Occasion
+from stwig_spark.store.row_files import SEEN
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.evolution import converted
 from stwig_spark.tables.local import local_table
 from stwig_spark.tables.schema import GraphSchema, find_name
+from stwig_spark.text import backticked
 
 _MOST_EDGES_ON_DRIVER = 100_000
 
 
 @dataclass
 class Subgraphs:
-    """Of the edges whose keys have these hashes."""
+    """Of the edges in these neighbourhoods."""
 
     occasion: Occasion
-    schema: GraphSchema
+    source_schema: GraphSchema
     logs: Mapping[str, RowLog]
     gatherer: Gatherer
-    keys: np.ndarray
+    neighbourhoods: Sequence[Neighbourhood]
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        return distinct(joined(own.keys for own in self.neighbourhoods))
+
+    @cached_property
+    def _touches(self) -> list[Touch]:
+        return [own.touch for own in self.neighbourhoods if own.touch and self.is_small]
+
+    @cached_property
+    def schema(self) -> GraphSchema:
+        edge = t.StructType([*self.source_schema.edge, *[t.StructField(TOUCHED, t.LongType())] * bool(self._touches)])
+        return replace(self.source_schema, edge=edge)
+
+    def asker(self, watcher: Watcher, scope: Neighbourhood) -> Watcher:
+        """As it must ask these graphs."""
+        if not self._touches:
+            return watcher
+        new_edges = f"({TOUCHED} & {scope.touch.reader}L) <> 0" if scope.touch else None
+        return replace(watcher, schema=self.schema, new_edges=new_edges)
 
     @property
     def is_small(self) -> bool:
@@ -47,6 +74,10 @@ class Subgraphs:
         if not self.is_small:
             return {"edges": with_keys(self.logs["edges"], self.keys)}
         found = {"edges": self.gatherer.versions(self.logs["edges"], self.keys)}
+        if self._touches:
+            # This column has done its work, and so can carry the bits.
+            bits = reduce(or_, (own.bits(found["edges"]) for own in self._touches))
+            found["edges"] = found["edges"].set_column(found["edges"].column_names.index(SEEN), SEEN, pa.array(bits))
         if "vertices" in self.logs:
             ends = distinct(joined(longs(found["edges"], name) for name in ENDS))
             found["vertices"] = self.gatherer.versions(self.logs["vertices"], ends)
@@ -57,6 +88,10 @@ class Subgraphs:
         tables = {side: log.table(before, self._versions.get(side)) for side, log in self.logs.items()}
         if not self.is_small:
             return self.occasion.graph(tables)
+        if self._touches:
+            log = self.logs["edges"]
+            rows = log.current(before, self._versions["edges"])
+            tables["edges"] = rows.selectExpr(*map(backticked, log.schema.names), f"{SEEN} AS {TOUCHED}")
         runtime = runtime_for(self.occasion.spark, self.gatherer.runtime.settings, idle=True)
         built = build_on_driver(runtime, self.schema, tables.get("vertices"), tables["edges"], 2**30)
         assert built

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyspark.sql import types as t
@@ -39,11 +41,12 @@ class Matcher:
         self._occasion, self._edges = self.source.occasion, self.source.logs["edges"]
         self._whole = WholeGraphs(self.source)
 
-    def matched(self, watcher: Watcher, scope: Scope, log: RowLog | None) -> Matched:
+    def planned(self, watcher: Watcher, scope: Scope, log: RowLog | None) -> Callable[[], Matched]:
+        """It gives the write that is left to do, which can run beside those of other patterns."""
         horizon = self._edges.stored.horizon
         if scope is None or (isinstance(scope, Neighbourhood) and not len(scope.keys) + len(scope.suspects)):
             assert log
-            return Matched(log.changed(horizon=horizon))
+            return partial(Matched, log.changed(horizon=horizon))
         now, after_ageing = (
             self._near(watcher, scope) if isinstance(scope, Neighbourhood) else self._everywhere(watcher)
         )
@@ -53,9 +56,11 @@ class Matcher:
             suspects = broadcast_column(self._occasion.spark, MATCH_ID, scope.suspects, t.StringType())
             ids = suspects.union(now.select(MATCH_ID))
             held = held.join(ids.hint("broadcast") if self.near.is_small else ids, MATCH_ID, "left_semi")
-        rows = difference(log, held, now, after_ageing, horizon)
+        return partial(self._written, log, difference(log, held, now, after_ageing, horizon))
+
+    def _written(self, log: RowLog, rows: Any) -> Matched:
         log, written = self.writer.extended(log, rows, IS_REPORT, IS_WITHDRAWAL)
-        return Matched(log.changed(horizon=horizon), *written.counted)
+        return Matched(log.changed(horizon=self._edges.stored.horizon), *written.counted)
 
     def _must_ask_what_ageing_did(self, watcher: Watcher) -> bool:
         """If not, each held match has its earliest time, which tells."""
@@ -70,13 +75,14 @@ class Matcher:
         return now, watcher.records(self._whole.earlier(watcher.name, self._edges.stored.horizon), self._edges)
 
     def _near(self, watcher: Watcher, scope: Neighbourhood) -> tuple[Any, Any | None]:
-        now = watcher.records(self.near.now, self._edges)
+        asker = self.near.asker(watcher, scope)
+        now = asker.records(self.near.now, self._edges)
         if scope.settled is not None:
             settled = broadcast_column(self._occasion.spark, "vertex", scope.settled, t.LongType())
             unsure = now.selectExpr(MATCH_ID, f"explode({VERTICES}) AS vertex").join(settled, "vertex", "left_anti")
             now = now.join(unsure.select(MATCH_ID), MATCH_ID, "left_anti")
         must_ask = self._must_ask_what_ageing_did(watcher)
-        return now, watcher.records(self.near.after_ageing, self._edges) if must_ask else None
+        return now, asker.records(self.near.after_ageing, self._edges) if must_ask else None
 
     def _prepared(self, watcher: Watcher, log: RowLog | None, records: t.StructType) -> RowLog:
         """The pattern's log as the run before left it, or else as it would have."""

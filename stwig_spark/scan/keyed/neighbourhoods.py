@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,19 @@ from stwig_spark.tables.hashing import DAY
 _DENSE_SHARE = 1 / 500
 _MOST_SHARE = 1 / 3  # of all rows; a larger neighbourhood gains nothing
 _MOST_IN_A_SET = 2_000_000
+_LEAST_FOR_A_TOUCH = 1000  # edges; fewer have too few matches to repay one search for each pattern edge
+
+
+class Touch(NamedTuple):
+    """Hashes of what has changed. At a hub, most of a neighbourhood's matches have none of it, and are not sought."""
+
+    reader: int
+    edges: np.ndarray
+    vertices: np.ndarray
+
+    def bits(self, rows: pa.Table) -> np.ndarray:
+        at_ends = (np.isin(longs(rows, name), self.vertices) for name in ENDS)
+        return self.reader * reduce(or_, at_ends, np.isin(longs(rows, KEY), self.edges))
 
 
 class Neighbourhood(NamedTuple):
@@ -56,6 +70,7 @@ class Neighbourhood(NamedTuple):
     suspects: pa.Array  # the ids of the matches that may have ended
     # If edges can stand in a match's way: the vertices for which it has all such edges. Other matches are not sure.
     settled: np.ndarray | None
+    touch: Touch | None
 
 
 def _hashes(rows: pa.Table, *names: str) -> np.ndarray:
@@ -97,7 +112,11 @@ class Exploration:
         uses, arrived, departed = yield from self._vertices()
         added, removed, origins = yield from self._changes(uses, arrived)
         hashes = {
-            EDGES: [longs(removed, KEY), pairs_of(removed), pairs_of(added) if watcher.is_negative else NO_KEYS],
+            EDGES: [
+                longs(removed, KEY),
+                NO_KEYS if watcher.rests_on_its_rows else pairs_of(removed),
+                pairs_of(added) if watcher.is_negative else NO_KEYS,
+            ],
             VERTICES: [departed, _hashes(self._blocking(added), *ENDS) if watcher.has_free_negation else NO_KEYS],
         }
         stored = {name: self.matches.stored_name(name) for name in (MATCH_ID, VERTICES, EDGES)}
@@ -122,7 +141,9 @@ class Exploration:
         if len(found_keys := distinct(joined(keys))) > min(_MOST_SHARE * self.edges.rows, 4 * _MOST_IN_A_SET):
             raise TooMuch
         ids = pa.array([], pa.string()) if suspects is None else suspects[MATCH_ID].combine_chunks().unique()
-        return Neighbourhood(found_keys, ids, among if watcher.is_negative else None)
+        touch = Touch(self.reader, joined([longs(added, KEY), longs(removed, KEY)]), joined([arrived, departed]))
+        is_worth_it = watcher.rests_on_its_rows and len(found_keys) >= _LEAST_FOR_A_TOUCH
+        return Neighbourhood(found_keys, ids, among if watcher.is_negative else None, touch if is_worth_it else None)
 
     def _blocking(self, rows: pa.Table) -> pa.Table:
         return rows.filter(longs(rows, BITS) & self.reach.blocking_uses != 0)

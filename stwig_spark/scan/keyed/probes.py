@@ -290,7 +290,9 @@ class Step(EdgeProbe):
         return self.cells.of(self.cells.times(rows)) if self.cells else EVERY
 
     def wanted_uses(self, rows: pa.Table) -> np.ndarray:
-        wanted = _if(self.cells_of(rows) & self.whole != 0) if self._meets_whole(rows) else np.zeros(len(rows), np.int64)
+        wanted = (
+            _if(self.cells_of(rows) & self.whole != 0) if self._meets_whole(rows) else np.zeros(len(rows), np.int64)
+        )
         for frontier in self.frontiers:
             wanted[frontier.reached(rows, self)] |= 1 << frontier.use
         wanted[rows[SIGN].to_numpy() < 0] = 0

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from stwig_spark.blocks.arrays import distinct, joined
 from stwig_spark.errors import warn
 from stwig_spark.runtime.stages import new_token
+from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
 from stwig_spark.scan.keyed.following import SIDES, Follower
 from stwig_spark.scan.keyed.gathering import Gatherer
@@ -76,16 +76,18 @@ class KeyedRun:
         if source.has_same_logs and not any(scopes.values()):
             return occasion.with_marks_alone(self._summary(source), marks, behind=source.behind)
 
-        keys = distinct(joined(own.keys for own in scopes.values() if isinstance(own, Neighbourhood)))
-        matcher = Matcher(source, writer, Subgraphs(occasion, source.schema, source.logs, gatherer, keys))
-        found = {
-            own.name: matcher.matched(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in watchers
+        near = [own for own in scopes.values() if isinstance(own, Neighbourhood)]
+        matcher = Matcher(source, writer, Subgraphs(occasion, source.schema, source.logs, gatherer, near))
+        writes = {
+            own.name: matcher.planned(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in watchers
         }
+        found = side_by_side(occasion.spark, writes)
+        checks = {name: partial(self._report, name, own) for name, own in found.items()}
         state = occasion.next_state(
             occasion.store.new_folder(occasion.version),
             roles=occasion.scan.source.roles,
             marks=marks,
-            reports={name: self._report(name, own) for name, own in found.items()},
+            reports=side_by_side(occasion.spark, checks),
             session_zone=occasion.session_zone,
             retained=occasion.scan.source.retained,
             behind=source.behind,
@@ -146,9 +148,12 @@ def _follow(source: Follower, writer: Writer, watchers: Sequence[Watcher]) -> No
         for watcher in watchers:
             for column, width in watcher.windows:
                 source.retention.require_window(watcher.name, column, width)
-    for side in source.readings:
-        source.follow(
-            side, writer, [own.reads[True] if side == "vertices" else own.reads[False] | timed for own in watchers]
-        )
+    readers = {
+        "edges": [own.reads[False] | timed for own in watchers],
+        "vertices": [own.reads[True] for own in watchers],
+    }
+    side_by_side(
+        source.occasion.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.readings}
+    )
     if source.occasion.scan.source.when_rows_vanish == "keep" and any(own.deleted for own in source.written.values()):
         warn('rows that were deleted have left the graph, since source.key overrides when_rows_vanish = "keep"')

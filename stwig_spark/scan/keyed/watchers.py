@@ -24,9 +24,11 @@ from stwig_spark.physical.legs import PATH_STRATEGIES
 from stwig_spark.scan.config import Watch
 from stwig_spark.scan.keyed.identity import Bound, returning_all, with_all_names
 from stwig_spark.scan.keyed.records import Records
-from stwig_spark.scan.questions import options_of
+from stwig_spark.scan.questions import options_of, without_marker
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.schema import GraphSchema
+
+TOUCHED = "_stwig_touched"  # on the edges of a neighbourhood, a bit for each pattern that sees a change there
 
 
 def _is_connected(pattern: PatternGraph) -> bool:
@@ -43,6 +45,11 @@ class Watcher:
     name: str
     watch: Watch
     schema: GraphSchema
+    new_edges: str | None = None  # if given, it asks just for the matches that have such an edge
+
+    @property
+    def _is_marked(self) -> bool:
+        return TOUCHED in self.schema.edge.names
 
     @cached_property
     def _named(self) -> tuple[Any, list[Bound]]:
@@ -52,15 +59,16 @@ class Watcher:
         return with_all_names(Pattern.parse(self.watch.pattern or ""), self.watch.mode, self.watch.unique)
 
     def _of_query(self, query: tree.Query) -> Question:
+        watch, for_scan = self.watch, (TOUCHED, self.new_edges) if self._is_marked else None
         return Question.of_query(
-            self.watch.query or "", self.schema, self.watch.params, self.watch.strategy, parsed=query
+            watch.query or "", self.schema, watch.params, watch.strategy, for_scan=for_scan, parsed=query
         )
 
     @cached_property
     def question(self) -> Question:
         if self.watch.query:
             return self._of_query(self._named[0])
-        options, pattern = options_of(self.watch), self._named[0]
+        options, pattern = options_of(self.watch, self.new_edges), self._named[0]
         can_run = options.strategy in PATH_STRATEGIES or not pattern.groups
         return Question.of(bind.match, pattern, options if can_run else replace(options, strategy="auto"))
 
@@ -144,6 +152,7 @@ class Watcher:
         rows = graph._answer(self.question if warns_of_labels else replace(self.question, patterns=()))
         # Spark's planner would else evaluate all of this itself, more than once, for rows that the driver has found.
         rows = rows.coalesce(limits.PARTITIONS)
+        rows = without_marker(rows, TOUCHED) if self._is_marked and self.watch.pattern else rows
         records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
         has_pairs = not self.obstacle and not self.rests_on_its_rows
         return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, self.rests_on_its_rows)

@@ -1,0 +1,44 @@
+"""Short chains of Spark jobs spend most of their time on the driver, or waiting for storage, and so overlap well."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from stwig_spark.runtime.sessions import is_connect
+
+T = TypeVar("T")
+_THREADS = 4
+
+
+def _inheriting(spark: Any, call: Callable[[], T]) -> Callable[[], T]:
+    """With the caller's job tags, by which an interrupt cancels its jobs, and with the caller's session.
+
+    PySpark's `inheritable_thread_target` does not serve Connect before Spark 4.
+    """
+    context = None if is_connect(spark) else spark.sparkContext._jsc.sc()
+    tags, properties = ((), context.getLocalProperties().clone()) if context else (set(spark.getTags()), None)
+
+    def inherited() -> T:
+        for tag in tags:
+            spark.addTag(tag)
+        if context:
+            context.setLocalProperties(properties)
+            spark._jvm.SparkSession.setActiveSession(spark._jsparkSession)
+        return call()
+
+    return inherited
+
+
+def side_by_side(spark: Any, calls: Mapping[str, Callable[[], T]]) -> dict[str, T]:
+    """A failure is raised once all have ended, so that none goes on writing. An interrupt does not wait."""
+    if len(calls) < 2:
+        return {name: call() for name, call in calls.items()}
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
+        futures = {name: pool.submit(_inheriting(spark, call)) for name, call in calls.items()}
+        wait(futures.values())
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return {name: own.result() for name, own in futures.items()}
