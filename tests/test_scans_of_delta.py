@@ -43,6 +43,7 @@ class DeltaScan(CheckedScan):
 
     def vacuum(self):
         self.spark.conf.set("spark.databricks.delta.retentionDurationCheck.enabled", "false")
+        self.spark.conf.set("spark.sql.sources.parallelPartitionDiscovery.parallelism", "2")  # and not 10,000 tasks
         self.on_each("VACUUM {} RETAIN 0 HOURS")
 
 
