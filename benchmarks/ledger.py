@@ -85,15 +85,18 @@ class Ledger:
             self.edges,
             pa.table({"tx_id": chosen, "is_deleted": np.arange(count) % 2 == 0}),
             "WHEN MATCHED AND is_deleted THEN DELETE WHEN MATCHED THEN UPDATE SET amount = amount * 0.95 - 0.01",
+            among=f"own.tx_id >= {first}",
         )
         cleared, flagged = (self._by_risk.slice(own + day * self.flags, self.flags) for own in (0, self._flagged))
         flags = {"id": [*cleared.to_pylist(), *flagged.to_pylist()], "is_set": np.arange(2 * self.flags) >= self.flags}
         self._merge(self.vertices, pa.table(flags), "WHEN MATCHED THEN UPDATE SET flagged = is_set")
 
-    def _merge(self, table: Path, changes: pa.Table, clauses: str) -> None:
+    def _merge(self, table: Path, changes: pa.Table, clauses: str, among: str = "true") -> None:
         self.spark.createDataFrame(changes).createOrReplaceTempView("changes")
         key = changes.column_names[0]
-        self.spark.sql(f"MERGE INTO delta.`{table}` own USING changes ON own.{key} = changes.{key} {clauses}").collect()
+        self.spark.sql(
+            f"MERGE INTO delta.`{table}` own USING changes ON own.{key} = changes.{key} AND {among} {clauses}"
+        ).collect()
 
     def tables(self) -> tuple[Any, Any]:
         """The accounts, and the payments of the last 90 days."""

@@ -21,7 +21,7 @@ _PATTERNS = {
     "flagged_payers": Asked((("a", "s", "c"), ("b", "t", "c")), ("a.flagged", "b.flagged", "s.ts < t.ts")),
 }
 _EARLY, _AROUND = 5, 2  # a run's time is the median of it and so many on either side
-_CUT_OFF_SECONDS = 150
+_CUT_OFF_SECONDS = 200
 
 
 def scan_of(ledger: Ledger) -> dict[str, Any]:

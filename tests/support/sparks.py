@@ -56,7 +56,8 @@ def settings_in(folder, short_lived=True):
     if short_lived:
         # The optimising compiler would take more processor time than it could give back. Without it the cache of
         # compiled code would be a fifth of its usual size, and Spark's code would be compiled over and over.
-        settings["spark.driver.extraJavaOptions"] += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
+        flags = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
+        settings["spark.driver.extraJavaOptions"] += f" {flags}"
         settings["spark.driver.memory"] = "2g"
     return settings
 
