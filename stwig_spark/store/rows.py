@@ -172,9 +172,9 @@ class RowLog:
         ended = sql.broadcast(ended) if count <= _MOST_BROADCAST_TOMBSTONES and not self.unwritten else ended
         return live.join(ended, is_ended & (sql.col(RUN) < sql.col("_stwig_ended")), "left_anti")
 
-    def table(self, before: int | None = None, versions: Any = None) -> Any:
+    def table(self) -> Any:
         """With the user's columns alone."""
-        return self.current(before, versions).select(*map(column, self.schema.names))
+        return self.current().select(*map(column, self.schema.names))
 
     def extended(
         self, rows: Any, run: int, folder: str | None, period: int | None = None, counted: Sequence[str] = ()

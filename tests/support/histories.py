@@ -146,6 +146,11 @@ def _unanswered(data):
     return {row: (row[0], row[2]) for row in rows}
 
 
+def _passed_on(data):
+    rows = brute_force(data, _chain(2), "homomorphic", lambda row: row["v2"]["risky"] and row["e0"] != row["e1"])
+    return {row: row[3:] for row in rows}
+
+
 WATCHED = {
     "flagged": _of_shape(_chain(1), "v1.risky", lambda row: row["v1"]["risky"]),
     "ring": _ring_in_window(3, 3),
@@ -182,6 +187,11 @@ WATCHED = {
         },
         _unanswered,
         lambda row: (row["payer"], row["n"]),
+    ),
+    "positive_query": Watched(
+        {"query": "MATCH ()-[s]->()-[t]->(c) WHERE c.risky RETURN s, t.n AS n"},
+        _passed_on,
+        lambda row: (row["s"]["n"], row["n"]),
     ),
 }
 
@@ -240,6 +250,7 @@ class CheckedScan:
             assert Counter(map(watched.shown, withdrawn)) == Counter(held[own] for own in lost), (name, summary)
             assert (summary["matches"][name], summary["withdrawn"][name]) == (len(gained), len(lost))
             assert all(reported[row["match_id"]] == row for row in withdrawn), name
+            assert "_stwig" not in str(rows)
             assert len({row["match_id"] for row in rows}) == len(rows)
             assert all(watched.shown(reported.get(row["match_id"], row)) == watched.shown(row) for row in rows)
             reported |= {row["match_id"]: row for row in rows}

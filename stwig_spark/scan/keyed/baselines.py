@@ -13,10 +13,13 @@ from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
 from stwig_spark.scan.keyed.records import ROW
 from stwig_spark.scan.keyed.watchers import Watcher
+from stwig_spark.store.manifest import StoredRows
 from stwig_spark.store.rows import RowLog
 from stwig_spark.tables.evolution import converted
 from stwig_spark.tables.hashing import text_sql
 from stwig_spark.text import backticked
+
+_SIGNATURE = "_stwig_signature"
 
 
 def as_held(records: Any, earlier: RowLog | None = None) -> Any:
@@ -40,6 +43,13 @@ def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], d
     return f"to_json(array({', '.join(parts)}))"
 
 
+def _edge_identity(output: t.StructType, edges: StoredRows) -> list[str]:
+    """The key and the ends; or just the ends, if the output is older than a column of the key."""
+    structs = [set(own.dataType.names) for own in output if isinstance(own.dataType, t.StructType)]
+    has_key = all(names >= set(edges.key) for names in structs if names >= set(edges.ends))
+    return list(dict.fromkeys((*edges.key, *edges.ends))) if has_key else edges.ends
+
+
 def in_output(records: Any, watcher: Watcher, edges: RowLog) -> Any:
     """Just the records that a scan without a key did report.
 
@@ -51,24 +61,13 @@ def in_output(records: Any, watcher: Watcher, edges: RowLog) -> Any:
     # Another row may stand for an occurrence, and then it must show all of it.
     if existing is None or (watcher.watch.unique and not watcher.shows_all_vertices) or not existing.take(1):
         return records
-    key, id = edges.stored.key, schema.vertex.names[schema.id]
-    if not all(
-        set(key) <= set(own.dataType.names)
-        for own in existing.schema
-        if isinstance(own.dataType, t.StructType) and set(edges.stored.ends) <= set(own.dataType.names)
-    ):
-        key = edges.stored.ends
-    choices = [list(dict.fromkeys((*key, *edges.stored.ends))), [id]]
+    choices = [_edge_identity(existing.schema, edges.stored), [schema.vertex.names[schema.id]]]
 
     def signature(prefix: str) -> Any:
-        every = f"array({', '.join(_signature(prefix + backticked(own.name), own.dataType, choices) for own in row)})"
-        return sql.expr(f"to_json({f'sort_array({every})' if watcher.watch.unique else every})").alias(
-            "_stwig_signature"
-        )
+        parts = (_signature(prefix + backticked(own.name), own.dataType, choices) for own in row)
+        every = f"array({', '.join(parts)})"
+        return sql.expr(f"to_json(sort_array({every}))" if watcher.watch.unique else f"to_json({every})")
 
-    reported = converted(existing, row).select(signature(""))
-    return (
-        records.select("*", signature(f"`{ROW}`."))
-        .join(reported, "_stwig_signature", "left_semi")
-        .drop("_stwig_signature")
-    )
+    reported = converted(existing, row).select(signature("").alias(_SIGNATURE))
+    signed = records.withColumn(_SIGNATURE, signature(f"`{ROW}`."))
+    return signed.join(reported, _SIGNATURE, "left_semi").drop(_SIGNATURE)

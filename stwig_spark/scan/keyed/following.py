@@ -173,6 +173,8 @@ class Follower:
                 f"{listing(self.key)}. Nothing was changed; give them one, or choose columns that every edge has"
             )
         self.logs[side], self.written[side] = self._aged(log, written) if side == "edges" else log, written
+        if side == "edges":
+            self._count_late_edges(written, log.stored.horizon)
 
     def _extended(
         self, side: str, log: RowLog, writer: Writer, readers: Sequence[Collection[str]]
@@ -188,18 +190,21 @@ class Follower:
         return writer.extended(log, change_of(reading, log, readers))
 
     def _aged(self, log: RowLog, written: Written) -> RowLog:
-        before, reading, state = log.stored.horizon, self.readings["edges"], self.occasion.state
-        if self.retention:
-            known = (own.greatest for own in log.stored.pieces if own.greatest is not None)
-            is_altered = state and state.retained != self.retention.span
-            greatest = max(
-                [*known] * bool(is_altered) + [own for own in [written.greatest] if own is not None], default=None
-            )
-            log = log.changed(horizon=self.retention.horizon(before, greatest))
-        horizon, self.expired = log.stored.horizon, written.expired
+        if not self.retention:
+            return log
+        state, times = self.occasion.state, [written.greatest]
+        if state and state.retained != self.retention.span:
+            times += [piece.greatest for piece in log.stored.pieces]
+        greatest = max((own for own in times if own is not None), default=None)
+        return log.changed(horizon=self.retention.horizon(log.stored.horizon, greatest))
+
+    def _count_late_edges(self, written: Written, before: int | None) -> None:
+        """`before` is the horizon under which they were written, and which they may have moved."""
+        log, reading, state = self.logs["edges"], self.readings["edges"], self.occasion.state
+        horizon, run, self.expired = log.stored.horizon, self.occasion.number, written.expired
         if horizon is not None and written.least is not None and written.least < horizon:
-            rows = log.decoded(log.in_files(lambda piece: piece.run == self.occasion.number), RUN, SIGN)
-            added = rows.where(f"{RUN} = {self.occasion.number} AND {SIGN} > 0")
+            rows = log.decoded(log.in_files(lambda piece: piece.run == run), RUN, SIGN)
+            added = rows.where(f"{RUN} = {run} AND {SIGN} > 0")
             self.expired += added.where(f"{log.is_within(before)} AND NOT {log.is_within(horizon)}").count()
         if horizon is not None and reading.is_whole:
             counts = (f"count_if(NOT {log.is_within(own)})" for own in (before, horizon))
@@ -209,4 +214,3 @@ class Follower:
             self.expired += 0 if known_behind is None else max(were_behind - known_behind, 0)
         elif reading.is_nothing and state and horizon == before:
             self.behind = state.behind
-        return log

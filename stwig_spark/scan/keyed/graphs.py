@@ -23,7 +23,7 @@ from stwig_spark.scan.keyed.following import Follower
 from stwig_spark.scan.keyed.gathering import Gatherer, with_keys
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood, Touch
 from stwig_spark.scan.keyed.probes import ENDS, longs
-from stwig_spark.scan.keyed.watchers import TOUCHED, Watcher
+from stwig_spark.scan.keyed.watchers import TOUCHED, Marked
 from stwig_spark.scan.occasion import Occasion
 from stwig_spark.store.row_files import SEEN
 from stwig_spark.store.rows import RowLog
@@ -58,12 +58,9 @@ class Subgraphs:
         edge = t.StructType([*self.source_schema.edge, *[t.StructField(TOUCHED, t.LongType())] * bool(self._touches)])
         return replace(self.source_schema, edge=edge)
 
-    def asker(self, watcher: Watcher, scope: Neighbourhood) -> Watcher:
-        """As it must ask these graphs."""
-        if not self._touches:
-            return watcher
+    def marked(self, scope: Neighbourhood) -> Marked | None:
         new_edges = f"({TOUCHED} & {scope.touch.reader}L) <> 0" if scope.touch else None
-        return replace(watcher, schema=self.schema, new_edges=new_edges)
+        return Marked(self.schema, new_edges) if self._touches else None
 
     @property
     def is_small(self) -> bool:
@@ -84,14 +81,14 @@ class Subgraphs:
         spark = self.occasion.spark
         return {side: local_table(spark, own.to_batches(), self.logs[side].file_schema) for side, own in found.items()}
 
+    def _table(self, side: str, before: int | None) -> Any:
+        log, marker = self.logs[side], [f"{SEEN} AS {TOUCHED}"] if self._touches and side == "edges" else []
+        return log.current(before, self._versions.get(side)).selectExpr(*map(backticked, log.schema.names), *marker)
+
     def _graph(self, before: int | None) -> Graph:
-        tables = {side: log.table(before, self._versions.get(side)) for side, log in self.logs.items()}
+        tables = {side: self._table(side, before) for side in self.logs}
         if not self.is_small:
             return self.occasion.graph(tables)
-        if self._touches:
-            log = self.logs["edges"]
-            rows = log.current(before, self._versions["edges"])
-            tables["edges"] = rows.selectExpr(*map(backticked, log.schema.names), f"{SEEN} AS {TOUCHED}")
         runtime = runtime_for(self.occasion.spark, self.gatherer.runtime.settings, idle=True)
         built = build_on_driver(runtime, self.schema, tables.get("vertices"), tables["edges"], 2**30)
         assert built

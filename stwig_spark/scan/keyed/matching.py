@@ -75,14 +75,14 @@ class Matcher:
         return now, watcher.records(self._whole.earlier(watcher.name, self._edges.stored.horizon), self._edges)
 
     def _near(self, watcher: Watcher, scope: Neighbourhood) -> tuple[Any, Any | None]:
-        asker = self.near.asker(watcher, scope)
-        now = asker.records(self.near.now, self._edges)
+        marked = self.near.marked(scope)
+        now = watcher.records(self.near.now, self._edges, marked)
         if scope.settled is not None:
             settled = broadcast_column(self._occasion.spark, "vertex", scope.settled, t.LongType())
             unsure = now.selectExpr(MATCH_ID, f"explode({VERTICES}) AS vertex").join(settled, "vertex", "left_anti")
             now = now.join(unsure.select(MATCH_ID), MATCH_ID, "left_anti")
         must_ask = self._must_ask_what_ageing_did(watcher)
-        return now, asker.records(self.near.after_ageing, self._edges) if must_ask else None
+        return now, watcher.records(self.near.after_ageing, self._edges, marked) if must_ask else None
 
     def _prepared(self, watcher: Watcher, log: RowLog | None, records: t.StructType) -> RowLog:
         """The pattern's log as the run before left it, or else as it would have."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from stwig_spark import limits
 from stwig_spark.cypher import tree
@@ -31,6 +31,13 @@ from stwig_spark.tables.schema import GraphSchema
 TOUCHED = "_stwig_touched"  # on the edges of a neighbourhood, a bit for each pattern that sees a change there
 
 
+class Marked(NamedTuple):
+    """How to ask a graph whose edges have `TOUCHED`."""
+
+    schema: GraphSchema
+    new_edges: str | None  # if given, just the matches that have such an edge are wanted
+
+
 def _is_connected(pattern: PatternGraph) -> bool:
     links = [{edge.source, edge.target} for edge in pattern.edges]
     links += [{group.left, group.right, *group.vertices} for group in pattern.groups]
@@ -45,11 +52,6 @@ class Watcher:
     name: str
     watch: Watch
     schema: GraphSchema
-    new_edges: str | None = None  # if given, it asks just for the matches that have such an edge
-
-    @property
-    def _is_marked(self) -> bool:
-        return TOUCHED in self.schema.edge.names
 
     @cached_property
     def _named(self) -> tuple[Any, list[Bound]]:
@@ -58,22 +60,26 @@ class Watcher:
             return returning_all(parse_query(self.watch.query), self.schema.vertex.names[self.schema.id])
         return with_all_names(Pattern.parse(self.watch.pattern or ""), self.watch.mode, self.watch.unique)
 
-    def _of_query(self, query: tree.Query) -> Question:
-        watch, for_scan = self.watch, (TOUCHED, self.new_edges) if self._is_marked else None
+    def _of_query(self, query: tree.Query, marked: Marked | None = None) -> Question:
+        watch = self.watch
+        schema, for_scan = (marked.schema, (TOUCHED, marked.new_edges)) if marked else (self.schema, None)
         return Question.of_query(
-            watch.query or "", self.schema, watch.params, watch.strategy, for_scan=for_scan, parsed=query
+            watch.query or "", schema, watch.params, watch.strategy, for_scan=for_scan, parsed=query
         )
 
     @cached_property
-    def question(self) -> Question:
+    def _question(self) -> Question:
+        return self._asking(None)
+
+    def _asking(self, marked: Marked | None) -> Question:
         if self.watch.query:
-            return self._of_query(self._named[0])
-        options, pattern = options_of(self.watch, self.new_edges), self._named[0]
+            return self._of_query(self._named[0], marked)
+        options, pattern = options_of(self.watch, marked.new_edges if marked else None), self._named[0]
         can_run = options.strategy in PATH_STRATEGIES or not pattern.groups
         return Question.of(bind.match, pattern, options if can_run else replace(options, strategy="auto"))
 
     def bound(self, ranges: Ranges, zone: str) -> Node:
-        return bound_to_tables(self.question, self.schema, ranges, zone)
+        return bound_to_tables(self._question, self.schema, ranges, zone)
 
     @cached_property
     def _draft(self) -> Node:
@@ -148,11 +154,12 @@ class Watcher:
     def shows_all_vertices(self) -> bool:
         return self._named[0].columns == Pattern.parse(self.watch.pattern or "").columns
 
-    def records(self, graph: Graph, edges: RowLog, warns_of_labels: bool = False) -> Any:
-        rows = graph._answer(self.question if warns_of_labels else replace(self.question, patterns=()))
+    def records(self, graph: Graph, edges: RowLog, marked: Marked | None = None, warns_of_labels: bool = False) -> Any:
+        question = self._asking(marked) if marked else self._question
+        rows = graph._answer(question if warns_of_labels else replace(question, patterns=()))
         # Spark's planner would else evaluate all of this itself, more than once, for rows that the driver has found.
         rows = rows.coalesce(limits.PARTITIONS)
-        rows = without_marker(rows, TOUCHED) if self._is_marked and self.watch.pattern else rows
+        rows = without_marker(rows, TOUCHED) if marked and self.watch.pattern else rows
         records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
         has_pairs = not self.obstacle and not self.rests_on_its_rows
         return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, self.rests_on_its_rows)
