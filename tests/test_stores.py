@@ -173,7 +173,7 @@ def _truncate(path):
         (_block, Path.unlink, "partition=1.*missing"),
         (_manifest, _truncate, "final-.*truncated"),
         (_manifest, lambda path: path.write_text(path.read_text().replace("Shop", "Ship")), "final-.*checksum"),
-        (_manifest, lambda path: path.write_text(json.dumps({"stwig_store": 3})), "final-.*version 3.*upgrade"),
+        (_manifest, lambda path: path.write_text(json.dumps({"stwig_store": 99})), "final-.*version 99.*upgrade"),
     ],
 )
 def test_a_damaged_or_newer_store_is_refused_with_the_file_and_the_cause(spark, store, find, damage, cause):
