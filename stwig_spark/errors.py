@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
@@ -41,8 +43,24 @@ class StwigWarning(UserWarning):
     """The answer is right, but may not be what was meant."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("stwig warnings", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """They are still given. Unlike `warnings.catch_warnings`, this is blind to other threads and to filters."""
+    collected: list[str] = []
+    before = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(before)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (collected := _collected.get()) is not None and message not in collected:
+        collected.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("stwig_spark"):
         frame, level = frame.f_back, level + 1
@@ -69,6 +87,13 @@ def one_of(what: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         raise UsageError(f"{what} must be one of {listing(choices)}, not {value!r}")
+
+
+def require_flags(**flags: object) -> None:
+    """Python takes any text for true, even "no"."""
+    for name, value in flags.items():
+        if value not in (True, False, None):
+            raise UsageError(f"{name} must be True or False, not {value!r}")
 
 
 def whole_number(what: str, value: object, least: int, most: int | None = None) -> int:

@@ -8,7 +8,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from stwig_spark.errors import GraphDataError, StwigError, UsageError, whole_number
+from stwig_spark.engine.constants import require_all
+from stwig_spark.errors import GraphDataError, StwigError, UsageError, require_flags, whole_number
+from stwig_spark.runtime.jobs import GraphJobs
+from stwig_spark.stored_graphs import commit_graph, opened_graph
 
 try:
     import pyspark  # noqa: F401
@@ -18,7 +21,6 @@ except ImportError as error:
 from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
 from stwig_spark.engine.actions import Question
-from stwig_spark.engine.building import build
 from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
 from stwig_spark.engine.removal import state_without
 from stwig_spark.engine.state import GraphState
@@ -32,9 +34,8 @@ from stwig_spark.pattern.model import Pattern
 from stwig_spark.pattern.syntax import is_whole_query
 from stwig_spark.reading import read_graph
 from stwig_spark.runtime.choice import runtime_for
-from stwig_spark.runtime.sessions import is_local, read_setting
+from stwig_spark.runtime.sessions import is_local, read_setting, require_session
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
-from stwig_spark.store.manifest import RowsManifest
 from stwig_spark.store.store import Store, Version
 from stwig_spark.tables.description import describe_tables
 from stwig_spark.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
@@ -58,6 +59,7 @@ def _settings(spark: Any, keywords: Mapping[str, Any]) -> Settings:
 def _state_of(
     vertices: Any, edges: Any, schema: GraphSchema, keywords: Mapping[str, Any], lazy: bool
 ) -> GraphState | LazyView:
+    require_flags(lazy=lazy)
     settings, source = _settings(edges.sparkSession, keywords), Source(vertices, edges, schema)
     return (
         LazyView(lambda: source, source, settings) if lazy else GraphState.of_tables(vertices, edges, schema, settings)
@@ -85,6 +87,7 @@ class Graph:
     """
 
     _state: GraphState | LazyView
+    _jobs: GraphJobs
 
     def __init__(
         self,
@@ -109,22 +112,30 @@ class Graph:
         roles = (id, src, dst, vertex_label, edge_label, True if directed is None else directed)
         settings |= {"partitions": partitions, "task_memory": task_memory, "work_dir": work_dir}
         self._state = _state_of(*describe_tables(vertices, edges, *roles), settings, lazy)
+        self._jobs = GraphJobs(self._state.spark)
 
     @classmethod
     def _of(cls, state: GraphState | LazyView) -> Graph:
         graph = cls.__new__(cls)
-        graph._state = state
+        graph._state, graph._jobs = state, GraphJobs(state.spark)
         return graph
 
     @classmethod
     def read(
-        cls, spark: SparkSession, edges: _Path, vertices: _Path | None = None, lazy: bool = False, **options: Any
+        cls,
+        spark: SparkSession,
+        edges: _Path | None = None,
+        vertices: _Path | None = None,
+        lazy: bool = False,
+        **options: Any,
     ) -> Graph:
         """A graph from files, folders or catalog tables, or from a store.
 
         It takes `Graph`'s keywords and the options of `docs/input-files.md`, and says on standard error what it
         had to assume. A store is never lazy. A pandas frame, an Arrow table or a NetworkX graph is taken too.
         """
+        require_session(spark, "Graph.read")
+        require_flags(lazy=lazy)
         if is_networkx(edges) and vertices is None:
             return cls.from_networkx(edges, spark, lazy=lazy, **options)
         if is_foreign_table(edges):
@@ -137,6 +148,7 @@ class Graph:
             return cls._of(LazyView(files.current, files.first, resolved))
         source = None if lazy else read_graph(spark, edges, vertices, options)
         if source is None:
+            assert edges is not None
             return cls.load(spark, edges, **settings)
         return cls._of(_state_of(*source.described(), settings, lazy=False))
 
@@ -156,6 +168,7 @@ class Graph:
 
         Ids need only be unique per label, so a vertex is given, and seeded, as `struct(label, id)`.
         """
+        require_flags(directed=directed)
         return cls._of(_state_of(*stack_tables(vertices, edges, id, src, dst, directed), settings, lazy))
 
     @classmethod
@@ -174,8 +187,9 @@ class Graph:
 
     def to_graphframe(self) -> Any:
         """This graph as a GraphFrame, good until `close`. An undirected edge becomes one each way."""
-        state = self._whole
-        return to_graphframe(state.schema, state.table(of_vertex=True), state.table(of_vertex=False))
+        with self._jobs.starting():
+            state = self._whole
+            return to_graphframe(state.schema, state.table(of_vertex=True), state.table(of_vertex=False))
 
     @property
     def _whole(self) -> GraphState:
@@ -186,24 +200,30 @@ class Graph:
     def _borrowed(self) -> Iterator[GraphState]:
         state = self._whole
         try:
-            yield state
+            with self._jobs.starting():
+                yield state
         finally:
             if state is not self._state:
                 state.close()
 
     def _answer(self, question: Question) -> Any:
         warn_of_lacking_columns(question, self._state.schema)
-        return self._state.answer(question) if isinstance(self._state, LazyView) else actions.run(self._state, question)
+        require_all(self._state.spark, question.tests)
+        with self._jobs.starting():
+            state = self._state
+            return state.answer(question) if isinstance(state, LazyView) else actions.run(state, question)
 
     @property
     def vertices(self) -> DataFrame:
         """The vertices that the graph holds."""
-        return self._whole.table(of_vertex=True)
+        with self._jobs.starting():
+            return self._whole.table(of_vertex=True)
 
     @property
     def edges(self) -> DataFrame:
         """The edges that the graph holds."""
-        return self._whole.table(of_vertex=False)
+        with self._jobs.starting():
+            return self._whole.table(of_vertex=False)
 
     def match(
         self,
@@ -297,6 +317,7 @@ class Graph:
         A whole query takes only `params` and `strategy`, and with `analyze` it is run. As in `query`, its `params` may
         stand second.
         """
+        require_flags(analyze=analyze)
         if isinstance(mode, Mapping):
             params, mode = mode, "injective"
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
@@ -308,9 +329,11 @@ class Graph:
             raise UsageError("only a whole query, such as MATCH (a) RETURN a, takes params")
         else:
             question = Question.of(bind.count if analyze else bind.match, pattern, options)
-        if isinstance(self._state, LazyView):
-            return self._state.answer(question, bool(analyze))
-        return actions.explain(self._state, question, analyze)
+        require_all(self._state.spark, question.tests)
+        with self._jobs.starting():
+            if isinstance(self._state, LazyView):
+                return self._state.answer(question, bool(analyze))
+            return actions.explain(self._state, question, analyze)
 
     def find(self, motif: str) -> DataFrame:
         """What `GraphFrame.find` gives for this motif, repeats included."""
@@ -343,21 +366,22 @@ class Graph:
 
     def save(self, path: _Path, overwrite: bool = False) -> None:
         """Write a store, all at once or not at all. `overwrite` adds a new version to a store that exists."""
-        if isinstance(self._state, LazyView):
-            with self._of(self._whole) as built:
-                return built.save(path, overwrite)
-        store = Store(self._state.runtime, path)
-        last = store.latest_for_writing()
-        if last and not overwrite:
-            raise UsageError(f"{store.path} is a store already; pass overwrite=True (--overwrite) to replace its graph")
-        if last and last.manifest.scan:
-            raise UsageError(f"{store.path} belongs to a scan, whose state would be lost; save to another folder")
-        self._commit(store, last)
-        return None
+        require_flags(overwrite=overwrite)
+        with self._borrowed() as state:
+            store = Store(state.runtime, path)
+            last = store.latest_for_writing()
+            if last and not overwrite:
+                raise UsageError(
+                    f"{store.path} is a store already; pass overwrite=True (--overwrite) to replace its graph"
+                )
+            if last and last.manifest.scan:
+                raise UsageError(f"{store.path} belongs to a scan, whose state would be lost; save to another folder")
+            commit_graph(state, store, last)
 
     @classmethod
     def load(cls, spark: SparkSession, path: _Path, **settings: Any) -> Graph:
         """The latest version of a store, with its checksums verified. It keeps its own number of partitions."""
+        require_session(spark, "Graph.load")
         store = cls._store(spark, path, settings)
         return cls._opened(store, store.require_latest())
 
@@ -369,26 +393,17 @@ class Graph:
 
     @classmethod
     def _opened(cls, store: Store, version: Version, verify: bool = True) -> Graph:
-        if isinstance(version.manifest, RowsManifest):
-            logs, schema = store.logs(version), GraphSchema.from_json(version.manifest.tables)
-            vertices, edges = (logs[name].table() if name in logs else None for name in ("vertices", "edges"))
-            return cls._of(GraphState.of_built(build(store.runtime, schema, vertices, edges), schema))
-        state = GraphState.of_built(*store.open(version, verify))
-        is_outdated = state.schema.has_label_sets and version.manifest.format == 1
-        return cls._of(state.with_label_sets() if is_outdated else state)
+        return cls._of(opened_graph(store, version, verify))
 
     def _commit(self, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:
-        state = self._whole
-        if state.built.tombstones:
-            with self._compacted() as purged:
-                return purged._commit(store, after, scan)
-        return Store(state.runtime, store.path).commit(state.built, state.schema, after, scan)
+        return commit_graph(self._whole, store, after, scan)
 
     def _compacted(self) -> Graph:
         return self._of(self._whole.compacted())
 
     def close(self) -> None:
-        """Free the caches, broadcasts and scratch files. The graph's DataFrames must not be used afterwards."""
+        """Cancel the graph's jobs, and free its caches and files. Its DataFrames must not be used afterwards."""
+        self._jobs.close()
         self._state.close()
 
     def __enter__(self) -> Graph:

@@ -12,6 +12,7 @@ from stwig_spark.failures import is_missing_path
 
 # As Hadoop has it, but for the drive of a Windows path.
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
+DELTA_VERSION = re.compile(r"@(v\d+|\d{17})`?$", re.IGNORECASE)  # at the end of a table's path or name
 ROUND_NUMBERS = (3, 2, 1, 0)  # by their trailing zeros
 
 

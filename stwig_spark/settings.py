@@ -124,4 +124,7 @@ def resolve_settings(keywords: Mapping[str, Any], read_setting: Callable[[str], 
             values[keyword] = parse(keyword, keywords[keyword])
         elif (setting := read_setting(spark_name(keyword))) is not None:
             values[keyword] = parse(spark_name(keyword), setting)
+    # Spark encrypts only its own files.
+    if (read_setting("spark.io.encryption.enabled") or "").strip().lower() == "true":
+        values.setdefault("scratch_files", False)
     return Settings(**values)

@@ -12,71 +12,17 @@ from stwig_spark.errors import StwigError
 from stwig_spark.failures import explanation, is_from_spark
 from stwig_spark.paths import literal_path, local_path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# What other code pages look like in Windows-1252: runs of accents, and signs inside words.
-_SIGNS = "£¤¥¦¨¬¯±³¶¸¹¼½¾†‡‰ˆ˜ƒ‚‹›"
-_NOT_WESTERN = re.compile(
-    f"[^\\x00-\\x7f]{{4}}|[{_SIGNS}][^\\W\\d]|[^\\W\\dm][{_SIGNS}](?!\\d)|[^\\x00-\\x7f][{_SIGNS}]|[A-Z][ŽŠŒ]|[ŽŠŒ][A-Z]"
-)
-_FEW_ACCENTS = 200
-_CLEAR_LEAD = 1.5  # of the detector's confidence
-_FEW_LETTERS = 40  # so few fit some rare code page by chance
-_COMMON_PAGES = ("cp1250", "cp1251", "cp1252", "cp1254", "gb18030", "cp932", "cp949", "big5", "big5hkscs")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
-def _decoded(data: bytes, encoding: str) -> str | None:
-    try:
-        return codecs.getincrementaldecoder(encoding)().decode(data)
-    except (UnicodeError, LookupError):
-        return None
-
-
-def detect_code_page(sample: bytes) -> str:
-    """Of text that is not Unicode. Raises `UnicodeError` if two read it differently and are about as likely."""
+def detect_encoding(sample: bytes) -> str:
+    """ASCII is named as the UTF-8 that it also is, since the rest of the file need not be ASCII."""
     import chardet
 
-    telling = b"\n".join(line for line in sample.splitlines() if not line.isascii())
-    western = _decoded(telling, "cp1252")
-    looks_western = western is not None and not _NOT_WESTERN.search(western)
-    accents = sum(byte > 127 for byte in telling[:20_000])
-    # A few accents say too little to a detector, and most such files are Western. Turkish looks like Icelandic.
-    if looks_western and accents < _FEW_ACCENTS and not re.search("(?i)[ðþý]", western or ""):
-        return "cp1252"
-    readings: dict[str | None, tuple[float, str]] = {}
-    for guess in chardet.detect_all(telling, ignore_threshold=True, encoding_era=chardet.EncodingEra.MODERN_WEB):
-        if guess["encoding"] and (text := _decoded(telling, guess["encoding"])) is not None:
-            readings.setdefault(text, (guess["confidence"], codecs.lookup(guess["encoding"]).name))
-    best, second, *_ = [*sorted(readings.values(), reverse=True), (0, "utf-8"), (0, "cp1252")]
-    if looks_western and _CLEAR_LEAD * readings.get(western, (0,))[0] >= best[0]:
-        return "cp1252"
-    if best[0] <= _CLEAR_LEAD * second[0] or (accents < _FEW_LETTERS and best[1] not in _COMMON_PAGES):
-        raise UnicodeError(f"it may be in {best[1]} or in {second[1]}")
-    return best[1]
-
-
-def detect_encoding(sample: bytes, complete: bool = False, code_page: str | None = None) -> str:
-    """The encoding that a byte-order mark declares; else UTF-16 or UTF-8, as the bytes allow; else a code page."""
-    for mark, encoding in _MARKS:
-        if sample.startswith(mark):
-            return encoding
-    even, odd = sample[0:2000:2].count(0), sample[1:2000:2].count(0)
-    if max(even, odd) * 4 > len(sample[:2000]):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample, final=complete)
-    except UnicodeDecodeError:
-        # UTF-8 with a stray byte is refused when it is read, which beats garbling all its accents.
-        text = sample.decode(errors="replace")
-        strays = text.count("\ufffd")
-        return "utf-8" if len(re.findall(r"[^\x00-\x7f]", text)) > 2 * strays else code_page or detect_code_page(sample)
-    return "utf-8"
+    found = chardet.detect(sample, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=max(len(sample), 1))[
+        "encoding"
+    ]
+    return "utf-8" if found in (None, "ascii") else codecs.lookup(found).name
 
 
 def is_remote(path: str | os.PathLike[str]) -> bool:
@@ -111,7 +57,7 @@ def read_small_text(path: str | os.PathLike[str], most: int, error: type[StwigEr
             raw = _remote_head(os.fspath(path), 4 * most + 1, spark, error)
         if len(raw) > 4 * most:
             raise error(f"{path} is over the limit of {most:,} characters")
-        return re.sub(r"\r\n?", "\n", raw.decode(detect_encoding(raw, complete=True)))
+        return re.sub(r"\r\n?", "\n", raw.decode(detect_encoding(raw)))
     except OSError as cause:
         raise error(f"cannot read {path}: {cause.strerror}") from None
     except StwigError:

@@ -1,5 +1,6 @@
 """Real Delta, as a source and as a scan's output."""
 
+import shutil
 from importlib.metadata import version
 
 import pytest
@@ -85,3 +86,56 @@ def test_each_lazy_query_reads_one_version_even_if_a_write_comes_between_its_pas
         assert rows(graph.match(pattern, where=where).select("a", "b", "c")) in (before, after)
         report = graph.explain(pattern, where=where, analyze=True).to_dict()
         assert (report["rows"], report["details"]["built"]) == (2, "nothing")
+
+
+@pytest.mark.versions
+@pytest.mark.parametrize("way", ["a folder", "a table", "a view"])
+def test_a_lazy_query_does_not_mix_the_flags_of_two_versions(spark, tmp_path, monkeypatch, way):
+    def look_and_then_update(survey, *more, look=Survey.collect_key_sets):
+        look(survey, *more)
+        monkeypatch.undo()
+        spark.sql(f"UPDATE {name} SET risky = id = 3").collect()
+
+    name = f"flags_{way[2:]}"
+    accounts = table(spark, [(id_, id_ == 1) for id_ in range(1, 9)], "id long, risky boolean")
+    accounts.write.format("delta").saveAsTable(name, path=str(tmp_path / "v"))
+    table(spark, [(1, 2), (3, 4)], "src long, dst long").write.format("delta").save(str(tmp_path / "e"))
+    spark.sql(f"CREATE OR REPLACE TEMP VIEW seen AS SELECT * FROM {name}").collect()
+    edges, vertices = (spark.read.format("delta").load(str(tmp_path / side)) for side in "ev")
+    vertices = vertices if way == "a folder" else spark.table(name if way == "a table" else "seen")
+    with Graph(vertices, edges, lazy=True, driver_memory=0) as graph:
+        monkeypatch.setattr(Survey, "collect_key_sets", look_and_then_update)
+        assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(1, 2)]
+        monkeypatch.undo()
+        spark.sql(f"UPDATE {name} SET risky = id = 3").collect()
+        assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(3, 4)]
+
+
+@pytest.mark.versions
+def test_a_path_may_name_a_version(spark, tmp_path):
+    for edges in ([(8, 9)], [(1, 2)]):
+        table(spark, edges, "src long, dst long").write.format("delta").mode("overwrite").save(str(tmp_path))
+    first = f"{tmp_path}@v0"
+    for graph in (Graph(None, spark.read.format("delta").load(first)), Graph.read(spark, first, lazy=True)):
+        with graph:
+            assert rows(graph.match("(a)-->(b)")) == [(8, 9)]
+
+
+def test_a_restored_store_stops_and_then_loses_nothing_to_a_transaction_that_delta_has_seen(spark, stwig, tmp_path):
+    scan = ScanFolder(spark, stwig, tmp_path).define(pattern="(a)-->(b)", output='{ format = "delta", path = "out" }')
+    scan.add("1", "1,2,1").run()
+    shutil.copytree(tmp_path / "store", tmp_path / "backup")
+    lost = scan.add("2", "2,3,2").run()["run_id"]
+    shutil.rmtree(tmp_path / "store")
+    shutil.copytree(tmp_path / "backup", tmp_path / "store")
+    assert "restored from a backup" in scan.add("3", "3,4,3").refusal()
+    spark.sql(f"DELETE FROM delta.`{tmp_path}/out` WHERE run_id = '{lost}'").collect()
+    assert scan.run()["matches"] == {"paths": 2}
+    assert scan.reported(format="delta") == [(1, 2), (2, 3), (3, 4)]
+
+
+def test_only_a_delta_folder_with_our_mark_is_replaced(spark, stwig, tmp_path):
+    (tmp_path / "edges.csv").write_text("src,dst\n1,2\n")
+    table(spark, [(7, 8)], "a long, b long").write.format("delta").save(str(tmp_path / "theirs"))
+    command = ("match", tmp_path / "edges.csv", "(a)-->(b)", "--overwrite", "--output-format", "delta", "--output")
+    assert [stwig(*command, tmp_path / name)[0] for name in ("ours", "ours", "theirs")] == [0, 0, 2]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from stwig_spark import Graph, GraphDataError
+from stwig_spark import Graph, GraphDataError, run_scan
 from stwig_spark.errors import StwigWarning
 from stwig_spark.settings import Settings
 from tests.support.exports import graph_of, tables, written
@@ -114,10 +114,27 @@ def test_parts_may_spell_their_header_otherwise_or_have_none(spark, tmp_path):
     assert rows(tables(spark, tmp_path)[1]) == [("x", "y"), ("y", "z"), ("z", "w")]
 
 
-def test_a_part_of_a_delta_table_is_refused(spark, tmp_path):
-    written(lake(tmp_path, "parquet", {"t/day=1/a": edge(1, 2)}), {"t/_delta_log/0.json": "{}"})
-    with pytest.raises(GraphDataError, match="has files of the Delta table"):
-        tables(spark, tmp_path)
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    ("log", "folder", "kind"),
+    [
+        ("_delta_log/0.json", "day=1", "Delta"),
+        (".hoodie/hoodie.properties", "2026/01", "Hudi"),
+        ("metadata/v1.metadata.json", "data/day=1", "Iceberg"),
+    ],
+)
+def test_no_way_in_reads_the_files_of_a_lake_table(spark, tmp_path, log, folder, kind):
+    files = {f"lake/t/{folder}/a": edge(1, 2), **{f"lake/other{at}/a": edge(1, 2) for at in range(5)}}
+    written(lake(tmp_path, "parquet", files), {f"lake/t/{log}": "{}"})
+    refusal = pytest.raises(GraphDataError, match=f"has files of the {kind} table .*/lake/t,")
+    for path in ("lake", f"lake/t/{folder}", f"lake/t/{folder}/a.parquet", "lake/t/*", "lake/t"):
+        with refusal:
+            tables(spark, tmp_path / path, format="parquet")
+    watch = {"pattern": "(a)-->(b)", "output": {"path": tmp_path / "out"}}
+    source = {"edges": tmp_path / "lake/t" / folder, "key": "src"}
+    with refusal:
+        run_scan(spark, {"store": tmp_path / "store", "source": source, "patterns": {"all": watch}})
+    assert tables(spark, tmp_path / "lake/other*")[1].count() == 5
 
 
 def test_a_column_that_some_files_lack_gets_a_warning_where_it_is_used(spark, tmp_path):

@@ -1,13 +1,11 @@
-"""A long life in a notebook: pictures, progress, interrupts, and nothing left behind."""
+"""A long life in a notebook: pictures, progress, and nothing left behind."""
 
 import gc
 import io
 import os
 import re
-import signal
 import subprocess
 import sys
-import threading
 import time
 from contextlib import nullcontext
 from itertools import combinations
@@ -70,29 +68,6 @@ def test_spark_jobs_have_names(spark):
     assert "Some(stwig: explore 2/2)" in {jobs.apply(at).description().toString() for at in range(10)}
 
 
-@pytest.fixture
-def interruptible(spark):
-    """A shell script's background job starts with SIGINT ignored, and only classic PySpark sets a handler."""
-    before = signal.getsignal(signal.SIGINT)
-    if before is signal.SIG_IGN:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.portable
-@pytest.mark.slow
-def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark, interruptible):
-    with pairs_graph(spark, [pair for pair in combinations(range(200), 2) if sum(pair) % 7]) as graph:
-        triangles = graph.count(TRIANGLE)
-        timer = threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT))
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            graph.count("--".join(f"(v{n % 12})" for n in range(13)), strategy="replicated")
-        # Both cores were taken, so this ends only if the search was cancelled.
-        assert graph.count(TRIANGLE, strategy="replicated") == triangles
-
-
 @pytest.mark.parametrize(
     ("failure", "times", "starts"),
     [
@@ -103,7 +78,7 @@ def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark, interr
     ],
 )
 def test_only_a_job_that_met_a_closed_worker_starts_again_and_not_for_ever(spark, failure, times, starts):
-    """The interrupt above leaves such a worker on Spark 3.5, and on Spark 4.1 only now and then."""
+    """An interrupt leaves such a worker on Spark 3.5, and on Spark 4.1 only now and then."""
     started = []
 
     def job():

@@ -93,3 +93,10 @@ def test_a_scan_file_s_relative_paths_stay_in_its_bucket(spark, stwig, bucket):
         assert status == 0, said
         assert json.loads(summary)["matches"] == {"paths": 1}
     assert rows(spark.read.parquet("s3a://bank/nightly/out").drop("run_id")) == [(1, 2, 3), (2, 3, 4)]
+
+
+def test_the_files_of_a_lake_table_are_refused_there_too(spark, stwig, bucket):
+    spark.sql("SELECT 1 AS src, 2 AS dst").write.parquet("s3a://bank/hudi/2026/01")
+    assert stwig("match", "s3a://bank/hudi/2026", "(a)-->(b)", "--count")[:2] == (0, "1\n")
+    put(bucket, "hudi/.hoodie/hoodie.properties", "hoodie.table.name=hudi")
+    assert "files of the Hudi table s3a://bank/hudi," in stwig("match", "s3a://bank/hudi/2026", "(a)-->(b)")[2]

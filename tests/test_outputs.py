@@ -46,15 +46,17 @@ def test_no_input_is_replaced_however_it_is_named(spark, stwig, edges, tmp_path)
     assert contents(tmp_path) == before
 
 
-def test_results_are_replaced_also_those_of_version_0_1_but_other_part_files_are_not(spark, stwig, edges, tmp_path):
-    old, other = tmp_path / "old", tmp_path / "other"
-    table(spark, [(7, 8)], "x long, y long").write.parquet(str(old))
-    table(spark, [(7, 8.5)], "account long, balance double").write.parquet(str(other))
-    assert "'account', 'balance', which is no result" in refusal(stwig, edges, PATH, "--output", other)
-    # Columns with the names of a graph's own can only be told for results by the marker.
+def test_only_a_folder_with_our_mark_is_replaced(spark, stwig, edges, tmp_path):
+    for name, columns in (("ids", "a long, b long, c long"), ("names", "a string, b string, c string")):
+        table(spark, [(7, 8, 9)], "a long, b long, c long").to(table(spark, [], columns).schema).write.parquet(
+            str(tmp_path / name)
+        )
+        before = contents(tmp_path / name)
+        assert "lacks our mark" in refusal(stwig, edges, PATH, "--output", tmp_path / name)
+        assert contents(tmp_path / name) == before
     for pattern in ("(src)-->()-->(dst)", PATH):
-        assert stwig("match", edges, pattern, "--output", old, "--overwrite")[0] == 0
-    assert (rows(spark.read.parquet(str(old))), spark.read.parquet(str(other)).count()) == ([(1, 2, 3)], 1)
+        assert stwig("match", edges, pattern, "--output", tmp_path / "ours", "--overwrite")[0] == 0
+    assert rows(spark.read.parquet(str(tmp_path / "ours"))) == [(1, 2, 3)]
 
 
 @pytest.mark.slow

@@ -144,6 +144,121 @@ def test_an_integer_divided_by_zero_is_an_error_in_any_session(spark, graph, ans
             values_of(graph, ["1 / (two - 2)"])
 
 
+@pytest.mark.portable
+def test_values_that_are_neo4j_s(graph):
+    """Each text comes from a list, so that it is no constant."""
+    expected = {
+        ("datetime(s).hour", "2026-01-05T23:30:00-05:00"): 23,
+        ("datetime(s).hour", "2026-01-05 23:30:00"): 23,
+        ("toString(date(datetime(s) + duration('P1M')))", "2026-01-31T23:30-05:00"): "2026-02-28",
+        ("toString(datetime.truncate('DAY', datetime(s)))", "20260105T233000+0530"): "2026-01-05T00:00+05:30",
+        ("date(s)", "202601"): date(2026, 1, 1),
+        ("date(s)", "20260105"): date(2026, 1, 5),
+        ("date(s) = date('20260105')", "2026-01-05"): True,
+        ("[toInteger(s), toIntegerOrNull(s)]", "30d"): [None, None],
+        ("toInteger(s)", "9007199254740993.5"): 2**53 + 1,
+        ("toIntegerOrNull(toFloat(s))", "1e30"): 2**63 - 1,
+        ("[round(toFloat(s), 0), round(toFloat(s) / 10, 1)]", "-2.5"): [-2.0, -0.3],
+        ("[replace(s, '', '-'), replace('', '', s), replace(s, left(s, 0), '$')]", "abc"): [
+            "-a-b-c-",
+            "abc",
+            "$a$b$c$",
+        ],
+        ("datetime(s).epochseconds + duration({DAYS: 2}).Days", "1970-01-01T00:01Z"): 62,
+        ("datetime({epochseconds: size(s)}).SECOND", "abc"): 3,
+    }
+    for (expression, text), value in expected.items():
+        assert graph.query(f"UNWIND [$text] AS s RETURN {expression}", {"text": text}).collect() == [(value,)], (
+            expression
+        )
+    with pytest.raises(Exception, match="2026005 is not a date"):
+        graph.query("UNWIND ['2026005'] AS s RETURN date(s)").collect()
+    with pytest.raises(PatternError, match="time zones may differ"):
+        graph.query("UNWIND ['2026-01-05T23:30-05:00'] AS s WITH max(datetime(s)) AS last RETURN last.hour")
+
+
+@pytest.mark.portable
+def test_a_list_keeps_the_order_of_what_was_unwound(spark):
+    with graph_on_driver(None, table(spark, [(9, 2), (2, 7), (7, 1)], "src long, dst long")) as graph:
+        for text, row in {
+            "UNWIND [2, 1, 2] AS x RETURN collect(x), count(DISTINCT x)": ([2, 1, 2], 2),
+            "UNWIND [3, 1, 2, 1] AS x RETURN collect(DISTINCT x), count(DISTINCT -x)": ([3, 1, 2], 3),
+            "UNWIND [7, 9, 2] AS x MATCH (a {id: x})-->(b) RETURN collect(b.id)": ([1, 2, 7],),
+            "UNWIND [2, 1] AS x UNWIND [x * 10, x] AS y RETURN collect(y), count(DISTINCT x)": ([20, 2, 10, 1], 2),
+            "MATCH p = ()-[*3]->() UNWIND nodes(p) AS v RETURN collect(v.id), count(DISTINCT v)": ([9, 2, 7, 1], 4),
+        }.items():
+            assert graph.query(text).collect() == [row], text
+
+
+@pytest.mark.portable
+def test_arithmetic_on_decimals_is_exact_or_as_precise_as_a_float(spark):
+    edge = (
+        1,
+        2,
+        Decimal("0.0000004"),
+        Decimal(1),
+        Decimal("1.1"),
+        Decimal("1e-18"),
+        Decimal("0.01"),
+        Decimal(3 * 10**7),
+    )
+    wide = ", ".join(f"{name} decimal(38, 18)" for name in ("amount", "price", "rate", "wei"))
+    edges = table(spark, [edge], f"src long, dst long, {wide}, cent decimal(10, 2), large decimal(10, 2)")
+    expected = {
+        "t.amount * t.price": 4e-7,
+        "t.amount / t.price": 4e-7,
+        "t.amount * t.src": 4e-7,
+        "0.9 * t.rate = 0.99": True,
+        "t.cent / t.large": 0.01 / 3e7,
+        "t.cent * t.cent / 100": Decimal("0.000001"),
+        "t.wei + t.price": Decimal("1.000000000000000001"),
+        "sum(t.amount) * sum(t.price)": 4e-7,
+    }
+    with graph_on_driver(None, edges) as graph:
+        found = graph.query("MATCH ()-[t]->() RETURN " + ", ".join(expected)).first()
+        assert dict(zip(expected, found)) == expected
+        assert graph.query("MATCH ()-[t]->() WHERE t.amount * t.price > 0 RETURN count(*)").collect() == [(1,)]
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize("ansi", ["true", "false"])
+def test_an_overflow_is_an_error_in_any_session(spark, ansi):
+    large = 5 * 10**18
+    edges = table(spark, [(1, 2, large, 1), (2, 3, large, 2)], "src long, dst long, n long, ts long")
+    with setting(spark, "spark.sql.ansi.enabled", ansi), graph_on_driver(None, edges) as graph:
+        for text in (
+            f"UNWIND [{large}, {large}] AS n RETURN sum(n)",
+            "MATCH ()-[t]->() RETURN sum(t.n)",
+            "MATCH ()-[t]->() RETURN sum(t.n - 1)",
+            "MATCH ()-[s]->()-[t]->() RETURN s.n + t.n",
+            "MATCH ()-[t]->() WHERE -t.n * 2 > 0 RETURN t",
+        ):
+            with pytest.raises(Exception, match=r"(?i)overflow|out_of_range"):
+                graph.query(text).collect()
+        assert graph.query("MATCH ()-[t]->() RETURN sum(t.ts), sum(t.n - t.n), sum(null)").collect() == [(3, 0, 0)]
+        plan = graph.explain("MATCH ()-[s]->()-[t]->() WHERE s.ts < t.ts <= s.ts + 5 RETURN count(*)")
+        assert "window" in str(plan)
+
+
+def test_id_is_the_id_unless_a_column_has_that_name(spark):
+    edges, roles = table(spark, [(1, 2), (1, 3)], "src long, dst long"), ("account_no", "src", "dst", "label", "label")
+    text = "MATCH (a {id: 1})-[t]->(b) RETURN b.id, endNode(t).id, count(*) ORDER BY b.id"
+    with graph_on_driver(None, edges, *roles) as graph:
+        assert graph.query(text).collect() == [(2, 2, 1), (3, 3, 1)]
+    with graph_on_driver(table(spark, [(1, 1), (2, 7), (3, 7)], "account_no long, id long"), edges, *roles) as graph:
+        assert graph.query(text).collect() == [(7, 7, 2)]
+
+
+def test_the_ends_of_the_calendar_are_parameters_too(graph):
+    assert values_of(graph, ["$first < datetime() < $last"], first=datetime.min, last=datetime.max) == (True,)
+
+
+def test_a_regular_expression_is_checked_before_the_search(graph):
+    with pytest.raises(PatternError, match=r"column 32: '\[' is not a valid regular expression"):
+        graph.query("MATCH (a) WHERE toString(1) =~ '[' RETURN a")
+    assert values_of(graph, [r"'é' =~ '\\p{L}++'"]) == (True,)
+
+
 def test_hours_are_exact_and_days_follow_the_calendar(spark, graph):
     with setting(spark, "spark.sql.session.timeZone", "Europe/Amsterdam"):
         sums = [f"toString(datetime('2026-03-28T12:00') + duration('{own}'))" for own in ("PT24H", "P1D")]
@@ -186,6 +301,10 @@ def test_names_stay_text_and_keep_their_letter_case(spark):
     [
         ("MATCH (a) ^SET a.w = 1 RETURN a", "SET is not supported"),
         ("^CREATE (a)", "CREATE is not supported"),
+        ("MATCH (a)^->(b) RETURN a", "an edge has two dashes"),
+        ("MATCH (a)^<-(b) RETURN a", "an edge has two dashes"),
+        ("MATCH (a) WHERE a.w ^BETWEEN 1 AND 2 RETURN a", "Cypher has no BETWEEN"),
+        ("MATCH (a) WHERE (a.label ^NOT LIKE 'x%') RETURN a", "Cypher has no LIKE"),
         ("MATCH (a) ^DETACH DELETE a", "DETACH DELETE is not supported"),
         ("^CALL db.labels()", "CALL is not supported"),
         ("MATCH (a) RETURN ^apoc.text.join(a)", "the function 'apoc.text.join' is not supported"),

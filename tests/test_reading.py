@@ -148,13 +148,13 @@ def test_what_documents_unpack_to_is_limited(spark, tmp_path, monkeypatch):
             Graph.read(spark, tmp_path / name)
 
 
-def test_a_stray_byte_does_not_garble_the_accents(spark, tmp_path):
+def test_a_byte_that_the_encoding_lacks_is_refused(spark, tmp_path):
     (tmp_path / "edges.csv").write_bytes("src,dst\nJosé,café\nZoë,".encode() + b"b\xffb\n")
     with pytest.raises(GraphDataError, match="this is not utf-8"):
-        Graph.read(spark, tmp_path / "edges.csv")
+        Graph.read(spark, tmp_path / "edges.csv", encoding="utf-8")
 
 
 def test_numbers_that_stay_text_get_a_warning(spark, tmp_path):
     (tmp_path / "edges.csv").write_text("src,dst,amount\n1,2,9\n2,3,10\n3,4,#DIV/0!\n")
-    with pytest.warns(StwigWarning, match="'amount' is mostly numbers.*#DIV/0!"):
+    with pytest.warns(StwigWarning, match="'amount' stays text.*mostly numbers.*#DIV/0!"):
         Graph.read(spark, tmp_path / "edges.csv").close()

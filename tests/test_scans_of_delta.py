@@ -2,9 +2,11 @@
 
 import pyarrow as pa
 import pytest
+from pyspark.errors import AnalysisException
 
 from stwig_spark import run_scan
 from stwig_spark.scan.keyed import neighbourhoods, scopes
+from stwig_spark.scan.sources.delta import DeltaSnapshot
 from tests.support import sparks
 from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, CheckedScan, History
 
@@ -107,3 +109,39 @@ def test_a_delta_output_gains_the_match_id_and_the_columns_that_are_added(spark,
     run_scan(spark, config)
     found = spark.sql(f"SELECT t.n, t.note, length(match_id) FROM {out} ORDER BY 1").collect()
     assert list(map(tuple, found)) == [(1, None, None), (2, "new", 32)]
+
+
+def flagged(folder, edges):
+    outputs = {"output": {"path": folder / "out"}, "withdrawn": {"path": folder / "gone"}}
+    watch = {"pattern": "(a)-[t]->(b)", "where": "t.flag IS NULL", **outputs}
+    return {"store": folder / "store", "source": {"edges": edges, "key": "n"}, "patterns": {"open": watch}}
+
+
+@pytest.mark.peers
+def test_a_column_that_is_dropped_and_added_again_is_compared_in_full(spark, tmp_path):
+    edges, properties = f"delta.`{tmp_path}/edges`", f"{FEED}, delta.columnMapping.mode = 'name'"
+    spark.sql(f"CREATE TABLE {edges} USING delta TBLPROPERTIES ({properties}) AS SELECT 1 n, 1 src, 2 dst, 'x' flag")
+    assert run_scan(spark, flagged(tmp_path, tmp_path / "edges"))["matches"] == {"open": 0}
+    spark.sql(f"ALTER TABLE {edges} DROP COLUMN flag")
+    spark.sql(f"ALTER TABLE {edges} ADD COLUMN flag string")
+    summary = run_scan(spark, flagged(tmp_path, tmp_path / "edges"))
+    assert (summary["matches"], "its history has DROP COLUMNS" in summary["read"]["edges"]) == ({"open": 1}, True)
+
+
+@pytest.mark.peers
+@pytest.mark.parametrize("refused", ["_history", "_read"], ids=["history", "time travel"])
+def test_a_table_that_refuses_its_versions_is_compared_in_full(spark, tmp_path, monkeypatch, refused):
+    """Only Unity Catalog has row filters and masks, so its refusal is imitated."""
+
+    def refuse(*_, **__):
+        raise AnalysisException("[ROW_COLUMN_ACCESS_POLICIES_NOT_SUPPORTED] this table has a row filter")
+
+    name = f"filtered{refused}"
+    spark.sql(f"CREATE TABLE {name} USING delta AS SELECT 1 n, 1 src, 2 dst, 'x' flag")
+    if refused == "_history":  # the filter comes after the first run, or before it
+        run_scan(spark, flagged(tmp_path, name))
+    monkeypatch.setattr(DeltaSnapshot, refused, refuse)
+    assert run_scan(spark, flagged(tmp_path, name))["matches"] == {"open": 0}
+    spark.sql(f"UPDATE {name} SET flag = NULL")
+    summary = run_scan(spark, flagged(tmp_path, name))
+    assert (summary["matches"], "refuses history or time travel" in summary["read"]["edges"]) == ({"open": 1}, True)

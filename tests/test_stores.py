@@ -17,6 +17,7 @@ from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.sources import identify
 from stwig_spark.store import documents
 from stwig_spark.store.commits import CommitLog
+from tests.support.exports import written
 from tests.support.graphs import pairs_graph, rows, table
 
 FIXTURE = Path(__file__).parent / "fixtures" / "format-1" / "store"
@@ -196,3 +197,30 @@ def test_finding_the_last_version_lists_few_of_the_others(spark, store, first, l
     assert identify(Files(spark), store, ReadOptions()).format == "store"
     # Spark lists more than 32 folders in a job, with a task for each. The one job here reads the manifest.
     assert scheduler.numTotalJobs() - jobs == 1
+
+
+def test_a_store_of_format_4_opens_whole_and_knows_its_appends(spark, stwig, tmp_path):
+    store = shutil.copytree(FIXTURE.parents[1] / "format-4" / "store", tmp_path / "store")
+    (tmp_path / "renamed.csv").write_text("src,dst\n2,3\n")
+    assert "already taken in" in stwig("append", store, tmp_path / "renamed.csv")[2]
+    with Graph.load(spark, store) as graph:
+        assert rows(graph.edges) == [(1, 2), (2, 3)]
+
+
+@pytest.mark.slow
+def test_a_retried_append_is_refused(spark, stwig, tmp_path):
+    def append(files, path, *flags):
+        status, _, said = stwig("append", store, written(tmp_path, files) / path, *flags)
+        return "refused" if "already taken in" in said else status
+
+    store = tmp_path / "store"
+    with pairs_graph(spark, [(1, 2)]) as graph:
+        graph.save(store)
+    assert append({"in/a é.csv": "src,dst\n2,3\n"}, "in") == 0
+    assert append({"in/a é.csv": "src,dst\n2,3\n", "in/b.csv": "src,dst\n3,4\n"}, "in") == "refused"
+    assert append({"in/a é.csv": "src,dst\n2,4\n"}, "in/a é.csv") == 0
+    assert stwig("compact", store)[0] == stwig("build", store, store, "--overwrite", "--index", "summa")[0] == 0
+    assert append({}, "in/a é.csv") == "refused"
+    assert append({}, "in/a é.csv", "--again") == 0
+    with Graph.load(spark, store) as graph:
+        assert rows(graph.edges) == [(1, 2), (2, 3), (2, 4), (2, 4)]

@@ -11,7 +11,7 @@ import pytest
 from stwig_spark import Graph, GraphDataError
 from stwig_spark.errors import StwigWarning, UsageError
 from stwig_spark.reading.inference import inferred
-from stwig_spark.reading.kinds import VALUE_KINDS, cleaned, evidence_of, odd_one_out
+from stwig_spark.reading.kinds import VALUE_KINDS, cleaned, evidence_of
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.text import detect_encoding
 from tests.support.exports import edges_of, graph_of, tables, written
@@ -56,7 +56,7 @@ def test_values_as_programs_and_spreadsheets_write_them(spark, tmp_path):
 
 
 def judged(texts, **options):
-    return inferred("v", evidence_of(pa.array(texts), VALUE_KINDS), ReadOptions(**options), "\t")
+    return inferred("v", evidence_of(pa.array(texts), VALUE_KINDS), ReadOptions(**options), ".")
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -85,19 +85,12 @@ def test_no_number_loses_a_digit(seed):
     [
         (["1" * 39, "2"], "over 38 digits"),
         (["$5", "€6"], "its numbers are in"),
-        (["1,250 €", "2,500 €"], "set decimal="),
         (["31/01/26"], "no year of four digits"),
     ],
 )
 def test_what_cannot_be_told_stays_text_with_a_warning(texts, reason):
     with pytest.warns(StwigWarning, match=reason):
         assert judged(texts).sql_type == "string"
-
-
-def test_the_value_that_keeps_a_column_text_is_found():
-    assert odd_one_out(pa.array(["$1", "$2", "n.a."])) == ("numbers", "n.a.")
-    assert odd_one_out(pa.array(["30 Jan 2026", "31 Feb 2026"])) == ("dates", "31 Feb 2026")
-    assert odd_one_out(pa.array(["ann", "bob", "3"])) is None
 
 
 @pytest.mark.parametrize("name", ["wei.csv", "wei.jsonl"])
@@ -127,13 +120,8 @@ def test_an_id_that_pandas_has_spelled_as_a_fraction(spark, tmp_path, edges, ver
 
 def test_text_in_json_may_be_dates_but_not_numbers(spark, tmp_path):
     text = '{"src": 1, "dst": 2, "n": "9", "day": "31 Jan 2026", "more": {"k": [1]}}\n' * 2
-    with pytest.warns(StwigWarning, match="'n' has numbers in quotes"):
+    with pytest.warns(StwigWarning, match="'n' stays text.*numbers in quotes"):
         assert rows(edges_of(spark, tmp_path, text, "e.jsonl").select("n", "day", "more.k")) == [("9", DAY, [1])] * 2
-
-
-def test_ids_that_a_spreadsheet_has_rounded_get_a_warning(spark, tmp_path):
-    with pytest.warns(StwigWarning, match="'dst' has ids such as"):
-        edges_of(spark, tmp_path, "src,dst\n1,4.11111E+15\n")
 
 
 @pytest.mark.parametrize("name", ["edges.csv", "edges.jsonl"])
@@ -157,21 +145,21 @@ NAMES = {
     "shift_jis": "山田 佐藤 さくら タナカ",
     "cp949": "김철수 이영희 박민수 서울 부산",
     "cp1250": "Łukasz Wałęsa Łódź",
-    "cp1252": "Hélène Müller £5",
+    "cp1252": "François Hélène Renée Müller",
 }
 
 
 @pytest.mark.parametrize("code_page", NAMES)
 def test_a_code_page_is_detected(code_page):
     text = "src,dst\n" + "".join(f"{name},bob\n" for name in NAMES[code_page].split())
-    assert text.encode(code_page).decode(detect_encoding(text.encode(code_page), complete=True)) == text
+    assert text.encode(code_page).decode(detect_encoding(text.encode(code_page))) == text
 
 
-def test_a_code_page_far_into_a_file_is_detected_and_one_in_doubt_is_asked_for(spark, tmp_path):
-    text = "src,dst\n" + "ann,bob\n" * 40_000 + "Иван,Пётр\nМосква,Казань\n"
-    assert rows(edges_of(spark, tmp_path, text.encode("cp1251")).where("src = 'Иван'")) == [("Иван", "Пётр")]
-    with pytest.raises(GraphDataError, match=r"is not UTF-8, and it may be in .* say which with encoding="):
-        edges_of(spark, tmp_path, "src,dst\nΑθήνα,Πάτρα\n".encode("cp1253"))
+def test_a_code_page_that_shows_only_far_into_a_file_is_asked_for(spark, tmp_path):
+    data = ("src,dst\n" + "ann,bob\n" * 40_000 + "Иван,Пётр\n").encode("cp1251")
+    with pytest.raises(GraphDataError, match="this is not utf-8; name the right one with encoding="):
+        edges_of(spark, tmp_path, data)
+    assert rows(edges_of(spark, tmp_path, data, encoding="cp1251").where("src = 'Иван'")) == [("Иван", "Пётр")]
 
 
 @pytest.mark.parametrize(

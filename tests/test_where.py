@@ -6,9 +6,10 @@ from decimal import Decimal
 
 import pytest
 
-from stwig_spark import Graph
+from stwig_spark import Graph, PatternError
 from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE, LOOSELY
-from tests.support.graphs import rows, table
+from stwig_spark.errors import UsageError
+from tests.support.graphs import rows, setting, table
 
 PATH = "(a)-[s]->(b)-[t]->(c)"
 MOMENT = datetime.datetime(2026, 1, 1)
@@ -114,3 +115,42 @@ def test_unused_columns_do_not_travel(spark):
     with Graph(None, edges) as graph:
         steps = graph.explain(PATH, where="s.k < t.k", strategy="replicated", analyze=True).to_dict()["supersteps"]
     assert 0 < sum(step.get("bytes_sent", 0) for step in steps) < 200 * 100
+
+
+@pytest.mark.parametrize("ansi", ["true", "false"])
+@pytest.mark.parametrize("lazy", [True, False])
+def test_a_constant_that_is_no_value_of_its_column_is_named(spark, ansi, lazy):
+    edges = spark.sql("SELECT 1 AS src, 2 AS dst, TIMESTAMP '2026-01-01' AS ts, 'x' AS note")
+    with setting(spark, "spark.sql.ansi.enabled", ansi), Graph(None, edges, lazy=lazy) as graph:
+        for where, cause in (
+            ("s.ts > 'yesterday-ish'", "type timestamp with 'yesterday-ish', which is no such value"),
+            ("s.note = 'x' AND (a.id IN ('1', 'one') OR b.id = 1)", "with 'one', which is no such value"),
+            ("s.note RLIKE '['", "not a valid regular expression"),
+        ):
+            with pytest.raises(PatternError, match=cause):
+                graph.match("(a)-[s]->(b)", where=where)
+        assert graph.count("(a)-[s]->(b)", where="s.ts BETWEEN '2025-12-31' AND 'tomorrow' AND a.id = '1'") == 1
+
+
+@pytest.mark.parametrize("lazy", [True, False])
+def test_times_of_day(spark, lazy):
+    with setting(spark, "spark.sql.timeType.enabled", "true"):
+        edges = spark.sql("VALUES (1, 2, TIME'08:00:00'), (2, 3, TIME'10:00:00') AS t(src, dst, at)")
+        with Graph(None, edges, lazy=lazy) as graph:
+            assert rows(graph.match("(a)-[t]->(b)", where="t.at > TIME'09:00:00'").select("a")) == [(2,)]
+            assert graph.count("(a)-[s]->(b)-[t]->(c)", where="s.at < t.at") == 1
+
+
+def test_mistaken_arguments_are_named(spark, tmp_path):
+    with pytest.raises(UsageError, match=r"takes the SparkSession first, as in Graph.read\(spark"):
+        Graph.read("edges", "vertices")
+    with pytest.raises(UsageError, match="takes the SparkSession first"):
+        Graph.read("edges")
+    with Graph(None, spark.sql("SELECT 1 AS src, 2 AS dst")) as graph:
+        with pytest.raises(UsageError, match="unique must be True or False, not 'no'"):
+            graph.match("(a)-->(b)", unique="no")
+        with pytest.raises(UsageError, match="overwrite must be True or False"):
+            graph.save(tmp_path, overwrite="no")
+        for pattern in ("(a)->(b)", "(a)<-(b)"):
+            with pytest.raises(PatternError, match="an edge has two dashes"):
+                graph.match(pattern)

@@ -75,7 +75,7 @@ def _writer(graph: Any, out: OutputFlags, sources: list[str | None], files: list
     if not out.place:
         return partial(print_rows, raw=out.raw)
     kind = PathDestination if out.output else TableDestination
-    read = Inputs(list(filter(None, sources)), files, graph._state.schema)
+    read = Inputs(list(filter(None, sources)), files)
     return partial(kind(graph._state.spark, out.place, out.output_format, out.overwrite, read).write, raw=out.raw)
 
 
@@ -198,6 +198,7 @@ def append(
     inputs: InputFlags,
     spark: SparkFlags,
     edges: Annotated[str | None, typer.Argument(metavar="[EDGES]", help="A file, folder or table of edges.")] = None,
+    again: Annotated[bool, typer.Option("--again", help="Take in edges that an earlier append has taken in.")] = False,
 ) -> None:
     """Add EDGES, --vertices or both to STORE, all at once or not at all."""
     if edges is None and inputs.vertices is None:
@@ -206,7 +207,8 @@ def append(
     with spark_session(spark.conf or ()) as session:
         from stwig_spark.cli.stores import append_to_store
 
-        print(f"stwig: stored {append_to_store(session, store, edges, given(inputs), settings)}", file=sys.stderr)
+        stored = append_to_store(session, store, edges, given(inputs), settings, again)
+        print(f"stwig: stored {stored}", file=sys.stderr)
 
 
 @app.command()
@@ -232,7 +234,7 @@ def scan(
         bool, typer.Option("--rebuild", help="Read the whole source again, and build the graph anew.")
     ] = False,
     accept_changes: Annotated[
-        bool, typer.Option("--accept-changes", help="Go on with a pattern that was edited.")
+        bool, typer.Option("--accept-changes", help="Go on with an edited pattern, or after a leap in time.")
     ] = False,
     conf: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="A Spark setting; repeatable.")] = None,
 ) -> None:

@@ -12,18 +12,18 @@ from typing import Any
 from urllib.parse import unquote
 
 from stwig_spark.cli.output import CSV_OPTIONS, csv_columns, write_csv
-from stwig_spark.errors import StwigError, UsageError, listing, one_of
-from stwig_spark.failures import is_from_spark
-from stwig_spark.paths import literal_path, local_path, scheme_of, write_nothing
+from stwig_spark.errors import StwigError, UsageError, one_of
+from stwig_spark.paths import local_path, scheme_of, write_nothing
 from stwig_spark.reading.files import Files
 from stwig_spark.runtime.sessions import driver_is_in_cluster
 from stwig_spark.store import documents
 from stwig_spark.tables.catalog import checked_table_name, is_table, require_schema
-from stwig_spark.tables.schema import GraphSchema, id_kind
+from stwig_spark.text import backticked
 
 OUTPUT_FORMATS = ("parquet", "csv", "json", "delta")
 _MARKER = "_stwig"  # an empty folder among results; Spark, Arrow and pandas pass over such a name
 _PROPERTY = "stwig.results"
+_KEPT = "even --overwrite will not delete it. Remove it yourself, or choose another place"
 _SPARKS_OWN = ("part-", "_SUCCESS", "_delta_log", "_temporary", "_committed_", "_started_", _MARKER)
 
 
@@ -33,7 +33,6 @@ class Inputs:
 
     sources: Sequence[str] = ()  # paths, globs or tables, as Spark finds them
     small_files: Sequence[str] = ()  # the pattern's and the seeds'
-    schema: GraphSchema | None = None
 
     def files(self, spark: Any) -> dict[str, str]:
         """Each file's place, with the argument that it belongs to."""
@@ -61,27 +60,12 @@ def _refuse_inputs(spark: Any, place: str, replaced: Sequence[str], inputs: Inpu
             raise UsageError(f"{place} is or holds the input {names[0]}; even --overwrite will not replace it")
 
 
-def _could_be_matches(fields: Sequence[Any], schema: GraphSchema | None) -> bool:
-    """Matches have only vertices' ids, whole vertices and edges, and counts; a graph's tables have its roles."""
-    if schema is None:
-        return False
-    roles = {"id", "src", "dst", schema.vertex.names[schema.id], schema.edge.names[schema.src]}
-    return not roles & {field.name for field in fields} and all(
-        field.name == "count"
-        or "." in field.name
-        or field.dataType.typeName() in ("struct", "array")
-        or field.dataType.simpleString() == schema.id_type
-        or (id_kind(field.dataType) is not None and (id_kind(field.dataType) != "string" or schema.hashed))
-        for field in fields
-    )
-
-
 class PathDestination:
     """A local `.csv` is one file; all else is a folder that Spark writes."""
 
     def __init__(self, spark: Any, path: str, format: str | None, overwrite: bool, inputs: Inputs) -> None:
         suffix = {".csv": "csv", ".json": "json", ".jsonl": "json"}.get(os.path.splitext(path)[1].lower(), "parquet")
-        self._spark, self._path, self._format, self._schema = spark, path, format or suffix, inputs.schema
+        self._spark, self._path, self._format = spark, path, format or suffix
         one_of("--output-format", self._format, OUTPUT_FORMATS)
         local = local_path(path)
         self._file: Path | None = local if self._format == suffix == "csv" and local and not local.is_dir() else None
@@ -92,14 +76,17 @@ class PathDestination:
             )
         is_file = local is not None and local.exists() and not local.is_dir()
         self._parts = [] if self._file else documents.list_files(spark, path)
-        if not is_file and not self._parts:
+        if not (is_file or self._parts or (not self._file and Files(spark).has_delta_log(path))):
             self._refuse_strangers(local)
             return
         _refuse_inputs(spark, path, [path, *self._parts], inputs)
         if not overwrite:
             raise UsageError(f"{path} exists; pass --overwrite to replace it")
-        if not self._file:
-            self._refuse_strangers(local)
+        if self._file:
+            return
+        self._refuse_strangers(local)
+        if not self._is_marked():
+            raise UsageError(f"{path} is no result of stwig, since it lacks our mark; {_KEPT}")
 
     def _refuse_strangers(self, local: Path | None) -> None:
         folders = {os.path.dirname(part) for part in self._parts}
@@ -107,48 +94,31 @@ class PathDestination:
         if local and local.is_dir():
             strangers += [str(item) for item in local.iterdir() if not item.name.lstrip(".").startswith(_SPARKS_OWN)]
         if strangers:
-            raise UsageError(
-                f"{self._path} holds {strangers[0]}, which is no result; even --overwrite will not delete it"
-            )
+            raise UsageError(f"{self._path} holds {strangers[0]}, which is no result; {_KEPT}")
 
-    def _present_fields(self) -> list[Any]:
-        part = self._parts[0]
-        kind = next((name for name in ("parquet", "csv", "json") if f".{name}" in os.path.basename(part)), None)
-        if kind is None:
-            return []
-        reader = self._spark.read.options(header=True, inferSchema=True, escape='"')
-        try:
-            return list(reader.format(kind).load([literal_path(part) for part in self._parts[:8]]).schema)
-        except Exception as error:
-            if not is_from_spark(error):
-                raise
-            return []
+    def _is_marked(self) -> bool:
+        if documents.exists(self._spark, f"{self._path}/{_MARKER}"):
+            return True
+        with suppress(Exception):  # this Spark may lack Delta
+            return Files(self._spark).has_delta_log(self._path) and _has_property(self._spark, self._delta_name)
+        return False
 
-    def _refuse_other_data(self, table: Any) -> None:
-        """The results of version 0.1 have no marker, so their columns must speak for them."""
-        if not self._parts or documents.exists(self._spark, f"{self._path}/{_MARKER}"):
-            return
-        fields = self._present_fields()
-        names = [field.name for field in fields]
-        if not fields and self._format == "json" and all(".json" in part for part in self._parts):
-            return  # no rows
-        if not fields or not (sorted(names) == sorted(table.columns) or _could_be_matches(fields, self._schema)):
-            raise UsageError(
-                f"{self._path} holds data with the columns {listing(names)}, which is no result; "
-                "even --overwrite will not delete it"
-            )
+    @property
+    def _delta_name(self) -> str:
+        return f"delta.{backticked(Files(self._spark).absolute(self._path))}"
 
     def write(self, table: Any, raw: bool) -> None:
         if self._file:
             self._write_file(table, self._file, raw)
             return
         table = csv_columns(table, raw) if self._format == "csv" else table
-        self._refuse_other_data(table)
         _writer(table, self._format).save(self._path)
         if self._format != "delta" and not documents.list_files(self._spark, self._path):
             raise StwigError(f"the executors wrote {self._path} to their own disks; give a place that they all share")
-        # Databricks lets nothing else be written into a Delta folder; the columns must then speak for it too.
-        with suppress(Exception):
+        # Databricks lets nothing else be written into a Delta folder.
+        if self._format == "delta":
+            _set_property(self._spark, self._delta_name)
+        else:
             write_nothing(self._spark, f"{self._path}/{_MARKER}")
 
     def _write_file(self, table: Any, file: Path, raw: bool) -> None:
@@ -168,22 +138,24 @@ class TableDestination:
         if format is not None:
             one_of("--output-format", format, OUTPUT_FORMATS)
         require_schema(spark, "--output-table", name)
-        self._exists = is_table(spark, name)
-        if self._exists:
+        if is_table(spark, name):
             _refuse_inputs(spark, name, [unquote(file) for file in spark.table(name).inputFiles()], inputs)
             if not overwrite:
                 raise UsageError(f"the table {name} exists; pass --overwrite to replace it")
+            if not _has_property(spark, name):
+                raise UsageError(f"the table {name} is no result of stwig, since it lacks our mark; {_KEPT}")
 
     def write(self, table: Any, raw: bool) -> None:
-        spark, name = self._spark, self._name
-        table = csv_columns(table, raw) if self._format == "csv" else table
-        if self._exists and (_PROPERTY, "true") not in map(tuple, spark.sql(f"SHOW TBLPROPERTIES {name}").collect()):
-            present = spark.table(name)
-            # An empty table with these columns was made for them.
-            if present.columns != table.columns or not present.isEmpty():
-                raise UsageError(f"the table {name} is no result of stwig; even --overwrite will not replace it")
-        _writer(table, self._format).saveAsTable(name)
-        spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_PROPERTY}' = 'true')").collect()
+        _writer(csv_columns(table, raw) if self._format == "csv" else table, self._format).saveAsTable(self._name)
+        _set_property(self._spark, self._name)
+
+
+def _has_property(spark: Any, table: str) -> bool:
+    return (_PROPERTY, "true") in map(tuple, spark.sql(f"SHOW TBLPROPERTIES {table}").collect())
+
+
+def _set_property(spark: Any, table: str) -> None:
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('{_PROPERTY}' = 'true')").collect()
 
 
 def _writer(table: Any, format: str | None) -> Any:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from stwig_spark.cli.batches import new_digests
+from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import UsageError
 from stwig_spark.graph import Graph
 from stwig_spark.reading.files import Files
 from stwig_spark.reading.options import split_options
 from stwig_spark.reading.sources import identify, read_source, reading
-from stwig_spark.reading.tables import BY_WORDS, Precedent
+from stwig_spark.reading.tables import BY_WORDS, Precedent, Source
 from stwig_spark.store.manifest import Manifest
 from stwig_spark.tables.evolution import type_sql
 from stwig_spark.tables.schema import GraphSchema
@@ -18,7 +20,7 @@ from stwig_spark.tables.schema import GraphSchema
 _INFERRED = ("csv", "json", "json document", "excel")
 
 
-def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, of_vertex: bool) -> Any:
+def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, of_vertex: bool) -> tuple[Any, Source]:
     """It is read with the store's names and direction. A text file has no types of its own, and takes those too."""
     if schema.typed:
         raise UsageError("a graph of several tables takes batches only through Graph.append")
@@ -32,22 +34,29 @@ def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, of
         held = {own.name: type_sql(own.dataType) for own in fields}
         ends_by_order = BY_WORDS not in schema.edge[schema.src].metadata
         precedent = Precedent(held=held, types=held if source.format in _INFERRED else {}, ends_by_order=ends_by_order)
-        return read_source(files, replace(source, precedent=precedent), options, of_vertex).frame
+        return read_source(files, replace(source, precedent=precedent), options, of_vertex).frame, source
 
 
-def append_to_store(spark: Any, path: str, edges: str | None, flags: dict[str, Any], settings: dict[str, Any]) -> str:
+def append_to_store(
+    spark: Any, path: str, edges: str | None, flags: dict[str, Any], settings: dict[str, Any], again: bool = False
+) -> str:
     store = Graph._store(spark, path, settings)
     version = store.require_latest()
     if version.manifest.scan:
         raise UsageError(f"{store.path} belongs to a scan; add the rows to the scan's source")
     vertices = flags.pop("vertices", None)
     with Graph._opened(store, version, verify=False) as old:
-        sources = ((vertices, True), (edges, False))
-        batches = [
-            _batch(spark, source, flags, old._state.schema, of_vertex) if source else None
-            for source, of_vertex in sources
-        ]
-        with old.append(*batches) as new:
+        state, digests = old._state, set[str]()
+        assert isinstance(state, GraphState)
+        new_vertices = _batch(spark, vertices, flags, state.schema, of_vertex=True)[0] if vertices else None
+        new_edges = None
+        if edges:
+            new_edges, source = _batch(spark, edges, flags, state.schema, of_vertex=False)
+            with reading(edges):
+                known = () if again else state.appended_files
+                digests = new_digests(Files(spark), edges, source.format in ("table", "delta"), new_edges, known)
+        state.appended_files |= digests
+        with old.append(new_vertices, new_edges) as new:
             new._commit(store, version)
             return repr(new)
 

@@ -9,8 +9,30 @@ from stwig_spark.cypher import temporal
 from stwig_spark.cypher.comparing import grouping_key, sort_key
 from stwig_spark.cypher.elements import identity
 from stwig_spark.cypher.functions import require_arguments
-from stwig_spark.cypher.types import ELEMENTS, FLOAT, INTEGER, NUMBERS, Refusal, Type, list_of
-from stwig_spark.cypher.values import Value, as_float, choose, column, failure, null, require, unless_null, variable
+from stwig_spark.cypher.types import (
+    ELEMENTS,
+    FLOAT,
+    INTEGER,
+    MOST_DIGITS,
+    NUMBERS,
+    Refusal,
+    Type,
+    decimal,
+    digits_of,
+    list_of,
+)
+from stwig_spark.cypher.values import (
+    Value,
+    as_float,
+    choose,
+    column,
+    failure,
+    null,
+    require,
+    require_order,
+    unless_null,
+    variable,
+)
 from stwig_spark.logical.nodes import Measure
 
 NAMES = (
@@ -30,11 +52,12 @@ NAMES = (
 
 @dataclass
 class Aggregates:
-    """Those of one `WITH` or `RETURN`. If rows have been sorted, `position` is the column that says how."""
+    """Those of one `WITH` or `RETURN`. If the rows have an order, `position` is the column that says how."""
 
     new_name: Callable[[str], str]
     position: str | None = None
     fills_empty_groups: bool = False  # a group with no rows will have a null for each measure
+    wraps: bool = False  # Spark would let a sum overflow in silence
     measures: list[Measure] = field(default_factory=list)
 
     def measure(self, function: str, argument: Value | None, kind: Type, distinct: bool = False, by: str = "") -> Value:
@@ -61,7 +84,10 @@ class Aggregates:
             return self._sum(number, distinct)
         number = as_float(number) if number.kind == "mixed" else number
         if name == "avg":
-            return self.measure("avg", number, number.type if number.kind == "decimal" else FLOAT, distinct)
+            whole, scale = digits_of(number.type)
+            return self.measure(
+                "avg", number, decimal(whole, scale + 4) if number.kind == "decimal" else FLOAT, distinct
+            )
         if name.startswith("percentile"):
             return self._percentile(name, number, arguments[1], distinct)
         deviation = self.measure("stddev_pop" if name == "stdevp" else "stddev_samp", number, FLOAT, distinct)
@@ -76,14 +102,25 @@ class Aggregates:
 
     def _sum(self, number: Value, distinct: bool) -> Value:
         if number.kind != "mixed":
-            kind = replace(number.type, narrow=False)
-            return Value(f"coalesce({self.measure('sum', number, kind, distinct)}, 0)", kind)
+            return self._total(number, distinct)
         kinds = dict(number.type.fields)
         floats = self.measure("count", number.part("float"), INTEGER)
         exact = number.part("decimal" if "decimal" in kinds else "integer")
         return choose([(f"{floats} > 0", self._sum(as_float(number), distinct))], self._sum(exact, distinct))
 
+    def _total(self, number: Value, distinct: bool) -> Value:
+        if number.kind == "float":
+            return Value(f"coalesce({self.measure('sum', number, FLOAT, distinct)}, 0)", FLOAT)
+        whole, scale = digits_of(number.type)
+        kind = decimal(min(whole + 10, max(MOST_DIGITS - scale, whole)), scale) if number.kind == "decimal" else INTEGER
+        if not self.wraps:
+            return Value(f"coalesce({self.measure('sum', number, kind, distinct)}, 0)", kind)
+        # `try_sum` gives null for an overflow, as it does for no values.
+        total, count = self.measure("try_sum", number, kind, distinct), self.measure("count", number, INTEGER)
+        return Value(f"coalesce({total}, CASE WHEN {count} > 0 THEN {failure('a sum overflows')} ELSE 0 END)", kind)
+
     def _extreme(self, name: str, value: Value) -> Value:
+        require_order(value)
         key = sort_key(value)
         if value.kind == "null":
             return null()

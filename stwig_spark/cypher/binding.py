@@ -14,7 +14,7 @@ from stwig_spark.cypher.elements import keys_of_ends
 from stwig_spark.cypher.expressions import ENDS, HIDDEN, Expressions, Scope
 from stwig_spark.cypher.matching import all_equal, bind_match, linked, outer_names
 from stwig_spark.cypher.pieces import column_of
-from stwig_spark.cypher.projections import bind_projection, group_by, restore_order
+from stwig_spark.cypher.projections import bind_projection, group_by, number_rows, restore_order
 from stwig_spark.cypher.results import as_result
 from stwig_spark.cypher.rows import Rows
 from stwig_spark.cypher.tree import Clause, MatchClause, Projection, Query, Subquery, UnwindClause
@@ -55,6 +55,7 @@ from stwig_spark.text import backticked
 def bind_query(context: Context, query: Query, strategy: str) -> Node:
     rows = Rows(context, strategy, _joined)
     try:
+        context.collects = any(map(_collects, tree.walk(query)))
         values = _union(rows, query)
         restore_order(rows)
         with context.at(query.parts[0][-1]):
@@ -62,6 +63,10 @@ def bind_query(context: Context, query: Query, strategy: str) -> Node:
         return _with_shapes(Select(rows.node, columns), context)
     except RecursionError:
         raise PatternError("this query is nested too deeply for Python's stack") from None
+
+
+def _collects(part: tree.Syntax) -> bool:
+    return (part.name if isinstance(part, tree.Call) else isinstance(part, tree.Subquery) and part.kind) == "collect"
 
 
 def _with_shapes(plan: Node, context: Context) -> Node:
@@ -140,7 +145,11 @@ def _unwind(rows: Rows, clause: UnwindClause) -> None:
         source = rows.expressions().value(clause.source)
         source = for_each_kind(lambda own: own if own.kind == "list" else array([own][: own.kind != "null"]), source)
     rows.scope = rows.scope | {name: column(rows.context.new_name(name), source.type.item)}
+    if rows.context.collects:
+        restore_order(rows)
     rows.node = Unwind(rows.node, source.sql, column_of(rows.scope[name]))
+    if rows.context.collects:
+        number_rows(rows)
 
 
 def _constants(scope: Scope) -> dict[str, Value]:

@@ -19,6 +19,7 @@ from stwig_spark.cypher.values import (
     null,
     once,
     require,
+    require_order,
     scalar,
     struct,
     truth,
@@ -46,6 +47,8 @@ def compared(operator: str, left: Value, right: Value, strict: bool = True) -> V
         return for_each_kind(partial(compared, operator), left, right)
     if "null" in (left.kind, right.kind):
         return null(BOOLEAN)
+    if operator not in ("=", "<>") or not can_compare(operator, left.type, right.type):
+        require_order(left, right)
     if {left.kind, right.kind} <= {"map", "dictionary"} and "dictionary" in (left.kind, right.kind):
         raise Refusal("comparing a column of Spark's map type is not supported; compare its entries")
     if not can_compare(operator, left.type, right.type):

@@ -63,12 +63,20 @@ class Context:
     # For a scan: the condition on its new edges, and the column that it has added to tell them.
     new_edges: tuple[Conjunct, ...] = ()
     marker: str | None = None
+    is_strict: bool = False  # a property that no column has is refused
+    collects: bool = False  # the query makes a list of rows, which then shows their order
+    regexes: dict[str, PatternError] = field(default_factory=dict)  # its constant ones, each with the error if invalid
     shapes: dict[str, Shape] = field(default_factory=dict)  # of each element of each pattern
     _taken: set[str] = field(default_factory=lambda: {"found", "key", "count"})  # the columns of a search's counts
 
     @cached_property
     def elements(self) -> Elements:
-        return Elements(self.catalog.schema, self.warn, self.marker)
+        return Elements(self.catalog, self.lacks, self.marker)
+
+    def lacks(self, problem: str) -> None:
+        if self.is_strict:
+            raise Refusal(problem)
+        self.warn(problem)
 
     def new_name(self, wish: str) -> str:
         """For a column. No two are alike even to Spark, which ignores letter case."""
@@ -78,6 +86,11 @@ class Context:
             name, number = f"{stem}_{number + 1}", number + 1
         self._taken.add(name.lower())
         return name
+
+    @cached_property
+    def wraps(self) -> bool:
+        """Whether Spark lets an integer overflow in silence."""
+        return not self.catalog.is_ansi()
 
     def parameter(self, name: str) -> Value:
         if name not in self.parameters:

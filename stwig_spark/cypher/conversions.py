@@ -13,13 +13,24 @@ def to_string(value: Value) -> Value:
     return value if value.kind == "string" else Value(f"CAST({value} AS STRING)", STRING)
 
 
-def to_integer(value: Value) -> Value:
-    def parsed(own: Value) -> Value:
-        return Value(f"coalesce(try_cast({own} AS BIGINT), try_cast({to_float(own)} AS BIGINT))", INTEGER)
+def _parsed_integer(text: Value) -> Value:
+    """Spark would also take Java's `30d` and `0x1p3` for numbers, and round a long one that has a fraction."""
+    whole = f"regexp_replace({text}, '(?<=[0-9])[.][0-9]*$', '')"
+    real = f"CASE WHEN {text} RLIKE '^[-+.0-9eE ]+$' THEN {to_float(text)} END"
+    return Value(f"coalesce(try_cast({whole} AS BIGINT), try_cast({real} AS BIGINT))", INTEGER)
 
-    if require(value, "toInteger()", *NUMBERS, "string", "boolean").kind == "string":
-        return once(parsed, value)
-    return value if value.kind == "integer" else Value(f"CAST({value} AS BIGINT)", INTEGER)
+
+def _truncated(number: Value) -> Value:
+    """As Java does: a number that is too large gives the nearest integer, and NaN gives 0."""
+    ends = f"WHEN {number} > 0 THEN {2**63 - 1} WHEN {number} < 0 THEN {-(2**63)}"
+    nearest = f"CASE WHEN isnan({number}) THEN 0 {ends} END"
+    return Value(f"coalesce(try_cast({number} AS BIGINT), {nearest})", INTEGER)
+
+
+def to_integer(value: Value) -> Value:
+    if require(value, "toInteger()", *NUMBERS, "string", "boolean").kind == "boolean":
+        return Value(f"CAST({value} AS BIGINT)", INTEGER)
+    return value if value.kind == "integer" else once(_parsed_integer if value.kind == "string" else _truncated, value)
 
 
 def to_float(value: Value) -> Value:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import types as t
 
 from stwig_spark.cypher import temporal, types
-from stwig_spark.cypher.types import INTEGER, STRING, Type, list_of, type_of
+from stwig_spark.cypher.types import INTEGER, STRING, Refusal, Type, list_of, type_of
 from stwig_spark.cypher.values import Value, array, null, once, scalar, struct, truth, unless_null
 from stwig_spark.errors import listing, nearest
+from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.nodes import HIDDEN_FIELDS
 from stwig_spark.logical.sql import sql_text
 from stwig_spark.pattern.labels import Labels, required
 from stwig_spark.physical.query import IDENTITY, KEY
+from stwig_spark.tables.doubts import doubt_of
 from stwig_spark.tables.schema import GraphSchema, is_collated
 
 
@@ -31,9 +33,18 @@ def keys_of_ends(edge: Value) -> str:
 
 @dataclass(frozen=True)
 class Elements:
-    schema: GraphSchema
-    warn: Callable[[str], None]
+    catalog: Catalog
+    lacks: Callable[[str], None]  # is told of a property that no column has
     marker: str | None = None  # a last column of the edges that is not the user's
+
+    @property
+    def schema(self) -> GraphSchema:
+        return self.catalog.schema
+
+    def names_the_id(self, name: str) -> bool:
+        """Of a vertex. `id` does so unless another column has that name."""
+        names = self.schema.vertex.names
+        return name == names[self.schema.id] or (name == "id" and name not in names)
 
     def _fields(self, element: Value) -> t.StructType:
         fields = self.schema.fields(element.kind == "vertex")
@@ -46,15 +57,22 @@ class Elements:
         element.type.shape.columns.add(at)
         return element.part(self._fields(element)[at].name, type_of(self._fields(element)[at].dataType))
 
-    def property(self, element: Value, name: str) -> Value:
+    def property_of(self, element: Value, name: str) -> Value:
         """Names are compared letter for letter, and one that no column has is null."""
         fields = self._fields(element)
+        if element.kind == "vertex" and self.names_the_id(name):
+            name = fields.names[self.schema.id]
         if name not in fields.names:
-            self.warn(
-                f"no {element.kind} has the property {name!r}; the nearest are {listing(nearest(name, fields.names))}"
-            )
+            near = listing(nearest(name, fields.names))
+            self.lacks(f"no {element.kind} has the property {name!r}; the nearest are {near}")
             return null()
         found = self.column(element, fields.names.index(name))
+        if doubt := doubt_of(fields[name]):
+            if doubt.is_cut:
+                raise Refusal(doubt.message)
+            return replace(found, type=replace(found.type, doubt=doubt.message))
+        if found.kind == "integer" and (known := self.catalog.field(element.kind == "vertex", 0, name)):
+            return replace(found, bounds=known.bounds)
         return temporal.of_interval(found) if isinstance(fields[name].dataType, t.DayTimeIntervalType) else found
 
     def properties(self, element: Value) -> dict[str, Value]:
@@ -63,7 +81,7 @@ class Elements:
         ids = schema.identity if is_vertex else (schema.src, schema.dst)
         structural = (*ids, schema.vertex_label if is_vertex else schema.edge_label)
         names = (name for at, name in enumerate(self._fields(element).names) if at not in structural)
-        return {name: self.property(element, name) for name in names}
+        return {name: self.property_of(element, name) for name in names}
 
     def row(self, element: Value) -> Value:
         def whole(own: Value) -> Value:

@@ -12,7 +12,7 @@ from stwig_spark.cypher.arithmetic import calculated, negated, widened
 from stwig_spark.cypher.comparing import can_compare, compared, contained
 from stwig_spark.cypher.context import Context
 from stwig_spark.cypher.tree import Syntax
-from stwig_spark.cypher.types import BOOLEAN, ELEMENTS, MOMENTS, NUMBERS, Refusal, Type, common, list_of
+from stwig_spark.cypher.types import BOOLEAN, ELEMENTS, MOMENTS, NUMBERS, Refusal, Type, common, decimal, list_of
 from stwig_spark.cypher.values import (
     Value,
     array,
@@ -40,6 +40,7 @@ ENDS = ("startnode", "endnode")
 _ON_STRINGS = {"STARTS WITH": "startswith({}, {})", "ENDS WITH": "endswith({}, {})", "CONTAINS": "contains({}, {})"}
 _ON_STRINGS["=~"] = "regexp_like({}, concat(" + sql_text(r"\A(?:") + ", {}, " + sql_text(r")\z") + "))"
 _MOST_WIDENINGS = 4
+_REDUCED = decimal(20, 18)  # the total of a reduce()
 
 
 def aggregate_calls(expression: Syntax) -> Iterator[tree.Call]:
@@ -136,19 +137,23 @@ class Expressions:
 
     def _property(self, name: str, owner: Value) -> Value:
         if owner.kind in ELEMENTS:
-            return self.context.elements.property(owner, name)
+            return self.context.elements.property_of(owner, name)
         if owner.kind == "dictionary":
             return Value(f"try_element_at({owner}, {sql_text(name)})", owner.type.item)
         if owner.kind in (*MOMENTS, "duration"):
             return temporal.component(owner, name)
         if owner.kind not in ("map", "null"):
             raise Refusal(f"only a vertex, an edge, a map or a time has properties, not {owner.type}")
-        return owner.part(name) if name in dict(owner.type.fields) else null()
+        if name in (keys := dict(owner.type.fields)):
+            return owner.part(name)
+        if owner.kind == "map" and not owner.parts:
+            self.context.lacks(f"this map has no key {name!r}; the nearest are {listing(nearest(name, keys))}")
+        return null()
 
     def _id_of_end(self, owner: Syntax, name: str) -> Value | None:
         """`startNode(t).id` is a column of the edge, and needs no look-up."""
         schema = self.context.catalog.schema
-        if not (isinstance(owner, tree.Call) and owner.name in ENDS and name == schema.vertex.names[schema.id]):
+        if not (isinstance(owner, tree.Call) and owner.name in ENDS and self.context.elements.names_the_id(name)):
             return None
         if len(owner.arguments) != 1 or (edge := self.value(owner.arguments[0])).kind != "edge":
             return None
@@ -179,22 +184,29 @@ class Expressions:
         if operator.startswith("IS "):
             return truth(f"({first} {operator})")
         if operator.startswith("sign"):
-            return negated(first) if operator[-1] == "-" else require(first, "a sign", *NUMBERS, "duration")
+            return (
+                negated(first, self.context.wraps)
+                if operator[-1] == "-"
+                else require(first, "a sign", *NUMBERS, "duration")
+            )
         if operator in ("index", "slice"):
             return for_each_kind(self._indexed if operator == "index" else lists.sliced, first, *others)
         (second,) = others
         if operator == "IN":
             self._warn_if_unlike(expression, "=", first.type, second.type.item)
             return contained(first, second)
+        if operator == "=~" and isinstance(regex := second.constant, str):
+            problem = f"{regex!r} is not a valid regular expression"
+            self.context.regexes[regex] = self.context.fail(expression.operands[1], problem)
         if operator in _ON_STRINGS:
             return for_each_kind(partial(_on_strings, operator), first, second)
         if operator in "+-*/%^":
-            return calculated(operator, first, second)
+            return calculated(operator, first, second, self.context.wraps)
         self._warn_if_unlike(expression, operator, first.type, second.type)
         return compared(operator, first, second, strict)
 
     def _warn_if_unlike(self, expression: Syntax, operator: str, left: Type, right: Type) -> None:
-        if not can_compare(operator, left, right):
+        if not can_compare(operator, left, right) and not (left.doubt or right.doubt):
             self.context.warn(
                 f"{self.context.written(expression)[:200]!r} compares {left} with {right}, which Cypher holds to be "
                 + ("unequal" if operator in ("=", "<>") else "in no order, so it is never true")
@@ -295,7 +307,7 @@ class Expressions:
             return null()
         item, kind = self._variable_of(expression, "item", source.type.item), initial.type
         for _ in range(_MOST_WIDENINGS):
-            total = self._variable_of(expression, "total", kind)
+            total = self._variable_of(expression, "total", _REDUCED if kind.kind == "decimal" else kind)
             step = self._within({expression.total: total, expression.variable: item}).value(expression.step)
             if (wider := common([kind, step.type])) == kind:
                 return _folded(source, converted(initial, kind), total, item, converted(step, kind))

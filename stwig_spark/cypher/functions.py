@@ -13,7 +13,6 @@ from stwig_spark.cypher.comparing import compared
 from stwig_spark.cypher.elements import Elements
 from stwig_spark.cypher.types import (
     BOOLEAN,
-    DECIMAL,
     ELEMENTS,
     FLOAT,
     INTEGER,
@@ -23,6 +22,8 @@ from stwig_spark.cypher.types import (
     Refusal,
     Type,
     common,
+    decimal,
+    digits_of,
     list_of,
 )
 from stwig_spark.cypher.values import (
@@ -69,18 +70,21 @@ def _abs(number: Value) -> Value:
 def _whole(template: str, number: Value) -> Value:
     """Spark's own gives a long, which a large float does not fit."""
     if number.kind == "decimal":
-        return Value(template.format(number), DECIMAL)
+        return Value(template.format(number), decimal(digits_of(number.type).whole + 2, 0))
     whole = f"CASE WHEN abs({{0}}) < 1e15 THEN CAST({template} AS DOUBLE) ELSE {{0}} END"
     return once(lambda own: Value(whole.format(own), FLOAT), as_float(number))
 
 
 def _round(number: Value, places: Value | None = None) -> Value:
-    if places is None:
+    # Neo4j rounds a half upwards to a whole number, and away from zero to any other place.
+    if places is None or places.constant == 0:
         return _whole("floor({0} + 0.5)", number)
     if type(places.constant) is not int or not 0 <= places.constant <= 30:
         raise Refusal("round() supports a constant number of places, from 0 to 30")
-    number = number if number.kind == "decimal" else as_float(number)
-    return Value(f"round({number}, {places})", number.type)
+    if number.kind != "decimal":
+        return Value(f"round({as_float(number)}, {places})", FLOAT)
+    whole, scale = digits_of(number.type)
+    return Value(f"round({number}, {places})", decimal(whole + 1, min(scale, places.constant)))
 
 
 def _logarithm(name: str) -> str:
@@ -107,6 +111,22 @@ def _end(side: str, string: Value, length: Value) -> Value:
 def _split(string: Value, delimiter: Value) -> Value:
     punctuation, escaped = sql_text(r"\p{Punct}"), sql_text(r"\\$0")
     return Value(f"split({string}, regexp_replace({delimiter}, {punctuation}, {escaped}))", list_of(STRING))
+
+
+def _replace(string: Value, old: Value, new: Value) -> Value:
+    """The empty string is found before and after each character."""
+
+    def replaced(string: Value, old: Value, new: Value) -> Value:
+        letters = Value(f"regexp_extract_all({string}, '(?s).', 0)", list_of(STRING))
+        followed = mapped(letters, lambda letter: Value(f"concat({letter}, {new})", STRING), new)
+        everywhere = Value(f"concat({new}, array_join({followed}, ''))", STRING)
+        return choose([(f"{old} = ''", everywhere)], Value(f"replace({string}, {old}, {new})", STRING))
+
+    return (
+        Value(f"replace({string}, {old}, {new})", STRING)
+        if old.is_constant and old.constant
+        else once(replaced, string, old, new)
+    )
 
 
 def _trim(pattern: str) -> str:
@@ -164,7 +184,7 @@ _FUNCTIONS: dict[str, tuple[Function, Sequence[tuple[str, ...]]]] = {
     "trim": _spark(_trim(r"(?U)\A\s+|\s+\z"), STRING, _STRING),
     "ltrim": _spark(_trim(r"(?U)\A\s+"), STRING, _STRING),
     "rtrim": _spark(_trim(r"(?U)\s+\z"), STRING, _STRING),
-    "replace": _spark("replace({0}, {1}, {2})", STRING, *[_STRING] * 3),
+    "replace": (_replace, [_STRING] * 3),
     "substring": (_substring, [_STRING, _INTEGER, _INTEGER]),
     "left": (partial(_end, "left"), [_STRING, _INTEGER]),
     "right": (partial(_end, "right"), [_STRING, _INTEGER]),

@@ -202,9 +202,8 @@ class _Matcher:
             return
         is_list = condition.operator == "IN"
         for left, right in [condition.operands] if is_list else [condition.operands, condition.operands[::-1]]:
-            owner = (
-                left.owner if isinstance(left, tree.Property) and left.name == schema.vertex.names[schema.id] else None
-            )
+            elements = self.rows.context.elements
+            owner = left.owner if isinstance(left, tree.Property) and elements.names_the_id(left.name) else None
             if isinstance(left, tree.Call) and left.name == "id" and len(left.arguments) == 1 and not schema.typed:
                 owner = left.arguments[0]
             if not (isinstance(owner, tree.Variable) and owner.name in scope and owner.name in piece.numbers):

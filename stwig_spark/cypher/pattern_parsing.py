@@ -9,6 +9,7 @@ from stwig_spark.cypher.tree import Chain, EdgePattern, GroupPattern, MapOf, Nod
 from stwig_spark.errors import PatternError
 from stwig_spark.pattern.elements import ALL_SHORTEST, ANY, ANY_SHORTEST, Repeats
 from stwig_spark.pattern.labels import Labels, both, either
+from stwig_spark.pattern.syntax import SHORT_ARROW
 
 _SELECTORS = {("ANY", "SHORTEST"): ANY_SHORTEST, ("ALL", "SHORTEST"): ALL_SHORTEST, ("ANY",): ANY}
 _FUNCTIONS = {"SHORTESTPATH": ANY_SHORTEST, "ALLSHORTESTPATHS": ALL_SHORTEST}
@@ -125,6 +126,8 @@ class PatternParser(Cursor, ABC):
             repeats = self._hops() if self.accept("*") else None
             properties, where = self._properties(), self.where()
             self.expect("]")
+        if self.sees("<", "-", "(", ahead=-2):
+            raise self.fail(SHORT_ARROW, start)
         self.expect("-")
         direction = self.accept(">") - points_left
         if repeats and self.peek().word in ("{", "+", "*"):

@@ -12,7 +12,7 @@ from stwig_spark.cypher.expressions import HIDDEN, Expressions, aggregate_calls
 from stwig_spark.cypher.rows import Rows
 from stwig_spark.cypher.tree import Item, Projection, Syntax
 from stwig_spark.cypher.types import INTEGER, Refusal
-from stwig_spark.cypher.values import Value, column, failure
+from stwig_spark.cypher.values import Value, column, failure, require_order
 from stwig_spark.logical.nodes import Argument, GroupBy, Join, Limit, Page, Select, Sort, Where
 from stwig_spark.logical.sql import as_read, columns_read, is_volatile
 from stwig_spark.text import backticked
@@ -74,7 +74,7 @@ def _grouped(rows: Rows, items: Sequence[Item], calls: Sequence[tree.Call]) -> t
     context, before = rows.context, rows.expressions()
     keys = [item for item in items if not any(aggregate_calls(item.expression))]
     given = [(item.name, before.value(item.expression)) for item in keys]
-    aggregates = Aggregates(context.new_name, rows.position, fills_empty_groups=bool(rows.correlated) and not keys)
+    aggregates = Aggregates(context.new_name, rows.position, bool(rows.correlated) and not keys, context.wraps)
     known: dict[Syntax, Value] = {}
     for call in calls:
         with context.at(call):
@@ -139,10 +139,16 @@ def _sort(rows: Rows, order: Sequence[tuple[Syntax, bool]], later: Expressions, 
             for argument in call.arguments:
                 later.value(argument)
         with rows.context.at(key):
-            found = sort_key(rows.kept("order", later.value(key)))
+            require_order(value := later.value(key))
+            found = sort_key(rows.kept("order", value))
         # Spark takes a whole number for the number of a column.
         keys += [(found.sql, descends)] if columns_read(found.sql) else []
     rows.node = Sort(rows.node, tuple(keys)) if keys else rows.node
+    number_rows(rows)
+
+
+def number_rows(rows: Rows) -> None:
+    """In the order that they have now, which later joins and aggregates would lose."""
     (position,) = rows.as_columns([("position", Value("monotonically_increasing_id()", INTEGER))])
     rows.position, rows.is_in_order = position.sql[1:-1], True
 

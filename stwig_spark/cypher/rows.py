@@ -26,7 +26,7 @@ class Rows:
     # In a subquery: the outer variables, which stay in scope, and the columns that say which outer row it is for.
     imported: Scope = field(default_factory=dict)
     correlated: tuple[str, ...] = ()
-    position: str | None = None  # the column that numbers the rows in the order of the last ORDER BY
+    position: str | None = None  # the column that numbers the rows in the order of the last ORDER BY or UNWIND
     is_in_order: bool = True  # or a join has shuffled them since
 
     def expressions(self, scope: Scope | None = None) -> Expressions:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
@@ -29,12 +29,13 @@ from stwig_spark.cypher.types import (
 )
 from stwig_spark.cypher.values import Value, null, once, require, scalar, struct, unless_null
 from stwig_spark.errors import listing
-from stwig_spark.logical.sql import sql_text
+from stwig_spark.logical.sql import is_volatile, sql_text
 from stwig_spark.logical.zones import DAY, HOUR, SECOND
 
 KINDS = {"date": DATE, "datetime": DATETIME, "localdatetime": LOCAL_DATETIME}
 _SPARK = {"date": "DATE", "datetime": "TIMESTAMP", "localdatetime": "TIMESTAMP_NTZ"}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
+_FIRST_LOCAL, _LAST_LOCAL = datetime.datetime(1, 1, 4), datetime.datetime(9999, 12, 28)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _DAYS_PER_MONTH = Fraction(146_097, 4_800)
 _PARTS = ("months", "days", "microseconds")
@@ -48,6 +49,14 @@ _ISO_DURATION = "P{years}Y)?{months}M)?{weeks}W)?{days}D)?(?:T{hours}H)?{minutes
     {unit: rf"(?:(?P<{unit}>-?\d{{1,15}}(?:\.\d{{1,9}})?)" for unit in _UNITS}
 )
 _ISO_MOMENT = r"(\d{4}(?:-\d\d){0,2})(?:[T ](\d\d(?::\d\d(?::\d\d(?:\.\d{1,6})?)?)?)(Z|[+-]\d\d(?::?\d\d)?)?)?"
+# From ISO 8601's basic forms to its extended ones, in a syntax that Python and Java share.
+_EXTENDED = (
+    ("^([0-9]{4})([0-9]{2})([0-9]{2})(?![0-9])", "$1-$2-$3"),
+    ("^([0-9]{4})([0-9]{2})$", "$1-$2"),
+    ("T([0-9]{2}):?([0-9]{2})(?=[-+Z]|$)", "T$1:$2:00"),
+    ("T([0-9]{2})([0-9]{2})([0-9]{2})", "T$1:$2:$3"),
+)
+_CASTABLE = "^ *[0-9]{4}(-[0-9]{1,2}){0,2}([T ].*)?$"  # Spark would take more digits for a year
 _OF_DATES = {"year": "year({})", "quarter": "quarter({})", "month": "month({})", "day": "day({})"}
 _OF_DATES |= {"week": "weekofyear({})", "weekYear": "extract(YEAROFWEEK FROM {})", "ordinalDay": "dayofyear({})"}
 _OF_DATES |= {"dayOfWeek": "(weekday({}) + 1)", "weekDay": "(weekday({}) + 1)"}
@@ -61,6 +70,10 @@ _ISO_LENGTHS = {"day": 10, "hour": 13, "minute": 16, "second": 19, "millisecond"
 _CLOCK = {"year": None, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "millisecond": 0, "microsecond": 0}
 
 
+def _in_utc(local: datetime.datetime) -> datetime.datetime:
+    return local.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+
+
 def of_python(value: datetime.date | datetime.timedelta) -> Value:
     """As in PySpark, a datetime without a zone is in this process's."""
     if isinstance(value, datetime.timedelta):
@@ -69,7 +82,9 @@ def of_python(value: datetime.date | datetime.timedelta) -> Value:
     if not isinstance(value, datetime.datetime):
         return Value(f"DATE '{value.isoformat()}'", DATE, value)
     value = datetime.datetime.combine(value.date(), value.timetz())  # a pandas Timestamp has rules of its own
-    instant = value if value.tzinfo else value.astimezone()
+    # Python cannot look up the zone at the very ends of its calendar, as for `datetime.min`.
+    nearest = min(max(value.replace(tzinfo=None), _FIRST_LOCAL), _LAST_LOCAL)
+    instant = value if value.tzinfo else value.replace(tzinfo=datetime.timezone(nearest - _in_utc(nearest)))
     return Value(f"timestamp_micros({(instant - _EPOCH) // _MICROSECOND})", DATETIME, value)
 
 
@@ -100,7 +115,10 @@ def _zone_named(given: Value) -> str:
 
 
 def _parsed(kind: Type, written: str) -> Value:
-    found = re.fullmatch(_ISO_MOMENT, written, re.ASCII)
+    extended = written
+    for pattern, replacement in _EXTENDED:
+        extended = re.sub(pattern, replacement.replace("$", "\\"), extended)
+    found = re.fullmatch(_ISO_MOMENT, extended, re.ASCII)
     try:
         if not found or (found[2] and kind == DATE) or (found[3] and kind != DATETIME):
             raise ValueError
@@ -118,6 +136,26 @@ def _parsed(kind: Type, written: str) -> Value:
     return of_python(moment.date()) if kind == DATE else _cast(scalar(moment.isoformat()), kind)
 
 
+def _of_text(kind: Type, source: Value) -> Value:
+    def parsed(text: Value) -> Value:
+        extended = text.sql
+        for pattern, replacement in _EXTENDED:
+            extended = f"regexp_replace({extended}, '{pattern}', '{replacement}')"
+        cast = f"try_cast(regexp_extract({extended}, '{_CASTABLE}', 0) AS {_SPARK[kind.kind]})"
+        refusal = f"raise_error(concat({text}, ' is not {kind} in a supported form, such as 2026-01-31'))"
+        return unless_null(Value(f"coalesce({cast}, {refusal})", kind), text)
+
+    found = once(parsed, source)
+    if kind != DATETIME:
+        return found
+    return zones.seen_in(VARYING_ZONE if is_volatile(source.sql) else zones.of_text(source), found)
+
+
+def _spelled(name: str, known: Iterable[str]) -> str:
+    """The names of components, units and the keys of their maps ignore letter case."""
+    return next((spelling for spelling in known if spelling.lower() == name.lower()), name)
+
+
 def moment(kind: Type, source: Value) -> Value:
     """`date(...)`, `datetime(...)` and `localdatetime(...)`."""
     if source.kind == "null":
@@ -125,8 +163,8 @@ def moment(kind: Type, source: Value) -> Value:
     if isinstance(source.constant, str):
         return _parsed(kind, source.constant)
     if require(source, f"{kind.kind}()", "string", "map", *MOMENTS).kind != "map":
-        return _cast(source, kind)
-    given = {name: source.part(name) for name, _ in source.type.fields}
+        return _of_text(kind, source) if source.kind == "string" else _cast(source, kind)
+    given = {_spelled(name.lower(), _OF_INSTANTS): source.part(name) for name, _ in source.type.fields}
     for name, function in (("epochSeconds", "timestamp_seconds"), ("epochMillis", "timestamp_millis")):
         if given.keys() == {name}:
             return _cast(Value(f"{function}({require(given[name], name, 'integer')})", DATETIME), kind)
@@ -150,6 +188,7 @@ def moment(kind: Type, source: Value) -> Value:
 
 def truncated(kind: Type, unit: Value, source: Value) -> Value:
     units = ("year", "quarter", "month", "week", *_ISO_LENGTHS)
+    unit = scalar(unit.constant.lower()) if isinstance(unit.constant, str) else unit
     if unit.constant not in units:
         raise Refusal(f"truncate() supports the units {listing(units)}, written as a constant")
     require(source, "truncate()", *MOMENTS)
@@ -199,9 +238,9 @@ def duration(source: Value) -> Value:
         source = struct(
             {unit: scalar(float(own) if "." in own else int(own)) for unit, own in found.groupdict().items() if own}
         )
-    if source.kind != "map" or dict(source.type.fields).keys() - _UNITS.keys():
+    if source.kind != "map" or {unit.lower() for unit, _ in source.type.fields} - _UNITS.keys():
         raise Refusal(f"duration() supports a constant string, or a map with any of {listing(_UNITS)}")
-    counts = {unit: require(source.part(unit), unit, *NUMBERS) for unit, _ in source.type.fields}
+    counts = {unit.lower(): require(source.part(unit), unit, *NUMBERS) for unit, _ in source.type.fields}
     sums = {
         name: [(own, _UNITS[unit][1]) for unit, own in counts.items() if _UNITS[unit][0] == name] for name in _PARTS
     }
@@ -310,6 +349,7 @@ def between(parts: tuple[str, ...], start: Value, end: Value) -> Value:
 
 
 def component(value: Value, name: str) -> Value:
+    name = _spelled(name, (*_OF_DATES, *_OF_TIMES, *_OF_INSTANTS, *_UNITS, *_REMAINDERS))
     if value.kind != "duration":
         known = (
             _OF_DATES | (_OF_TIMES if value.kind != "date" else {}) | (_OF_INSTANTS if value.kind == "datetime" else {})
@@ -333,7 +373,7 @@ def iso_text(value: Value) -> Value:
     if value.kind == "date":
         return Value(f"CAST({value} AS STRING)", STRING)
     if value.type.zone:
-        return Value(f"concat({iso_text(zones.wall_clock(value))}, {sql_text(zones.suffix(value.type.zone))})", STRING)
+        return Value(f"concat({iso_text(zones.wall_clock(value))}, {zones.suffix_sql(value)})", STRING)
     if value.kind == "datetime":
         written = "date_format({}, {})".format(value, sql_text("yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX"))
     else:  # `date_format` would move a local time that the session's zone skips

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
-from stwig_spark.pattern.syntax import error_at
+from stwig_spark.pattern.syntax import SHORT_ARROW, error_at
 from stwig_spark.text import unbackticked
 
 _QUOTED = r"`(?:[^`]|``)*`"
@@ -24,6 +24,16 @@ _TOKEN = re.compile(
     re.S | re.X,
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_NO_BETWEEN = "Cypher has no BETWEEN; write low <= x <= high"
+_NO_LIKE = "Cypher has no LIKE; use STARTS WITH, ENDS WITH, CONTAINS, or =~ with a regular expression"
+_HABITS: dict[tuple[str, ...], str] = {  # of other languages
+    **dict.fromkeys((("BETWEEN",), ("NOT", "BETWEEN")), _NO_BETWEEN),
+    **dict.fromkeys((("LIKE",), ("ILIKE",), ("RLIKE",), ("NOT", "LIKE"), ("NOT", "ILIKE")), _NO_LIKE),
+    ("NOT", "IN"): "Cypher has no NOT IN; write NOT x IN list",
+    ("GROUP", "BY"): "Cypher has no GROUP BY; the items beside an aggregate are the keys of its groups",
+    ("HAVING",): "Cypher has no HAVING; aggregate in a WITH, and follow that with WHERE",
+    **dict.fromkeys((("-", ">"), (">", "(")), SHORT_ARROW),
+}
 _Item = TypeVar("_Item")
 
 
@@ -116,6 +126,8 @@ class Cursor:
         return start, self._tokens[min(self.at, len(self._tokens)) - 1].end
 
     def fail(self, problem: str, position: int | None = None) -> PatternError:
+        if position is None and problem.startswith("expected"):
+            problem = next((hint for words, hint in _HABITS.items() if self.sees(*words)), problem)
         return error_at(self.text, self.peek().start if position is None else position, problem)
 
     @contextmanager

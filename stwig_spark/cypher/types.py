@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import NamedTuple
 
 from pyspark.sql import types as t
 
@@ -37,6 +38,15 @@ class Shape:
             other._root._merged_into = self._root
 
 
+class Digits(NamedTuple):
+    whole: int
+    scale: int
+
+
+class RowZone(str):
+    """A time zone that is given as SQL over the row at hand, and not by its name."""
+
+
 @dataclass(frozen=True)
 class Type:
     """A `mixed` value is a struct with a field for each kind that it may have, of which one is not null.
@@ -49,7 +59,9 @@ class Type:
     fields: tuple[tuple[str, Type], ...] = ()  # of a map, a path, or a mixed value
     narrow: bool = False  # a number of under 64 bits, or a duration without months
     shape: Shape = field(default_factory=Shape, compare=False)
-    zone: str | None = field(default=None, compare=False)  # of a datetime for which the query names one
+    zone: str | None = field(default=None, compare=False)  # of a datetime, if it is not just the session's
+    digits: Digits | None = field(default=None, compare=False)  # of a decimal, at most, if they are known
+    doubt: str | None = field(default=None, compare=False)  # why text from a file cannot be ordered or summed
 
     @property
     def item(self) -> Type:
@@ -97,7 +109,6 @@ _OF_SPARK = (
     (t.IntegralType, SMALL_INTEGER),
     (t.DoubleType, FLOAT),
     (t.FloatType, replace(FLOAT, narrow=True)),
-    (t.DecimalType, DECIMAL),
     (t.StringType | t.VarcharType | t.CharType, STRING),
     (t.DateType, DATE),
     (t.TimestampType, DATETIME),
@@ -105,13 +116,36 @@ _OF_SPARK = (
 )
 
 
+MOST_DIGITS = 38
+
+
+def decimal(whole: int, scale: int) -> Type:
+    return replace(DECIMAL, digits=Digits(whole, scale))
+
+
+def digits_of(kind: Type) -> Digits:
+    """As Spark takes an integer or a decimal in arithmetic."""
+    if kind.kind == "integer":
+        return Digits(10 if kind.narrow else 20, 0)
+    return kind.digits or Digits(MOST_DIGITS, MOST_DIGITS)
+
+
+def detached(kind: Type) -> Type:
+    """For a value that leaves its row, and so the columns that its zone was read from."""
+    if isinstance(kind.zone, RowZone):
+        return replace(kind, zone=VARYING_ZONE)
+    return replace(kind, fields=tuple((name, detached(part)) for name, part in kind.fields)) if kind.fields else kind
+
+
 def list_of(item: Type) -> Type:
-    return Type("list", item)
+    return Type("list", detached(item))
 
 
 def type_of(kind: t.DataType) -> Type:
     if isinstance(kind, t.ArrayType):
         return list_of(type_of(kind.elementType))
+    if isinstance(kind, t.DecimalType):
+        return decimal(kind.precision - kind.scale, kind.scale)
     if isinstance(kind, t.StructType):
         return Type("map", fields=tuple((own.name, type_of(own.dataType)) for own in kind))
     if isinstance(kind, t.MapType) and isinstance(kind.keyType, t.StringType):
@@ -131,6 +165,8 @@ def _of_one_kind(one: Type, other: Type) -> Type:
         fields=tuple((name, common([own, theirs[name]])) for name, own in one.fields),
         narrow=one.narrow and other.narrow,
         zone=one.zone if one.zone == other.zone else VARYING_ZONE,
+        digits=Digits(*map(max, digits_of(one), digits_of(other))) if one.kind == "decimal" else None,
+        doubt=one.doubt or other.doubt,
     )
 
 
@@ -144,6 +180,6 @@ def common(types: Iterable[Type]) -> Type:
     for alternative in (alternative for own in types for alternative in own.alternatives):
         by_kind.setdefault(alternative.kind, []).append(alternative)
     if "decimal" in by_kind:
-        by_kind.pop("integer", None)
+        by_kind["decimal"] += [decimal(*digits_of(integer)) for integer in by_kind.pop("integer", ())]
     merged = [(kind, reduce(_of_one_kind, by_kind[kind])) for kind in ASCENDING if kind in by_kind]
     return Type("mixed", fields=tuple(merged)) if merged[1:] else merged[0][1] if merged else NULL

@@ -32,6 +32,7 @@ class Value:
     items: tuple[Value, ...] | None = None
     pieces: tuple[Value, ...] | None = None  # lists that it joins
     ends: tuple[Value, ...] = ()  # of an edge of a pattern, the vertices at its source and its target there
+    bounds: tuple[int, int] | None = None  # of an integer, where the graph's statistics give them
 
     @property
     def kind(self) -> str:
@@ -50,7 +51,7 @@ class Value:
 
 
 def column(name: str, kind: Type) -> Value:
-    return Value(backticked(name), kind)
+    return Value(backticked(name), types.detached(kind))
 
 
 def null(kind: Type = NULL) -> Value:
@@ -72,7 +73,8 @@ def scalar(value: bool | int | float | Decimal | str) -> Value:
     elif isinstance(value, float):
         spelled, kind = repr(value) + "e0" * ("e" not in repr(value)), types.FLOAT
     else:
-        spelled, kind = f"{value:f}" + ".0" * ("." not in f"{value:f}"), types.DECIMAL
+        spelled = f"{value:f}" + ".0" * ("." not in f"{value:f}")
+        kind = types.decimal(*map(len, spelled.lstrip("-0").split(".")))
         if len(spelled.strip("-0")) > 39:
             raise Refusal(f"the decimal {value} has over 38 digits")
     return Value(f"({spelled})" if spelled[0] == "-" else spelled, kind, value)
@@ -132,9 +134,10 @@ def once(body: Callable[..., Value], *values: Value) -> Value:
     for at, value in enumerate(values):
         is_long = len(value.sql) > _MOST_REPEATED_CHARACTERS and not value.is_constant
         if is_long or is_volatile(value.sql):
-            held = Value(f"array({value})", list_of(value.type))
-            found = mapped(held, lambda own: once(body, *values[:at], own, *values[at + 1 :]), *values)  # noqa: B023
-            return Value(f"get({found}, 0)", found.type.item)
+            held = variable(value.type, value, *values)
+            found = once(body, *values[:at], held, *values[at + 1 :])
+            kind = types.detached(found.type) if held.sql in (found.type.zone or "") else found.type
+            return Value(f"get(transform(array({value}), {held} -> {found}), 0)", kind)
     return body(*values)
 
 
@@ -143,6 +146,19 @@ def unless_null(result: Value, *operands: Value) -> Value:
         f"{own} IS NOT NULL" for own in operands if not own.parts and (own.constant is None or not own.is_constant)
     ]
     return Value(f"CASE WHEN {' AND '.join(tests)} THEN {result} END", result.type) if tests else result
+
+
+def unless_by_zero(divide: Callable[[Value, Value], Value], left: Value, right: Value) -> Value:
+    """An error, whatever Spark's settings."""
+
+    def guarded(one: Value, other: Value) -> Value:
+        by_zero, found = (
+            f"WHEN {other} = 0 AND {one} IS NOT NULL THEN {failure('division by zero')}",
+            divide(one, other),
+        )
+        return Value(f"CASE {by_zero} ELSE {found} END", found.type)
+
+    return divide(left, right) if right.is_constant and right.constant else once(guarded, left, right)
 
 
 def choose(branches: Iterable[tuple[str, Value]], otherwise: Value | None = None) -> Value:
@@ -215,5 +231,11 @@ def as_written(value: Value) -> Value:
 def require(value: Value, what: str, *kinds: str) -> Value:
     if any(own.kind not in kinds for own in value.type.alternatives):
         wanted = "a number" if kinds == types.NUMBERS else " or ".join(dict.fromkeys(str(Type(own)) for own in kinds))
-        raise Refusal(f"{what} takes {wanted}, not {value.type}")
+        raise Refusal(value.type.doubt or f"{what} takes {wanted}, not {value.type}")
     return value
+
+
+def require_order(*values: Value) -> None:
+    for value in values:
+        if doubt := value.type.doubt or value.type.item.doubt:
+            raise Refusal(doubt)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from stwig_spark.blocks.partition import Seeds
+from stwig_spark.engine.constants import regex_test
 from stwig_spark.engine.explaining import explain_plan
 from stwig_spark.engine.matching import INDEXED, STRATEGIES
 from stwig_spark.engine.queries import QueryExecutor
@@ -26,6 +27,7 @@ from stwig_spark.pattern.model import Pattern
 from stwig_spark.pattern.motif import parse_motif
 from stwig_spark.physical.report import Report
 from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.tables.schema import GraphSchema
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ class Question:
     seeds: Mapping[int, tuple[str, Any]] = field(default_factory=dict)  # per vertex, its name and what was given
     patterns: tuple[PatternGraph, ...] = ()  # those in which a label that the graph lacks deserves a warning
     reads_no_graph: bool = False  # as `RETURN 1` does not
+    # The SQL of tests of its constants, which only Spark can make, each with the error if it fails.
+    tests: Mapping[str, PatternError] = field(default_factory=dict)
 
     @staticmethod
     def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:
@@ -69,11 +73,12 @@ class Question:
         *,
         for_scan: tuple[str, str | None] | None = None,
         parsed: Query | None = None,
+        strict: bool = False,
     ) -> Question:
         """It is bound at once to the schema alone, so that a mistake does not wait for a build.
 
         A scan gives the name of its own column of the edges, and any condition on that for the new ones. Or it
-        gives the text `parsed`, with changes of its own.
+        gives the text `parsed`, with changes of its own. If `strict`, a property that no column has is refused.
         """
         from stwig_spark.cypher.binding import bind_query
         from stwig_spark.cypher.context import Context
@@ -86,18 +91,21 @@ class Question:
         one_of("strategy", strategy, STRATEGIES)
         query, now = parsed or parse_query(text), datetime.datetime.now(datetime.timezone.utc)
         given, values = {str(name): own for name, own in (params or {}).items()}, dict[str, Any]()
+        regexes: dict[str, PatternError] = {}
         marker, condition = for_scan or (None, None)
         new_edges = tuple(split_condition("new_edges", condition)) if condition else ()
 
         def bound(catalog: Catalog, _: object = None, warn: Callable[[str], None] = lambda _: None) -> Node:
-            return bind_query(Context(text, given, values, now, catalog, warn, new_edges, marker), query, strategy)
+            context = Context(text, given, values, now, catalog, warn, new_edges, marker, strict, regexes=regexes)
+            return bind_query(context, query, strategy)
 
         warnings: dict[str, None] = {}
         draft = bound(Catalog.of_schema(schema), warn=warnings.setdefault)
         for message in warnings:
             warn(message)
         patterns = tuple(match.pattern for match in matches(draft))
-        return Question(text, bound, strategy, patterns=patterns, reads_no_graph=not patterns)
+        tests = {regex_test(regex): error for regex, error in regexes.items()}
+        return Question(text, bound, strategy, patterns=patterns, reads_no_graph=not patterns, tests=tests)
 
     def with_seeds(self, convert: Callable[[str, Any], Any]) -> Question:
         """A generator that two names share is read once."""
@@ -134,7 +142,7 @@ def explain(state: GraphState, question: Question, analyze: bool) -> Report:
 
 def without_graph(runtime: ClusterRuntime, question: Question, schema: GraphSchema, analyze: bool | None) -> Any:
     """With `analyze` True or False, a report instead."""
-    plan = question.bind(Catalog.of_schema(schema), {})
+    plan = question.bind(replace(Catalog.of_schema(schema), is_ansi=partial(is_ansi, runtime.spark)), {})
     if analyze is None:
         return QueryExecutor(runtime, plan, plan, None).result()
     return Report(question.text, runtime.name, 0, tuple(plan_lines(plan)), ())

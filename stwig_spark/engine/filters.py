@@ -8,6 +8,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain
 from operator import and_
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from stwig_spark.blocks.layout import column_name
 from stwig_spark.blocks.partition import Bitmaps
 from stwig_spark.blocks.summary import Summary
 from stwig_spark.engine.arrow_conditions import ArrowConditions
+from stwig_spark.engine.constants import require_all, tests_of_constants
 from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.failures import SparkFailure, explanation, is_from_spark, without_logged_errors
@@ -39,7 +41,7 @@ from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.elements import POSITION_BITS, element_table
 from stwig_spark.tables.packing import PACKED_SCHEMA, pack_places, packed_places
-from stwig_spark.tables.schema import GraphSchema, column
+from stwig_spark.tables.schema import GraphSchema, column, find_name
 
 
 class Filtered(NamedTuple):
@@ -136,6 +138,14 @@ def _check_predicates(spark: Any, predicates: Sequence[Predicate], match: Match)
         raise
 
 
+def _type_of_column(match: Match, mention: exp.Column) -> t.DataType | None:
+    names = list(match.variables)
+    if len(mention.parts) != 2 or (at := find_name(mention.table, names)) is None:
+        return None
+    found = match.catalog.field(match.variables[names[at]].of_vertex, 0, mention.name)
+    return found.kind if found else None
+
+
 def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
     """Have Spark analyse each against an empty table. A query's were checked as they were bound."""
     if any(match.in_query for match in matches(plan)):
@@ -145,6 +155,9 @@ def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
         by_scope.setdefault(predicate.repeated, {})[predicate.conjunct.text] = predicate
     for predicates in by_scope.values():
         _check_predicates(spark, list(predicates.values()), matches(plan)[0])
+        type_of = partial(_type_of_column, matches(plan)[0])
+        tests = (tests_of_constants(predicate.conjunct, type_of) for predicate in predicates.values())
+        require_all(spark, dict(chain.from_iterable(tests)))
     for pushed in _distinct_filters(plan):
         fields = schema.fields(pushed.of_vertex).fields
         if pushed.equalities:

@@ -12,7 +12,8 @@ from stwig_spark.engine.filters import check_condition, evaluate_filters
 from stwig_spark.engine.state import GraphState, merging
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.failures import SparkFailure
-from stwig_spark.logical.conjuncts import split_condition
+from stwig_spark.logical.conjuncts import all_of, split_condition
+from stwig_spark.logical.doubts import check_doubtful_columns
 from stwig_spark.logical.filters import PushedFilter, filter_on_columns
 from stwig_spark.runtime.stages import Persisted
 
@@ -24,7 +25,9 @@ def _checked(state: GraphState, of_vertex: bool, text: str) -> PushedFilter:
     if any(conjunct.is_random for conjunct in conjuncts):
         raise PatternError(f"{what}={text!r} may differ from one evaluation to the next; use a hash of a column")
     described = f"{what}, over the columns {listing(fields.names)},"
-    check_condition(state.spark, described, fields.fields, partial(sql.expr, text))
+    check_condition(state.spark, described, fields.fields, partial(sql.expr, all_of(part.text for part in conjuncts)))
+    for conjunct in conjuncts:
+        check_doubtful_columns(conjunct, lambda _: [fields])
     return filter_on_columns(of_vertex, conjuncts, fields.names)
 
 

@@ -22,7 +22,7 @@ from stwig_spark.physical.statistics import Statistics
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.sessions import time_zone
+from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.settings import Settings
 from stwig_spark.strategies import signatures, summa_index
@@ -42,6 +42,7 @@ class GraphState:
         self._built: BuiltGraph | None = None
         self._copy: BuiltGraph | None = None
         self.built_on_driver: BuiltGraph | None = None  # if it was, then its conditions need no worker either
+        self.appended_files: frozenset[str] = frozenset()  # as a store's manifest has them
         self._lock = threading.RLock()
 
     @staticmethod
@@ -84,6 +85,7 @@ class GraphState:
     @cached_property
     def catalog(self) -> Catalog:
         catalog = Catalog.of(self.built, self.schema, partial(time_zone, self.spark))
+        catalog = replace(catalog, is_ansi=partial(is_ansi, self.spark))
         return replace(catalog, seeds=partial(self.seeds, ""), is_simple=cache(self._is_simple))
 
     def seeds(self, name: str, given: Any) -> Seeds:
@@ -183,7 +185,9 @@ class GraphState:
         with _holding(self.runtime) as made:
             built = change(self.built, made)
             self.runtime.hold(built.persisted)
-        return GraphState.of_built(built, schema or self.schema)
+        state = GraphState.of_built(built, schema or self.schema)
+        state.appended_files = self.appended_files
+        return state
 
     def close(self) -> None:
         with self._lock:

@@ -31,7 +31,7 @@ from stwig_spark.logical.rules import optimise
 from stwig_spark.physical.query import Window
 from stwig_spark.physical.report import Report, describe_trace
 from stwig_spark.runtime.cluster import ClusterRuntime
-from stwig_spark.runtime.sessions import time_zone
+from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.tables.seeds import resolve_seeds
 
@@ -63,6 +63,7 @@ class Attempt:
     def _bound(self, ranges: Ranges) -> Node:
         zone = partial(time_zone, self.runtime.spark)
         catalog = Catalog(self.source.schema, ranges, {}, {}, zone, self._seeds_of_ids)
+        catalog = replace(catalog, is_ansi=partial(is_ansi, self.runtime.spark))
         return with_failing(bound_with_all_labels(self.question, catalog, self._seeds), self.failing)
 
     @cached_property

@@ -33,7 +33,7 @@ class FileShare(NamedTuple):
 def _partition_value(text: str, kind: pa.DataType) -> pa.Scalar:
     if text in (_NO_PARTITION, ""):
         return pa.scalar(None, kind)
-    if pa.types.is_string(kind) and not re.search(r"%[89a-fA-F]", text):
+    if pa.types.is_string(kind):
         return pa.scalar(unquote(text), kind)
     if pa.types.is_integer(kind) and re.fullmatch(r"-?[0-9]+", text):
         return pa.scalar(int(text), kind)

@@ -56,10 +56,7 @@ class LazyView:
     def _pinned(self) -> Source:
         source = self._source()
         with self._runtime.running("find the tables' versions"):
-            vertices, edges = (
-                None if own is None else self._runtime.pinned(own) for own in (source.vertices, source.edges)
-            )
-        return replace(source, vertices=vertices, edges=edges)
+            return source if source.listing else source.pinned()
 
     def whole(self) -> GraphState:
         """The source as it is now, to be built. It is closed with the view, if not before."""

@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stwig_spark.errors import PatternError, UsageError, listing, nearest, one_of, warn, whole_number
+from stwig_spark.errors import PatternError, UsageError, listing, nearest, one_of, require_flags, warn, whole_number
 from stwig_spark.logical.catalog import Catalog
 from stwig_spark.logical.conjuncts import Conjunct, split_condition
+from stwig_spark.logical.doubts import check_doubtful_columns
 from stwig_spark.logical.nodes import (
     Aggregate,
     Choose,
@@ -63,6 +64,7 @@ class Call:
     @staticmethod
     def of(pattern: PatternGraph, options: Options) -> Call:
         one_of("mode", options.mode, MODES)
+        require_flags(unique=options.unique, attributes=options.attributes)
         check_options(pattern, options.mode, options.unique, options.strategy)
         given = {} if options.seeds is None else options.seeds
         if not isinstance(given, Mapping):
@@ -125,6 +127,8 @@ def find(motif: Motif, catalog: Catalog) -> Node:
 def _source(call: Call, catalog: Catalog) -> Match:
     if call.pattern.label_conflict and not catalog.schema.has_label_sets:
         raise PatternError(call.pattern.label_conflict)
+    for conjunct in call.new_edges:
+        check_doubtful_columns(conjunct, lambda _: [catalog.schema.edge])
     seeds, options = tuple(call.seeds.items()), call.options
     source = Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
     source = replace(source, apart=call.pattern.parallel_pairs if options.mode != "trail" else ())

@@ -64,6 +64,7 @@ class Catalog:
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
     set_names: frozenset[str] = frozenset()  # among `vertex_codes`, but never offered to a user
+    is_ansi: Callable[[], bool] = lambda: True  # if the session is not, its integers wrap round
 
     @staticmethod
     def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:

@@ -1,12 +1,13 @@
 """A SQL condition, cut at its top-level ANDs.
 
-Each part keeps the user's own text, in which at most the name of a path's step is replaced. SQLGlot only says what
-a part mentions and what shape it has.
+Each part keeps the user's own text, in which at most the name of a path's step is replaced, or a string parted.
+SQLGlot only says what a part mentions and what shape it has.
 """
 
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -17,13 +18,14 @@ from sqlglot.tokens import Token, TokenType
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
+from stwig_spark.pattern.conditions import QUOTED_SQL
+from stwig_spark.tables.functions import RANDOM_FUNCTIONS
 
 _OPENERS = {TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE}
 _CLOSERS = {TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END}
-_RANDOM = {"rand", "randn", "random", "randstr", "uniform", "uuid", "shuffle", "reflect", "java_method"}
-_RANDOM |= {"monotonically_increasing_id", "spark_partition_id", "input_file_name", "try_reflect"}
 # These must be evaluated once per row of the result, not once per vertex or edge.
-_PER_ROW = _RANDOM | {"select", "over"}
+_PER_ROW = RANDOM_FUNCTIONS | {"select", "over"}
+_QUOTES_AND_COMMENTS = re.compile(rf"{QUOTED_SQL}|--[^\n]*|/\*.*?\*/", re.S)
 _MOST_PARSED_TOKENS = 5_000
 _MOST_PARSED_DEPTH = 150  # what walks a deeper tree could run out of stack
 
@@ -50,7 +52,8 @@ class Conjunct:
     @property
     def is_random(self) -> bool:
         """Whether two evaluations on one row may differ."""
-        return any(word.casefold() in _RANDOM and later == "(" for word, later in zip(self.words, self.words[1:]))
+        pairs = zip(self.words, self.words[1:])
+        return any(word.casefold() in RANDOM_FUNCTIONS and later == "(" for word, later in pairs)
 
     def without_name(self, name: str) -> tuple[str | None, ...]:
         """Equal for the same condition on another element."""
@@ -123,6 +126,20 @@ def _parsed(text: str, tokens: Sequence[Token]) -> exp.Expression | None:
         logger.disabled = disabled
 
 
+def _without_substitutions(text: str) -> str:
+    """Spark puts a setting in the place of `${...}`, even in quotes. It joins strings that follow each other.
+
+    >>> print(_without_substitutions("t.note = 'a${b}'"))
+    t.note = 'a$' '{b}'
+    """
+
+    def parted(found: re.Match[str]) -> str:
+        opening = re.match(r"""[rR]?(['"])""", found[0])
+        return found[0].replace("${", f"${opening[1]} {opening[0]}{{") if opening else found[0]
+
+    return _QUOTES_AND_COMMENTS.sub(parted, text) if "${" in text else text
+
+
 def split_condition(what: str, text: object) -> list[Conjunct]:
     """
     >>> [part.text for part in split_condition("where", "a.x BETWEEN 1 AND 2 AND (b.y > 0 AND b.z)")]
@@ -132,6 +149,7 @@ def split_condition(what: str, text: object) -> list[Conjunct]:
         raise PatternError(f"{what} must be a Spark SQL condition in a string, not {text!r}")
     if len(text) > limits.WHERE_CHARACTERS:
         raise PatternError(f"{what} may have {limits.WHERE_CHARACTERS:,} characters; for a long list of ids, use seeds")
+    text = _without_substitutions(text)
     try:
         tokens = sqlglot.tokenize(text, read="spark")
     except SqlglotError:

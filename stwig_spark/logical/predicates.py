@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
+
+from pyspark.sql import types as t
 
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.logical.conjuncts import Conjunct, split_condition
+from stwig_spark.logical.doubts import check_doubtful_columns
 from stwig_spark.logical.nodes import Fields, Match, Predicate
 from stwig_spark.pattern.conditions import step_name, with_step_names
 from stwig_spark.pattern.elements import FIRST, PREV, PatternGraph
 from stwig_spark.tables.schema import find_name
-from stwig_spark.text import backticked
+from stwig_spark.text import backticked, unbackticked
 
 
 class Condition(NamedTuple):
@@ -58,6 +62,7 @@ def result_of(source: Match, name: str, attributes: bool) -> Fields:
 
 def predicate_of(condition: Condition, source: Match) -> Predicate:
     conjunct, repeated, may_be_vacuous = condition
+    check_doubtful_columns(conjunct, partial(_tables_of, source))
     reads = _reads(conjunct, source, repeated)
     if repeated and not any(name in repeated for name in reads):
         if not may_be_vacuous:
@@ -69,13 +74,33 @@ def predicate_of(condition: Condition, source: Match) -> Predicate:
     )
 
 
+def _tables_of(source: Match, name: str) -> list[t.StructType]:
+    """Any other name than the pattern's, such as a lambda's, may stand for a vertex or for an edge."""
+    schema, names = source.catalog.schema, list(source.variables)
+    if (at := find_name(name, names)) is None:
+        return [schema.vertex, schema.edge]
+    return [schema.fields(source.variables[names[at]].of_vertex)]
+
+
+def _mentions_in_words(conjunct: Conjunct, source: Match, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    """For a conjunct that has no tree. It holds for whole rows of the result, and so reads a little of every name."""
+    schema, words = source.catalog.schema, [*map(unbackticked, conjunct.words), "", ""]
+    for name, variable in source.variables.items():
+        cheapest = schema.vertex.names[schema.id] if variable.of_vertex else schema.edge.names[schema.src]
+        yield (name, cheapest) if conjunct.words else (name,)
+    for before, word, after, column in zip(["", *words], words, words[1:], words[2:]):
+        if before != "." and find_name(word, names) is not None:
+            is_column = all(find_name(column, table.names) is not None for table in _tables_of(source, word))
+            yield (word, column) if after == "." and is_column else (word,)
+
+
 def _reads(conjunct: Conjunct, source: Match, repeated: Sequence[str]) -> dict[str, set[int]]:
     """The columns that a conjunct reads; if that cannot be told, all of them."""
     meanings = {name: name for name in source.variables}
     meanings |= {alias: name for alias, (_, name) in step_names(repeated).items()}
     names = list(meanings)
     reads: dict[str, set[int]] = {}
-    for first, *rest in conjunct.mentions if conjunct.tree else [(name,) for name in source.variables]:
+    for first, *rest in conjunct.mentions if conjunct.tree else _mentions_in_words(conjunct, source, names):
         if (at := find_name(first, names)) is None:
             if rest:
                 raise PatternError(f"where mentions {first!r}, but the pattern's names are {listing(source.variables)}")

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from stwig_spark.tables.functions import RANDOM_FUNCTIONS
 from stwig_spark.text import unbackticked
 
 _NAME = r"`(?:[^`]|``)+`"
@@ -40,7 +41,7 @@ def as_read(text: str) -> Read | None:
 
 def is_volatile(text: str) -> bool:
     """Whether it depends on more than its own row, so that it may be neither repeated nor moved."""
-    return any(call in text for call in ("rand()", "uuid()", "monotonically_increasing_id()", "row_number()"))
+    return "()" in text and any(f"{name}()" in text for name in (*RANDOM_FUNCTIONS, "row_number"))
 
 
 def sql_text(string: str) -> str:

@@ -15,17 +15,23 @@ from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import is_from_spark
 from stwig_spark.paths import literal_path
 from stwig_spark.reading.files import File, Files
-from stwig_spark.reading.footers import with_nanoseconds
 from stwig_spark.reading.headers import Roles
 from stwig_spark.reading.options import ReadOptions
+from stwig_spark.reading.parquet_types import files_by_columns, has_null_type
 from stwig_spark.reading.partitions import NO_VALUE, plain_path
 from stwig_spark.reading.tables import Source
+from stwig_spark.tables.doubts import Doubt, with_doubts
 from stwig_spark.tables.evolution import stacked
 from stwig_spark.tables.schema import column, find_name, is_integer
 from stwig_spark.text import backticked
 
 _PATH = "_stwig_path"
 _MERGE_FAILURE = re.compile("CANNOT_MERGE|Failed (to merge|merging)")
+_UNKNOWN_TYPE = re.compile("Illegal Parquet type|PARQUET_TYPE_|UNSUPPORTED_TIME_TYPE")
+
+
+class _NeedsFooters(Exception):
+    pass
 
 
 def with_file(table: Any, name: str | None) -> Any:
@@ -44,12 +50,6 @@ def _partition_text(key: str, base: str) -> Column:
     spellings = "".join(own if own.isalnum() else f"(?:\\Q{own}\\E|%{ord(own):02X})" for own in key)
     text = sql.regexp_extract(below, f"(?:^|/){spellings}=([^/]*)/", 1)
     return sql.when(~text.isin("", NO_VALUE), _decoded(text))
-
-
-def _in_microseconds(name: str, has_zone: bool) -> Column:
-    micros = f"(({backticked(name)} - pmod({backticked(name)}, 1000)) div 1000)"
-    local = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * {micros}"
-    return sql.expr(f"timestamp_micros({micros})" if has_zone else local)
 
 
 @dataclass
@@ -124,27 +124,52 @@ class FileReader:
         table = with_file(table, self.file_column)
         return self._with_texts_of_paths(table, types).drop(_PATH) if types else table
 
-    def _read_nanoseconds(self, found: Sequence[File]) -> Any:
-        tables = []
-        for (fields, times), group in with_nanoseconds(self.files, found).items():
-            table = self.read_as(group, t.StructType([t.StructField(*own) for own in fields]))
-            tables.append(table.withColumns({name: _in_microseconds(name, zoned) for name, zoned in times}))
-            self.notes += [note for name, _ in times if (note := f"microseconds in {name!r}") not in self.notes]
-        return stacked(tables)
+    def _read_by_footers(self, found: Sequence[File]) -> Any:
+        """A column that is null in every file is text. One in nanoseconds may be asked for as they are, as a long."""
+        tables, cut, fixed = [], dict[str, Doubt](), self.source.fixed_types(self.options)
+        for columns, group in files_by_columns(self.files, found).items():
+            table = self.read_as(group, t.StructType([t.StructField(stored.name, stored.stored) for stored in columns]))
+            casts = {}
+            for stored in columns:
+                wanted, name = fixed.get(stored.name.casefold()), stored.name
+                if stored.conversion != "{0}" and not (stored.has_nanoseconds and wanted in ("long", "bigint")):
+                    casts[name] = sql.expr(stored.sql)
+                if stored.has_nanoseconds and not wanted and table.where(f"{backticked(name)} % 1000 <> 0").take(1):
+                    remedy = f"types={{{name!r}: 'long'}} (--types) keeps them, and 'timestamp' accepts that"
+                    cut[name] = Doubt.of_nanoseconds(name, remedy)
+            tables.append(table.withColumns(casts) if casts else table)
+        self.notes += [f"microseconds in {name!r}" for name in cut]
+        table = self._stacked(tables)
+        empty = {
+            field.name: column(field.name).cast("string") for field in table.schema if field.dataType == t.NullType()
+        }
+        return with_doubts(table.withColumns(empty) if empty else table, cut)
 
-    def read(self, found: Sequence[File] | None = None) -> Any:
+    def _stacked(self, tables: Sequence[Any]) -> Any:
+        try:
+            return stacked(tables)
+        except GraphDataError as clash:
+            raise GraphDataError(f"the files of {self.source.path} are not one table: {clash}") from None
+
+    def _read_by_halves(self, found: Sequence[File]) -> Any:
         """Spark merges the files' columns, but not their types. Files that disagree are therefore read half by half."""
-        found = found or self.source.files
         try:
             table = self.inferred(found)
         except Exception as error:
-            if is_from_spark(error) and "NANOS" in str(error):
-                return self._read_nanoseconds(found)
             if not (is_from_spark(error) and _MERGE_FAILURE.search(str(error))) or len(found) == 1:
                 raise
-            halves = [self.read(own) for own in (found[: len(found) // 2], found[len(found) // 2 :])]
-            try:
-                return stacked(halves)
-            except GraphDataError as clash:
-                raise GraphDataError(f"the files of {self.source.path} are not one table: {clash}") from None
+            middle = len(found) // 2
+            return self._stacked([self._read_by_halves(found[:middle]), self._read_by_halves(found[middle:])])
+        if self.source.format == "parquet" and has_null_type(self.files, found[0], table.schema):
+            raise _NeedsFooters
         return self.read_as(found, table.schema, table)
+
+    def read(self) -> Any:
+        try:
+            return self._read_by_halves(self.source.files)
+        except Exception as error:
+            # Two types that clash may be a column's own and the one that Spark takes its nulls for.
+            is_ours = isinstance(error, _NeedsFooters | GraphDataError)
+            if self.source.format != "parquet" or not (is_ours or _UNKNOWN_TYPE.search(str(error))):
+                raise
+        return self._read_by_footers(self.source.files)

@@ -42,7 +42,7 @@ IMPLIED = {
     "timestamp": ("written timestamp",),
     **{f"{form} date": (f"{form} timestamp",) for form in ("written", "dmy", "mdy")},
 }
-LOOKS_LIKE = r"^(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?\.?[ -]\pL{3,9}\.?[ -]\d{4})(?:$|[T ,])"
+LOOKS_LIKE = r"^(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?\.?[ -][^\W\d]{3,9}\.?[ -]\d{4})(?:$|[T ,])"
 
 
 def _replaced(values: pa.Array, *pairs: tuple[str, str]) -> pa.Array:

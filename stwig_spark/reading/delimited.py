@@ -10,28 +10,25 @@ from typing import Any
 import pyarrow as pa
 
 from stwig_spark import limits
-from stwig_spark.errors import GraphDataError, warn
+from stwig_spark.errors import GraphDataError
 from stwig_spark.reading import lines, records
 from stwig_spark.reading.dates import timestamp_sql
 from stwig_spark.reading.files import SAMPLE_BYTES, File, Files
 from stwig_spark.reading.headers import APOC_NAMES, Roles
-from stwig_spark.reading.inference import Typed, inferred
-from stwig_spark.reading.kinds import ID_KINDS, VALUE_KINDS, Evidence
+from stwig_spark.reading.inference import Typed, decimal_mark, inferred
+from stwig_spark.reading.kinds import ID_KINDS, VALUE_KINDS, Evidence, Mixture
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.partitions import Partitions
 from stwig_spark.reading.profiling import Inquiry, Profile, plain_schema, profile_of, typed_rows
 from stwig_spark.reading.sniffing import Sniffed, sniff
 from stwig_spark.reading.tables import Sample, Source, Table
-from stwig_spark.text import detect_code_page, detect_encoding
+from stwig_spark.tables.doubts import with_doubts
+from stwig_spark.text import detect_encoding
 
 # Larger files are split among tasks by line, unless a quoted field turns out to span lines.
 _WHOLE_FILE_BYTES = 16 << 20
 _ITEM_KINDS = {"long": ("long",), "double": ("double",), "boolean": ("boolean",), "date": ("date",)}
 _DIRECTIONS = ("directed", "undirected")
-
-
-def _unknown_code_page(path: str, doubt: UnicodeError) -> GraphDataError:
-    return GraphDataError(f"{path} is not UTF-8, and {doubt}; say which with encoding= (--encoding)")
 
 
 def sample_of(files: Files, file: File, options: ReadOptions, code_page: str | None = None) -> Sample:
@@ -40,12 +37,9 @@ def sample_of(files: Files, file: File, options: ReadOptions, code_page: str | N
         head = files.head(file, limits.LINE_BYTES + 1)
         if len(head) > limits.LINE_BYTES and b"\n" not in head and b"\r" not in head:
             raise GraphDataError(str(lines.too_long(file.path)))
-    try:
-        encoding = options.encoding or detect_encoding(head, len(head) < SAMPLE_BYTES, code_page)
-    except UnicodeError as doubt:
-        encoding = "utf-8"
-        if b"\0" not in head[:2000]:
-            raise _unknown_code_page(file.path, doubt) from None
+    encoding = options.encoding or detect_encoding(head)
+    if code_page and not options.encoding and not encoding.startswith("utf"):
+        encoding = code_page  # so that a name is the same vertex in each file of a scan
     text = head.decode(encoding, "replace")
     if "\0" in text[:2000]:
         raise GraphDataError(
@@ -88,6 +82,11 @@ class _Reader:
     def _fixed_type(self, name: str) -> str | None:
         return self._fixed.get(name.casefold()) or self._fixed.get(self._header.renamed.get(name, "").casefold())
 
+    def _is_in_types(self, name: str) -> bool:
+        """Whether the user has fixed its type, and not just a store."""
+        given = {column.casefold() for column in self.options.types or ()}
+        return bool(given & {name.casefold(), self._header.renamed.get(name, "").casefold()})
+
     def _inquiry(self, name: str) -> Inquiry:
         """An id is an integer only if it is spelled as one; a label is always text."""
         role, declared = self._role_of.get(name.casefold()), self._header.declared.get(name)
@@ -96,7 +95,7 @@ class _Reader:
         if name.casefold() == "type" and "src" in self.roles:  # Gephi's
             return Inquiry(VALUE_KINDS * (self._fixed_type(name) != "string"), _DIRECTIONS)
         if (self._fixed_type(name) or declared) == "string":
-            return Inquiry()
+            return Inquiry(traits=["exponent"] if role and not self._is_in_types(name) else [])
         if name in self._header.lists:
             return Inquiry(_ITEM_KINDS.get(declared or "", ()), separator=";")
         return Inquiry(ID_KINDS, ("fraction", "exponent")) if role else Inquiry(VALUE_KINDS)
@@ -106,21 +105,21 @@ class _Reader:
 
     def _evidence(self, profile: Profile) -> dict[str, Evidence]:
         earlier, found = self.source.precedent.evidence, {}
-        for at, (name, own) in enumerate(zip(self._header.names, profile.evidence)):
-            found[name] = own.joined(earlier[name]) if name in earlier else own
-            if at in profile.odd and not self._fixed_type(name):
-                what, odd = profile.odd[at]
-                warn(f"column {name!r} is mostly {what}, but stays text and compares as text, because of {odd!r}")
-            if "exponent" in own.traits:
-                warn(f"column {name!r} has ids such as 1.2E+15, whose last digits a spreadsheet may have lost")
+        for name, seen in zip(self._header.names, profile.evidence):
+            found[name] = seen.joined(earlier[name]) if name in earlier else seen
+            if "exponent" in seen.traits:
+                raise GraphDataError(
+                    f"{self.source.path}: column {name!r} has ids such as 1.2E+15, whose last digits a spreadsheet has "
+                    f"lost; export them as text. If they are truly so written, pass types={{{name!r}: 'string'}}"
+                )
         if has_fractions_as_ids(found):
             found = {name: own._replace(fitting=sorted({*own.fitting} - {"float id"})) for name, own in found.items()}
         return found
 
-    def _typed(self, name: str, evidence: Evidence) -> Typed:
+    def _typed(self, name: str, evidence: Evidence, mark: str | None) -> Typed:
         declared, fixed = self._header.declared.get(name), self._fixed_type(name)
         if name in self._header.lists and fixed != "string":
-            item = inferred(name, evidence, self.options, ",")
+            item = inferred(name, evidence._replace(mixture=Mixture()), self.options, ".")
             return Typed(None, f"array<{declared if evidence.fitting and item.kind is None else item.sql_type}>")
         is_label = self._role_of.get(name.casefold()) == "label" and self._header.has_label_lists
         if is_label and (fixed.startswith("array") if fixed else "semicolon" in evidence.traits):
@@ -128,7 +127,9 @@ class _Reader:
         if fixed in ("double", "float") or (declared == "double" and "long" in evidence.fitting):
             evidence = evidence._replace(fitting=[own for own in evidence.fitting if own != "long"])
             evidence = evidence._replace(sizes=()) if fixed else evidence
-        return inferred(name, evidence, self.options, self.sniffed.dialect.separator)
+        evidence = evidence._replace(mixture=Mixture()) if fixed else evidence  # a misfit is then refused by its value
+        typed = inferred(name, evidence, self.options, "." if declared else mark)
+        return typed._replace(size=None, doubt=None) if self._is_in_types(name) else typed
 
     def _column_sql(self, at: int, sql_type: str) -> str:
         if sql_type == "timestamp":
@@ -144,7 +145,9 @@ class _Reader:
         if len(self.source.files) == 1:
             declaration.check_rows(self.source.path, profile.rows)
         evidence = self._evidence(profile)
-        typed = [self._typed(name, own) for name, own in evidence.items()]
+        # A sheet's numbers were written out here, with a point.
+        mark = "." if self.source.format == "excel" else decimal_mark(evidence.values(), self.sniffed.dialect.separator)
+        typed = [self._typed(name, seen, mark) for name, seen in evidence.items()]
         schema = plain_schema("long" if own.sql_type == "long" else "string" for own in typed)
         rows = self.contents.mapInArrow(partial(typed_rows, self._parse, [own.kind for own in typed]), schema)
         kept = [at for at, name in enumerate(names) if name not in self._header.ignored]
@@ -159,9 +162,10 @@ class _Reader:
                 [*notes, "undirected, as its column of types says"],
             )
         frame = frame.toDF(*(names[at] for at in kept))
-        return Table(
-            frame, self._header, notes, declaration, evidence=evidence, encoding=encoding, is_mixed=len(directions) > 1
-        )
+        frame = with_doubts(frame, {names[at]: doubt for at in kept if (doubt := typed[at].doubt)})
+        sizes = {names[at]: size for at in kept if (size := typed[at].size) and not self._fixed_type(names[at])}
+        found = Table(frame, self._header, notes, declaration, evidence=evidence, sizes=sizes, encoding=encoding)
+        return replace(found, is_mixed=len(directions) > 1)
 
 
 def has_fractions_as_ids(evidence: Mapping[str, Evidence]) -> bool:
@@ -172,21 +176,13 @@ def has_fractions_as_ids(evidence: Mapping[str, Evidence]) -> bool:
 def read_delimited(files: Files, source: Source, options: ReadOptions, roles: Roles) -> Table:
     assert source.sample
     encoding, whole = source.sample.encoding, _is_read_whole(source.files, source.sample.encoding)
-    is_settled = encoding != "utf-8" or bool(options.encoding) or not source.sample.text.isascii()
-    while True:
-        sniffed = sniff(source, encoding, options, roles)
-        reader = _Reader(source, options, roles, sniffed, files.contents_of(source.files, whole), whole)
+    sniffed = sniff(source, encoding, options, roles)
+    reader = _Reader(source, options, roles, sniffed, files.contents_of(source.files, whole), whole)
+    profile = reader.profile()
+    if not whole and any(isinstance(fault, lines.OpenQuote) for fault in profile.faults):
+        reader = replace(reader, contents=files.contents_of(source.files, whole=True), whole=True)
         profile = reader.profile()
-        undecoded = [fault.sample for fault in profile.faults if isinstance(fault, lines.Undecodable)]
-        if not whole and any(isinstance(fault, lines.OpenQuote) for fault in profile.faults):
-            whole = True
-        elif undecoded and not is_settled:
-            try:
-                encoding, is_settled = source.precedent.code_page or detect_code_page(b"\n".join(undecoded)), True
-            except UnicodeError as doubt:
-                raise _unknown_code_page(source.path, doubt) from None
-        else:
-            return reader.table(profile)
+    return reader.table(profile)
 
 
 def read_text(spark: Any, source: Source, text: str, options: ReadOptions, roles: Roles) -> Table:

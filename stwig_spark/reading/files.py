@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import glob
 import gzip
 import io
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from pyspark.sql import types as t
 
 from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
-from stwig_spark.failures import is_missing_path
+from stwig_spark.failures import is_from_spark, is_missing_path
 from stwig_spark.paths import files_below, glob_files, literal_path, local_path, some_numbered_files
 from stwig_spark.reading.leftovers import LeftOut, Listed, committed, walk
 from stwig_spark.reading.lines import too_long
@@ -94,8 +95,20 @@ class Files:
             )
         )
 
-    def has_local_folder(self, path: str, name: str) -> bool:
-        return bool((local := self._local(path)) and (local / name).is_dir())
+    def has_any(self, folders: str, names: Sequence[str]) -> bool:
+        """Whether a folder that this glob names has one of these entries, hidden or not. Each may be a glob."""
+        if local := self._local(folders):
+            pattern = re.sub(r"\\(.)", lambda found: glob.escape(found[1]), str(local))
+            return any(next(glob.iglob(f"{pattern}/{name}"), None) for name in names)
+        try:
+            either = ",".join(names)
+            files_below(self.spark, f"{folders}/{{{either}}}").inputFiles()
+        except Exception as error:
+            # A folder above one's own need not be open to one.
+            if not is_from_spark(error):
+                raise
+            return False
+        return True
 
     def listing(self, path: str) -> frozenset[Listed]:
         """Of the files that `find` gives."""

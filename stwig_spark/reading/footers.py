@@ -5,22 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import functions as sql
-from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.paths import literal_path
 from stwig_spark.reading.files import File, Files, visible_path
 from stwig_spark.reading.partitions import folders_below, partition_values
 from stwig_spark.reading.tables import Source
-from stwig_spark.tables.foreign import spark_type
 
 _MOST_OPENED, _MOST_ASKED = 2000, 6  # by this process, and through a Spark job each
-_FOOTER_BYTES = 8 << 20
 
 
 def _spread(files: Sequence[File], most: int) -> list[File]:
@@ -60,42 +55,3 @@ def require_alike(columns: Mapping[str, set[str]], keys: Sequence[str]) -> None:
                 f"{path} has no column {listing(missing)}, but {listing(sorted(own))}, so the files are not one table; "
                 "name the files to read, and give any of vertices as vertices= (--vertices)"
             )
-
-
-def _footer(files: Files, file: File) -> pq.ParquetFile:
-    if local := visible_path(file):
-        return pq.ParquetFile(local, coerce_int96_timestamp_unit="us")
-    tail = files.whole([file]).select(sql.substring("content", -min(file.size, _FOOTER_BYTES), _FOOTER_BYTES))
-    return pq.ParquetFile(pa.BufferReader(bytes(tail.first()[0])), coerce_int96_timestamp_unit="us")
-
-
-def _has_nanoseconds(kind: pa.DataType) -> bool:
-    return getattr(kind, "unit", None) == "ns" or any(
-        _has_nanoseconds(kind.field(at).type) for at in range(kind.num_fields)
-    )
-
-
-def with_nanoseconds(files: Files, found: Sequence[File]) -> dict[tuple[Any, Any], list[File]]:
-    """The files by a schema in which Spark can read them, and by their times, each with whether it has a zone.
-
-    Spark has no type for times in nanoseconds, which pandas writes, but it can be told that they are integers.
-    """
-    groups: dict[tuple[Any, Any], list[File]] = {}
-    for file in found:
-        fields, times = [], []
-        with _footer(files, file) as parquet:
-            schema, leaves = parquet.schema_arrow, list(parquet.schema)
-        instants = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
-        for own in schema:
-            if not _has_nanoseconds(own.type):
-                fields.append((own.name, t.TimestampType() if own.name in instants else spark_type(own.type)))
-                continue
-            if own.type.num_fields or pa.types.is_time(own.type):
-                raise GraphDataError(
-                    f"column {own.name!r} of {file.path} is {own.type}, and Spark cannot read nanoseconds there; "
-                    'write it in microseconds, as with to_parquet(path, coerce_timestamps="us")'
-                )
-            fields.append((own.name, t.LongType()))
-            times += [(own.name, own.type.tz is not None)] if pa.types.is_timestamp(own.type) else []
-        groups.setdefault((tuple(fields), tuple(times)), []).append(file)
-    return groups

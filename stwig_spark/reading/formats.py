@@ -105,8 +105,6 @@ def format_of(
     """With a sample of the first file, if the executors are to read it as text."""
     by_format = {_SUFFIXES.get(file.suffix, "csv"): file.name for file in reversed(found)}
     if len(by_format) > 1 and options.format is None:
-        if any(file.name.endswith(".metadata.json") for file in found):
-            raise GraphDataError(f"{path} is an Iceberg table; give its name in the catalog instead of its folder")
         raise GraphDataError(
             f"{path} mixes {listing(sorted(by_format))} files, such as {listing(sorted(by_format.values()))}; "
             f"name the ones to read, as in {path}/*.csv"

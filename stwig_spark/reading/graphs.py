@@ -13,16 +13,18 @@ from stwig_spark.errors import GraphDataError, UsageError, listing
 from stwig_spark.reading import neo4j
 from stwig_spark.reading.declarations import Declaration
 from stwig_spark.reading.delimited import has_fractions_as_ids, read_graph_file
+from stwig_spark.reading.digits import with_exact_fractions
 from stwig_spark.reading.documents.graphs import read_document
-from stwig_spark.reading.documents.json_forms import is_graph, parsed_json
+from stwig_spark.reading.documents.json_forms import is_graph
 from stwig_spark.reading.files import Files
 from stwig_spark.reading.fixed_types import with_fixed_types
 from stwig_spark.reading.headers import Header
 from stwig_spark.reading.neo4j import Part
 from stwig_spark.reading.options import DOCUMENTS, ReadOptions, split_options
-from stwig_spark.reading.sources import identify, only_file, read_source, reading
+from stwig_spark.reading.sources import identify, json_document, only_file, read_source, reading
 from stwig_spark.reading.tables import ParquetFolder, Source
 from stwig_spark.tables.description import describe_tables
+from stwig_spark.tables.doubts import doubts_of, with_doubts
 from stwig_spark.tables.evolution import stacked
 from stwig_spark.tables.schema import GraphSchema, column, find_name, is_text
 from stwig_spark.tables.typed import stack_tables, with_own_labels
@@ -54,7 +56,9 @@ def _with_label_lists(frame: Any, labels: str) -> Any:
 def _stacked(frames: Sequence[Any], labels: str) -> Any:
     if any((labels, "array<string>") in frame.dtypes for frame in frames):
         frames = [_with_label_lists(frame, labels) for frame in frames]
-    return stacked(frames, clashes_as_text=True)
+    doubts = {name: doubt for frame in frames for name, doubt in doubts_of(frame.schema).items()}
+    table = stacked(frames, clashes_as_text=True)
+    return with_doubts(table, {name: doubt for name, doubt in doubts.items() if name in table.columns})
 
 
 def _typed_graph(parts: Sequence[Part], directed: bool) -> GraphSource:
@@ -121,7 +125,7 @@ class _Reader:
         files, options, format = self.files, self.options[False], source.format
         if format == "graph" and source.sample:
             return self._of_tables(source.path, read_graph_file(files, source.files, source.sample), declared=False)
-        if format == "json document" and is_graph(parsed_json(source.path, files.contents(only_file(source)))):
+        if format == "json document" and is_graph(json_document(files, source, options)):
             format = "node-link"
         if format in DOCUMENTS:
             document = read_document(format, source.path, files.contents(only_file(source)), options.encoding)
@@ -164,6 +168,8 @@ class _Reader:
         ]
 
     def of_parts(self, parts: Sequence[Part], is_folder_of_types: bool) -> GraphSource:
+        exact = with_exact_fractions([part.table for part in parts])
+        parts = [part._replace(table=table) for part, table in zip(parts, exact)]
         headers = [part.table.header for part in parts]
         self._require_typed_columns([name for own in headers for name in (*own.names, *own.renamed.values())])
         tables = {side: [own.table for own in parts if own.of_vertex == side] for side in (True, False)}

@@ -11,16 +11,20 @@ import pyarrow as pa
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.errors import GraphDataError, warn
+from stwig_spark.errors import GraphDataError
 from stwig_spark.paths import literal_path
 from stwig_spark.reading import dates
 from stwig_spark.reading.columnar import FileReader
 from stwig_spark.reading.dates import timestamp_sql
-from stwig_spark.reading.inference import inferred
+from stwig_spark.reading.headers import ALIASES
+from stwig_spark.reading.inference import Typed, inferred, stays_text
 from stwig_spark.reading.kinds import Evidence, cleaned
+from stwig_spark.reading.lines import masked
+from stwig_spark.reading.numbers import Size
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.profiling import Inquiry, profile_of
 from stwig_spark.runtime.cleanup import clean_up_worker
+from stwig_spark.tables.doubts import with_doubts
 from stwig_spark.tables.schema import column, find_name
 from stwig_spark.text import backticked, printable
 
@@ -44,24 +48,31 @@ def _broken_line(reader: FileReader) -> GraphDataError:
     lines = _lines(reader).where(r"value rlike '\\S'")
     bad = lines.where(sql.from_json("value", "map<string, string>").isNull()).select("_metadata.file_path", "value")
     place, text = bad.first() or (reader.source.path, "")
-    return GraphDataError(f"{place}: this line is not a JSON object: {printable(text[:200])}")
+
+    def shown(token: re.Match[str]) -> str:
+        key, value = token[1] or "", token[2] or ""
+        return key + (value if key.strip('": ').casefold() in ids else masked(value))
+
+    ids = {name.casefold() for name in reader.roles.values() if name}.union(*ALIASES.values())
+    outline = re.sub(r'("[^"]*"\s*:\s*)?("(?:[^"\\]|\\.)*"?|[^\s,:{}\[\]"]+)?', shown, text[:200])
+    return GraphDataError(f"{place}: this line is not a JSON object: {printable(outline)}")
 
 
-def _number_types(reader: FileReader, names: list[str]) -> dict[str, t.DataType]:
+def _typed_numbers(reader: FileReader, names: list[str]) -> dict[str, Typed]:
     """The digits are taken from the lines, since Spark's parser has rounded them."""
     patterns = {name: rf'"\Q{name}\E"\s*:\s*(-?[0-9][0-9.eE+-]*)' for name in names}
     found = {
         name: sql.array_join(sql.regexp_extract_all("value", sql.lit(own), 1), ";") for name, own in patterns.items()
     }
     texts = {name: sql.when(own != "", own) for name, own in found.items()}
-    types: dict[str, t.DataType] = {}
-    for name, evidence in _judged(_lines(reader), texts, Inquiry(["double"], separator=";")).items():
-        kind = inferred(name, evidence, reader.options, ",").sql_type if evidence.example and evidence.fitting else ""
-        if digits := re.fullmatch(r"decimal\((\d+),(\d+)\)", kind):
-            types[name] = t.DecimalType(int(digits[1]), int(digits[2]))
-        elif kind == "string":
-            types[name] = t.StringType()
-    return types
+    judged = _judged(_lines(reader), texts, Inquiry(["double"], separator=";")).items()
+    return {name: inferred(name, seen, reader.options, ".") for name, seen in judged if seen.example and seen.fitting}
+
+
+def _spark_type(typed: Typed) -> t.DataType:
+    if digits := re.fullmatch(r"decimal\((\d+),(\d+)\)", typed.sql_type):
+        return t.DecimalType(int(digits[1]), int(digits[2]))
+    return t.StringType() if typed.doubt else t.DoubleType()
 
 
 def _cleaned_batches(kinds: Mapping[int, str | None], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -74,19 +85,23 @@ def _cleaned_batches(kinds: Mapping[int, str | None], batches: Iterator[pa.Recor
 def with_dates(table: Any, names: list[str], options: ReadOptions, zone: str | None) -> Any:
     """These columns of text are judged as a CSV's are. A number in quotes is text, as its writer says."""
     found = _judged(table, {name: column(name) for name in names}, Inquiry(["double", *dates.SHAPES]))
-    for name in (name for name, own in found.items() if own.example and "double" in own.fitting):
-        warn(f"column {name!r} has numbers in quotes, which compare as text; types= (--types) makes them numbers")
-    dated = (name for name, own in found.items() if own.example and own.fitting and "double" not in own.fitting)
-    typed = {name: own for name in dated if (own := inferred(name, found[name], options, None)).kind}
-    if not typed:
-        return table
+    judged = {
+        name: stays_text(name, f"it has numbers in quotes, such as {seen.example!r}; as a 'double' they are numbers")
+        if "double" in seen.fitting
+        else inferred(name, seen, options, ".")
+        for name, seen in found.items()
+        if seen.example
+    }
+    doubts = {name: verdict.doubt for name, verdict in judged.items() if verdict.doubt}
+    if not (typed := {name: verdict for name, verdict in judged.items() if verdict.kind}):
+        return with_doubts(table, doubts)
     kinds = {table.columns.index(name): own.kind for name, own in typed.items()}
     casts = {
         name: f"CAST({backticked(name)} AS DATE)" if own.sql_type == "date" else timestamp_sql(backticked(name), zone)
         for name, own in typed.items()
     }
     table = table.mapInArrow(partial(_cleaned_batches, kinds), table.schema)
-    return table.withColumns({name: sql.expr(cast) for name, cast in casts.items()})
+    return with_doubts(table.withColumns({name: sql.expr(cast) for name, cast in casts.items()}), doubts)
 
 
 def _wanted_types(reader: FileReader, schema: t.StructType) -> dict[str, str | None]:
@@ -105,7 +120,8 @@ def undated_columns(reader: FileReader, schema: t.StructType) -> list[str]:
     return [own.name for own in schema if own.dataType == t.StringType() and wanted[own.name] in may_be_dates]
 
 
-def read_json_lines(reader: FileReader) -> Any:
+def read_json_lines(reader: FileReader) -> tuple[Any, dict[str, Size]]:
+    """With the sizes of its fractions."""
     source = reader.source
     assert source.sample
     if not source.sample.encoding.startswith("utf-8"):
@@ -116,11 +132,15 @@ def read_json_lines(reader: FileReader) -> Any:
         raise _broken_line(reader)
     wanted = _wanted_types(reader, schema)
     doubles = [own.name for own in schema if own.dataType == t.DoubleType() and wanted[own.name] != "double"]
-    types = _number_types(reader, doubles) | {name: t.StringType() for name in wanted if wanted[name] == "string"}
+    numbers = _typed_numbers(reader, doubles)
+    types = {name: _spark_type(typed) for name, typed in numbers.items()}
+    types |= {name: t.StringType() for name in wanted if wanted[name] == "string"}
     exact = t.StructType([t.StructField(own.name, types.get(own.name, own.dataType)) for own in schema])
-    return with_dates(
-        reader.read_as(source.files, exact), undated_columns(reader, schema), reader.options, source.precedent.zone
-    )
+    table = reader.read_as(source.files, exact)
+    table = with_dates(table, undated_columns(reader, schema), reader.options, source.precedent.zone)
+    free = {name: typed for name, typed in numbers.items() if not wanted[name]}
+    table = with_doubts(table, {name: typed.doubt for name, typed in free.items() if typed.doubt})
+    return table, {name: typed.size for name, typed in free.items() if typed.size}
 
 
 def columns_of_files(table: Any, file_column: str, keys: list[str]) -> dict[str, set[str]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -28,10 +29,6 @@ class OpenQuote(BrokenFile):
     """A quoted field runs past the lines at hand."""
 
 
-class Undecodable(BrokenFile):
-    sample: bytes  # the line that cannot be decoded, and those after it
-
-
 class Run(NamedTuple):
     """Lines that follow each other."""
 
@@ -44,17 +41,21 @@ def broken(path: str, text: str, cause: str) -> BrokenFile:
     return BrokenFile(f"{path}: {cause}: {printable(text[:200])}")
 
 
+def masked(value: str) -> str:
+    """For a value that a message shows only for the shape of its row. A very short one tells nothing of anyone."""
+    return value if len(value) <= 2 else "…"
+
+
 def too_long(path: str) -> BrokenFile:
     return BrokenFile(f"{path}: a line is over the limit of {format_bytes(limits.LINE_BYTES)}")
 
 
-def _undecodable(path: str, error: UnicodeDecodeError, encoding: str) -> Undecodable:
+def _undecodable(path: str, error: UnicodeDecodeError, encoding: str) -> BrokenFile:
     data = bytes(error.object)
-    around = data[max(error.start - 30, 0) : error.end + 30].decode(encoding, "replace")
+    before, after = data[max(error.start - 30, 0) : error.start], data[error.start : error.end + 30]
+    word = re.split(rb"[\s,;|]", before)[-1] + re.split(rb"[\s,;|]", after)[0]
     cause = f"this is not {encoding}; name the right one with encoding= (--encoding)"
-    fault = Undecodable(*broken(path, around, cause).args)
-    fault.sample = data[data.rfind(b"\n", 0, error.start) + 1 : error.end + (64 << 10)]
-    return fault
+    return broken(path, word.decode(encoding, "replace"), cause)
 
 
 def _file_texts(path: str, content: pa.Buffer, encoding: str) -> Iterator[str]:

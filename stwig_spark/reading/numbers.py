@@ -47,7 +47,6 @@ SHAPES = {  # in order of preference
 }
 # Values of the first kind are also of the others, with the same meaning, so these need not be tried.
 IMPLIED = {"long": tuple(SHAPES), "grouped": ("shown grouped",), "comma": ("shown comma",)}
-LOOKS_LIKE = rf"^[+\-(]?(?:{_UNIT} ?)?[\d.,]+(?: ?{_UNIT})?\)?$"
 
 
 def _with_point(values: pa.Array) -> pa.Array:

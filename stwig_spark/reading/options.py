@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from stwig_spark.errors import UsageError, listing, one_of, whole_number
+from stwig_spark.errors import UsageError, listing, one_of, require_flags, whole_number
 
 # Each of these is a whole graph, with its vertices, that the driver parses.
 DOCUMENTS = ("graphml", "gexf", "gml", "pajek", "node-link", "adjlist", "edgelist")
@@ -46,6 +46,7 @@ def split_options(given: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
     }
     if unknown := given.keys() - {*names, *own, "directed"}:
         raise UsageError(f"unknown keyword {listing(sorted(unknown))}; reading takes {listing([*names, *own])}")
+    require_flags(directed=given.get("directed"))
     edges = ReadOptions(**{name: given[name] for name in names if name in given})
     vertices = replace(edges, format=None, columns=None, skip_lines=None, sheet=None)
     vertices = replace(vertices, **{name: given[prefixed] for prefixed, name in own.items() if prefixed in given})
@@ -53,6 +54,7 @@ def split_options(given: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
 
 
 def _checked(options: ReadOptions) -> ReadOptions:
+    require_flags(header=options.header)
     for name, choices in (("format", FORMATS), ("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
         if getattr(options, name) is not None:
             one_of(name, getattr(options, name), choices)

@@ -13,6 +13,7 @@ from stwig_spark.reading import numbers
 from stwig_spark.reading.kinds import evidence_of
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_ESCAPED_BYTE = re.compile("%[89A-Fa-f]")  # of UTF-8, which Spark would take for a character
 GLOB = re.compile(r"[*?\[{]")
 
 
@@ -56,7 +57,7 @@ def partition_values(folders: Iterable[str]) -> dict[str, str | None]:
 class Partitions:
     base: str = ""
     values: Mapping[str, set[str]] = field(default_factory=dict)  # of each column, in the order of the folders
-    is_regular: bool = True  # each file has the same folders above it, and all are partitions, as Spark demands
+    is_regular: bool = True  # each file has the same folders above it, and all are partitions that Spark reads rightly
 
     @staticmethod
     def of(path: str, files: Iterable[str]) -> Partitions:
@@ -66,7 +67,8 @@ class Partitions:
         shapes = set()
         for folders in {tuple(folders_below(base, file)): None for file in files}:
             own = partition_values(folders)
-            shapes.add(tuple(own) if len(own) == len(folders) else None)
+            is_for_spark = len(own) == len(folders) and not any(map(_ESCAPED_BYTE.search, folders))
+            shapes.add(tuple(own) if is_for_spark else None)
             for key, text in own.items():
                 values.setdefault(key, set()).update(() if text is None else (text,))
         return Partitions(base, values, len(shapes) <= 1 and None not in shapes)

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
-from stwig_spark.reading.kinds import Evidence, cleaned, evidence_of, odd_one_out
+from stwig_spark.reading.kinds import Evidence, cleaned, evidence_of
 from stwig_spark.reading.lines import BrokenFile
 from stwig_spark.runtime.cleanup import clean_up_worker
 
+_FEW_VALUES = 3
 Parse = Callable[[Iterable[pa.RecordBatch]], Iterable[Sequence[pa.Array]]]
 
 
@@ -33,13 +34,12 @@ class Profile:
     """Of some rows, with an entry for each column."""
 
     evidence: list[Evidence]
-    odd: dict[int, tuple[str, str]] = field(default_factory=dict)  # see `odd_one_out`
     rows: int = 0
     faults: list[BrokenFile] = field(default_factory=list)
 
     def add(self, other: Profile) -> None:
         self.evidence = [ours.joined(theirs) for ours, theirs in zip(self.evidence, other.evidence)]
-        self.odd, self.rows, self.faults = other.odd | self.odd, self.rows + other.rows, self.faults + other.faults
+        self.rows, self.faults = self.rows + other.rows, self.faults + other.faults
 
     def require_whole(self) -> None:
         if self.faults:
@@ -64,13 +64,14 @@ def _profile_task(
         for columns in parse(batches):
             found.rows += len(columns[0])
             for at, (values, inquiry) in enumerate(zip(columns, inquiries)):
-                if not ((kinds := found.evidence[at].fitting) or inquiry.traits):
+                # Values that are few and fit no kind, such as a row of errors, may yet be followed by numbers.
+                so_far = found.evidence[at]
+                kinds = so_far.fitting or (inquiry.kinds if 0 < sum(so_far.mixture) <= _FEW_VALUES else ())
+                if not (kinds or inquiry.traits):
                     continue
                 if inquiry.separator:
                     values = pc.split_pattern(values, inquiry.separator).flatten()
                 found.evidence[at] = found.evidence[at].joined(evidence_of(values, kinds, inquiry.traits))
-                if kinds and not found.evidence[at].fitting and "long" in inquiry.kinds:
-                    found.odd |= {at: odd} if (odd := odd_one_out(values)) else {}
     except BrokenFile as error:
         found.faults.append(error)
         for _ in batches:

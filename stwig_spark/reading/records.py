@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stwig_spark import limits
-from stwig_spark.reading.lines import OpenQuote, Run, broken
+from stwig_spark.reading.lines import OpenQuote, Run, broken, masked
 
 _PADDING = " \t\r\u00a0\ufeff"
+_MOST_COMMENTS = 500  # above a header
 _MOST_GROUPS = 200  # an expression that captures more fields than this is slower than splitting them one by one
 
 
@@ -27,6 +28,12 @@ class Dialect:
     header: tuple[str, ...] = ()
     has_size_line: bool = False  # as a file's first record
     is_other_table: Callable[[str, list[str]], bool] | None = None  # given a file's path and its first record
+    ids: tuple[int, ...] = ()  # their places
+
+    def _outline(self, record: str) -> str:
+        """Enough to find it by: a row may hold what no log should."""
+        cells = enumerate(cells_of(record.partition("\n")[0], self.separator))
+        return self.separator.join(cell if at in self.ids else masked(cell) for at, cell in cells)
 
     @property
     def _patterns(self) -> tuple[str, str, str]:
@@ -44,7 +51,7 @@ class Dialect:
         keep, at = np.ones(len(lines), bool), 0
         joined: dict[int, str] = {}
         for start in np.flatnonzero(pc.match_substring_regex(lines, opens).to_numpy(zero_copy_only=False)).tolist():
-            if start < at or lines[start].as_py()[:1] in "#%":
+            if start < at or (not self.header and lines[start].as_py()[:1] in "#%"):
                 continue
             text, at = lines[start].as_py(), start + 1
             while at < len(lines) and len(text) <= limits.LINE_BYTES:
@@ -104,18 +111,34 @@ class Dialect:
             records, pa.array([line.strip(_PADDING.replace("\t", "")) for line in self.skipped], pa.string())
         )
         dropped = pc.or_(blank, above)
-        for mark in "#%":
-            dropped = pc.or_(dropped, pc.starts_with(records, mark if self.separator == " " else mark + " "))
+        # Below a header a comment is told by its number of fields. Between spaces it may have any.
+        for mark in "#%" if self.separator == " " or not self.header else "":
+            is_bare = self.separator == " " and not self.header
+            dropped = pc.or_(dropped, pc.starts_with(records, mark if is_bare else mark + " "))
         return records.filter(pc.invert(dropped))
+
+    def _is_header(self, record: str) -> bool:
+        cells = cells_of(record.strip(_PADDING), self.separator)
+        return [cell.casefold() for cell in cells] == [cell.casefold() for cell in self.header]
+
+    def _from_header_on(self, records: pa.Array) -> pa.Array:
+        """A later file may have other comments above its header than the first has."""
+        for at, record in enumerate(records[:_MOST_COMMENTS].to_pylist()):
+            if self._is_header(record):
+                return records[at:]
+            if record.strip(_PADDING)[:1] not in "#%":
+                break
+        return records
 
     def _after_opening(self, path: str, records: pa.Array, has_header: bool) -> pa.Array:
         """A file's first records, without its line of sizes or its own spelling of the header."""
-        cells = cells_of(records[0].as_py(), self.separator)
-        if self.has_size_line or [cell.casefold() for cell in cells] == [cell.casefold() for cell in self.header]:
+        first = records[0].as_py()
+        if self.has_size_line or self._is_header(first):
             return records[1:]
-        if not has_header and self.is_other_table and self.is_other_table(path, cells):
+        is_checked = not has_header and first[0] not in "#%"
+        if is_checked and self.is_other_table and self.is_other_table(path, cells_of(first, self.separator)):
             cause = "this file is unlike the first one, so they are not one table; name the files to read, and give "
-            raise broken(path, records[0].as_py(), cause + "any of vertices as vertices= (--vertices). It begins")
+            raise broken(path, self._outline(first), cause + "any of vertices as vertices= (--vertices). It begins")
         return records
 
     def columns(self, runs: Iterable[Run]) -> Iterator[tuple[str, list[pa.Array]]]:
@@ -127,7 +150,7 @@ class Dialect:
             lines, last = pa.concat_arrays([pending, lines]), path
             quoted = bool(pc.any(pc.match_substring(lines, '"')).as_py())
             records, pending = self._whole_records(lines) if quoted else (lines, pending[:0])
-            data = self._data(records)
+            data = self._data(self._from_header_on(records) if opens_file and self.header else records)
             if opens_file and len(data):
                 top = {line.strip(_PADDING) for line in records[: len(self.skipped) + 8].to_pylist()}
                 data = self._after_opening(path, data, bool(self.header) and self.skipped[-1].strip(_PADDING) in top)
@@ -136,11 +159,11 @@ class Dialect:
             columns, right = self._fields(data, quoted)
             for text in data.filter(pc.invert(right)).to_pylist():
                 if text[0] not in "#%":
-                    raise broken(path, text, f"expected {self.width} fields in this row")
+                    raise broken(path, self._outline(text), f"expected {self.width} fields in this row")
             self._refuse_other_headers(path, columns)
             yield path, [pc.if_else(pc.equal(values, ""), None, values) for values in columns]
         if len(pending):
-            raise OpenQuote(*broken(last, pending[0].as_py(), "a quote is opened and never closed").args)
+            raise OpenQuote(*broken(last, self._outline(pending[0].as_py()), "a quote is opened and never closed").args)
 
     def _refuse_other_headers(self, path: str, columns: list[pa.Array]) -> None:
         """Another part's header in another order would shift its columns unnoticed."""

@@ -49,6 +49,6 @@ def require_one_separator(path: str, rows: Sequence[list[str]]) -> None:
     are_numbers = all(re.fullmatch(r"\d[\d.\s;|]*", cell) for cells in rows for cell in cells[:2])
     if rows and are_numbers and all(own[0] == 1 < own[-1] for own in ends):
         raise GraphDataError(
-            f"{path}: the row {printable(listing(rows[0]))} seems to have two kinds of separator; save the file with "
+            f"{path}: {printable(listing(rows[0][:2]))} seem to have two kinds of separator; save the file with "
             "one, or name the real one with separator= (--separator)"
         )

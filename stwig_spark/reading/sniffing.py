@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import dropwhile
 
 from stwig_spark.errors import GraphDataError, listing
@@ -17,6 +17,7 @@ from stwig_spark.reading.options import SEPARATORS, SPACES, ReadOptions
 from stwig_spark.reading.records import Dialect, cells_of
 from stwig_spark.reading.separators import NUMBER, likeliest_separator, mixes_tabs_and_spaces, require_one_separator
 from stwig_spark.reading.tables import Source
+from stwig_spark.tables.schema import find_name
 from stwig_spark.text import printable
 
 _VALUE = re.compile(rf"[$€£]?{NUMBER.pattern}|\d+[-/.]\d+[-/.]\d+(?:[T ].*)?")  # or an amount, or a date
@@ -54,17 +55,21 @@ def _trimmed(cells: list[str]) -> list[str]:
     return list(dropwhile(lambda cell: not cell, reversed(cells)))[::-1]
 
 
+def _is_text_above_values(first: list[str], rest: list[list[str]]) -> bool:
+    for at in (at for at, name in enumerate(first) if name and name not in NO_VALUE and not _VALUE.fullmatch(name)):
+        below = [row[at] for row in rest if len(row) > at and row[at] and row[at] not in NO_VALUE]
+        if below and all(map(_VALUE.fullmatch, below)):
+            return True
+    return False
+
+
 def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
     """For a row that does not name the ids. None if it cannot be told."""
     if len(first) > 2 and first == ["", *map(str, range(len(first) - 1))]:
         return True  # pandas' own names, beside its index
     if any(_VALUE.fullmatch(cell) for cell in first) or {cell for row in rest for cell in row} & {*filter(None, first)}:
         return False
-    for at in (at for at, name in enumerate(first) if name and name not in NO_VALUE):
-        below = [row[at] for row in rest if len(row) > at and row[at] and row[at] not in NO_VALUE]
-        if below and all(map(_VALUE.fullmatch, below)):
-            return True
-    return None
+    return _is_text_above_values(first, rest) or None
 
 
 def _refuse_matrix(path: str, first: list[str], rest: list[list[str]]) -> None:
@@ -130,6 +135,24 @@ class _Sniffer:
             self.separator == SPACES or record[1:2] in " #%" or len(cells) != self.usual_width
         )
 
+    def _refuse_data_above(self, named: int) -> None:
+        """A title is narrower than the table, or has text where the table has numbers or dates."""
+        at, header = self.rows[named]
+        below = [cells for later, cells in self.rows[named + 1 :] if not self._is_comment(later, cells)]
+        for earlier, cells in self.rows[:named]:
+            is_whole = len(cells_of(self.records[earlier], self.separator)) >= self.usual_width and len(cells) > 1
+            has_ids = len(cells) >= self.usual_width or any(len(row) == len(cells) for row in below)
+            if (
+                is_whole
+                and has_ids
+                and not self._is_comment(earlier, cells)
+                and not _is_text_above_values(cells, below)
+            ):
+                raise GraphDataError(
+                    f"{self.path}: cannot tell whether {printable(listing(header[:2]))} on line {at + 1} is a header "
+                    f"below a title, or data; say so with skip_lines={at} (--skip-lines) or header=False (--no-header)"
+                )
+
     def _first_row(self) -> tuple[int | None, bool]:
         """The row that names the ids, or else the first that does not look like a title; and which of these."""
         named = [
@@ -140,6 +163,8 @@ class _Sniffer:
             if self.keys  # and are not all in the folders' names
         ]
         plain = [n for n in named if self.records[self.rows[n][0]][0] not in "#%"]
+        if named and not self.source.precedent.is_first_release:
+            self._refuse_data_above((plain or named)[0])
         untitled = (
             n
             for n, (at, cells) in enumerate(self.rows)
@@ -152,7 +177,7 @@ class _Sniffer:
         found = _is_header(cells, rest)
         if found is None and not self.options.columns:
             raise GraphDataError(
-                f"{self.path}: cannot tell whether {printable(listing(cells))} is a header or data; "
+                f"{self.path}: cannot tell whether the row with {printable(listing(cells[:2]))} is a header or data; "
                 "say so with header= (--header or --no-header)"
             )
         given = [name.casefold() for name in self.options.columns or ()]
@@ -169,6 +194,8 @@ class _Sniffer:
     def _sniffed(self, dialect: Dialect, names: list[str], notes: list[str]) -> Sniffed:
         partitions = [key for key in self.partitions if key.casefold() not in map(str.casefold, names)]
         header = self.source.precedent.header([*names, *partitions], self.roles)
+        ids = tuple(at for key in self.keys if (at := find_name(key, header.names)) is not None)
+        dialect = replace(dialect, ids=ids)
         return Sniffed(dialect, header, partitions, self.declaration, [*notes, *header.notes, *self.declaration.notes])
 
     def sniff(self, encoding: str) -> Sniffed:

@@ -12,8 +12,10 @@ from typing import Any
 
 from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import explanation, is_from_spark, without_logged_errors
+from stwig_spark.paths import DELTA_VERSION
 from stwig_spark.reading.columnar import FileReader
 from stwig_spark.reading.delimited import read_delimited, read_text
+from stwig_spark.reading.digits import with_exact_fractions
 from stwig_spark.reading.documents.excel import sheet_as_csv
 from stwig_spark.reading.documents.json_forms import json_table, parsed_json
 from stwig_spark.reading.files import File, Files
@@ -22,7 +24,8 @@ from stwig_spark.reading.footers import columns_by_file, require_alike
 from stwig_spark.reading.formats import format_of
 from stwig_spark.reading.headers import Header, Roles
 from stwig_spark.reading.json_lines import columns_of_files, read_json_lines, undated_columns, with_dates
-from stwig_spark.reading.leftovers import table_folder
+from stwig_spark.reading.lake_tables import refuse_files_of_lake_tables
+from stwig_spark.reading.numbers import Size
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.partitions import Partitions, plain_path
 from stwig_spark.reading.tables import BY_WORDS, ParquetFolder, Precedent, Sample, Source, Table, roles_of
@@ -46,15 +49,6 @@ def reading(path: object) -> Iterator[None]:
         raise GraphDataError(f"cannot read {path}: {explanation(error)}") from error
 
 
-def _refuse_parts_of_tables(files: Files, path: str, found: Sequence[File]) -> None:
-    """Only its log tells which of such a table's files still count."""
-    for folder in {table_folder(file.path) for file in found if file.suffix == ".parquet"}:
-        if files.has_local_folder(folder, "_delta_log"):
-            raise GraphDataError(f"{path} has files of the Delta table {folder}; give that table's own folder")
-        if files.has_local_folder(folder, ".hoodie"):
-            raise GraphDataError(f"{folder} is a Hudi table; give its name in the catalog instead of its folder")
-
-
 def identify(files: Files, given: object, options: ReadOptions, precedent: Precedent = _NO_PRECEDENT) -> Source:
     if not isinstance(given, str | os.PathLike) or not (path := os.fspath(given)):
         raise GraphDataError(
@@ -72,6 +66,8 @@ def identify(files: Files, given: object, options: ReadOptions, precedent: Prece
     if listed is None:
         if TABLE_NAME.fullmatch(path) and (options.format == "table" or is_table(files.spark, path)):
             return Source(path, "table", [], precedent=precedent)
+        if (version := DELTA_VERSION.search(path)) and files.has_delta_log(path[: version.start()]):
+            return Source(path, "delta", [], precedent=precedent)
         raise GraphDataError(f"there is no file, folder or table {path!r}")
     found, left_out = listed
     is_folder = len(found) != 1 or not found[0].path.endswith(os.path.basename(path) or "/")
@@ -79,8 +75,6 @@ def identify(files: Files, given: object, options: ReadOptions, precedent: Prece
         return Source(path, "store", [])
     if options.format == "delta" or (is_folder and options.format is None and files.has_delta_log(path)):
         return Source(path, "delta", found, precedent=precedent)
-    if is_folder and options.format is None:
-        _refuse_parts_of_tables(files, path, found)
     if left_out:
         print(printable(f"stwig: {path}: left out {left_out}"), file=sys.stderr)
     source = source_of_files(files, path, found, options, precedent)
@@ -94,6 +88,7 @@ def source_of_files(files: Files, path: str, found: list[File], options: ReadOpt
             raise GraphDataError(f"{path} holds no files with data")
         return Source(path, "csv", found, Sample("", "utf-8"), precedent=precedent)
     found = [file for file in found if file.size]
+    refuse_files_of_lake_tables(files, path, found)
     format, sample = format_of(files, path, found, options, precedent.code_page)
     partitions = Partitions.of(files.absolute(path), (file.path for file in found))
     return Source(path, format, found, sample, partitions, precedent=precedent)
@@ -105,21 +100,22 @@ def own_keys(header: Header, roles: Roles) -> list[str]:
     return [header.renamed.get(name, name) for name in keys if find_name(name, header.names) is not None]
 
 
-def _read_files(reader: FileReader) -> tuple[Any, dict[str, set[str]]]:
-    """With the columns of those files that may differ from the table's."""
+def _read_files(reader: FileReader) -> tuple[Any, dict[str, set[str]], dict[str, Size]]:
+    """With the columns of those files that may differ from the table's, and the sizes of fractions in text."""
     source = reader.source
     if source.format != "json":
-        return reader.read(), columns_by_file(reader.files, source)
+        return reader.read(), columns_by_file(reader.files, source), {}
     if len({re.sub(r"[0-9a-f-]{8,}|\d+|=[^/]*", "", file.path) for file in source.files}) == 1:
-        return read_json_lines(reader), {}
-    frame = read_json_lines(replace(reader, file_column=_FILE))
+        frame, sizes = read_json_lines(reader)
+        return frame, {}, sizes
+    frame, sizes = read_json_lines(replace(reader, file_column=_FILE))
     keys = own_keys(source.precedent.header(frame.columns, reader.roles), reader.roles)
-    return frame.drop(_FILE), columns_of_files(frame, _FILE, keys) if keys else {}
+    return frame.drop(_FILE), columns_of_files(frame, _FILE, keys) if keys else {}, sizes
 
 
 def _read_typed(files: Files, source: Source, options: ReadOptions, roles: Roles) -> Table:
     """Of a format whose values have types."""
-    reader, columns = FileReader(files, source, options, roles), dict[str, set[str]]()
+    reader, columns, sizes = FileReader(files, source, options, roles), dict[str, set[str]](), dict[str, Size]()
     if source.format == "table":
         refresh(files.spark, source.path)
         frame = files.spark.table(source.path)
@@ -127,10 +123,10 @@ def _read_typed(files: Files, source: Source, options: ReadOptions, roles: Roles
         with needing_delta(source.path):
             frame = files.spark.read.format("delta").load(files.absolute(source.path))
     elif source.format == "json document":
-        frame = json_table(files.spark, source.path, parsed_json(source.path, files.contents(only_file(source))), roles)
+        frame = json_table(files.spark, source.path, json_document(files, source, options), roles)
         frame = with_dates(frame, undated_columns(reader, frame.schema), options, source.precedent.zone)
     elif source.format in ("parquet", "orc", "json"):
-        frame, columns = _read_files(reader)
+        frame, columns, sizes = _read_files(reader)
     else:
         raise GraphDataError(f"{source.path} is a whole graph ({source.format}), not a table of vertices or edges")
     if options.columns and len(options.columns) != len(frame.columns):
@@ -142,10 +138,11 @@ def _read_typed(files: Files, source: Source, options: ReadOptions, roles: Roles
     named = frame.toDF(*header.names)
     for own, name in zip(frame.columns, header.names):
         if lacking := [path for path, had in columns.items() if own.casefold() not in had]:
-            named = named.withMetadata(name, {LACKING: lacking[0].rsplit("/", 1)[-1]})
+            named = named.withMetadata(name, named.schema[name].metadata | {LACKING: lacking[0].rsplit("/", 1)[-1]})
     parquet = ParquetFolder(source.partitions.base, frame) if source.format == "parquet" else None
     notes, is_plain_files = [*header.notes, *reader.notes], source.format not in ("table", "delta")
-    return Table(named, header, notes, parquet=parquet, is_plain_files=is_plain_files)
+    sizes = {name: sizes[given] for given, name in zip(frame.columns, header.names) if given in sizes}
+    return Table(named, header, notes, parquet=parquet, is_plain_files=is_plain_files, sizes=sizes)
 
 
 def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: bool) -> Table:
@@ -162,7 +159,8 @@ def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: b
         table = _read_typed(files, source, options, roles)
     frame = with_fixed_types(source.path, table.frame, table.header, source.fixed_types(options), source.precedent.zone)
     say_assumed(source.path, table.notes)
-    return replace(table, frame=frame.withMetadata("src", {BY_WORDS: True}) if table.header.has_pair else frame)
+    frame = frame.withMetadata("src", {BY_WORDS: True}) if table.header.has_pair else frame
+    return with_exact_fractions([replace(table, frame=frame)])[0]
 
 
 def say_assumed(path: str, notes: Sequence[str]) -> None:
@@ -180,6 +178,10 @@ def needing_delta(path: str) -> Iterator[None]:
                 f"{path} is a Delta table; start Spark with Delta's package (see docs/deploy.md)"
             ) from None
         raise
+
+
+def json_document(files: Files, source: Source, options: ReadOptions) -> Any:
+    return parsed_json(source.path, files.contents(only_file(source)), options.encoding)
 
 
 def only_file(source: Source) -> File:

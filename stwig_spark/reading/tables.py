@@ -10,6 +10,7 @@ from stwig_spark.reading.declarations import Declaration
 from stwig_spark.reading.files import File
 from stwig_spark.reading.headers import Header, Roles, read_header
 from stwig_spark.reading.kinds import Evidence
+from stwig_spark.reading.numbers import Size
 from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.partitions import Partitions
 
@@ -75,6 +76,7 @@ class Table:
     parquet: ParquetFolder | None = None
     is_plain_files: bool = True  # and no catalog or Delta table, whose rows a listing does not tell
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
+    sizes: Mapping[str, Size] = field(default_factory=dict)  # of the fractions whose type was inferred from their text
     encoding: str | None = None
     is_mixed: bool = False  # it has edges that are directed and edges that are not
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -16,12 +16,13 @@ from stwig_spark.errors import SourceChanged, StwigError, warn
 from stwig_spark.kernels import cache, compile_kernels
 from stwig_spark.paths import literal_path
 from stwig_spark.progress import progress
-from stwig_spark.runtime import stored, wire, work_dir, worker
+from stwig_spark.runtime import jobs, stored, wire, work_dir, worker
 from stwig_spark.runtime.cleanup import clean_up_worker, return_free_memory
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
-from stwig_spark.runtime.sessions import Compute, as_arrow, unweighed_batches
+from stwig_spark.runtime.sessions import Compute, as_arrow
 from stwig_spark.runtime.stages import Hosts, Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.threads import in_background
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
@@ -121,18 +122,21 @@ class ClusterRuntime(Runtime):
         except BaseException as error:
             if failures.is_interrupt(error):
                 self._cancel_patiently(tag)
+                jobs.note_cancellation(self.spark)
                 raise KeyboardInterrupt from None
             if not failures.is_from_spark(error):
                 raise
+            if jobs.is_graph_closed():
+                raise StwigError("this graph is closed") from error
             raise failures.translated(name, error) from error
 
-    def run(self, name: str, jobs: Callable[[], T]) -> T:
+    def run(self, name: str, work: Callable[[], T]) -> T:
         """`running`, for jobs that are safe to start again if Spark gives them a worker that it has closed."""
         closed_workers = 0
         while True:
             try:
                 with self.running(name):
-                    return jobs()
+                    return work()
             except StwigError as error:
                 closed_workers += 1
                 if not failures.met_a_closed_worker(error) or closed_workers > _WORKERS_PER_CORE * self.parallelism:
@@ -184,11 +188,12 @@ class ClusterRuntime(Runtime):
             job = self._job_of(sender, portion, delivery, receivers)
             return self._posted(self._input(sender, portion, delivery), job.send, receivers, delivery)
         taker = self._job(sender.route, receivers, delivery.channels[sender])
-        return self._taken_in(self._framed(sender.table, taker.take_in, receivers), receivers, delivery)
+        table = self._unweighed(sender.table) if sender.has_small_rows else sender.table
+        return self._taken_in(self._framed(table, taker.take_in, receivers), receivers, delivery)
 
-    def _handing_over(self, stage: Stage) -> AbstractContextManager[None]:
-        is_safe = stage.intakes and all(intake.has_small_rows for intake in stage.intakes)
-        return unweighed_batches(self.spark) if is_safe else nullcontext()
+    def _unweighed(self, table: Any) -> Any:
+        """A table of small rows, which may be handed to Python in batches of any size."""
+        return table
 
     def fetch(self, name: str, intake: Intake) -> list[Any]:
         """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
@@ -210,8 +215,7 @@ class ClusterRuntime(Runtime):
             return self._answers(deliveries[-1])
 
         try:
-            with self._handing_over(stage):
-                return self.run(name, answers)
+            return self.run(name, answers)
         except failures.UnreadableFile as error:
             if not any(persisted.seals for item in stage.stages for persisted in item.persisted):
                 raise
@@ -256,8 +260,7 @@ class ClusterRuntime(Runtime):
     def persist(self, name: str, stage: Stage, detach: bool = False) -> Persisted:
         if stage.senders:
             self._wake()
-        with self._handing_over(stage):
-            persisted = self.run(name, lambda: self._persisted(stage, detach))
+        persisted = self.run(name, lambda: self._persisted(stage, detach))
         self.hold([persisted])
         return persisted
 
@@ -281,10 +284,13 @@ class ClusterRuntime(Runtime):
         """None if there is no `work_dir`, or if it fails and Spark's cache can stand in."""
         if self.settings.work_dir is None:
             return None
-        path = f"{self.absolute(self.settings.work_dir).rstrip('/')}/stwig-{new_token()}"
+        folder = self.absolute(self.settings.work_dir).rstrip("/")
+        path = f"{folder}/stwig-{new_token()}"
         try:
             with self.running("write to work_dir"):
-                persisted = work_dir.written(self, stage, path)
+                self.make_private(folder)
+                self.make_private(path)
+                persisted = work_dir.written(self, stage, f"{path}/blocks")
         except BaseException as error:
             with suppress(Exception):
                 self.remove_folder(path)
@@ -321,10 +327,15 @@ class ClusterRuntime(Runtime):
             yield from batches
             clean_up_worker()
 
-        if scratch.keeps_files and (tokens or everything) and not self._is_idle:
+        def sweep() -> None:
             tasks = 2 * self._compute.cores(self.spark)
-            ticks = self.spark.range(0, tasks, 1, tasks)
-            self.run("remove scratch files", lambda: ticks.mapInArrow(remove, "id long").collect())
+            self.spark.range(0, tasks, 1, tasks).mapInArrow(remove, "id long").collect()
+
+        if scratch.keeps_files and (tokens or everything) and not self._is_idle:
+            if jobs.has_dying_tasks(self.spark):
+                in_background(sweep)
+            else:
+                self.run("remove scratch files", sweep)
         for item in persisted:
             self._unmounted.discard(item.token)
             if item in self._written:
@@ -377,6 +388,10 @@ class ClusterRuntime(Runtime):
     @abstractmethod
     def remove_folder(self, path: str) -> None:
         """Remove a folder that we wrote through Spark."""
+
+    @abstractmethod
+    def make_private(self, path: str) -> None:
+        """Make a folder that only its owner can open. One that exists stays as it is."""
 
     @abstractmethod
     def absolute(self, path: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import count
 from threading import get_ident
@@ -15,11 +15,11 @@ from pyspark import StorageLevel
 from pyspark.sql import functions as sql
 
 from stwig_spark.errors import UsageError
-from stwig_spark.paths import local_path, write_nothing
-from stwig_spark.runtime import wire, worker
+from stwig_spark.paths import local_path, scheme_of, write_nothing
+from stwig_spark.runtime import jobs, wire, worker
 from stwig_spark.runtime.cluster import ClusterRuntime, Transform
 from stwig_spark.runtime.delivery import Delivery, Portion
-from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.runtime.sessions import as_arrow, default_file_system
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage
 from stwig_spark.runtime.unions import union
 from stwig_spark.runtime.versions import at_current_versions
@@ -106,7 +106,7 @@ class ConnectRuntime(ClusterRuntime):
         self.spark.addArtifact(path, file=True)
 
     def pinned(self, table: Any) -> Any:
-        return at_current_versions(table)
+        return at_current_versions(table).table
 
     def _keys(self, width: int) -> list[int]:
         return task_keys(self.tasks_for(width))
@@ -265,17 +265,18 @@ class ConnectRuntime(ClusterRuntime):
 
     def _rows(self, stage: Stage, portion: Portion, delivery: Delivery, job: worker.Job, schema: Any) -> Any:
         table = self._input(stage, portion, delivery)
-        return table.mapInArrow(lambda batches: job.rows(worker.frames_of(batches)), schema)
+        return table.mapInArrow(jobs.named_for_graph(lambda batches: job.rows(worker.frames_of(batches))), schema)
 
     def _free(self, persisted: list[Persisted], everything: bool) -> None:
         if self.spark.is_stopped:
             return
+        waits = not jobs.has_dying_tasks(self.spark)
         for key in [key for key in self._homes if not set(key[0]).isdisjoint(persisted)]:
-            self._homes.pop(key).unpersist(blocking=True)
+            self._homes.pop(key).unpersist(blocking=waits)
         for item in persisted:
             frames = self._frames.pop(item, None)
             if item in self._cached:
-                frames.unpersist(blocking=True)
+                frames.unpersist(blocking=waits)
                 self.spark.catalog.dropTempView(_view(item))
         self._cached.difference_update(persisted)
         self._settled.difference_update(persisted)
@@ -294,6 +295,20 @@ class ConnectRuntime(ClusterRuntime):
 
         if not self.spark.range(0, 1, 1, 1).mapInArrow(remove, "id long").collect():
             write_nothing(self.spark, path)
+
+    def make_private(self, path: str) -> None:
+        """Only a mounted folder, through an executor."""
+        folder = local_path(path)
+        system = scheme_of(path) or default_file_system(self.spark)
+        if not (folder and folder.is_absolute() and system.startswith("file")):
+            return
+
+        def make(batches: Iterator[Any]) -> Iterator[Any]:
+            with suppress(OSError):  # it comes again in the write
+                folder.mkdir(mode=0o700, parents=True)
+            yield from batches
+
+        self.spark.range(0, 1, 1, 1).mapInArrow(make, "id long").collect()
 
     def absolute(self, path: str) -> str:
         return path

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
-from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
 from pyspark import StorageLevel
 
-from stwig_spark.runtime import wire, worker
+from stwig_spark.runtime import jobs, wire, worker
 from stwig_spark.runtime.broadcasts import Broadcasts
 from stwig_spark.runtime.cleanup import passed_on
 from stwig_spark.runtime.cluster import LARGE_FRAME_BYTES, ClusterRuntime, Transform
 from stwig_spark.runtime.delivery import Delivery, Portion
+from stwig_spark.runtime.sessions import read_setting, table_of_plan
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 
 
 def _on_frames(run: Callable[[Iterator[bytes]], Iterable[Any]]) -> Callable[[Iterable[Any]], Iterable[Any]]:
@@ -28,20 +29,6 @@ def _on_frames(run: Callable[[Iterator[bytes]], Iterable[Any]]) -> Callable[[Ite
 
 def _ungrouped(group: tuple[int, tuple[Iterable[bytes], Iterable[bytes]]]) -> Iterator[tuple[int, bytes]]:
     return ((group[0], frame) for frame in chain(*group[1]))
-
-
-@contextmanager
-def _plain_interrupts() -> Iterator[None]:
-    """PySpark's handler would cancel other people's jobs too, and in 3.5 it fails on its own busy connection."""
-    theirs = signal.getsignal(signal.SIGINT)
-    replaced = getattr(theirs, "__module__", "").startswith("pyspark") and current_thread() is main_thread()
-    if replaced:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if replaced:
-            signal.signal(signal.SIGINT, theirs)
 
 
 class RddRuntime(ClusterRuntime):
@@ -64,7 +51,7 @@ class RddRuntime(ClusterRuntime):
         self._context.setJobDescription(title)
         self._context.addJobTag(tag)
         try:
-            with _plain_interrupts():
+            with jobs.cancelling_on_interrupt(partial(self._cancel, tag)):
                 yield
         finally:
             self._context.removeJobTag(tag)
@@ -132,6 +119,20 @@ class RddRuntime(ClusterRuntime):
     def _framed(self, table: Any, run: Transform, receivers: int) -> Any:
         tasks = self.tasks_for(receivers)
         return table.mapInArrow(lambda batches: worker.as_pairs(run(batches), tasks), "value binary")
+
+    def _unweighed(self, table: Any) -> Any:
+        """Spark 4 weighs an Arrow batch after each row, which doubles the cost of handing rows to Python.
+
+        At this limit it only counts them, like Spark 3.5. The limit is set in a copy of the session, which no other
+        thread has, and only if the user has set none.
+        """
+        if read_setting(self.spark, _BATCH_BYTES) is not None or self.spark.version < "4":
+            return table
+        with suppress(Exception):  # a platform may keep these calls to itself
+            session = self.spark._jsparkSession.cloneSession()
+            session.conf().set(_BATCH_BYTES, str(2**31 - 1))
+            return table_of_plan(self.spark, table._jdf.queryExecution().analyzed(), session)
+        return table
 
     def _shuffled_in(self, table: Any, width: int, noted: list[int]) -> Any:
         """The JVM's half of `partitionBy`. Its other half would be a worker that only relays, and can stall on TCP."""
@@ -264,12 +265,12 @@ class RddRuntime(ClusterRuntime):
         if not stage.senders and not stage.persisted:
             self._lend_to_lineage(delivery)
             numbers = self.spark.range(0, stage.width, 1, self.tasks_for(stage.width))
-            return numbers.mapInArrow(lambda batches: job.rows(worker.ticks_of(batches)), schema)
+            return numbers.mapInArrow(jobs.named_for_graph(lambda batches: job.rows(worker.ticks_of(batches))), schema)
         source = self._input(stage, portion, delivery)
         self._lend_to_lineage(delivery)
         handed = source.mapPartitions(_on_frames(job.hand_off)).map(lambda frame: (bytearray(frame),))
         table = self.spark.createDataFrame(handed, "frame binary", verifySchema=False)
-        return table.mapInArrow(lambda batches: job.rows(worker.frames_of(batches)), schema)
+        return table.mapInArrow(jobs.named_for_graph(lambda batches: job.rows(worker.frames_of(batches))), schema)
 
     def _free(self, persisted: list[Persisted], everything: bool) -> None:
         if self._context._jsc is None:
@@ -281,7 +282,7 @@ class RddRuntime(ClusterRuntime):
             self._ticks = {}
             self._broadcasts.free_all()
         for rdd in cached:
-            rdd.unpersist(blocking=True)
+            rdd.unpersist(blocking=not jobs.has_dying_tasks(self.spark))
         if everything:
             self._clean(self._shuffles)
 
@@ -292,6 +293,13 @@ class RddRuntime(ClusterRuntime):
     def remove_folder(self, path: str) -> None:
         system, located = self._hadoop(path)
         system.delete(located, True)
+
+    def make_private(self, path: str) -> None:
+        system, located = self._hadoop(path)
+        if not system.exists(located):
+            permission = self._context._jvm.org.apache.hadoop.fs.permission.FsPermission("700")
+            with suppress(Exception):  # a file system with no permissions; any other fault comes again in the write
+                system.mkdirs(located, permission)
 
     def absolute(self, path: str) -> str:
         with self.running(f"find {path}"):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 from stwig_spark import __version__, failures
@@ -14,11 +13,15 @@ from stwig_spark.settings import Settings, parse_bytes
 
 _CORES_FRESH_SECONDS = 2.0
 _USUAL_EXECUTOR_CORES = 4
-_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 
 
 def is_connect(spark: Any) -> bool:
     return any(".connect." in kind.__module__ for kind in type(spark).__mro__)
+
+
+def require_session(spark: Any, call: str) -> None:
+    if not hasattr(type(spark), "createDataFrame"):
+        raise UsageError(f"{call} takes the SparkSession first, as in {call}(spark, ...), not {type(spark).__name__}")
 
 
 def read_setting(spark: Any, name: str) -> str | None:
@@ -36,6 +39,10 @@ def time_zone(spark: Any) -> str:
 
 def _is_on(spark: Any, name: str) -> bool:
     return (read_setting(spark, name) or "").lower() == "true"
+
+
+def is_ansi(spark: Any) -> bool:
+    return spark.conf.get("spark.sql.ansi.enabled").lower() == "true"
 
 
 def is_local(spark: Any) -> bool:
@@ -80,23 +87,13 @@ def as_arrow(table: Any) -> Any:
     return table.limit(0).toArrow() if has_public_name else to_arrow_schema(table.schema).empty_table()
 
 
-@contextmanager
-def unweighed_batches(spark: Any) -> Iterator[None]:
-    """Spark 4 weighs an Arrow batch after each row, which doubles the cost of handing rows to Python.
+def table_of_plan(spark: Any, plan: Any, session: Any = None) -> Any:
+    """On classic Spark, a DataFrame of a plan of the JVM's: in this session, or in another `session` of the JVM's."""
+    from pyspark.sql import DataFrame
 
-    At this limit it does not, and like Spark 3.5 only counts rows. A limit that the user has set stays.
-    """
-    is_ours = False
-    if read_setting(spark, _BATCH_BYTES) is None:
-        with suppress(Exception):  # serverless compute refuses
-            spark.conf.set(_BATCH_BYTES, str(2**31 - 1))
-            is_ours = True
-    try:
-        yield
-    finally:
-        if is_ours:
-            with suppress(Exception):  # a Spark that has failed has the more telling error
-                spark.conf.unset(_BATCH_BYTES)
+    package = spark._jvm.org.apache.spark.sql
+    datasets = package.Dataset if spark.version < "4" else package.classic.Dataset
+    return DataFrame(datasets.ofRows(session or spark._jsparkSession, plan), spark)
 
 
 def _allows_caching(spark: Any) -> bool:

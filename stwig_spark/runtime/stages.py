@@ -208,7 +208,7 @@ class Runtime(ABC):
         `from_mapped`: the step must then deal with `Unmapped` itself."""
 
     def pinned(self, table: Any) -> Any:
-        """The table at the version that it has now, where its source has versions."""
+        """For a build, which must find the same rows when it is computed again. An RDD keeps its list of files."""
         return table
 
     def hold(self, persisted: Iterable[Persisted]) -> None:

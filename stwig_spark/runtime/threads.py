@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
+from threading import Thread
 from typing import Any, TypeVar
 
 from stwig_spark.runtime.sessions import is_connect
@@ -28,7 +32,19 @@ def _inheriting(spark: Any, call: Callable[[], T]) -> Callable[[], T]:
             spark._jvm.SparkSession.setActiveSession(spark._jsparkSession)
         return call()
 
-    return inherited
+    return partial(copy_context().run, inherited)
+
+
+def in_background(call: Callable[[], None]) -> Thread:
+    """For cleaning up, of which a failure has nobody to tell."""
+
+    def attempt() -> None:
+        with suppress(Exception):
+            call()
+
+    thread = Thread(target=attempt, daemon=True)
+    thread.start()
+    return thread
 
 
 def side_by_side(spark: Any, calls: Mapping[str, Callable[[], T]]) -> dict[str, T]:

@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -15,9 +16,12 @@ from stwig_spark import limits
 from stwig_spark.cypher.tokens import words_of
 from stwig_spark.errors import StwigError, UsageError, listing, nearest
 from stwig_spark.logical.bind import check_options
+from stwig_spark.logical.conjuncts import split_condition
+from stwig_spark.logical.predicates import inline_conditions, step_names
+from stwig_spark.logical.volatility import volatile_part
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.scan.places import place_paths
-from stwig_spark.scan.queries import check_scan_query
+from stwig_spark.scan.queries import check_scan_query, volatile_call
 from stwig_spark.settings import resolve_settings
 from stwig_spark.tables.catalog import checked_table_name
 from stwig_spark.text import read_small_text
@@ -32,12 +36,6 @@ MARKER = "stwig_run"  # on each stored edge, the number of the run that took it 
 RUN_ID, MATCH_ID = "run_id", "match_id"
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 _SPAN = re.compile(rf"\s*([1-9]\d{{0,17}})\s*(?:({'|'.join(_SECONDS)})s?)?\s*", re.ASCII | re.IGNORECASE)
-# What may give another answer for the same rows: the clock, chance, and other tables.
-_VOLATILE = re.compile(
-    r"\b(current_(date|timestamp)|localtimestamp|select)\b|\b(randn?|random\w*|uuid|shuffle)\s*\("
-    r"|\b(now|curdate|(unix_)?timestamp|date|(local)?datetime)\s*\(\s*\)",
-    re.IGNORECASE,
-)
 
 
 class _Section(BaseModel):
@@ -175,11 +173,20 @@ class Watch(_Section):
         """Raises an error that begins with the key that is wrong."""
         if self.withdrawn and not source.key:
             raise ValueError("withdrawn: it needs source.key, by which updates and deletes are followed")
+        key = "query" if self.query else "where" if self.where else "pattern"
+        try:
+            if self.query:
+                check_scan_query(self.query, [RUN_ID, MATCH_ID] if source.key else [RUN_ID], bool(source.key))
+            volatile = self.volatile_part
+        except StwigError as error:
+            raise ValueError(f"{key}: {error}") from None
+        if volatile and not source.key:
+            raise ValueError(
+                f"{key}: a condition is volatile, since it depends on {volatile}, so old edges may come to match. "
+                "Without source.key a scan looks only at new ones; give source.key, the columns that identify an edge"
+            )
         if self.query:
-            try:
-                return check_scan_query(self.query, [RUN_ID, *[MATCH_ID] * bool(source.key)], bool(source.key))
-            except StwigError as error:
-                raise ValueError(f"query: {error}") from None
+            return
         pattern, without = (
             Pattern.parse(self.pattern or ""),
             "pattern: without source.key, a scan finds matches by their new edges",
@@ -190,16 +197,17 @@ class Watch(_Section):
             raise ValueError(f"{without}, but a new edge can also end a selector's choice")
         if not source.key and len(pattern.vertices_at_edges) < len(pattern.vertices):
             raise ValueError(f"{without}, so every vertex needs an edge")
-        return None
 
-    @property
-    def is_volatile(self) -> bool:
-        text = (
-            re.split(r"(?is)\bRETURN\b(?!.*\bRETURN\b)", self.query)[0]
-            if self.query
-            else f"{self.pattern} {self.where}"
-        )
-        return bool(_VOLATILE.search(re.sub(r"'[^'\\]*'|\.\w+", "", text)))
+    @cached_property
+    def volatile_part(self) -> str | None:
+        """What may give its conditions another answer for the same rows."""
+        if self.query:
+            return volatile_call(self.query)
+        pattern = Pattern.parse(self.pattern or "")
+        conjuncts = [condition.conjunct for condition in inline_conditions(pattern)]
+        conjuncts += split_condition("where", self.where) if self.where else []
+        names = [*pattern.columns, *step_names(pattern.columns)]
+        return next(filter(None, (volatile_part(part.words, part.tree, names) for part in conjuncts)), None)
 
     @property
     def definition(self) -> str:

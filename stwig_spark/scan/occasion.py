@@ -40,6 +40,7 @@ class Occasion:
     version: Version | None
     dry_run: bool
     rebuild: bool
+    accept_changes: bool
     graphs: ExitStack  # to close when the run is over
     checked: dict[str, Any] = field(default_factory=dict)  # see `publishing.Checked`
 
@@ -106,8 +107,13 @@ class Occasion:
         if not self.state and marks["edges"].is_undirected and "directed" not in self.scan.source.model_fields_set:
             raise GraphDataError(f"{self.scan.source.edges} says that it is undirected; set source.directed either way")
 
-    def check_output(self, key: str, output: Output, matches: Any) -> None:
-        self.checked[key] = outputs.check_output(self.spark, key, output, matches)
+    def check_output(self, key: str, output: Output, matches: Any | None) -> None:
+        """Without `matches`, only that it is this store's."""
+        last_run = self.state.run_id if self.state else None
+        if matches is None:
+            outputs.require_no_later_run(key, output, outputs.existing(self.spark, output), last_run)
+        else:
+            self.checked[key] = outputs.check_output(self.spark, key, output, matches, last_run)
 
     def next_state(self, folder: str, **fields: Any) -> ScanState:
         watched = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import posixpath
 from contextlib import suppress
 from functools import reduce
 from operator import or_
@@ -47,11 +47,13 @@ def existing(spark: Any, output: Output, every_run: bool = False) -> Any:
 
         def runs(glob: str) -> list[int]:
             files = glob_files(spark, f"{_runs(output)}{glob}-*")
-            found.update({int(re.findall(rf"/{RUN_ID}=run-(\d+)", file)[-1]): file for file in files})
+            folders = map(posixpath.dirname, files)
+            found.update({_number(folder.rpartition("=")[2]): folder for folder in folders})
             return list(found)
 
         if last := highest_number(runs, _RUN_DIGITS):
-            return spark.read.parquet(literal_path(found[last])).withColumn(RUN_ID, sql.lit(""))
+            run_id = found[last].rpartition("=")[2]
+            return spark.read.parquet(literal_path(found[last])).withColumn(RUN_ID, sql.lit(run_id))
     if not exists(spark, output):
         return None
     if output.table:
@@ -75,7 +77,29 @@ def _own_columns(table: Any) -> t.StructType:
     return nullable(t.StructType([own for own in table.schema if own.name != RUN_ID]))
 
 
-def check_output(spark: Any, key: str, output: Output, matches: Any) -> t.StructType | None:
+def require_no_later_run(key: str, output: Output, found: Any | None, last_run: str | None) -> None:
+    """`found` are the output's rows, and `last_run` is the store's. Ids sort as their numbers do."""
+    if found is None or RUN_ID not in found.columns:
+        return
+    newest = found.where(sql.col(RUN_ID).rlike("^run-[0-9]+-")).agg(sql.max(RUN_ID)).first()[0]
+    if newest is None or newest == last_run or (last_run and _number(newest) < _number(last_run)):
+        return
+    cause = (
+        f"the store's last run is {last_run}, as if it had been restored from a backup. Restore a later one"
+        if last_run
+        else "the store has no run, as if it had been lost. Restore it"
+    )
+    raise GraphDataError(
+        f"{key}: {output.place} has the rows of {newest}, but {cause}; or give the pattern a new output; or delete the "
+        "rows of the runs that the store lacks, whose matches are then reported again. Nothing was changed"
+    )
+
+
+def _number(run_id: str) -> int:
+    return int(run_id.split("-")[1])
+
+
+def check_output(spark: Any, key: str, output: Output, matches: Any, last_run: str | None) -> t.StructType | None:
     """Refuse, before the run commits, an output that cannot take its rows. Gives its columns, if it exists."""
     if output.table:
         require_schema(spark, key, output.table)
@@ -83,6 +107,7 @@ def check_output(spark: Any, key: str, output: Output, matches: Any) -> t.Struct
         _require_delta(spark, key)
     if (found := existing(spark, output)) is None:
         return None
+    require_no_later_run(key, output, found, last_run)
     theirs, ours = _own_columns(found), nullable(matches.schema)
     shared = [(own, theirs[at]) for own in ours if (at := find_name(own.name, theirs.names)) is not None]
     names = ({name.casefold() for name in own.names} - {MATCH_ID} for own in (theirs, ours))
@@ -128,10 +153,7 @@ def publish(
         creating = marked.limit(0).write.mode("ignore").partitionBy(RUN_ID)
         (creating.format(output.format) if output.format else creating).saveAsTable(output.table)
     if _is_delta(spark, output):
-        # Delta skips a write whose application and version it has seen.
-        options = {"txnAppId": f"stwig-{state.scan_id}-{writer}", "txnVersion": state.run, "mergeSchema": True}
-        appending = marked.write.format("delta").mode("append").options(**options)
-        return appending.saveAsTable(output.table) if output.table else appending.save(output.path)
+        return _append_to_delta(spark, output, marked, rows, f"stwig-{state.scan_id}-{writer}", state)
     if output.table:
         written = _overwrite_partition(spark, output.table, staged, state)
     else:
@@ -141,6 +163,25 @@ def publish(
     if written.count() != rows:
         raise StwigError(f"another run was writing {output.place} at the same time; run again to repair it")
     return None
+
+
+def _append_to_delta(spark: Any, output: Output, marked: Any, rows: int, application: str, state: ScanState) -> None:
+    """Delta skips a write whose application and version it has seen.
+
+    It may have seen them from a run that the store has lost. A name that only this run has then takes their place.
+    """
+    for name in (application, f"{application}-{state.folder}"):
+        options = {"txnAppId": name, "txnVersion": state.run, "mergeSchema": True}
+        appending = marked.write.format("delta").mode("append").options(**options)
+        if output.table:
+            appending.saveAsTable(output.table)
+        else:
+            appending.save(output.path)
+        written = existing(spark, output).where(sql.col(RUN_ID) == state.run_id).count()
+        if written or not rows:
+            break
+    if written != rows:
+        raise GraphDataError(f"it has {written:,} of that run's {rows:,} rows")
 
 
 def _overwrite_partition(spark: Any, table: str, staged: Any, state: ScanState) -> Any:

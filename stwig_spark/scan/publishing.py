@@ -63,7 +63,7 @@ def _attempt(spark: Any, delivery: _Delivery, output: Output, state: ScanState, 
     try:
         if delivery.report.rows or not outputs.exists(spark, output):
             rows, key = delivery.rows(), delivery.key
-            columns = checked[key] if key in checked else outputs.check_output(spark, key, output, rows)
+            columns = checked[key] if key in checked else outputs.check_output(spark, key, output, rows, state.run_id)
             outputs.publish(spark, output, rows, delivery.report.rows, delivery.writer, state, columns)
     except (GraphDataError, UsageError) as error:
         return str(error)

@@ -8,6 +8,7 @@ from stwig_spark.cypher import tree
 from stwig_spark.cypher.declaring import name_of, named
 from stwig_spark.cypher.expressions import aggregate_calls, needs_join
 from stwig_spark.cypher.parsing import parse_query
+from stwig_spark.logical.volatility import reads_chance_or_clock
 from stwig_spark.pattern.syntax import error_at
 
 
@@ -39,3 +40,9 @@ def check_scan_query(text: str, reserved: Sequence[str], has_key: bool) -> None:
     held = {name_of(end) for link, ends in links for end in ends if not link.repeats or link.repeats[0]}
     lone = next((node for own in chains for node in own.nodes if name_of(node) not in held), None)
     refuse(lone, "without source.key every vertex needs an edge, by which it can be new")
+
+
+def volatile_call(text: str) -> str | None:
+    """In its `MATCH`. What it returns decides no match."""
+    calls = (part for part in tree.walk(parse_query(text).parts[0][0]) if isinstance(part, tree.Call))
+    return next((f"{call.name}()" for call in calls if reads_chance_or_clock(call.name, bool(call.arguments))), None)

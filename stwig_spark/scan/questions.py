@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import Column
@@ -15,12 +16,14 @@ from stwig_spark.engine.actions import Question
 from stwig_spark.engine.filters import check_conditions
 from stwig_spark.errors import GraphDataError, PatternError, listing
 from stwig_spark.lazy.drafts import bound_to_tables, typical_ranges
+from stwig_spark.lazy.selections import used_columns
 from stwig_spark.logical import bind
 from stwig_spark.logical.bind import Options, labels_of
 from stwig_spark.logical.rules import optimise
 from stwig_spark.pattern.model import Pattern
 from stwig_spark.scan.config import Scan, Watch
 from stwig_spark.tables.description import describe_tables
+from stwig_spark.tables.doubts import Doubt, schema_with_doubts
 from stwig_spark.tables.evolution import converted
 from stwig_spark.tables.schema import GraphSchema, column, find_name, id_kind
 
@@ -64,6 +67,29 @@ def graph_schema(spark: Any, schemas: Schemas, roles: Mapping[str, Any]) -> Grap
         converted(spark.range(0), schemas[side]) if side in schemas else None for side in ("vertices", "edges")
     )
     return describe_tables(vertices, edges, **roles)[2]
+
+
+def columns_needed(
+    spark: Any, scan: Scan, schemas: Schemas, doubts: Mapping[str, Mapping[str, Doubt]], roles: Mapping[str, Any]
+) -> dict[str, set[str]]:
+    """Those that make the graph, and that its patterns read or report. One that cannot be right is refused."""
+    schema = graph_schema(spark, schemas, roles)
+    schema = replace(schema, vertex=schema_with_doubts(schema.vertex, doubts.get("vertices", {})))
+    schema = replace(schema, edge=schema_with_doubts(schema.edge, doubts["edges"]))
+    needed = {side: set[str]() for side in schemas}
+    for name, watch in scan.patterns.items():
+        try:
+            if watch.query:
+                question = Question.of_query(watch.query, schema, watch.params, watch.strategy, strict=True)
+            else:
+                question = Question.of(bind.match, watch.pattern or "", options_of(watch))
+            bound = bound_to_tables(question, schema, typical_ranges(schema), "UTC")
+            used = used_columns(bound, optimise(bound), schema)
+        except (GraphDataError, PatternError) as error:
+            raise type(error)(f"patterns.{name}: {error}") from None
+        for side, names in needed.items():
+            names.update(schema.fields(side == "vertices").names[at] for at in used[side == "vertices"])
+    return needed
 
 
 def _misses(

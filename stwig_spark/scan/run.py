@@ -12,11 +12,13 @@ from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
-from stwig_spark.errors import StwigError, UsageError, listing, warn
+from stwig_spark.errors import StwigError, UsageError, collecting_warnings, listing, require_flags, warn
 from stwig_spark.graph import Graph
+from stwig_spark.runtime.sessions import require_session
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan.appending.run import AppendingRun
 from stwig_spark.scan.config import read_scan, scan_of
+from stwig_spark.scan.keyed.purging import remove_old_rows
 from stwig_spark.scan.keyed.run import KeyedRun
 from stwig_spark.scan.occasion import Occasion, Outcome
 from stwig_spark.scan.publishing import publish_run
@@ -43,27 +45,30 @@ def run_scan(
         config: the path of a scan file, or a mapping with the same keys.
         dry_run: count what would be reported, and write nothing.
         rebuild: read the whole source again, whatever has changed in it.
-        accept_changes: go on with a pattern that was edited.
+        accept_changes: go on with a pattern that was edited, or after a leap in the times of `retain`.
     """
     if not isinstance(config, str | os.PathLike | Mapping):
         raise UsageError(f"config must be the path of a scan file or a mapping, not {type(config).__name__}")
+    require_session(spark, "run_scan")
+    require_flags(dry_run=dry_run, rebuild=rebuild, accept_changes=accept_changes)
     started = time.monotonic()
-    scan = scan_of(config, spark) if isinstance(config, Mapping) else read_scan(os.fspath(config), spark)
-    store = Graph._store(spark, scan.store, scan.settings, idle=True)
-    with ExitStack() as graphs, store.runtime.running("scan"):
-        version = store.latest() if dry_run else store.latest_for_writing()
-        if version and not version.manifest.scan:
-            raise UsageError(f"{store.path} holds a graph that no scan made; give the scan a store of its own")
-        occasion, summary = Occasion(scan, store, version, dry_run, rebuild, graphs), {}
-        if version and occasion.state and not dry_run and publish_run(store, scan, version, {}):
-            summary["completed_run"] = occasion.state.run_id
-        summary |= _advance(occasion, accept_changes)
-    return summary | {"dry_run": bool(dry_run), "seconds": round(time.monotonic() - started, 1)}
+    with collecting_warnings() as warnings:
+        scan = scan_of(config, spark) if isinstance(config, Mapping) else read_scan(os.fspath(config), spark)
+        store = Graph._store(spark, scan.store, scan.settings, idle=True)
+        with ExitStack() as graphs, store.runtime.running("scan"):
+            version = store.latest() if dry_run else store.latest_for_writing()
+            if version and not version.manifest.scan:
+                raise UsageError(f"{store.path} holds a graph that no scan made; give the scan a store of its own")
+            occasion, summary = Occasion(scan, store, version, dry_run, rebuild, accept_changes, graphs), {}
+            if version and occasion.state and not dry_run and publish_run(store, scan, version, {}):
+                summary["completed_run"] = occasion.state.run_id
+            summary |= _advance(occasion)
+    return summary | {"warnings": warnings, "dry_run": bool(dry_run), "seconds": round(time.monotonic() - started, 1)}
 
 
-def _advance(occasion: Occasion, accept_changes: bool) -> dict[str, Any]:
+def _advance(occasion: Occasion) -> dict[str, Any]:
     version, store = occasion.version, occasion.store
-    if occasion.edited and not accept_changes:
+    if occasion.edited and not occasion.accept_changes:
         raise UsageError(
             f"{listing(occasion.edited)} changed since the last run. Give it a new name and output to report all its "
             "matches, or run once with --accept-changes to report only those that arise from now on"
@@ -75,6 +80,8 @@ def _advance(occasion: Occasion, accept_changes: bool) -> dict[str, Any]:
     except Exception as error:
         _raise_if_overtaken(occasion, error)
         raise
+    if outcome.state is None and not occasion.dry_run and version:
+        _clean_up(occasion, version)
     if occasion.dry_run or outcome.state is None:
         return {"run_id": None, **outcome.summary}
     committed = _committed(occasion, outcome)
@@ -106,12 +113,13 @@ def _committed(occasion: Occasion, outcome: Outcome) -> Version:
     return occasion.store.commit_manifest(before.manifest.model_copy(update=update), before)
 
 
-def _clean_up(occasion: Occasion, committed: Version) -> None:
+def _clean_up(occasion: Occasion, latest: Version) -> None:
     """What a failure here leaves behind goes with a later run."""
     try:
-        if isinstance(committed.manifest, RowsManifest):
-            occasion.store.keep_only([*filter(None, [occasion.version]), committed])
-        elif committed.number % _VERSIONS_PER_VACUUM == 0:
+        if isinstance(latest.manifest, RowsManifest):
+            with occasion.store.runtime.running("remove old rows"):
+                remove_old_rows(occasion, latest)
+        elif latest is not occasion.version and latest.number % _VERSIONS_PER_VACUUM == 0:
             occasion.store.vacuum(_KEPT_SECONDS)
     except StwigError as error:
         warn(f"the run is complete, but old files could not be removed: {error}")

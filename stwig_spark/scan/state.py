@@ -5,7 +5,10 @@ The fields with a default were added after release 0.1, whose states lack them.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from pydantic import BaseModel
+from pyspark.sql import types as t
 
 from stwig_spark.scan.config import Output
 from stwig_spark.scan.sources.snapshots import Mark
@@ -30,6 +33,13 @@ class Seen(BaseModel):
     checksum: str = "0"
 
 
+def columns_of(schemas: Mapping[str, t.StructType]) -> dict[str, list[tuple[str, str]]]:
+    return {
+        side: sorted((field.name, field.dataType.simpleString()) for field in schema)
+        for side, schema in schemas.items()
+    }
+
+
 class ScanState(BaseModel):
     scan_id: str
     run: int
@@ -42,11 +52,15 @@ class ScanState(BaseModel):
     text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
     # Of a scan that release 0.1 began: the columns that it had then, each with its type if it had any value.
     first_columns: dict[str, dict[str, str | None]] = {}
+    columns: dict[str, list[tuple[str, str]]] = {}  # of the source's tables, of which a keyed store holds only some
+
     # Without a key:
-    columns: dict[str, list[tuple[str, str]]] = {}
     seen: Seen = Seen()
     waiting: int = 0  # edges that lack a vertex
     # With one:
     session_zone: str | None = None  # in which the conditions were last evaluated
     retained: int | None = None  # the span of `retain`
-    behind: int | None = None  # the source's edges behind the horizon, where a run has read them all
+    next_horizon: int | None = None  # under which the next run searches; the logs are still under the one before
+    behind: int | None = None  # the source's edges behind that, where a run has read them all
+    purged_run: int = 0  # since then, and since this time, the store may hold values that the source has deleted
+    purged_at: float | None = None

@@ -45,10 +45,12 @@ class Writer:
         """Rows that were there before this run."""
         return Writer(self.new_folder, self.run - 1, self.period).extended(log, rows)[0]
 
-    def rewritten(self, log: RowLog, schema: t.StructType, **fields: Any) -> RowLog:
-        """Just what the table holds now, under these columns."""
+    def rewritten(self, log: RowLog, schema: t.StructType, rows: Any = None, **fields: Any) -> RowLog:
+        """Just what the table holds now, or `rows` that were made of that, under these columns."""
         empty = log.emptied(columns=schema.jsonValue(), **fields)
-        return empty if log.is_empty else self.as_earlier(empty, converted(log.current(), schema, FILE))
+        if log.is_empty:
+            return empty
+        return self.as_earlier(empty, converted(log.current() if rows is None else rows, schema, FILE))
 
     def with_schema(self, log: RowLog, schema: t.StructType) -> RowLog:
         """An added column needs no write, since a file that lacks it gives null."""

@@ -14,7 +14,8 @@ from stwig_spark import limits
 from stwig_spark.blocks.summary import Summary
 from stwig_spark.errors import GraphDataError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_OF_ROWS = 3
 _ARRAYS = ("label_counts", "triples", "triple_counts")
 _Size = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -105,7 +106,12 @@ class RowsManifest(_Version):
     """Of a scan with a key. It holds tables and not a built graph, since a run reads just the rows that it needs."""
 
     rows: dict[str, StoredRows]  # "edges", perhaps "vertices", and "matches of NAME" for each pattern
-    format: Annotated[int, Field(exclude=True)] = 3
+    format: Annotated[int, Field(exclude=True)] = _OF_ROWS
+
+    @property
+    def next_horizon(self) -> int | None:
+        """Edges behind it have left the graph, and leave the log in the scan's next run."""
+        return (self.scan or {}).get("next_horizon")
 
     @property
     def folders(self) -> set[str]:
@@ -120,7 +126,8 @@ class Manifest(_Version):
     edge_labels: list[str]
     segments: Annotated[list[StoredSegment], Field(min_length=1, max_length=255)]
     indexes: dict[str, StoredIndex]
-    # Version 2 has lists of labels, or ids that are neither integers nor text. Others stay at 1, which 0.1 can read.
+    appended: list[str] = []  # digests of the files and the batches that `stwig append` has taken in
+    # Version 4 has those, and 2 has lists of labels or ids that are neither integers nor text. Others stay at 1.
     format: Annotated[int, Field(exclude=True)] = 1
 
     @property
@@ -149,7 +156,7 @@ def _crc(content: Any) -> int:
 
 
 def encode(manifest: Manifest | RowsManifest) -> str:
-    content = manifest.model_dump(mode="json")
+    content = manifest.model_dump(mode="json", exclude=None if manifest.format >= 4 else {"appended"})
     return json.dumps({"stwig_store": manifest.format, "crc32": _crc(content), "content": content})
 
 
@@ -166,7 +173,7 @@ def decode(text: str, file: str) -> Manifest | RowsManifest:
             )
         if envelope["crc32"] != _crc(envelope["content"]):
             raise damaged("its checksum does not match")
-        kind = RowsManifest if version == FORMAT_VERSION else Manifest
+        kind = RowsManifest if version == _OF_ROWS else Manifest
         return kind.model_validate({**envelope["content"], "format": version})
     except ValidationError as error:
         first = error.errors()[0]

@@ -45,6 +45,16 @@ _MOST_BROADCAST_TOMBSTONES = 2_000_000
 ALONE, UPDATED, MOVED = 0, 1, 2
 
 
+def _rounded_down(bound: Any) -> int:
+    """A few manifests outlive their rows, so a bound must not be one of the values.
+
+    >>> _rounded_down(123_456_789), _rounded_down(-7)
+    (123207680, -7)
+    """
+    spare = max(abs(bound).bit_length() - 8, 0)
+    return bound >> spare << spare
+
+
 class Written(NamedTuple):
     """What one write added to a log."""
 
@@ -56,8 +66,7 @@ class Written(NamedTuple):
     expired: int = 0  # the rows that it added behind the horizon, which are not among the others
     null_keys: int = 0
     seen: int = 0
-    least: int | None = None  # of the times of the rows that it added, within the horizon
-    greatest: int | None = None  # and not in the future
+    greatest: int | None = None  # of the times of the rows that it added, within the horizon and not in the future
     counted: tuple[int, ...] = ()  # the rows that pass each of the writer's own conditions
 
 
@@ -227,16 +236,13 @@ class RowLog:
         ranged = {column_name(at): own.name for at, own in enumerate(self.schema) if isinstance(own.dataType, _RANGED)}
         totals = [f"count_if({condition}) AS {name}" for name, condition in counts.items()]
         totals += [f"max({dated}) AS greatest", f"bit_or({SEEN}) AS seen"]
-        totals += [
-            f"min(IF({added}, {self.time}, NULL)) AS least_added",
-            f"max(IF({added}, {dated}, NULL)) AS greatest_added",
-        ]
+        totals += [f"max(IF({added}, {dated}, NULL)) AS greatest_added"]
         totals += [f"{end}({backticked(name)}) AS {end}_{at}" for at, name in ranged.items() for end in ("min", "max")]
         rows = self.decoded(written, SIGN, PAIRED, SEEN, "part AS _stwig_part")
         found = as_arrow(rows.groupBy("_stwig_part").agg(sql.expr(f"struct({', '.join(totals)})").alias("all")))
         parts, found = found.column(0).to_pylist(), found.select(["all"]).flatten()
         found = found.rename_columns([name.removeprefix("all.") for name in found.column_names])
-        each = found.select([*counts, "greatest", "seen", "least_added", "greatest_added"]).to_pylist()
+        each = found.select([*counts, "greatest", "seen", "greatest_added"]).to_pylist()
         pieces = [
             Piece(folder=folder, files=names, run=run, **{name: own[name] for name in _OF_A_PIECE})
             for part, own in zip(parts, each)
@@ -244,11 +250,11 @@ class RowLog:
             if folder.endswith(f"={part}")
         ]
         extremes = (pa.table({at: found[f"{end}_{at}"] for at in ranged}) for end in ("min", "max"))
-        ranges = spanning([dict(self.stored.ranges), *map(ranges_of, extremes)])
+        spans = spanning([dict(self.stored.ranges), *map(ranges_of, extremes)])
+        ranges = {name: (_rounded_down(low), -_rounded_down(-high)) for name, (low, high) in spans.items()}
         tally = Written(
             **{name: sum(own[name] for own in each) for name in Written._fields if name in counts},
             seen=reduce(int.__or__, (own["seen"] for own in each), 0),
-            least=min((own["least_added"] for own in each if own["least_added"] is not None), default=None),
             greatest=max((own["greatest_added"] for own in each if own["greatest_added"] is not None), default=None),
             counted=tuple(sum(own[f"counted{at}"] for own in each) for at in range(len(counted))),
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,6 +133,11 @@ class Store:
     def log(self, rows: StoredRows) -> RowLog:
         return RowLog(self.runtime.spark, f"{self.path}/rows", rows)
 
+    def create(self, after: Version | None) -> None:
+        """Before the first write. A store is a copy of its source, which may be closed to others."""
+        if after is None:
+            self.runtime.run("make the store's folder", lambda: self.runtime.make_private(self.path))
+
     def new_folder(self, after: Version | None) -> str:
         """A name for what a writer adds on top of a version."""
         return f"{after.number + 1 if after else 1:010}-{new_token()}"
@@ -171,9 +176,16 @@ class Store:
         )
 
     def commit(
-        self, graph: BuiltGraph, schema: GraphSchema, after: Version | None, scan: dict[str, Any] | None = None
+        self,
+        graph: BuiltGraph,
+        schema: GraphSchema,
+        after: Version | None,
+        scan: dict[str, Any] | None = None,
+        appended: Collection[str] = (),
     ) -> Version:
         """Make `graph` the version that follows `after`, unless another writer has."""
+        self.create(after)
+        is_plain = not (schema.has_label_sets or (schema.has_made_names and not schema.has_plain_ids))
         manifest = Manifest(
             writer=new_token(),
             written_at=time.time(),
@@ -189,7 +201,8 @@ class Store:
                 for name, index in graph.indexes.items()
             },
             scan=scan,
-            format=2 if schema.has_label_sets or (schema.has_made_names and not schema.has_plain_ids) else 1,
+            appended=sorted(appended),
+            format=4 if appended else 1 if is_plain else 2,
         )
         return self.commit_manifest(manifest, after)
 

@@ -7,11 +7,18 @@ from typing import Any
 
 from pyspark.sql import types as t
 
-from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.errors import GraphDataError, listing, require_flags
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.evolution import wider
 from stwig_spark.tables.foreign import as_dataframe
-from stwig_spark.tables.ids import IdColumns, all_ids, respelled, spellings_of, with_common_ids
+from stwig_spark.tables.ids import (
+    IdColumns,
+    all_ids,
+    require_exact_as_doubles,
+    respelled,
+    spellings_of,
+    with_common_ids,
+)
 from stwig_spark.tables.schema import (
     FROM_ENDS,
     INTEGERS,
@@ -63,6 +70,7 @@ def describe_tables(
     directed: bool,
 ) -> tuple[Any, Any, GraphSchema]:
     """The build finds the vertices among the edges' ends only if their ids are integers or text."""
+    require_flags(directed=directed)
     vertices, edges = (as_dataframe(own, (vertices, edges)) for own in (vertices, edges))
     ends = id_columns_of("edges", edges, src=src, dst=dst)
     ids = None if vertices is None else id_columns_of("vertices", vertices, id=id)
@@ -110,6 +118,8 @@ def _conformed(what: str, table: Any, fields: t.StructType, ids: Sequence[int]) 
             raise GraphDataError(
                 f"column {field.name!r} of the graph's {what} is {ours}, but here it is {theirs}; cast it"
             )
+        if at in ids and ours == "double":
+            require_exact_as_doubles(IdColumns(what, table, [given.name]))
         value = column(given.name) if ours == theirs else column(given.name).cast(field.dataType)
         chosen.append(value.alias(field.name))
     return table.select(*chosen)

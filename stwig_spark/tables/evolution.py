@@ -16,6 +16,7 @@ from stwig_spark.text import backticked
 
 _INTEGER_DIGITS = {t.ByteType(): 3, t.ShortType(): 5, t.IntegerType(): 10, t.LongType(): 20}
 _MOST_DIGITS = 38
+_EXACT_IN_DOUBLE = 2**53
 
 
 def nullable(kind: Any) -> Any:
@@ -127,6 +128,43 @@ def converted(table: Any, schema: t.StructType, *kept: str) -> Any:
     return table.selectExpr(*columns, *map(backticked, kept))
 
 
+def is_real(kind: t.DataType) -> bool:
+    return isinstance(kind, t.FloatType | t.DoubleType)
+
+
+def rounded_as_double(table: Any, field: t.StructField) -> Any | None:
+    """A value that might become one with another, if there is any."""
+    name, kind = backticked(field.name), field.dataType
+    if not isinstance(kind, t.LongType | t.DecimalType):
+        return None
+    is_rounded = f"NOT {name} BETWEEN -{_EXACT_IN_DOUBLE} AND {_EXACT_IN_DOUBLE}"
+    if isinstance(kind, t.DecimalType):
+        is_rounded += f" OR try_cast(CAST({name} AS DOUBLE) AS {type_sql(kind)}) <> {name}"
+    return next((row[0] for row in table.where(is_rounded).select(name).take(1)), None)
+
+
+def has_only_integers(table: Any, field: t.StructField) -> bool:
+    """Of reals, in which pandas holds integers that have a gap. One that is so large that it may be rounded is none."""
+    name, most = backticked(field.name), _EXACT_IN_DOUBLE if field.dataType == t.DoubleType() else 2**24
+    return not table.where(f"NOT isnan({name}) AND ({name} <> rint({name}) OR abs({name}) > {most})").take(1)
+
+
+def _holding_exactly(field: t.StructField, tables: Sequence[Any]) -> t.StructField:
+    """Integers beside reals widen to doubles, unless that would round them."""
+    if not is_real(field.dataType):
+        return field
+    parts = [(table, table.schema[at]) for table in tables if (at := find_name(field.name, table.columns)) is not None]
+    rounded = next(filter(None, (rounded_as_double(*part) for part in parts)), None)
+    if rounded is None:
+        return field
+    if all(has_only_integers(table, part) for table, part in parts if is_real(part.dataType)):
+        return t.StructField(field.name, t.LongType())
+    raise GraphDataError(
+        f"the column {field.name!r} has integers such as {rounded} in some rows and doubles in others, and no type "
+        "holds both exactly; write it with one type"
+    )
+
+
 def stacked(tables: Sequence[Any], clashes_as_text: bool = False) -> Any:
     """With the columns of all, each in the type that holds all its values."""
     schema = tables[0].schema
@@ -135,6 +173,7 @@ def stacked(tables: Sequence[Any], clashes_as_text: bool = False) -> Any:
         for name in _clashes(schema, later) if clashes_as_text else ():
             schema, later = (_with_text(own, name) for own in (schema, later))
         schema = merged(schema, later)
+    schema = t.StructType([_holding_exactly(field, tables) for field in schema]) if tables[1:] else schema
     return tables[0] if len(tables) == 1 else union(converted(own, schema) for own in tables)
 
 

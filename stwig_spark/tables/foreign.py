@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, warn
+from stwig_spark.tables.doubts import Doubt, with_doubts
 from stwig_spark.tables.local import local_table
 
 _DECLARED = {"long": pa.int64(), "double": pa.float64(), "boolean": pa.bool_(), "array<string>": pa.list_(pa.string())}
@@ -28,6 +29,8 @@ def _plain(kind: pa.DataType) -> pa.DataType:
     types = pa.types
     if types.is_dictionary(kind):
         return _plain(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return _plain(kind.storage_type)
     if types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz and "UTC")
     if types.is_duration(kind):
@@ -49,12 +52,22 @@ def spark_type(kind: pa.DataType) -> t.DataType:
     return from_arrow_type(_plain(kind), prefer_timestamp_ntz=True)
 
 
+def _is_in_nanoseconds(values: Any) -> bool:
+    return pa.types.is_timestamp(values.type) and values.type.unit == "ns"
+
+
+def _doubts(table: pa.Table) -> Iterator[tuple[str, Doubt]]:
+    for name, values in zip(table.column_names, table.columns):
+        if _is_in_nanoseconds(values) and not values.equals(pc.floor_temporal(values, unit="microsecond")):
+            doubt = Doubt.of_nanoseconds(name, "round them to microseconds first, or give them as integers")
+            warn(doubt.message)
+            yield name, doubt
+
+
 def _column(name: str, values: Any) -> Any:
     try:
-        if getattr(values.type, "unit", None) == "ns" and pa.types.is_timestamp(values.type):
-            values, exact = pc.floor_temporal(values, unit="microsecond"), values
-            if not values.equals(exact):
-                warn(f"column {name!r} has nanoseconds, and Spark keeps only microseconds")
+        if _is_in_nanoseconds(values):
+            values = pc.floor_temporal(values, unit="microsecond")
         spark_type(values.type)
         return values.cast(_plain(values.type))
     except (pa.ArrowException, TypeError) as error:
@@ -68,7 +81,7 @@ def table_of_arrow(spark: Any, table: pa.Table) -> Any:
     schema = t.StructType([t.StructField(own.name, spark_type(own.type)) for own in plain.schema])
     frame = local_table(spark, plain.combine_chunks().to_batches(_BATCH_ROWS) if len(plain) else [], schema)
     casts = (f"CAST({own.name} AS TIMESTAMP)" if own.dataType == t.TimestampNTZType() else own.name for own in schema)
-    return frame.selectExpr(*casts).toDF(*names)
+    return with_doubts(frame.selectExpr(*casts).toDF(*names), dict(_doubts(table)))
 
 
 def _as_text(value: Any) -> str | None:

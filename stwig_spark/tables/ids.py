@@ -11,7 +11,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
 from stwig_spark.runtime.unions import union
-from stwig_spark.tables.evolution import nullable, type_sql, wider
+from stwig_spark.tables.evolution import has_only_integers, is_real, nullable, rounded_as_double, type_sql, wider
 from stwig_spark.tables.hashing import name_sql
 from stwig_spark.tables.schema import INTEGERS, column, id_kind, is_collated, is_integer, is_text
 from stwig_spark.text import backticked
@@ -41,15 +41,18 @@ def _is_whole(kind: t.DataType) -> bool:
     return is_integer(kind) or (isinstance(kind, t.DecimalType) and not kind.scale)
 
 
-def _is_real(kind: t.DataType) -> bool:
-    return isinstance(kind, t.FloatType | t.DoubleType)
-
-
 def _has_only_whole_reals(sides: Sequence[IdColumns]) -> bool:
-    """pandas holds integers as doubles in a column with a gap."""
-    reals = ((own.table, name) for own in sides for name, kind in zip(own.names, own.types) if _is_real(kind))
-    is_odd = "NOT isnan({0}) AND ({0} <> rint({0}) OR abs({0}) > 9007199254740992)"
-    return not any(table.where(is_odd.format(backticked(name))).take(1) for table, name in reals)
+    fields = ((side.table, side.table.schema[name]) for side in sides for name in side.names)
+    return all(has_only_integers(table, field) for table, field in fields if is_real(field.dataType))
+
+
+def require_exact_as_doubles(side: IdColumns) -> None:
+    for name in side.names:
+        if (rounded := rounded_as_double(side.table, side.table.schema[name])) is not None:
+            raise GraphDataError(
+                f"{side.what}.{name} has the id {rounded}, which would be rounded, since other ids are doubles that "
+                "are no exact integers; give all the ids one type"
+            )
 
 
 def _alike(one: Any, other: Any) -> t.DataType | None:
@@ -63,17 +66,17 @@ def _alike(one: Any, other: Any) -> t.DataType | None:
         is_alike = all(is_text(kind) or _is_whole(kind) for kind in (one, other)) and len(collated) < 2
         return next(iter(collated), t.StringType()) if is_alike else None
     are_numbers = isinstance(one, t.NumericType) and isinstance(other, t.NumericType)
-    return wider(one, other) or (t.DoubleType() if are_numbers and (_is_real(one) or _is_real(other)) else None)
+    return wider(one, other) or (t.DoubleType() if are_numbers and (is_real(one) or is_real(other)) else None)
 
 
 def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
     kinds = [kind for own in sides for kind in own.types]
     if (
-        any(map(_is_real, kinds))
+        any(map(is_real, kinds))
         and any(_is_whole(own) or is_text(own) for own in kinds)
         and _has_only_whole_reals(sides)
     ):
-        kinds = [t.LongType() if _is_real(own) else own for own in kinds]
+        kinds = [t.LongType() if is_real(own) else own for own in kinds]
     common: t.DataType | None = kinds[0]
     for kind in kinds:
         common = _alike(common, kind) if common is not None else None
@@ -82,11 +85,13 @@ def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
             f"{own.what}.{name} is {kind.simpleString()}" for own in sides for name, kind in zip(own.names, own.types)
         )
         raise GraphDataError(f"ids must have one type that Spark can join on, but {', '.join(found)}; cast them")
+    for side in sides if is_real(common) else ():
+        require_exact_as_doubles(side)
     return common
 
 
 def _cast(name: str, given: t.DataType, wanted: t.DataType) -> Column:
-    if _is_real(given) and not _is_real(wanted):
+    if is_real(given) and not is_real(wanted):
         whole = "CASE WHEN {0} = rint({0}) AND NOT isnan({0}) THEN try_cast({0} AS BIGINT) END"
         return sql.expr(whole.format(backticked(name))).cast(wanted)
     return column(name).cast(nullable(wanted))

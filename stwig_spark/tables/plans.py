@@ -7,6 +7,7 @@ from math import inf
 from typing import Any
 
 from stwig_spark.runtime.sessions import is_connect
+from stwig_spark.tables.functions import RANDOM_FUNCTIONS, SESSION_FUNCTIONS
 
 _MANY_ROWS, _SMALL_ROW_BYTES = 50_000, 512
 _UNITS = {"B": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
@@ -14,8 +15,8 @@ _REPEATABLE_NODES = {"Project", "Filter", "Union", "Join", "SubqueryAlias", "Vie
 _REPEATABLE_NODES |= {"RepartitionByExpression", "Sort", "Generate", "Distinct", "Range", "LocalRelation", "Relation"}
 _FILE_RELATION = re.compile(r"Relation .*\] (parquet|orc|csv|json|text|avro)$", re.IGNORECASE)
 _UNREPEATABLE_CALLS = re.compile(
-    r"\b(randn?|random|randstr|uniform|uuid|shuffle|monotonically_increasing_id|spark_partition_id|now|current_\w+|"
-    r"localtimestamp|unix_timestamp|\w*reflect|java_method|\w*udf\w*)\(|\)#\d+|-subquery#",  # `f(x)#7` is a Python UDF
+    rf"\b({'|'.join(sorted(RANDOM_FUNCTIONS | SESSION_FUNCTIONS))}|unix_timestamp|\w*udf\w*)\("
+    r"|\)#\d+|-subquery#",  # `f(x)#7` is a Python UDF
     re.IGNORECASE,
 )
 
@@ -61,6 +62,10 @@ def has_small_rows(table: Any, rows: int = 0) -> bool:
 def is_on_driver(table: Any) -> bool:
     """Whether Spark can give the rows without a job."""
     return "".join(_section(_explained(table, "cost"), "Optimized Logical Plan")[:1]).startswith("LocalRelation")
+
+
+def reads_delta(table: Any) -> bool:
+    return bool(re.search(r"Location: (\w*Delta|Tahoe)\w*Index", _explained(table, "formatted")))
 
 
 def is_repeatable(table: Any) -> bool:

@@ -14,6 +14,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.blocks.layout import Layout
 from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.tables.doubts import doubts_of, schema_with_doubts
 from stwig_spark.text import backticked
 
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
@@ -158,7 +159,7 @@ def arrow_type(kind: t.DataType) -> Any:
 
 def allowing_nulls(fields: t.StructType, table: Any) -> t.StructType:
     """The graph's fields once a conformed batch, which may have nulls where they had none, has joined them."""
-    return fields if table is None else _merged(fields, table.schema)
+    return fields if table is None else schema_with_doubts(_merged(fields, table.schema), doubts_of(table.schema))
 
 
 def _merged(ours: Any, theirs: Any) -> Any:

@@ -229,21 +229,20 @@ class CheckedScan:
 
     def run(self, **flags):
         summary = run_scan(self.spark, self.config, **flags)
-        self.check(summary)
+        self.check(summary, flags.get("rebuild"))
         return summary
 
-    def check(self, summary):
-        before, days = self.horizon, [own["day"] for own in self.history.edges.values()]
-        self.horizon = self.retain and max([max(days) - self.retain, *([] if before is None else [before])])
-        data = self.history.data(self.horizon)
+    def check(self, summary, rebuild=False):
+        """A run searches under the horizon that the one before has left, and the first under its own."""
+        reached = self.retain and max(edge["day"] for edge in self.history.edges.values()) - self.retain
+        horizon = reached if self.horizon is None else min(self.horizon, reached) if rebuild else self.horizon
+        self.horizon = self.retain and max(horizon, reached)
+        data = self.history.data(horizon)
         for name in self.names:
             watched, reported = WATCHED[name], self._reported.setdefault(name, {})
-            held, stood = (
-                watched.matches(within(self._before, own)) if self._before else {} for own in (before, self.horizon)
-            )
+            held = watched.matches(within(self._before, horizon)) if self._before else {}
             now, announced = watched.matches(data), reported.setdefault("identities", set())
-            gained = now.keys() - held.keys() - stood.keys()
-            lost = (announced & stood.keys()) - now.keys()
+            gained, lost = now.keys() - held.keys(), (announced & held.keys()) - now.keys()
             reported["identities"] = (announced | gained) & now.keys()
             rows, withdrawn = (rows_of_run(self.folder / own, summary["run_id"]) for own in (name, f"{name}-withdrawn"))
             assert Counter(map(watched.shown, rows)) == Counter(now[own] for own in gained), (name, summary)

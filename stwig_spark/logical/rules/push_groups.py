@@ -35,6 +35,7 @@ from stwig_spark.physical.query import IDENTITY, KEY
 from stwig_spark.text import backticked
 
 _ORDERED = (t.NumericType, t.BooleanType, t.DateType, t.TimestampType, t.TimestampNTZType)
+_SUMMED = ("sum", "try_sum", "avg")
 _EXACT_SCALE = 6  # Spark keeps this many places of any product of decimals
 
 
@@ -140,10 +141,12 @@ def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str |
     if _ignores_repeats(measure):
         return measure.sql
     count = f"coalesce(sum(CASE WHEN {argument} IS NOT NULL THEN {_product(leaves)} END), 0)"
-    if function == "count" or measure.is_decimal or function not in ("sum", "avg"):
+    if function == "count" or measure.is_decimal or function not in _SUMMED:
         return count if function == "count" else None
     if function == "avg":
         return _averaged(f"sum(CAST({argument} AS DOUBLE) * {_product(leaves)})", count, None)
+    if function == "try_sum":
+        return f"try_cast(sum(CAST({argument} AS DECIMAL(19, 0)) * {_product(leaves)}) AS BIGINT)"
     return f"sum({argument} * CAST({_product(leaves)} AS BIGINT))"
 
 
@@ -171,7 +174,7 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
         ask(function, name)
         return f"coalesce(sum({part} * {others}), 0)"
     is_decimal = isinstance(kind, t.DecimalType)
-    if function not in ("sum", "avg") or not isinstance(kind, t.NumericType):
+    if function not in _SUMMED or not isinstance(kind, t.NumericType):
         return None
     if isinstance(kind, t.DecimalType) and (kind.scale > 34 or (kind.scale > _EXACT_SCALE and others != "1")):
         return None
@@ -180,9 +183,10 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
     if function == "avg":
         ask("count", f"{name}_count")
         return _averaged(total, f"sum({backticked(name + '_count')} * {others})", kind)
+    cast = "try_cast" if function == "try_sum" else "CAST"
     if isinstance(kind, t.DecimalType) and is_decimal:
-        return f"CAST({total} AS DECIMAL({min(kind.precision + 10, 38)}, {kind.scale}))"
-    return f"CAST({total} AS BIGINT)" if isinstance(kind, t.IntegralType) else total
+        return f"{cast}({total} AS DECIMAL({min(kind.precision + 10, 38)}, {kind.scale}))"
+    return f"{cast}({total} AS BIGINT)" if isinstance(kind, t.IntegralType) else total
 
 
 def _pushed(group: GroupBy) -> Node:
@@ -212,7 +216,7 @@ def _pushed(group: GroupBy) -> Node:
 def _alone(merged: str) -> str | None:
     """Of one whose distinct vertices are settled."""
     found = re.sub(r"\b(sum|min|max)\(", "(", re.sub(r"count\(DISTINCT `\w+_part`\) \+ ", "", merged))
-    return None if re.search(r"DISTINCT|_by\(", found) else found
+    return None if re.search(r"DISTINCT|_by\(|try_sum\(", found) else found
 
 
 def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:

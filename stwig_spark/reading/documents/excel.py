@@ -17,7 +17,9 @@ from stwig_spark.reading.files import too_large
 def _cell(value: Any) -> Any:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date()
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+    if not (isinstance(value, float) and value.is_integer()):
+        return value
+    return int(value) if abs(value) < 1e15 else f"{value:.14E}"  # a sheet keeps 15 digits
 
 
 def sheet_as_csv(path: str, data: bytes, sheet: str | None, preferred: str) -> tuple[str, str]:

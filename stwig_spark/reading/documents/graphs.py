@@ -48,13 +48,13 @@ def _edge_list(text: str) -> Document:
 
 
 def _of_text(parse: Callable[[str], Document]) -> Callable[[str, bytes, str | None], Document]:
-    return lambda _, data, encoding: parse(data.decode(encoding or detect_encoding(data, complete=True)))
+    return lambda _, data, encoding: parse(data.decode(encoding or detect_encoding(data)))
 
 
 _READERS: dict[str, tuple[str, Callable[[str, bytes, Any], Document]]] = {
     "graphml": ("GraphML", lambda path, data, _: GraphMl(path).document(data)),
     "gexf": ("GEXF", lambda path, data, _: Gexf(path).document(data)),
-    "node-link": ("node-link JSON", lambda path, data, _: json_graph(parsed_json(path, data))),
+    "node-link": ("node-link JSON", lambda path, data, encoding: json_graph(parsed_json(path, data, encoding))),
     "gml": ("GML", _of_text(_gml)),
     "pajek": ("Pajek", _of_text(read_pajek)),
     "adjlist": ("an adjacency list", _of_text(_adjacency_list)),

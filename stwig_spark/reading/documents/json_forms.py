@@ -14,9 +14,9 @@ from stwig_spark.tables.foreign import table_of_records
 from stwig_spark.text import detect_encoding
 
 
-def parsed_json(path: str, data: bytes) -> Any:
+def parsed_json(path: str, data: bytes, encoding: str | None) -> Any:
     try:
-        text = data.decode(detect_encoding(data, complete=True))
+        text = data.decode(encoding or detect_encoding(data))
         return json.loads(text, parse_float=lambda own: Decimal(own) if loss_as_double(own) else float(own))
     except (ValueError, RecursionError) as error:
         raise GraphDataError(f"{path} is not JSON that can be read: {error}") from None

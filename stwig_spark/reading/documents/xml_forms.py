@@ -27,6 +27,7 @@ _CONVERTERS: dict[str, Callable[[str], Any]] = {
     "array<string>": lambda text: [own for own in re.split(r"\s*[|,;]\s*", text.strip("[] ")) if own],
 }
 _IDS = {"node": ("id",), "edge": ("src", "dst")}
+_LABELS = "#labels"  # the key under which an element's own attribute is kept
 
 
 class _Key(NamedTuple):
@@ -99,22 +100,40 @@ class _XmlGraph(ABC):
 
 class GraphMl(_XmlGraph):
     _direction, _key = "directed", ""
+    _known_keys: frozenset[str] = frozenset()
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "hyperedge":
             raise GraphDataError(f"{self.path} has a hyperedge, which a graph cannot hold")
         if tag == "key":
             tags = [own for own in _IDS if attributes.get("for", "all") in (own, "all") and "attr.name" in attributes]
+            self._known_keys |= {attributes["id"]}
             self._declare(tags, attributes["id"], attributes.get("attr.name", ""), attributes.get("attr.type", ""))
         elif tag == "graph":
             self._direction = attributes.get("edgedefault", self._direction)
         elif tag in _IDS:
             self._begin(tag, attributes, attributes.get("directed", self._direction) in ("true", "directed"))
+            self._take_labels(tag, attributes)
         elif tag == "data":
             self._key = attributes.get("key", "")
+            # APOC declares no keys unless it is asked for types.
+            if self._open and self._key not in (*self._known_keys, *self._keys[self._open[-1].tag], "labels"):
+                self._declare([self._open[-1].tag], self._key, self._key, "")
+
+    def _take_labels(self, tag: str, attributes: Mapping[str, str]) -> None:
+        """As APOC writes them: `labels=":Person:Customer"` on a node, and `label="KNOWS"` on an edge."""
+        if (written := attributes.get("labels" if tag == "node" else "label")) is None:
+            return
+        for key, known in self._keys[tag].items():
+            if tag == "node" and known.name == "label" and key != _LABELS:
+                self._keys[tag][key] = known._replace(name="label_")
+        self._keys[tag].pop("labels", None)
+        self._keys[tag][_LABELS] = _Key("label", "array<string>" if tag == "node" else "string")
+        self._open[-1].texts[_LABELS] = written.replace(":", "|") if tag == "node" else written
 
     def end(self, tag: str) -> None:
-        if tag == "data" and self._open:
+        # APOC repeats a node's labels as data.
+        if tag == "data" and self._open and not (self._key == "labels" and _LABELS in self._open[-1].texts):
             self._open[-1].texts[self._key] = "".join(self._text)
         super().end(tag)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,9 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
 from stwig_spark.scan.config import MARKER, Source
-from stwig_spark.scan.state import Seen
-from stwig_spark.tables.evolution import converted
+from stwig_spark.scan.state import Seen, columns_of
+from stwig_spark.tables.doubts import Doubt, without_doubts
+from stwig_spark.tables.evolution import converted, nullable
 from stwig_spark.tables.hashing import row_hash
 from stwig_spark.tables.schema import column, find_name, require_column
 from stwig_spark.text import backticked
@@ -30,12 +31,20 @@ class Tables:
     new_by: str
 
     @property
-    def columns(self) -> dict[str, list[tuple[str, str]]]:
+    def schemas(self) -> dict[str, t.StructType]:
         tables = {"vertices": self.vertices, "edges": self.edges}
-        return {name: sorted(table.dtypes) for name, table in tables.items() if table is not None}
+        return {name: nullable(table.schema) for name, table in tables.items() if table is not None}
+
+    @property
+    def columns(self) -> dict[str, list[tuple[str, str]]]:
+        return columns_of(self.schemas)
 
 
-def tables_of(vertices: Any, given_edges: Any, keywords: dict[str, Any], source: Source) -> Tables:
+def tables_of(
+    vertices: Any, given_edges: Any, keywords: dict[str, Any], source: Source, doubts: Mapping[str, Mapping[str, Doubt]]
+) -> Tables:
+    """The stored graph gets no doubts, since an option may yet settle them."""
+    vertices, given_edges = None if vertices is None else without_doubts(vertices), without_doubts(given_edges)
     edges, names, roles = given_edges, given_edges.columns, source.roles
     if find_name(MARKER, names) is not None:
         raise GraphDataError(f"the edges have a column {MARKER!r}, a name that the scan needs; rename it")
@@ -47,6 +56,8 @@ def tables_of(vertices: Any, given_edges: Any, keywords: dict[str, Any], source:
             vertices = vertices.where(id.isNotNull())
             edges = edges.join(vertices.select(id.alias(MARKER)), end == sql.col(MARKER), "left_semi")
     new_by = names[require_column("edges", names, source.new_by, "source.new_by ")]
+    if (doubt := doubts["edges"].get(new_by)) and not doubt.is_cut:
+        raise GraphDataError(f"source.new_by: {doubt.message}")
     return Tables(vertices, edges, given_edges, keywords, new_by)
 
 

@@ -16,12 +16,13 @@ from stwig_spark.scan.appending import changes
 from stwig_spark.scan.appending.changes import Tables
 from stwig_spark.scan.config import MARKER
 from stwig_spark.scan.occasion import REBUILD, Occasion
-from stwig_spark.scan.questions import require_columns, with_like_ids
+from stwig_spark.scan.questions import columns_needed, require_columns, with_like_ids
 from stwig_spark.scan.sources.files import FileSnapshot
 from stwig_spark.scan.sources.finding import changes_of, telling, whole_of
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, Reading
 from stwig_spark.scan.state import Seen
 from stwig_spark.store.row_files import SIGN
+from stwig_spark.tables.doubts import Doubt, doubts_of
 from stwig_spark.tables.evolution import converted, wider
 from stwig_spark.tables.schema import column, find_name
 from stwig_spark.text import printable
@@ -71,7 +72,9 @@ class Taker:
             options = {**self._source.read, **self._source.roles}
             found = read_graph(occasion.spark, self._source.edges, self._source.vertices, options)
             assert found
-            tables = changes.tables_of(found.vertices, found.edges, found.keywords, self._source)
+            frames = {"vertices": found.vertices, "edges": found.edges}
+            doubts = {side: doubts_of(frame.schema) for side, frame in frames.items() if frame is not None}
+            tables = self._checked(found.vertices, found.edges, found.keywords, doubts)
             return self._compared(Intake(tables, {"edges": edges.fingerprint}, {"edges": "all its rows"}))
         reason = None
         if occasion.state and not occasion.rebuild:
@@ -92,6 +95,13 @@ class Taker:
     def _has_same_vertices(self) -> bool:
         return self.occasion.is_unchanged("vertices") if self._vertices else "vertices" not in self.occasion.marks
 
+    def _checked(
+        self, vertices: Any, edges: Any, keywords: dict[str, Any], doubts: dict[str, dict[str, Doubt]]
+    ) -> Tables:
+        tables = changes.tables_of(vertices, edges, keywords, self._source, doubts)
+        columns_needed(self.occasion.spark, self.occasion.scan, tables.schemas, doubts, self._source.roles | keywords)
+        return tables
+
     def _begun(self, edges: Reading) -> Intake:
         readings = {"edges": edges} | ({"vertices": self._vertices} if self._vertices else {})
         schemas = with_like_ids({side: own.schema for side, own in readings.items()}, self._source.roles)
@@ -105,7 +115,8 @@ class Taker:
         }
         require_columns(self.occasion.spark, self.occasion.scan, schemas, dropped)
         rows = {side: converted(own.rows, schemas[side]) for side, own in readings.items()}
-        tables = changes.tables_of(rows.get("vertices"), rows["edges"], self._source.roles, self._source)
+        doubts = {side: reading.doubts for side, reading in readings.items()}
+        tables = self._checked(rows.get("vertices"), rows["edges"], self._source.roles, doubts)
         marks = {side: own.mark for side, own in readings.items()}
         return Intake(tables, marks, {side: own.way for side, own in readings.items()})
 
@@ -183,7 +194,9 @@ class Taker:
         return True
 
     def _stop_if_any(self, what: str, vanished: Any) -> None:
-        if self._source.when_rows_vanish == "stop" and (example := vanished.drop(MARKER).first()):
+        source = self._source
+        ids = [source.id] if what == "vertices" else [source.src, source.dst, source.new_by or ""]
+        if source.when_rows_vanish == "stop" and (example := vanished.select(*map(column, ids)).first()):
             raise GraphDataError(
                 f"{vanished.count():,} {what} were deleted or changed in the source, such as "
                 f'{printable(example.asDict())}. {_KEY}. Or else: {_REBUILD}; or set source.when_rows_vanish = "keep" '

@@ -79,6 +79,7 @@ class AppendingRun:
                 None if watch.query else Question.of(bind.count, watch.pattern or "", options_of(watch, new_edges))
             )
             return Report(rows=graph._answer(counting) if counting else matches.count(), output=watch.output)
+        occasion.store.create(occasion.version)
         staged = staged_path(occasion.store, folder, name)
         matches.write.parquet(staged)
         return Report(rows=occasion.spark.read.parquet(literal_path(staged)).count(), output=watch.output)

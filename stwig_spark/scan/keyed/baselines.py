@@ -8,6 +8,7 @@ from typing import Any
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
+from stwig_spark.runtime.unions import union
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
@@ -29,6 +30,17 @@ def as_held(records: Any, earlier: RowLog | None = None) -> Any:
         return records.withColumn(REPORTED, sql.lit(True))
     reported = earlier.current().select(MATCH_ID, REPORTED)
     return records.join(reported, MATCH_ID, "left").fillna(False, [REPORTED])
+
+
+def still_reported(records: Any, watcher: Watcher) -> Any:
+    """Those that the pattern's output has more often than they were withdrawn."""
+    signs = [records.select(MATCH_ID, sql.lit(0).alias("sign")).limit(0)]
+    for output, sign in ((watcher.watch.output, 1), (watcher.watch.withdrawn, -1)):
+        rows = outputs.existing(records.sparkSession, output, every_run=True) if output else None
+        if rows is not None and MATCH_ID in rows.columns:
+            signs.append(rows.select(MATCH_ID, sql.lit(sign)))
+    standing = union(signs).groupBy(MATCH_ID).agg(sql.sum("sign").alias("sign")).where("sign > 0")
+    return records.join(standing, MATCH_ID, "left_semi")
 
 
 def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], depth: int = 0) -> str:

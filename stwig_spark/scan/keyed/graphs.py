@@ -122,7 +122,7 @@ class WholeGraphs:
         if lacking := [name for name in source.key if find_name(name, tables["edges"].columns) is None]:
             raise GraphDataError(
                 f"the stored edges have no column {listing(lacking)}, so what was reported cannot be told by it. Run "
-                "once with the scan file as it was, which takes in the column, and then change source.key"
+                "once with the scan file as it was, and then change source.key"
             )
         tables = {
             side: converted(tables[side], own.schema) if side in tables else own.table()

@@ -51,12 +51,29 @@ class Matcher:
             self._near(watcher, scope) if isinstance(scope, Neighbourhood) else self._everywhere(watcher)
         )
         log = self._prepared(watcher, log, now.schema)
+        if self.source.has_edges_back and watcher.name in self._occasion.known:
+            log = self._with_reported_again(watcher, log, now)
         held = None if log.is_empty else log.current()
+        if after_ageing is not None and watcher.watch.volatile_part:
+            after_ageing = self._with_ageing_alone(watcher, held, after_ageing)
         if held is not None and isinstance(scope, Neighbourhood):
             suspects = broadcast_column(self._occasion.spark, MATCH_ID, scope.suspects, t.StringType())
             ids = suspects.union(now.select(MATCH_ID))
             held = held.join(ids.hint("broadcast") if self.near.is_small else ids, MATCH_ID, "left_semi")
         return partial(self._written, log, difference(log, held, now, after_ageing, horizon))
+
+    def _with_reported_again(self, watcher: Watcher, log: RowLog, now: Any) -> RowLog:
+        """The log has forgotten the matches that aged. Of those that are back, only the outputs know the reported."""
+        log = self.writer.rewritten(log, log.schema).changed(horizon=self._edges.stored.horizon)
+        back = baselines.still_reported(now, watcher).join(log.current().select(MATCH_ID), MATCH_ID, "left_anti")
+        return self.writer.as_earlier(log, converted(baselines.as_held(back), log.schema))
+
+    def _with_ageing_alone(self, watcher: Watcher, held: Any | None, after_ageing: Any) -> Any:
+        """A volatile condition gives today's answer for the earlier rows too, and what that changes is no ageing."""
+        earlier = self._whole.earlier(watcher.name, self.source.earlier_horizon)
+        before, after = watcher.records(earlier, self._edges).select(MATCH_ID), after_ageing.select(MATCH_ID)
+        made = after.subtract(before)
+        return made if held is None else made.union(held.select(MATCH_ID).subtract(before.subtract(after)))
 
     def _written(self, log: RowLog, rows: Any) -> Matched:
         log, written = self.writer.extended(log, rows, IS_REPORT, IS_WITHDRAWAL)

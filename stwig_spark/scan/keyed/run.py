@@ -18,11 +18,12 @@ from stwig_spark.scan.keyed.gathering import Gatherer
 from stwig_spark.scan.keyed.graphs import Subgraphs
 from stwig_spark.scan.keyed.matching import Matched, Matcher
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
+from stwig_spark.scan.keyed.retention import period_of
 from stwig_spark.scan.keyed.scopes import Scope, Scoper, described
 from stwig_spark.scan.keyed.watchers import Watcher
 from stwig_spark.scan.occasion import Occasion, Outcome
 from stwig_spark.scan.sources.snapshots import NOTHING
-from stwig_spark.scan.state import Report
+from stwig_spark.scan.state import Report, columns_of
 from stwig_spark.scan.upgrade import settle_first_reading
 from stwig_spark.store.compaction import Writer, without_aged_pieces
 from stwig_spark.store.manifest import RowsManifest
@@ -60,22 +61,29 @@ class KeyedRun:
             given, stored = [*given, source.retain.column], [*stored, edges.time or ""]
         is_same = [own.casefold() for own in given] == [own.casefold() for own in stored]
         is_same &= (source.roles, source.retained) == (state.roles, state.retained)
-        return is_same and not any(watch.is_volatile for watch in occasion.scan.patterns.values())
+        return is_same and not self._is_volatile
+
+    @property
+    def _is_volatile(self) -> bool:
+        return any(watch.volatile_part for watch in self.occasion.scan.patterns.values())
 
     def _with_changes(self) -> Outcome:
         occasion = self.occasion
         settle_first_reading(occasion)
         source = Follower(occasion, {side: self._stored[side] for side in SIDES if side in self._stored})
         watchers = [Watcher(name, watch, source.schema) for name, watch in occasion.scan.patterns.items()]
-        writer = Writer(self._new_folder, occasion.number, source.retention.period if source.retention else None)
+        writer = Writer(
+            self._new_folder, occasion.number, period_of(source.retention.span) if source.retention else None
+        )
         _follow(source, writer, watchers)
         marks = {side: own.mark for side, own in source.readings.items()}
         occasion.require_direction(marks)
 
+        columns = columns_of(source.source_schemas)
+        if source.has_same_logs and not (occasion.behind or occasion.edited or self._is_volatile):
+            return occasion.with_marks_alone(self._summary(source), marks, behind=source.behind, columns=columns)
         gatherer = Gatherer(occasion.store.runtime, {**self._stored, **source.logs})
         scopes = Scoper(source, gatherer).scopes(watchers)
-        if source.has_same_logs and not any(scopes.values()):
-            return occasion.with_marks_alone(self._summary(source), marks, behind=source.behind)
 
         near = [own for own in scopes.values() if isinstance(own, Neighbourhood)]
         matcher = Matcher(source, writer, Subgraphs(occasion, source.schema, source.logs, gatherer, near))
@@ -92,6 +100,10 @@ class KeyedRun:
             session_zone=occasion.session_zone,
             retained=occasion.scan.source.retained,
             behind=source.behind,
+            columns=columns,
+            next_horizon=source.next_horizon,
+            purged_run=occasion.state.purged_run if occasion.state else 0,
+            purged_at=(occasion.state and occasion.state.purged_at) or time.time(),
         )
         # A pattern that has left the scan file keeps its log, in case it comes back.
         logs = {name: own for name, own in self._stored.items() if name not in SIDES}
@@ -106,7 +118,7 @@ class KeyedRun:
         return folder
 
     def _report(self, name: str, found: Matched) -> Report:
-        """An output is checked if it is to get rows, or has not been used before."""
+        """An output's columns are checked if it is to get rows, or has not been used before."""
         occasion, watch = self.occasion, self.occasion.scan.patterns[name]
         withdrawn = Report(rows=found.withdrawn, output=watch.withdrawn) if watch.withdrawn else None
         report = Report(rows=found.reported, output=watch.output, withdrawn=withdrawn)
@@ -115,8 +127,9 @@ class KeyedRun:
             ("output", report, last, IS_REPORT),
             ("withdrawn", withdrawn, last and last.withdrawn, IS_WITHDRAWAL),
         ):
-            if own and (own.rows or not before or before.output != own.output):
-                rows = announced(found.log, occasion.number, condition)
+            if own:
+                is_written = own.rows or not before or before.output != own.output
+                rows = announced(found.log, occasion.number, condition) if is_written else None
                 occasion.check_output(f"patterns.{name}.{key}", own.output, rows)
         return report
 
@@ -149,6 +162,8 @@ def _follow(source: Follower, writer: Writer, watchers: Sequence[Watcher]) -> No
         for watcher in watchers:
             for column, width in watcher.windows:
                 source.retention.require_window(watcher.name, column, width)
+    if not source.occasion.dry_run:
+        source.occasion.store.create(source.occasion.version)
     readers = {
         "edges": [own.reads[False] | timed for own in watchers],
         "vertices": [own.reads[True] for own in watchers],

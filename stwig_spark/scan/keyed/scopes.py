@@ -55,14 +55,14 @@ class Scoper:
             return "the graph is new"
         if watcher.name in (*occasion.behind, *occasion.edited):
             return "the pattern is new or edited"
-        if watcher.watch.is_volatile:
+        if watcher.watch.volatile_part:
             return watcher.obstacle
         if source.has_gained_time:
             return "retain is new"
         if any(source.retyped(side) & watcher.reads[side == "vertices"] for side in source.logs):
             return "a column that it reads has another type"
         is_elsewhere = occasion.state and occasion.state.session_zone != occasion.session_zone
-        return "the session has another time zone" if is_elsewhere and not source.has_same_logs else None
+        return "the session has another time zone" if is_elsewhere else None
 
     def _scope(self, watcher: Watcher, reader: int) -> Exploration | str | None:
         source, occasion = self.source, self.source.occasion

@@ -120,7 +120,7 @@ class Watcher:
     def obstacle(self) -> str | None:
         """Why a change may make or end a match that is far from it, if it may."""
         pattern = self._match.pattern
-        if self.watch.is_volatile:
+        if self.watch.volatile_part:
             return "its conditions depend on more than its rows"
         if len(matches(self._draft)) > 1 or not _is_connected(pattern):
             return "it has several parts"

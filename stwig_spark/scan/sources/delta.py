@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
+from stwig_spark.failures import is_from_spark, without_logged_errors
 from stwig_spark.reading.columnar import with_file
 from stwig_spark.reading.partitions import plain_path
 from stwig_spark.scan.sources.files import new_files_way, rows_of_files
@@ -18,6 +20,10 @@ from stwig_spark.text import backticked
 _RECENT_COMMITS = 16
 # None of these can give a file a deletion vector.
 _LEAVES_FILES_WHOLE = ("OPTIMIZE", "VACUUM START", "VACUUM END", "SET TBLPROPERTIES", "ADD COLUMNS", "COPY INTO")
+# Any other operation may change values without writing a row, as dropping a column and adding it again does.
+_SHOWS_ITS_CHANGES = {*_LEAVES_FILES_WHOLE, "WRITE", "STREAMING UPDATE", "MERGE", "UPDATE", "DELETE", "TRUNCATE"}
+_SHOWS_ITS_CHANGES |= {"UNSET TBLPROPERTIES", "ADD CONSTRAINT", "DROP CONSTRAINT", "CLUSTER BY", "REORG"}
+_SHOWS_ITS_CHANGES |= {"UPGRADE PROTOCOL", "COMPUTE STATS"}
 
 
 @dataclass
@@ -60,21 +66,40 @@ class DeltaSnapshot(Snapshot):
         """Delta never rewrites a file under its name."""
         return {path: digest(plain_path(path)) for path in sorted(map(unquote, self._table.inputFiles()))}
 
+    def _is_refused(self, ask: Callable[[], object]) -> bool:
+        """A catalog may let a table be read only as it is now."""
+        try:
+            with without_logged_errors():
+                ask()
+        except Exception as error:
+            if not is_from_spark(error) or self.name != self.path:
+                raise
+            return True
+        return False
+
     def is_at(self, mark: Mark) -> bool:
+        if mark.commit is None or self._is_refused(lambda: self._commit):
+            return False
         return (mark.place, mark.commit) == (self.place, self._commit)
 
     def whole(self) -> Reading:
+        if self._is_refused(lambda: self._table.schema):
+            return self._whole(self.files.spark.table(self.name))
         if self._has_feed:
             return self._whole(self._table, commit=self._commit)
         return self._whole(with_file(self._table, FILE), commit=self._commit, files=packed(self._digests.values()))
 
     def since(self, mark: Mark) -> Reading:
+        if self._is_refused(lambda: self._table.schema):
+            raise CannotTell("it refuses history or time travel")
         if self.is_at(mark):
             return self._reading(self._table.limit(0), NOTHING, commit=mark.commit, files=mark.files)
         commits = self._commits_after(mark)
         schema, earlier = nullable(self._table.schema), mark.table_schema
         if any(field not in schema.fields for field in earlier):
             raise CannotTell("a column has been dropped or given another type")
+        if hidden := {commit["operation"] for commit in commits} - _SHOWS_ITS_CHANGES:
+            raise CannotTell(f"its history has {min(hidden)}, which may change any row")
         if self._has_feed:
             return self._feed(commits[-1]["version"])
         if mark.files is None or self._properties.get("delta.columnmapping.mode", "none") != "none":

@@ -25,7 +25,7 @@ from stwig_spark.reading.tables import Source, Table, roles_of
 from stwig_spark.runtime.unions import union
 from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Reading, Snapshot, digest, packed
 from stwig_spark.store.row_files import FILE
-from stwig_spark.tables.evolution import converted, merged, nullable
+from stwig_spark.tables.evolution import converted, is_real, merged, nullable
 from stwig_spark.tables.schema import find_name
 
 COLUMNAR = ("parquet", "orc")
@@ -125,6 +125,10 @@ class FileSnapshot(Snapshot):
             schema = merged(earlier, rows.drop(FILE).schema)
         except GraphDataError as error:
             raise CannotTell(str(error)) from None
+        for field in (*earlier, *rows.drop(FILE).schema):
+            widened = schema[find_name(field.name, schema.names) or 0]
+            if field.dataType == t.LongType() and is_real(widened.dataType):
+                raise CannotTell(f"{field.name!r} has integers in some files and doubles in others")
         found = self._reading(
             converted(rows, schema, FILE), new_files_way(len(source.files)), files=self.fingerprint.files
         )
@@ -173,7 +177,8 @@ class FileSnapshot(Snapshot):
         schema = reduce(merged, (nullable(table.frame.schema) for table in tables))
         has_header = bool(self._header(source.files[0])) if is_csv else None
         pages = (table.encoding for table in tables if table.encoding and not table.encoding.startswith("utf"))
-        update = {"columns": schema.jsonValue(), "has_header": has_header, "evidence": evidence}
+        kept = {name: seen.without_values() for name, seen in evidence.items()}
+        update = {"columns": schema.jsonValue(), "has_header": has_header, "evidence": kept}
         update |= {"code_page": next(pages, self.precedent.code_page)}
         update |= {"is_undirected": any(table.declaration.directed is False for table in tables)}
         rows = tables[0].frame if len(tables) == 1 else union(converted(table.frame, schema) for table in tables)

@@ -19,11 +19,13 @@ from stwig_spark.reading.sources import identify, needing_delta, reading
 from stwig_spark.reading.tables import Precedent
 from stwig_spark.scan.sources.delta import DeltaSnapshot
 from stwig_spark.scan.sources.files import CatalogSnapshot, FileSnapshot
+from stwig_spark.scan.sources.partitions import folders_name_partitions
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, OpaqueSnapshot, Reading, Snapshot
 from stwig_spark.tables.catalog import description
 from stwig_spark.text import backticked, printable
 
 _FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
+_PROTECTIONS = {"Row Filter", "# Column Masks"}  # as Unity Catalog describes them
 
 
 def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, precedent: Precedent) -> Snapshot:
@@ -49,6 +51,8 @@ def _of_table(files: Files, name: str, options: ReadOptions, of_vertex: bool, pr
     described, spark = description(files.spark, name), files.spark
     common = (files, name, options, of_vertex, precedent)
     provider, location = described.get("Provider", "").lower(), described.get("Location", "")
+    if described.keys() & _PROTECTIONS:
+        return OpaqueSnapshot(*common, "it has a row filter or a mask")
     if provider == "delta":
         return DeltaSnapshot(*common, name, location)
     # The session keeps the list of a table's files. Serverless compute keeps none, and refuses the call.
@@ -60,6 +64,8 @@ def _of_table(files: Files, name: str, options: ReadOptions, of_vertex: bool, pr
             own = {plain_path(unquote(path)) for path in spark.table(name).inputFiles()}
             listed = frozenset(file for file in files.listing(location) if plain_path(file[0]) in own)
             if listed and len(listed) == sum(not is_debris(path) for path in own):
+                if not folders_name_partitions(spark, name, location, sorted(own)):
+                    return OpaqueSnapshot(*common, "its folders are not named as its partitions are")
                 return CatalogSnapshot(*common, listed, provider, location)
     return OpaqueSnapshot(*common)
 
@@ -69,7 +75,7 @@ def changes_of(snapshot: Snapshot, mark: Mark | None) -> Reading:
     if mark is None or mark.place != snapshot.place:
         raise CannotTell("it was last read from another place, or in another way")
     with telling():
-        return snapshot.since(mark)
+        return snapshot.since(mark).with_doubts_marked(mark)
 
 
 @contextmanager
@@ -85,7 +91,7 @@ def telling() -> Iterator[None]:
 
 def whole_of(snapshot: Snapshot, compared_since: object = None) -> Reading:
     with reading(snapshot.path):
-        found = snapshot.whole()
+        found = snapshot.whole().with_doubts_marked()
     if compared_since is None:
         return found
     print(printable(f"stwig: {snapshot.path} is compared as a whole, since {compared_since}"), file=sys.stderr)

@@ -19,6 +19,7 @@ from stwig_spark.reading.options import ReadOptions
 from stwig_spark.reading.sources import say_assumed
 from stwig_spark.reading.tables import Precedent, roles_of
 from stwig_spark.store.row_files import FILE, SIGN
+from stwig_spark.tables.doubts import Doubt, doubts_of
 from stwig_spark.tables.evolution import nullable
 
 _DIGEST_BYTES = 10
@@ -36,6 +37,7 @@ class Mark(BaseModel):
     evidence: dict[str, Evidence] = {}
     code_page: str | None = None  # of its files of text, if they are not Unicode
     is_undirected: bool = False  # as its files declare
+    doubtful: dict[str, bool] = {}  # the columns that have a `Doubt`, each with whether it `is_cut`
 
     @property
     def table_schema(self) -> t.StructType:
@@ -74,6 +76,20 @@ class Reading:
     @property
     def is_nothing(self) -> bool:
         return self.way == NOTHING
+
+    @property
+    def doubts(self) -> dict[str, Doubt]:
+        """A mark keeps no value, and so no reason."""
+        earlier = {
+            name: Doubt.of_nanoseconds(name) if is_cut else Doubt.of_text(name, "an earlier file has unlike values")
+            for name, is_cut in self.mark.doubtful.items()
+        }
+        return earlier | doubts_of(self.rows.schema)
+
+    def with_doubts_marked(self, earlier: Mark | None = None) -> Reading:
+        doubtful = {name: doubt.is_cut for name, doubt in doubts_of(self.rows.schema).items()}
+        doubtful |= earlier.doubtful if earlier else {}
+        return replace(self, mark=self.mark.model_copy(update={"doubtful": doubtful}))
 
     @property
     def schema(self) -> t.StructType:
@@ -120,8 +136,11 @@ class Snapshot(ABC):
         return replace(self._reading(rows, "all its rows", **marked), is_whole=True)
 
 
+@dataclass
 class OpaqueSnapshot(Snapshot):
-    """A view, or a table whose rows are in no files that we can list."""
+    """A table that only Spark can read, and only as a whole."""
+
+    reason: str = "it has neither versions nor a list of files"
 
     def is_at(self, mark: Mark) -> bool:
         return False
@@ -130,4 +149,4 @@ class OpaqueSnapshot(Snapshot):
         return self._whole(self.files.spark.table(self.path))
 
     def since(self, mark: Mark) -> Reading:
-        raise CannotTell("it has neither versions nor a list of files")
+        raise CannotTell(self.reason)
