@@ -1,8 +1,10 @@
+import os
+
 import pytest
 
 from stwig_spark.kernels import compile_kernels
 from tests.support import sparks
-from tests.support.published import DATA
+from tests.support.published import DATA, ROOT
 
 
 def pytest_addoption(parser):
@@ -27,7 +29,8 @@ def spark(spark_kind):
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
-        pytest.skip("the public graphs are not beside the project; see STWIG_DATA in docs/development.md")
+        is_expected = os.environ.get("CI") == "true" and (ROOT.parent / "shared").exists()
+        (pytest.fail if is_expected else pytest.skip)(f"{DATA} is missing; see STWIG_DATA in docs/development.md")
     return DATA
 
 

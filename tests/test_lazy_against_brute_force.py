@@ -9,7 +9,7 @@ import pytest
 from stwig_spark import Graph
 from stwig_spark.lazy import narrowed, survey
 from tests.support.cases import ALWAYS_MARKING, Case, random_settings
-from tests.support.graphs import data_tables, tuned_lazy
+from tests.support.graphs import check_limit, data_tables, tuned_lazy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
@@ -72,5 +72,5 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
             assert report["rows"] == len(case.occurrences)
             assert details.items() <= report["details"].items()
             assert ("late_fetch" in report["details"]) == (route == "marked") or route in ("small", "narrowed")
-        if sample > 1:
-            assert graph.match(text, limit=1, **options).count() == graph.count(text, limit=1, **options) == 1
+        if sample % 2:
+            check_limit(graph, case, options)

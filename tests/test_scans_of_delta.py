@@ -120,7 +120,8 @@ def flagged(folder, edges):
 @pytest.mark.peers
 def test_a_column_that_is_dropped_and_added_again_is_compared_in_full(spark, tmp_path):
     edges, properties = f"delta.`{tmp_path}/edges`", f"{FEED}, delta.columnMapping.mode = 'name'"
-    spark.sql(f"CREATE TABLE {edges} USING delta TBLPROPERTIES ({properties}) AS SELECT 1 n, 1 src, 2 dst, 'x' flag")
+    spark.sql(f"CREATE TABLE {edges} (n int, src int, dst int, flag string) USING delta TBLPROPERTIES ({properties})")
+    spark.sql(f"INSERT INTO {edges} VALUES (1, 1, 2, 'x')")
     assert run_scan(spark, flagged(tmp_path, tmp_path / "edges"))["matches"] == {"open": 0}
     spark.sql(f"ALTER TABLE {edges} DROP COLUMN flag")
     spark.sql(f"ALTER TABLE {edges} ADD COLUMN flag string")

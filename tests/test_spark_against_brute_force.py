@@ -11,7 +11,7 @@ from stwig_spark.engine.matching import INDEXED, STRATEGIES
 from stwig_spark.physical import choice
 from stwig_spark.settings import Settings
 from tests.support.cases import ALWAYS_MARKING, Case, random_settings
-from tests.support.graphs import data_tables, tuned_graph
+from tests.support.graphs import check_limit, data_tables, tuned_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
@@ -66,6 +66,5 @@ def check(spark, case, settings, strategy, sample):
             assert dict(graph.count_by(text, "v0", **options).collect()) == case.counts_by(0)
         else:
             assert graph.count(text, **options) == len(case.occurrences)
-        if sample > 1:
-            assert graph.match(text, limit=1, **options).count() == graph.count(text, limit=1, **options) == 1
+            check_limit(graph, case, options)
         graph.close()

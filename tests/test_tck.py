@@ -68,8 +68,12 @@ def graph_of(spark):
 
 
 def answer(graph_of, scenario):
-    parameters = {name: parsed(text) for name, text in scenario.parameters.items()}
-    found = graph_of(tuple(scenario.setups)).query(scenario.query, parameters)
+    return collected(graph_of(tuple(scenario.setups)), scenario.query, tuple(scenario.parameters.items()))
+
+
+@cache
+def collected(graph, query, parameters):
+    found = graph.query(query, {name: parsed(text) for name, text in parameters})
     return found.columns, found.collect()
 
 
@@ -77,17 +81,21 @@ def named(scenarios):
     return pytest.mark.parametrize("scenario", scenarios, ids=[own.name for own in scenarios])
 
 
-@named([own for own in SCENARIOS if not own.error and own.name not in WRITES | TWO_TYPES | SEVERAL_TYPES])
-def test_the_rows_are_the_expected_ones(graph_of, scenario):
+def check_rows(graph_of, scenario, as_floats=False):
     columns, rows = answer(graph_of, scenario)
     expected = [[parsed(cell) for cell in row] for row in scenario.rows]
-    expected = [list(map(float, row)) for row in expected] if scenario.name in AS_FLOATS else expected
+    expected = [list(map(float, row)) for row in expected] if as_floats else expected
     ours, theirs = (
         [[comparable(own, scenario.ignores_list_order) for own in row] for row in side]
         for side in ([of_spark(list(row)) for row in rows], expected)
     )
     assert columns == scenario.columns
     assert (ours == theirs) if scenario.is_ordered else (sorted(ours) == sorted(theirs))
+
+
+@named([own for own in SCENARIOS if not own.error and own.name not in WRITES | TWO_TYPES | SEVERAL_TYPES])
+def test_the_rows_are_the_expected_ones(graph_of, scenario):
+    check_rows(graph_of, scenario, as_floats=scenario.name in AS_FLOATS)
 
 
 @named([own for own in SCENARIOS if own.error])
@@ -105,6 +113,14 @@ def test_what_is_left_out_has_its_reason(graph_of, scenario):
         answer(graph_of, scenario)
 
 
-def test_nineteen_in_twenty_pass(data):
+def test_nineteen_in_twenty_pass(data, graph_of):
+    """By running them all, with no allowance for a float in an integer's place."""
     counted = [own for own in SCENARIOS if not own.error and own.name not in WRITES | TWO_TYPES]
-    assert len(SEVERAL_TYPES | AS_FLOATS) <= 0.05 * len(counted)
+    failed = set()
+    for scenario in counted:
+        try:
+            check_rows(graph_of, scenario)
+        except (AssertionError, PatternError):
+            failed.add(scenario.name)
+    assert failed == SEVERAL_TYPES | AS_FLOATS
+    assert len(failed) <= 0.05 * len(counted)

@@ -134,11 +134,10 @@ def test_a_constant_that_is_no_value_of_its_column_is_named(spark, ansi, lazy):
 
 @pytest.mark.parametrize("lazy", [True, False])
 def test_times_of_day(spark, lazy):
-    with setting(spark, "spark.sql.timeType.enabled", "true"):
-        edges = spark.sql("VALUES (1, 2, TIME'08:00:00'), (2, 3, TIME'10:00:00') AS t(src, dst, at)")
-        with Graph(None, edges, lazy=lazy) as graph:
-            assert rows(graph.match("(a)-[t]->(b)", where="t.at > TIME'09:00:00'").select("a")) == [(2,)]
-            assert graph.count("(a)-[s]->(b)-[t]->(c)", where="s.at < t.at") == 1
+    edges = spark.sql("VALUES (1, 2, TIME'08:00:00'), (2, 3, TIME'10:00:00') AS t(src, dst, at)")
+    with Graph(None, edges, lazy=lazy) as graph:
+        assert rows(graph.match("(a)-[t]->(b)", where="t.at > TIME'09:00:00'").select("a")) == [(2,)]
+        assert graph.count("(a)-[s]->(b)-[t]->(c)", where="s.at < t.at") == 1
 
 
 def test_mistaken_arguments_are_named(spark, tmp_path):
@@ -151,6 +150,3 @@ def test_mistaken_arguments_are_named(spark, tmp_path):
             graph.match("(a)-->(b)", unique="no")
         with pytest.raises(UsageError, match="overwrite must be True or False"):
             graph.save(tmp_path, overwrite="no")
-        for pattern in ("(a)->(b)", "(a)<-(b)"):
-            with pytest.raises(PatternError, match="an edge has two dashes"):
-                graph.match(pattern)

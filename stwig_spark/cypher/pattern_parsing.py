@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from stwig_spark.cypher.tokens import Cursor
+from stwig_spark.cypher.tokens import SHORT_ARROW, Cursor
 from stwig_spark.cypher.tree import Chain, EdgePattern, GroupPattern, MapOf, NodePattern, Path, Syntax, Variable
 from stwig_spark.errors import PatternError
 from stwig_spark.pattern.elements import ALL_SHORTEST, ANY, ANY_SHORTEST, Repeats
 from stwig_spark.pattern.labels import Labels, both, either
-from stwig_spark.pattern.syntax import SHORT_ARROW
 
 _SELECTORS = {("ANY", "SHORTEST"): ANY_SHORTEST, ("ALL", "SHORTEST"): ALL_SHORTEST, ("ANY",): ANY}
 _FUNCTIONS = {"SHORTESTPATH": ANY_SHORTEST, "ALLSHORTESTPATHS": ALL_SHORTEST}

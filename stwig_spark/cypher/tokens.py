@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
-from stwig_spark.pattern.syntax import SHORT_ARROW, error_at
+from stwig_spark.pattern.syntax import error_at
 from stwig_spark.text import unbackticked
 
 _QUOTED = r"`(?:[^`]|``)*`"
@@ -24,6 +24,7 @@ _TOKEN = re.compile(
     re.S | re.X,
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+SHORT_ARROW = "an edge has two dashes, as in (a)-->(b) or (a)<--(b), or brackets, as in (a)-[t]->(b)"
 _NO_BETWEEN = "Cypher has no BETWEEN; write low <= x <= high"
 _NO_LIKE = "Cypher has no LIKE; use STARTS WITH, ENDS WITH, CONTAINS, or =~ with a regular expression"
 _HABITS: dict[tuple[str, ...], str] = {  # of other languages

@@ -113,8 +113,9 @@ def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
 def check_condition(spark: Any, what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
     try:
         with without_logged_errors():
-            nulls = (sql.lit(None).cast(field.dataType).alias(field.name) for field in fields)
-            _ = spark.range(0).select(*nulls).where(condition()).schema
+            # Not by casts of null: Spark 4.3 compares times of day, but refuses a cast to one.
+            nulls = t.StructType([t.StructField(field.name, field.dataType) for field in fields])
+            _ = spark.range(0).drop("id").to(nulls).where(condition()).schema
     except Exception as error:
         if not is_from_spark(error):
             raise

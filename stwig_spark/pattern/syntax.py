@@ -28,7 +28,6 @@ _WORDS = {
     "_SEPARATOR": "',' or ';'",
     "$END": "the end",
 }
-SHORT_ARROW = "an edge has two dashes, as in (a)-->(b) or (a)<--(b), or brackets, as in (a)-[t]->(b)"
 _QUANTIFIERS = frozenset({"BOUNDS", "PLUS", "STAR"})
 _CLAUSE = re.compile(
     r"(?:[\s\ufeff]|//[^\n]*\n|/\*(?:[^*]|\*(?!/))*\*/)*"
@@ -67,8 +66,6 @@ def parse_tree(grammar: str, text: str) -> Tree[Any]:
     except UnexpectedInput as error:
         ended = isinstance(error, UnexpectedToken) and error.token.type == "$END"
         position = len(text.rstrip()) if ended else error.pos_in_stream or 0
-        if re.search(r"\)\s*<?-$", text[:position]) and re.match(r">?\s*\(", text[position:]):
-            raise error_at(text, position, SHORT_ARROW) from None
         names = getattr(error, "accepts", None) or getattr(error, "allowed", None) or getattr(error, "expected", ())
         # After an edge it is the vertex that is missing, and a length before it is beside the point.
         names = set(names) - _QUANTIFIERS if _QUANTIFIERS.issubset(names) and "LPAR" in names else names

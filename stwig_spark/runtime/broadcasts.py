@@ -68,6 +68,6 @@ class Broadcasts:
             entry.free(blocking)
             self._entries.remove(entry)
 
-    def free_all(self) -> None:
+    def free_all(self, blocking: bool) -> None:
         with self._lock:
-            self._free(self._entries, blocking=True)
+            self._free(self._entries, blocking)

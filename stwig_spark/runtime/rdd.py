@@ -277,12 +277,13 @@ class RddRuntime(ClusterRuntime):
             return
         self._sweep(persisted, everything)
         cached = [held.pop(item) for item in persisted for held in (self._homes, self._frames) if item in held]
+        blocking = not jobs.has_dying_tasks(self.spark)
         if everything:
             cached += self._ticks.values()
             self._ticks = {}
-            self._broadcasts.free_all()
+            self._broadcasts.free_all(blocking)
         for rdd in cached:
-            rdd.unpersist(blocking=not jobs.has_dying_tasks(self.spark))
+            rdd.unpersist(blocking)
         if everything:
             self._clean(self._shuffles)
 

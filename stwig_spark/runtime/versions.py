@@ -14,6 +14,7 @@ from stwig_spark.runtime.sessions import is_connect, table_of_plan
 from stwig_spark.text import backticked
 
 _TIME_TRAVEL = {"versionasof", "timestampasof"}
+_FILES = "org.apache.spark.sql.execution.datasources.HadoopFsRelation"
 _LEAVES = ("spark.connect.Read", "spark.connect.SQL", "spark.connect.CachedRemoteRelation")
 
 
@@ -87,8 +88,10 @@ def _listed(sequence: Any) -> list[Any]:
 
 def _at_its_snapshot(spark: Any, leaf: Any) -> Any | None:
     """The same columns, from a read by time travel. None if the leaf reads no Delta table."""
+    from py4j.java_gateway import is_instance_of
+
     relation = leaf.relation() if leaf.nodeName() == "LogicalRelation" else None
-    if relation is None or not relation.getClass().getName().endswith("HadoopFsRelation"):
+    if relation is None or not is_instance_of(spark.sparkContext._gateway, relation, _FILES):
         return None
     if not (index := relation.location()).getClass().getName().endswith("TahoeLogFileIndex"):
         return None
@@ -112,7 +115,7 @@ def _on_classic(table: Any) -> Pinned:
             if (fixed := _at_its_snapshot(spark, leaf)) is not None:
                 replacements.put(leaf, fixed)
     if replacements.isEmpty():
-        return Pinned(table, True)
+        return Pinned(table, False)
     # To Scala, a map is a rule that rewrites its keys.
     return Pinned(
         table_of_plan(spark, plan.transformUpWithSubqueries(spark._jvm.PythonUtils.toScalaMap(replacements))), True

@@ -116,3 +116,9 @@ def graph_on_driver(vertices, edges, *names, directed=True, settings=Settings())
         vertices, edges, schema = describe_tables(vertices, edges, *roles, directed)
     built, copy = build_on_driver(runtime_for(edges.sparkSession, settings, idle=True), schema, vertices, edges, 10**6)
     return Graph._of(GraphState.of_built(built, schema, copy))
+
+
+def check_limit(graph, case, options):
+    """The case has several occurrences."""
+    text, limit = case.shape.text(), len(case.occurrences) - 1
+    assert graph.match(text, limit=limit, **options).count() == graph.count(text, limit=limit, **options) == limit

@@ -73,7 +73,10 @@ class Matcher:
         earlier = self._whole.earlier(watcher.name, self.source.earlier_horizon)
         before, after = watcher.records(earlier, self._edges).select(MATCH_ID), after_ageing.select(MATCH_ID)
         made = after.subtract(before)
-        return made if held is None else made.union(held.select(MATCH_ID).subtract(before.subtract(after)))
+        if held is None:
+            return made
+        within = held.where(f"coalesce({OLDEST} >= {self._edges.stored.horizon}L, true)")
+        return made.union(within.select(MATCH_ID).subtract(before.subtract(after)))
 
     def _written(self, log: RowLog, rows: Any) -> Matched:
         log, written = self.writer.extended(log, rows, IS_REPORT, IS_WITHDRAWAL)

@@ -162,4 +162,5 @@ class Watcher:
         rows = without_marker(rows, TOUCHED) if marked and self.watch.pattern else rows
         records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
         has_pairs = not self.obstacle and not self.rests_on_its_rows
-        return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, self.rests_on_its_rows)
+        ages = self.rests_on_its_rows or bool(self.watch.volatile_part)
+        return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, ages)
