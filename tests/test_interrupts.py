@@ -93,3 +93,13 @@ def test_close_leaves_other_jobs_alone(spark):
         time.sleep(1)
         graph.close()
         assert len(running.result()) == 1
+
+
+def test_an_interrupt_leaves_another_thread_s_job_alone(spark):
+    other = spark.range(0, 1, 1, 1).selectExpr("java_method('java.lang.Thread', 'sleep', 6000L)")
+    with ThreadPoolExecutor(1) as pool, pairs_graph(spark, PAIRS) as graph:
+        found = graph.query(ENDLESS)
+        running = pool.submit(other.collect)
+        with interrupted(after=3):
+            found.collect()
+        assert len(running.result()) == 1

@@ -14,7 +14,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 from weakref import WeakKeyDictionary, WeakSet
 
 from stwig_spark.runtime.sessions import is_connect
@@ -57,6 +57,14 @@ def _beside_a_busy_gateway(call: Callable[[], Any]) -> Any:
     return results[0] if results else None
 
 
+def _interrupt() -> NoReturn:
+    """If Py4J finds the interrupted call's connection open, it has the JVM close those of every thread."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if frame.f_globals.get("__name__") == "py4j.java_gateway" and frame.f_locals.get("connection"):
+            frame.f_locals["connection"].close()
+    raise KeyboardInterrupt
+
+
 def _is_replaceable(handler: Any) -> bool:
     """A handler of the user's own stays."""
     is_usual = handler is signal.default_int_handler or getattr(handler, "__module__", "").startswith("pyspark")
@@ -69,7 +77,7 @@ def cancelling_on_interrupt(cancel: Callable[[], None]) -> Iterator[None]:
 
     def handler(*_: object) -> None:
         _beside_a_busy_gateway(cancel)
-        raise KeyboardInterrupt
+        _interrupt()
 
     before = signal.getsignal(signal.SIGINT)
     if not _is_replaceable(before):
@@ -91,7 +99,7 @@ class _ResultsHandler:
     def __call__(self, *details: Any) -> None:
         graphs = list(_with_results)
         if _beside_a_busy_gateway(lambda: sum(graph.cancel_actions() for graph in graphs)):
-            raise KeyboardInterrupt
+            _interrupt()
         self.before(*details)
 
 
