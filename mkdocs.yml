@@ -36,7 +36,7 @@ nav:
   - Start here:
       - index.md
       - tutorial.md
-      - upgrading.md
+      - CHANGELOG.md
       - graphframes.md
   - Asking:
       - patterns.md

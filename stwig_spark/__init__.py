@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from stwig_spark.pattern.model import Pattern
     from stwig_spark.scan.run import run_scan
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Graph", "GraphDataError", "Pattern", "PatternError", "StwigError", "run_scan"]
 
 # Exports load lazily, so that a worker imports only NumPy, Numba and Arrow.

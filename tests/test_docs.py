@@ -15,7 +15,7 @@ from stwig_spark.engine.matching import STRATEGIES
 from stwig_spark.settings import KEYWORDS, spark_name
 from tests.support.published import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?<!-->\n)^```(python|sh)\n(.*?)^```", re.S | re.M)
 
 
