@@ -8,10 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from stwig_spark.engine.constants import require_all
 from stwig_spark.errors import GraphDataError, StwigError, UsageError, require_flags, whole_number
-from stwig_spark.runtime.jobs import GraphJobs
-from stwig_spark.stored_graphs import commit_graph, opened_graph
 
 try:
     import pyspark  # noqa: F401
@@ -21,6 +18,7 @@ except ImportError as error:
 from stwig_spark.display.tables import html_table
 from stwig_spark.engine import actions, rendering
 from stwig_spark.engine.actions import Question
+from stwig_spark.engine.constants import require_all
 from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
 from stwig_spark.engine.removal import state_without
 from stwig_spark.engine.state import GraphState
@@ -34,9 +32,11 @@ from stwig_spark.pattern.model import Pattern
 from stwig_spark.pattern.syntax import is_whole_query
 from stwig_spark.reading import read_graph
 from stwig_spark.runtime.choice import runtime_for
+from stwig_spark.runtime.jobs import GraphJobs
 from stwig_spark.runtime.sessions import is_local, read_setting, require_session
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
 from stwig_spark.store.store import Store, Version
+from stwig_spark.stored_graphs import commit_graph, opened_graph
 from stwig_spark.tables.description import describe_tables
 from stwig_spark.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
 from stwig_spark.tables.graphframes import to_graphframe

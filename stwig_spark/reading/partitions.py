@@ -66,10 +66,10 @@ class Partitions:
         values: dict[str, set[str]] = {}
         shapes = set()
         for folders in {tuple(folders_below(base, file)): None for file in files}:
-            own = partition_values(folders)
-            is_for_spark = len(own) == len(folders) and not any(map(_ESCAPED_BYTE.search, folders))
-            shapes.add(tuple(own) if is_for_spark else None)
-            for key, text in own.items():
+            named = partition_values(folders)
+            is_for_spark = len(named) == len(folders) and not any(map(_ESCAPED_BYTE.search, folders))
+            shapes.add(tuple(named) if is_for_spark else None)
+            for key, text in named.items():
                 values.setdefault(key, set()).update(() if text is None else (text,))
         return Partitions(base, values, len(shapes) <= 1 and None not in shapes)
 

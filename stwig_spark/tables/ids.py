@@ -76,7 +76,7 @@ def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
         and any(_is_whole(own) or is_text(own) for own in kinds)
         and _has_only_whole_reals(sides)
     ):
-        kinds = [t.LongType() if is_real(own) else own for own in kinds]
+        kinds = [t.LongType() if is_real(kind) else kind for kind in kinds]
     common: t.DataType | None = kinds[0]
     for kind in kinds:
         common = _alike(common, kind) if common is not None else None

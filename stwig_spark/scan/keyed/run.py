@@ -123,14 +123,14 @@ class KeyedRun:
         withdrawn = Report(rows=found.withdrawn, output=watch.withdrawn) if watch.withdrawn else None
         report = Report(rows=found.reported, output=watch.output, withdrawn=withdrawn)
         last = occasion.state.reports.get(name) if occasion.state else None
-        for key, own, before, condition in (
+        for key, published, before, condition in (
             ("output", report, last, IS_REPORT),
             ("withdrawn", withdrawn, last and last.withdrawn, IS_WITHDRAWAL),
         ):
-            if own:
-                is_written = own.rows or not before or before.output != own.output
+            if published:
+                is_written = published.rows or not before or before.output != published.output
                 rows = announced(found.log, occasion.number, condition) if is_written else None
-                occasion.check_output(f"patterns.{name}.{key}", own.output, rows)
+                occasion.check_output(f"patterns.{name}.{key}", published.output, rows)
         return report
 
     def _commit(self, source: Follower, logs: Mapping[str, RowLog], scan: dict[str, Any]) -> Version:

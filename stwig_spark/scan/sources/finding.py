@@ -61,10 +61,10 @@ def _of_table(files: Files, name: str, options: ReadOptions, of_vertex: bool, pr
     # A catalog may keep its tables' folders to itself.
     with suppress(Exception):
         if provider in _FILE_PROVIDERS:
-            own = {plain_path(unquote(path)) for path in spark.table(name).inputFiles()}
-            listed = frozenset(file for file in files.listing(location) if plain_path(file[0]) in own)
-            if listed and len(listed) == sum(not is_debris(path) for path in own):
-                if not folders_name_partitions(spark, name, location, sorted(own)):
+            in_catalog = {plain_path(unquote(path)) for path in spark.table(name).inputFiles()}
+            listed = frozenset(file for file in files.listing(location) if plain_path(file[0]) in in_catalog)
+            if listed and len(listed) == sum(not is_debris(path) for path in in_catalog):
+                if not folders_name_partitions(spark, name, location, sorted(in_catalog)):
                     return OpaqueSnapshot(*common, "its folders are not named as its partitions are")
                 return CatalogSnapshot(*common, listed, provider, location)
     return OpaqueSnapshot(*common)
