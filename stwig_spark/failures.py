@@ -63,7 +63,8 @@ def met_a_closed_worker(error: BaseException) -> bool:
     The next task to get that worker fails, and with it the job, where the master gives a task only one try.
     """
     closed = r"SocketException: Socket (is )?closed|CancelledKeyException|ClosedChannelException"
-    return isinstance(error, SparkFailure) and bool(re.search(rf"failed 1 times.*({closed})", str(error)))
+    said = f"{error}\n{error.__cause__}"  # Spark 3.5 wraps the failure of a collect through Arrow
+    return isinstance(error, SparkFailure) and bool(re.search(rf"failed 1 times.*({closed})", said))
 
 
 def _java_trace(error: BaseException) -> str:

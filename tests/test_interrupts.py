@@ -40,9 +40,11 @@ def interrupted(after):
 
 
 def assert_cores_are_free(spark):
-    """The search had taken both, so this ends only if it was cancelled."""
+    """The search had taken both, and would have kept them for minutes."""
+    started = time.monotonic()
     with pairs_graph(spark, [(1, 2), (2, 3), (3, 1)]) as graph:
         assert graph.count(TRIANGLE, strategy="replicated") == 6
+    assert time.monotonic() - started < 60
 
 
 def test_an_interrupt_cancels_the_jobs_and_leaves_the_graph_usable(spark):
@@ -62,8 +64,8 @@ def test_an_interrupt_of_the_user_s_own_action_cancels_the_search(spark):
 
 
 def test_an_interrupt_of_a_lazy_query_does_not_wait_for_its_read(spark):
-    slow = "java_method('java.lang.Thread', 'sleep', 50L) IS NOT NULL"
-    edges = spark.range(0, 4000, 1, 2).where(slow).selectExpr("id AS src", "id + 1 AS dst")
+    slow = "java_method('java.lang.Thread', 'sleep', 4L) IS NOT NULL"
+    edges = spark.range(0, 100_000, 1, 200).where(slow).selectExpr("id AS src", "id + 1 AS dst")
     with interrupted(after=4), Graph(None, edges, lazy=True) as graph:
         graph.count("(a)-->(b)")
     assert_cores_are_free(spark)

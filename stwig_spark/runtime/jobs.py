@@ -22,6 +22,7 @@ from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import in_background
 
 _CANCEL_SECONDS = 1.0  # that an interrupt or `close` may wait for Spark to hear of it
+_PLANNING_SECONDS = 30
 _DYING_SECONDS = 10.0  # Spark takes a few to kill a cancelled task's Python worker, which holds its core until then
 
 _current: ContextVar[GraphJobs | None] = ContextVar("stwig graph", default=None)
@@ -36,6 +37,17 @@ def note_cancellation(spark: Any) -> None:
 def has_dying_tasks(spark: Any) -> bool:
     """Whether a new job would wait for them."""
     return spark in _cancelled_at and time.monotonic() - _cancelled_at[spark] < _DYING_SECONDS
+
+
+def cancel_late_jobs(cancel: Callable[[], None]) -> None:
+    """The JVM goes on with an interrupted call, and may still be planning its job."""
+
+    def repeat() -> None:
+        for _ in range(_PLANNING_SECONDS):
+            time.sleep(1)
+            cancel()
+
+    in_background(repeat)
 
 
 def is_graph_closed() -> bool:

@@ -68,6 +68,7 @@ class RddRuntime(ClusterRuntime):
 
     def _cancel(self, tag: str) -> None:
         self._context.cancelJobsWithTag(tag)
+        jobs.cancel_late_jobs(partial(self._context.cancelJobsWithTag, tag))
 
     def broadcast(self, value: T) -> Broadcast[T]:
         return self._broadcasts.broadcast(value)
