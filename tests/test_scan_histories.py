@@ -5,7 +5,7 @@ import os
 import pytest
 
 from stwig_spark import StwigError, run_scan
-from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, purging, scopes
+from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, purging
 from stwig_spark.store import compaction
 from stwig_spark.store.store import Store
 from stwig_spark.tables import hashing
@@ -31,16 +31,6 @@ FORCED = {
     "purged logs": [(purging, "MOST_RUNS", 2)],
     "rewritten logs": [(compaction, "_SMALL_ROWS", 0), (compaction, "_MOST_DEAD", 0.1)],
 }
-
-
-@pytest.fixture
-def near(monkeypatch):
-    """A small graph would else be searched whole, and its logs would keep no tombstones."""
-    monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
-    monkeypatch.setattr(purging, "PURGED_AT_ONCE_ROWS", 0)
-    monkeypatch.setattr(neighbourhoods, "_LEAST_FOR_A_TOUCH", 0)
-    monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
-    monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)
 
 
 def follow(scan, runs):

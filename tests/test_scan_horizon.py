@@ -37,6 +37,21 @@ def test_a_run_searches_under_the_old_horizon_and_then_ages(spark, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("way", ["everything", "near the changes"])
+def test_a_match_that_has_aged_is_new_again_and_one_that_has_not_is_not(spark, tmp_path, request, way):
+    if way != "everything":
+        request.getfixturevalue("near")
+    bank = Bank(spark, tmp_path).flag()
+    bank.source["retain"] = {"column": "ts", "last": 10}
+    bank.watch |= {"pattern": "(a)-->(b)", "where": "a.id < b.id"}
+    bank.write("payments", [paid(1, 1, 2, 100), paid(2, 3, 4, 108)], "1").run()
+    bank.write("payments", [paid(3, 5, 1, 112)], "2").run()
+    summary = bank.write("payments", [paid(4, 1, 2, 113), paid(5, 3, 4, 113)], "3").run()
+    assert way in summary["searched"]["risky"]
+    assert [(row["a"], row["b"]) for row in bank.rows("out")[-1]] == [(1, 2)]
+
+
+@pytest.mark.slow
 def test_milliseconds_among_seconds_stop_the_run_and_a_rebuild_sets_the_horizon_anew(spark, tmp_path):
     bank, first = Bank(spark, tmp_path).flag(2), paid(1, 1, 2, NOW)
     bank.source["retain"] = {"column": "ts", "last": 3 * DAY}

@@ -5,7 +5,6 @@ import pytest
 from pyspark.errors import AnalysisException
 
 from stwig_spark import run_scan
-from stwig_spark.scan.keyed import neighbourhoods, scopes
 from stwig_spark.scan.sources.delta import DeltaSnapshot
 from tests.support import sparks
 from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, CheckedScan, History
@@ -62,9 +61,7 @@ def test_the_change_feed_is_read_and_a_run_with_nothing_new_reads_no_data(spark,
 
 
 @pytest.mark.histories
-def test_thirty_runs(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
-    monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
+def test_thirty_runs(spark, tmp_path, near):
     scan, ways = DeltaScan(spark, tmp_path, History(2), ("ring", "one_way"), retain=6).create(FEED, VECTORS), []
     for run in range(1, 31):
         ways.append(scan.run()["read"]["edges"])

@@ -18,6 +18,7 @@ from stwig_spark.tables.evolution import converted, nullable, wider
 REPORTED, ANNOUNCED = "reported", "announced"
 IS_REPORT, IS_WITHDRAWAL = f"{SIGN} > 0 AND {ANNOUNCED}", f"{SIGN} < 0 AND {ANNOUNCED}"
 _RECORD = (ROW, VERTICES, EDGES, OLDEST)
+_IS_NEW = "(now IS NOT NULL AND NOT stood)"
 
 
 def log_name(pattern: str) -> str:
@@ -53,15 +54,16 @@ def difference(log: RowLog, held: Any | None, now: Any, after_ageing: Any | None
             f"count(held) > 0 AND coalesce(min(held.{OLDEST}) >= {'NULL' if horizon is None else f'{horizon}L'}, true)"
         )
     both = union_by_name(sides).groupBy(MATCH_ID).agg(*each, sql.expr(stood).alias("stood"))
-    # A match that goes on with another earliest time gets a new record, with the row that was reported.
-    both = both.where(f"(held IS NULL) <> (now IS NULL) OR NOT held.{OLDEST} <=> now.{OLDEST}")
+    # A match that goes on with another earliest time gets a new record, with the row that was reported. One that had
+    # aged away and holds again is new.
+    both = both.where(f"(held IS NULL) <> (now IS NULL) OR NOT held.{OLDEST} <=> now.{OLDEST} OR {_IS_NEW}")
     both = both.selectExpr("*", f"explode(array(-1, 1)) AS {SIGN}").where(f"IF({SIGN} < 0, held, now) IS NOT NULL")
     return both.selectExpr(
         MATCH_ID,
-        f"coalesce(held.`{ROW}`, now.`{ROW}`) AS `{ROW}`",
+        f"IF({SIGN} < 0 OR stood AND held IS NOT NULL, held.`{ROW}`, now.`{ROW}`) AS `{ROW}`",
         *(f"IF({SIGN} < 0, held.{name}, now.{name}) AS {name}" for name in _RECORD[1:]),
-        f"coalesce(held.{REPORTED}, NOT stood) AS {REPORTED}",
-        f"IF({SIGN} < 0, now IS NULL AND held.{REPORTED} AND stood, held IS NULL AND NOT stood) AS {ANNOUNCED}",
+        f"({SIGN} > 0 AND {_IS_NEW}) OR held.{REPORTED} <=> true AS {REPORTED}",
+        f"IF({SIGN} < 0, now IS NULL AND held.{REPORTED} AND stood, {_IS_NEW}) AS {ANNOUNCED}",
         SIGN,
     )
 

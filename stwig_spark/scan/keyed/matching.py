@@ -60,6 +60,11 @@ class Matcher:
             suspects = broadcast_column(self._occasion.spark, MATCH_ID, scope.suspects, t.StringType())
             ids = suspects.union(now.select(MATCH_ID))
             held = held.join(ids.hint("broadcast") if self.near.is_small else ids, MATCH_ID, "left_semi")
+            if after_ageing is not None:
+                # Only a suspect can have aged, and the neighbourhood need not have the earlier edges of the others.
+                after_ageing = after_ageing.select(MATCH_ID).union(
+                    held.select(MATCH_ID).join(suspects, MATCH_ID, "left_anti")
+                )
         return partial(self._written, log, difference(log, held, now, after_ageing, horizon))
 
     def _with_reported_again(self, watcher: Watcher, log: RowLog, now: Any) -> RowLog:
