@@ -1,14 +1,16 @@
 # Every target sets up what it needs. Only Python 3.10+, make and Java 17+ must be there.
 PYTHON ?= python3
 WORKERS ?= 2
-KINDS ?= classic connect
-TESTS ?= test
-CONNECT_TESTS ?= test
-PYTEST = -m pytest -q -n $(WORKERS) --dist loadfile
+# With BRIEF=1, as in CI, the tests marked `thorough` are left out, and so are some repeats on a second kind of Spark.
+BRIEF ?=
+PYTEST = -m pytest -q --durations=10
+PARALLEL = -n $(WORKERS) --dist loadfile
+marked = -m "$(1)$(if $(BRIEF), and not thorough)"
+unless_brief = $(if $(BRIEF),,$(1))
 # Container images often set it, and then each of Spark's Python workers compiles our sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-slow test-histories lint test-connect test-cluster test-cluster-brief test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
+.PHONY: demo docs test test-slow test-histories lint test-connect test-serverless test-cluster test-storage test-bounds test-install test-peers test-oldest bench bench-quick fuzz clean
 
 demo: .venv/installed
 	.venv/bin/python examples/demo.py
@@ -18,14 +20,14 @@ docs: .venv/with-docs
 	.venv/bin/mkdocs build --strict
 
 test: .venv/installed
-	.venv/bin/python $(PYTEST)
+	.venv/bin/python $(PYTEST) $(PARALLEL)
 
 test-slow: .venv/installed
-	.venv/bin/python $(PYTEST) -m slow -k "$(TESTS)"
+	.venv/bin/python $(PYTEST) $(PARALLEL) $(call marked,slow)
 
 test-histories: .venv-peers/installed
-	.venv-peers/bin/python -m pytest -q -m histories --spark peers -k "$(TESTS)"
-	.venv-peers/bin/python -m pytest -q -m histories --spark peers-connect -k "catalog_table or (near_the and 0-6)"
+	.venv-peers/bin/python $(PYTEST) $(call marked,histories) --spark peers
+	$(call unless_brief,.venv-peers/bin/python $(PYTEST) -m "histories and not thorough" --spark peers-connect)
 
 lint: .venv/with-lint
 	.venv/bin/ruff check .
@@ -34,37 +36,35 @@ lint: .venv/with-lint
 	.venv/bin/lint-imports
 
 test-connect: .venv/installed
-	.venv/bin/python $(PYTEST) -m portable --spark connect -k "$(CONNECT_TESTS)"
-	.venv/bin/python $(PYTEST) -m portable --spark serverless
+	.venv/bin/python $(PYTEST) $(PARALLEL) -m portable --spark connect
+
+test-serverless: .venv/installed
+	.venv/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and not slow)" --spark serverless
 
 test-cluster: .venv/installed
-	.venv/bin/python -m pytest -q -m cluster
-	.venv/bin/python -m pytest -q -m cluster --spark connect
-
-test-cluster-brief: .venv/installed
-	for kind in $(KINDS); do .venv/bin/python -m pytest -q -m brief --spark $$kind || exit 1; done
+	.venv/bin/python $(PYTEST) $(call marked,cluster)
+	$(call unless_brief,.venv/bin/python $(PYTEST) -m cluster --spark connect)
 
 # The kernels check no index themselves, so a wrong one could otherwise pass unseen.
 test-bounds: .venv/installed
-	NUMBA_BOUNDSCHECK=1 .venv/bin/python -m pytest -q tests/test_against_brute_force.py \
-	    tests/test_paths_against_brute_force.py tests/test_groups_against_brute_force.py \
-	    -k "rows_and_counts or larger or pruned or test_groups_equal or sliding"
+	NUMBA_BOUNDSCHECK=1 .venv/bin/python $(PYTEST) -m bounds
 
 test-install: .venv/with-notebook
-	.venv/bin/python $(PYTEST) -m install -k "$(TESTS)"
+	.venv/bin/python $(PYTEST) $(PARALLEL) $(call marked,install)
 
 # One process, since two would race for Ivy's cache of jars.
 test-peers: .venv-peers/installed
-	.venv-peers/bin/python -m pytest -q -m peers --spark peers
-	.venv-peers/bin/python -m pytest -q -m versions --spark peers-connect
+	.venv-peers/bin/python $(PYTEST) -m peers --spark peers
+	.venv-peers/bin/python $(PYTEST) -m versions --spark peers-connect
 
 test-storage: .venv-peers/installed
-	for kind in $(KINDS); do .venv-peers/bin/python -m pytest -q -m storage --spark $$kind || exit 1; done
+	.venv-peers/bin/python $(PYTEST) -m storage
+	$(call unless_brief,.venv-peers/bin/python $(PYTEST) -m storage --spark connect)
 
 # The oldest NumPy that is supported needs Python 3.10 or 3.11.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) -m portable -k "$(TESTS)"
-	.venv-oldest/bin/python -m pytest -q -m portable --spark connect -k "$(CONNECT_TESTS)"
+	.venv-oldest/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and not slow)"
+	.venv-oldest/bin/python $(PYTEST) -m $(if $(BRIEF),essential,portable) --spark connect
 
 bench: .venv-peers/installed
 	.venv-peers/bin/python -m pip install -q raphtory

@@ -51,6 +51,7 @@ def check(case, graph, strategy, rng):
 
 @settings(max_examples=EXAMPLES // 2, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(seed=st.integers(0, 2**48))
+@pytest.mark.bounds
 def test_rows_and_counts_equal_brute_force(seed):
     rng = random.Random(seed)
     case = Case.random(rng)
@@ -62,6 +63,7 @@ def test_rows_and_counts_equal_brute_force(seed):
         check(case, graph, strategy, rng)
 
 
+@pytest.mark.bounds
 def test_windowed_rows_and_counts_equal_brute_force():
     """A slice may hold a few edges, so most windows are over what fits, and ties fall on the cuts."""
     seen = Counter()
@@ -138,6 +140,7 @@ def mappings(pattern, labels, edges, vertex_labels, mapped=()):
     return sum(mappings(pattern, labels, edges, vertex_labels, row) for row in good)
 
 
+@pytest.mark.bounds
 def test_counts_of_larger_patterns_equal_backtracking(monkeypatch):
     """Hubs, equivalent vertices and long arms, where nogoods are cached and paths are counted by arithmetic."""
     programs, count_rows = [], running.count_rows

@@ -102,6 +102,7 @@ def test_generated_graphs_are_seeded_and_their_queries_match(spark, stwig, tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_on_its_own_it_starts_a_quiet_spark_and_a_closed_pipe_ends_quietly(tmp_path):
     (tmp_path / "edges.csv").write_text("".join(f"{n},{n + 1}\n" for n in range(50_000)))
     with subprocess.Popen(

@@ -37,6 +37,9 @@ CLUSTER = {
     "spark.speculation.multiplier": "1.1",
     "spark.speculation.efficiency.enabled": "false",
 }
+# The others recover through the stages and the copies of these.
+IN_CI = ("stwig", "replicated", "psgl")
+EACH_STRATEGY = [name if name in IN_CI else pytest.param(name, marks=pytest.mark.thorough) for name in STRATEGIES]
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +100,7 @@ def graph(cluster, tmp_path_factory):
 
 
 @pytest.mark.parametrize("kills", [True, False], ids=["an executor dies", "a task fails"])
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", EACH_STRATEGY)
 def test_during_a_superstep(graph, strategy, kills, tmp_path, monkeypatch):
     fault = Fault(tmp_path, kills)
     fault.in_stages(monkeypatch)
@@ -105,7 +108,7 @@ def test_during_a_superstep(graph, strategy, kills, tmp_path, monkeypatch):
     assert fault.mark.exists()
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", EACH_STRATEGY)
 def test_while_rows_are_written_and_with_the_mapped_files_gone(cluster, graph, strategy, tmp_path):
     fault, found = Fault(tmp_path, kills=True), graph.match(SQUARE, strategy=strategy)
     found.mapInArrow(fault.after_a_batch, found.schema).write.parquet(str(tmp_path / "rows"))

@@ -93,6 +93,7 @@ def merged(match, rows, keys, function):
     return {key: AGGREGATES[function if function in ("min", "max") else "sum"](own) for key, own in present.items()}
 
 
+@pytest.mark.bounds
 def test_groups_equal_brute_force():
     seen = Counter()
     for seed in range(EXAMPLES // 2):
@@ -180,6 +181,7 @@ def test_sums_are_exact_past_64_bits_and_nan_is_the_greatest():
     assert (str(extreme(True).to_pylist()), extreme(False).to_pylist()) == ("[nan, None]", [1.0, None])
 
 
+@pytest.mark.bounds
 def test_a_sliding_window_equals_brute_force(monkeypatch):
     slides, real = [], Slide.tallies
     monkeypatch.setattr(Slide, "tallies", lambda *arguments: slides.append(seed) or real(*arguments))

@@ -65,6 +65,7 @@ def test_the_wheel_has_the_jobs_and_names_what_an_executor_needs(wheel):
     assert [line for line in metadata.splitlines() if line.startswith("Requires-Dist: pandas") and "extra" not in line]
 
 
+@pytest.mark.thorough
 def test_the_wheel_runs_in_a_clean_environment_with_no_writable_home(wheel, tmp_path):
     succeeding(sys.executable, "-m", "venv", "clean", cwd=tmp_path)
     succeeding("clean/bin/python", "-m", "pip", "install", "--no-compile", f"{wheel}[spark]", cwd=tmp_path)
@@ -130,7 +131,7 @@ def test_spark_submit_with_a_packed_environment(wheel, tmp_path):
     ]
 
 
-@pytest.mark.parametrize("version", [None, "0.0.1"])
+@pytest.mark.parametrize("version", [pytest.param(None, marks=pytest.mark.thorough), "0.0.1"])
 def test_an_executor_without_this_version_gives_one_clear_error(tmp_path, version):
     python = platform(tmp_path / "bare")
     if version:

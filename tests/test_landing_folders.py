@@ -82,6 +82,7 @@ def test_another_time_zone_in_spark_changes_no_row_of_a_text_file(spark, stwig, 
 
 
 @pytest.mark.histories
+@pytest.mark.thorough
 def test_the_zone_in_which_the_first_release_read_its_files_is_found(spark, stwig, tmp_path):
     scan = ScanFolder(spark, stwig, tmp_path).define()
     scan.add("1", "1,2,2026-01-01 10:00:00", "2,3,2026-07-01 11:00:00")

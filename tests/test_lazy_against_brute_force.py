@@ -37,10 +37,12 @@ def fitting_case(rng, route):
             return case
 
 
-@pytest.mark.parametrize(
-    ("route", "given", "sample"),
-    [pytest.param(*own, marks=[pytest.mark.portable] * (own in PORTABLE)) for own in CASES],
-)
+def marked(route, given, sample):
+    marks = [pytest.mark.portable] if (route, given, sample) in PORTABLE else []
+    return pytest.param(route, given, sample, marks=[*marks, pytest.mark.slow] if sample else marks)
+
+
+@pytest.mark.parametrize(("route", "given", "sample"), [marked(*case) for case in CASES])
 def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, given, sample):
     rng = random.Random(f"{route} {given} {sample}")
     case, (settings, details) = fitting_case(rng, route), ROUTES[route]

@@ -64,6 +64,7 @@ def random_graph(case, rng):
 
 
 @pytest.mark.parametrize("selects", [False, True])
+@pytest.mark.bounds
 def test_rows_and_counts_equal_brute_force(selects):
     seen = Counter()
     for seed in range(EXAMPLES):
@@ -105,6 +106,7 @@ def denser_case(rng):
     return PathCase(data, shape, mode, text, unique, where, {}, rng.random() < 0.1)
 
 
+@pytest.mark.bounds
 def test_pruned_and_bundled_searches_equal_brute_force(monkeypatch):
     seen, follow_paths = Counter(), running.follow_paths
 

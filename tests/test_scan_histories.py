@@ -48,7 +48,7 @@ def test_a_short_history(spark, tmp_path, near):
 
 
 @pytest.mark.histories
-@pytest.mark.parametrize("retain", [6, None])
+@pytest.mark.parametrize("retain", [6, pytest.param(None, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("half", [0, 1])
 def test_every_kind_of_pattern_near_the_changes(spark, tmp_path, near, half, retain):
     scan = CheckedScan(spark, tmp_path, History(f"{SEED} {half} {retain}"), tuple(WATCHED)[half::2], retain)
@@ -56,6 +56,7 @@ def test_every_kind_of_pattern_near_the_changes(spark, tmp_path, near, half, ret
 
 
 @pytest.mark.histories
+@pytest.mark.thorough
 def test_every_kind_of_pattern_in_the_whole_graph(spark, tmp_path):
     assert not follow(CheckedScan(spark, tmp_path, History(SEED), tuple(WATCHED), retain=6), 3)["changes"]
 
@@ -69,6 +70,7 @@ def test_each_way_of_following(spark, tmp_path, near, monkeypatch, way):
 
 
 @pytest.mark.histories
+@pytest.mark.thorough
 def test_a_dry_run_counts_what_the_run_then_reports(spark, tmp_path, near):
     scan = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6)
     for _ in range(3):

@@ -56,7 +56,6 @@ def built(spark, tmp_path_factory):
         yield graph, cycles
 
 
-@pytest.mark.brief
 def test_the_hosts_hold_a_share_each_and_use_the_driver_s_kernels(cluster, built):
     graph, cycles = built
     assert graph.count(CYCLE, strategy="stwig") == graph.count(CYCLE, strategy="psgl") == len(cycles)
@@ -83,12 +82,10 @@ def assert_a_miss_costs_one_partition(cluster, graph, cycles):
     assert (extra.jobs <= 2, extra.shuffled < 1.5 * size / PARTITIONS, extra.mapped) == (True, True, 1), extra
 
 
-@pytest.mark.brief
 def test_a_miss_costs_one_partition(cluster, built):
     assert_a_miss_costs_one_partition(cluster, *built)
 
 
-@pytest.mark.brief
 def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, built):
     graph, cycles = built
 
@@ -111,6 +108,7 @@ def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, b
         graph._state.runtime.forget_copies()
 
 
+@pytest.mark.thorough
 def test_every_strategy_before_and_after_an_executor_dies(cluster, built):
     graph, cycles = built
     with graph.with_index("spath") as signed, signed.with_index("summa") as indexed:
@@ -123,6 +121,7 @@ def test_every_strategy_before_and_after_an_executor_dies(cluster, built):
 
 
 @pytest.mark.parametrize("mounted", [True, False], ids=["read as files", "read through Spark"])
+@pytest.mark.thorough
 def test_a_loaded_store_keeps_its_tasks_where_its_partitions_are(cluster, spark, built, tmp_path, monkeypatch, mounted):
     graph, cycles = built
     monkeypatch.setattr(StoredParts, "may_be_mounted", mounted)
@@ -136,7 +135,6 @@ def test_a_loaded_store_keeps_its_tasks_where_its_partitions_are(cluster, spark,
         assert rows(loaded.match(CYCLE, strategy="psgl")) == cycles
 
 
-@pytest.mark.brief
 def test_a_replaced_file_and_a_dead_executor_give_the_first_answer_or_an_error(cluster, spark, tmp_path):
     cycles = write_edges(tmp_path / "edges.csv", 1)
     with (
@@ -157,6 +155,7 @@ def test_a_replaced_file_and_a_dead_executor_give_the_first_answer_or_an_error(c
         assert copied.count(CYCLE, strategy="psgl") == len(cycles)
 
 
+@pytest.mark.thorough
 def test_a_scan(cluster, spark, stwig, tmp_path):
     scan = ScanFolder(spark, stwig, tmp_path).define(more="[settings]\npartitions = 4\ndriver_memory = 0")
     scan.add("1", "1,2,1", "2,3,1").run()
