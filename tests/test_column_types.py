@@ -63,9 +63,7 @@ def test_ids_of_any_type(spark, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", ["decimal", *(pytest.param(kind, marks=pytest.mark.thorough) for kind in ("struct", "binary"))]
-)
+@pytest.mark.parametrize("kind", ["decimal", "struct", pytest.param("binary", marks=pytest.mark.thorough)])
 def test_such_ids_on_every_path(spark, tmp_path, kind):
     (vertices, edges), expected = with_ids(spark, kind), three_cycles(PAIRS)
     last = edges.selectExpr("max(ts)").first()[0]
