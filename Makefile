@@ -39,7 +39,7 @@ test-connect: .venv/installed
 	.venv/bin/python $(PYTEST) $(PARALLEL) -m portable --spark connect
 
 test-serverless: .venv/installed
-	.venv/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and not slow)" --spark serverless
+	.venv/bin/python $(PYTEST) $(PARALLEL) -m portable --spark serverless
 
 test-cluster: .venv/installed
 	.venv/bin/python $(PYTEST) $(call marked,cluster)
@@ -63,8 +63,8 @@ test-storage: .venv-peers/installed
 
 # The oldest NumPy that is supported needs Python 3.10 or 3.11.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and not slow)"
-	.venv-oldest/bin/python $(PYTEST) -m $(if $(BRIEF),essential,portable) --spark connect
+	.venv-oldest/bin/python $(PYTEST) $(PARALLEL) -m portable
+	.venv-oldest/bin/python $(PYTEST) -m "portable$(if $(BRIEF), and not slow)" --spark connect
 
 bench: .venv-peers/installed
 	.venv-peers/bin/python -m pip install -q raphtory

@@ -21,7 +21,6 @@ def tasks_of_search(cluster, work):
     return max((stage["stageId"], stage["numTasks"]) for stage in cluster.report("stages"))[1]
 
 
-@pytest.mark.thorough
 def test_stages_follow_the_partitions_and_the_cluster(spark_kind, tmp_path):
     with standalone.running(spark_kind, tmp_path, standalone.HOSTS[:2], ON_DEMAND) as (cluster, spark):
         assert not cluster.executors()

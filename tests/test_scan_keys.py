@@ -27,7 +27,6 @@ def bank(spark, tmp_path):
 
 @pytest.mark.portable
 @pytest.mark.slow
-@pytest.mark.essential
 def test_a_flag_an_update_an_insert_and_a_delete_are_followed(spark, tmp_path):
     """The fixture is the `bank` after its first run, which reported payment 1."""
     bank = Bank(spark, Path(shutil.copytree(FIXTURES / "format-3" / "scan", tmp_path / "scan")))

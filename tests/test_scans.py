@@ -24,7 +24,6 @@ def scan(spark, stwig, tmp_path):
 
 @pytest.mark.portable
 @pytest.mark.slow
-@pytest.mark.essential
 def test_a_scan_of_format_1_goes_on_and_an_idle_or_dry_run_changes_nothing(scan):
     before = scan.files()
     assert scan.run()["run_id"] is None

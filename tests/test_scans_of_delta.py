@@ -61,7 +61,6 @@ def test_the_change_feed_is_read_and_a_run_with_nothing_new_reads_no_data(spark,
 
 
 @pytest.mark.histories
-@pytest.mark.thorough
 def test_thirty_runs(spark, tmp_path, near):
     scan, ways = DeltaScan(spark, tmp_path, History(2), ("ring", "one_way"), retain=6).create(FEED, VECTORS), []
     for run in range(1, 31):

@@ -108,7 +108,6 @@ def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, b
         graph._state.runtime.forget_copies()
 
 
-@pytest.mark.thorough
 def test_every_strategy_before_and_after_an_executor_dies(cluster, built):
     graph, cycles = built
     with graph.with_index("spath") as signed, signed.with_index("summa") as indexed:
@@ -121,7 +120,6 @@ def test_every_strategy_before_and_after_an_executor_dies(cluster, built):
 
 
 @pytest.mark.parametrize("mounted", [True, False], ids=["read as files", "read through Spark"])
-@pytest.mark.thorough
 def test_a_loaded_store_keeps_its_tasks_where_its_partitions_are(cluster, spark, built, tmp_path, monkeypatch, mounted):
     graph, cycles = built
     monkeypatch.setattr(StoredParts, "may_be_mounted", mounted)
@@ -155,7 +153,6 @@ def test_a_replaced_file_and_a_dead_executor_give_the_first_answer_or_an_error(c
         assert copied.count(CYCLE, strategy="psgl") == len(cycles)
 
 
-@pytest.mark.thorough
 def test_a_scan(cluster, spark, stwig, tmp_path):
     scan = ScanFolder(spark, stwig, tmp_path).define(more="[settings]\npartitions = 4\ndriver_memory = 0")
     scan.add("1", "1,2,1", "2,3,1").run()

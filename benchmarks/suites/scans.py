@@ -43,10 +43,16 @@ def _set(rows: Any) -> frozenset[tuple[int, ...]]:
     return frozenset(map(tuple, rows.collect()))
 
 
+def _is_kept(asked: Asked, edges: Any) -> str:
+    """A run also reports matches among the edges that it then ages, which the peers are not given."""
+    (horizon,) = edges.selectExpr("min(unix_micros(ts))").first()
+    return " AND ".join(f"unix_micros({edge}.ts) >= {horizon}" for _, edge, _ in asked.edges)
+
+
 def _standing(ledger: Ledger, name: str, edges: Any, before: str = "~") -> Any:
     """What was reported before a run, less what was withdrawn or has aged."""
-    asked, (horizon,) = _PATTERNS[name], edges.selectExpr("min(unix_micros(ts))").first()
-    is_kept = " AND ".join(f"unix_micros({edge}.ts) >= {horizon}" for _, edge, _ in asked.edges)
+    asked = _PATTERNS[name]
+    is_kept = _is_kept(asked, edges)
     sides = (ledger.spark.read.parquet(str(ledger.folder / key / name)) for key in ("output", "withdrawn"))
     rows = (own.where(f"run_id < '{before}' AND {is_kept}").selectExpr(*_keys(asked)) for own in sides)
     return reduce(lambda reported, withdrawn: reported.exceptAll(withdrawn), rows)
@@ -80,7 +86,7 @@ def _in_sql(ledger: Ledger, run_id: str) -> Timing:
         spark.sparkContext.cancelAllJobs()
         ours = spark.read.parquet(str(ledger.folder / "output" / name)).where(f"run_id = '{run_id}'")
         if not timings[-1].cut_off:
-            agreed(name, timings[-1:], _set(ours.selectExpr(*_keys(asked))))
+            agreed(name, timings[-1:], _set(ours.where(_is_kept(asked, edges)).selectExpr(*_keys(asked))))
     return Timing(sum(own.seconds for own in timings), cut_off=any(own.cut_off for own in timings))
 
 
