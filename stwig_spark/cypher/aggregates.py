@@ -9,18 +9,7 @@ from stwig_spark.cypher import temporal
 from stwig_spark.cypher.comparing import grouping_key, sort_key
 from stwig_spark.cypher.elements import identity
 from stwig_spark.cypher.functions import require_arguments
-from stwig_spark.cypher.types import (
-    ELEMENTS,
-    FLOAT,
-    INTEGER,
-    MOST_DIGITS,
-    NUMBERS,
-    Refusal,
-    Type,
-    decimal,
-    digits_of,
-    list_of,
-)
+from stwig_spark.cypher.types import ELEMENTS, FLOAT, INTEGER, NUMBERS, Refusal, Type, decimal, digits_of, list_of
 from stwig_spark.cypher.values import (
     Value,
     as_float,
@@ -33,6 +22,7 @@ from stwig_spark.cypher.values import (
     unless_null,
     variable,
 )
+from stwig_spark.limits import DECIMAL_DIGITS
 from stwig_spark.logical.nodes import Measure
 
 NAMES = (
@@ -112,7 +102,9 @@ class Aggregates:
         if number.kind == "float":
             return Value(f"coalesce({self.measure('sum', number, FLOAT, distinct)}, 0)", FLOAT)
         whole, scale = digits_of(number.type)
-        kind = decimal(min(whole + 10, max(MOST_DIGITS - scale, whole)), scale) if number.kind == "decimal" else INTEGER
+        kind = (
+            decimal(min(whole + 10, max(DECIMAL_DIGITS - scale, whole)), scale) if number.kind == "decimal" else INTEGER
+        )
         if not self.wraps:
             return Value(f"coalesce({self.measure('sum', number, kind, distinct)}, 0)", kind)
         # `try_sum` gives null for an overflow, as it does for no values.

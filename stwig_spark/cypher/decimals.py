@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from decimal import Decimal
 
-from stwig_spark.cypher.types import FLOAT, MOST_DIGITS, Digits, decimal, digits_of
+from stwig_spark.cypher.types import FLOAT, Digits, decimal, digits_of
 from stwig_spark.cypher.values import Value, as_float, failure, once, scalar, unless_by_zero, unless_null
+from stwig_spark.limits import DECIMAL_DIGITS
 
 _KEPT_SCALE = 6
 _FLOAT_ERROR = "4e-16"  # relative, of two conversions and one operation
@@ -19,7 +20,7 @@ def _digits(number: Value) -> Digits:
 
 
 def _is_exact(digits: Digits) -> bool:
-    return digits.scale <= _KEPT_SCALE or sum(digits) <= MOST_DIGITS
+    return digits.scale <= _KEPT_SCALE or sum(digits) <= DECIMAL_DIGITS
 
 
 def _in_floats(operator: str, left: Value, right: Value) -> Value:
@@ -48,21 +49,21 @@ def _ratio(left: Value, right: Value) -> Value:
 
 
 def _with_room_to_carry(number: Value, scale: int) -> Value:
-    narrowed = f"try_cast({number} AS DECIMAL({MOST_DIGITS - 1}, {scale}))"
+    narrowed = f"try_cast({number} AS DECIMAL({DECIMAL_DIGITS - 1}, {scale}))"
     return unless_null(Value(f"coalesce({narrowed}, {failure('decimal overflow')})", number.type), number)
 
 
 def _sum(operator: str, left: Value, right: Value) -> Value:
     whole, scale = map(max, _digits(left), _digits(right))
-    if _is_exact(Digits(whole + 1, scale)) or scale >= MOST_DIGITS - 1:
+    if _is_exact(Digits(whole + 1, scale)) or scale >= DECIMAL_DIGITS - 1:
         return Value(f"({left} {operator} {right})", decimal(whole + 1, scale))
     left, right = (
         once(lambda number: _with_room_to_carry(number, scale), side)
-        if _digits(side).whole + scale >= MOST_DIGITS
+        if _digits(side).whole + scale >= DECIMAL_DIGITS
         else side
         for side in (left, right)
     )
-    return Value(f"({left} {operator} {right})", decimal(MOST_DIGITS - scale, scale))
+    return Value(f"({left} {operator} {right})", decimal(DECIMAL_DIGITS - scale, scale))
 
 
 def calculated(operator: str, left: Value, right: Value) -> Value:

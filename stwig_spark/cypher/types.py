@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from pyspark.sql import types as t
 
+from stwig_spark.limits import DECIMAL_DIGITS
+
 
 class Refusal(Exception):
     """What cannot be done. The expression that asked for it adds its place in the text."""
@@ -116,9 +118,6 @@ _OF_SPARK = (
 )
 
 
-MOST_DIGITS = 38
-
-
 def decimal(whole: int, scale: int) -> Type:
     return replace(DECIMAL, digits=Digits(whole, scale))
 
@@ -127,7 +126,7 @@ def digits_of(kind: Type) -> Digits:
     """As Spark takes an integer or a decimal in arithmetic."""
     if kind.kind == "integer":
         return Digits(10 if kind.narrow else 20, 0)
-    return kind.digits or Digits(MOST_DIGITS, MOST_DIGITS)
+    return kind.digits or Digits(DECIMAL_DIGITS, DECIMAL_DIGITS)
 
 
 def detached(kind: Type) -> Type:

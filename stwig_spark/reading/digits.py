@@ -11,7 +11,7 @@ from dataclasses import replace
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.reading.numbers import MOST_DIGITS
+from stwig_spark.limits import DECIMAL_DIGITS
 from stwig_spark.reading.tables import Table
 from stwig_spark.text import backticked
 
@@ -29,7 +29,7 @@ def with_exact_fractions(tables: Sequence[Table]) -> list[Table]:
         casts = {}
         for field in _inferred_fields(table):
             whole, scale = map(max, table.sizes[field.name][:2], *decimals)
-            if field.dataType == t.DoubleType() and whole + scale <= MOST_DIGITS:
+            if field.dataType == t.DoubleType() and whole + scale <= DECIMAL_DIGITS:
                 casts[field.name] = sql.expr(f"try_cast({backticked(field.name)} AS DECIMAL({whole + scale}, {scale}))")
         return replace(table, frame=table.frame.withColumns(casts)) if casts else table
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from stwig_spark.errors import GraphDataError, listing, warn
+from stwig_spark.limits import DECIMAL_DIGITS
 from stwig_spark.reading import dates, numbers
 from stwig_spark.reading.kinds import KINDS, Evidence
 from stwig_spark.reading.options import SPACES, ReadOptions
@@ -34,9 +35,7 @@ def _number(name: str, kind: str, evidence: Evidence) -> Typed:
         return stays_text(name, f"its numbers are in {listing(evidence.units)}")
     size = numbers.Size(*dict(evidence.sizes).get(kind, ()))
     if size.sql_type is None:
-        return stays_text(
-            name, f'its numbers need over {numbers.MOST_DIGITS} digits; types={{{name!r}: "double"}} rounds'
-        )
+        return stays_text(name, f'its numbers need over {DECIMAL_DIGITS} digits; types={{{name!r}: "double"}} rounds')
     notes = [_NOTES[mark]] if (mark := kind.split()[-1]) in _NOTES else []
     notes += ["percentages as fractions" if unit == "%" else f"amounts of {unit}" for unit in evidence.units]
     return Typed(kind, size.sql_type, tuple(f"{note} in {name!r}" for note in notes), size=size)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MOST_DIGITS = 38  # of Spark's decimals
+from stwig_spark.limits import DECIMAL_DIGITS
+
 _DOUBLE_DIGITS = 15  # any number with no more comes back from a double as it was
 _LONG_DIGITS = 18
 _ROOM_TO_GROW = 12  # digits before the point, so that later files seldom need a wider type
@@ -100,9 +101,9 @@ class Size(NamedTuple):
         >>> Size(3, 2).sql_type, Size(20, 0, Loss.DIGITS).sql_type, Size(1, 18, Loss.DIGITS).sql_type
         ('double', 'decimal(38,0)', 'decimal(30,18)')
         """
-        if self.loss and self.whole + self.scale <= MOST_DIGITS:
-            whole = max(self.whole, _ROOM_TO_GROW) if self.scale else MOST_DIGITS
-            return f"decimal({min(whole + self.scale, MOST_DIGITS)},{self.scale})"
+        if self.loss and self.whole + self.scale <= DECIMAL_DIGITS:
+            whole = max(self.whole, _ROOM_TO_GROW) if self.scale else DECIMAL_DIGITS
+            return f"decimal({min(whole + self.scale, DECIMAL_DIGITS)},{self.scale})"
         return None if self.loss == Loss.DIGITS else "double"
 
 
@@ -142,7 +143,7 @@ def _size_of_plain(values: pa.Array) -> Size:
 
 def _size_of_one(text: str) -> Size:
     if not (number := Decimal(text)).is_finite():
-        return Size(whole=0 if number.is_nan() else MOST_DIGITS + 1)
+        return Size(whole=0 if number.is_nan() else DECIMAL_DIGITS + 1)
     return Size(max(number.adjusted() + 1, 0), max(-int(number.as_tuple().exponent), 0), loss_as_double(text))
 
 

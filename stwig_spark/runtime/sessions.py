@@ -88,7 +88,7 @@ def as_arrow(table: Any) -> Any:
 
 
 def table_of_plan(spark: Any, plan: Any, session: Any = None) -> Any:
-    """On classic Spark, a DataFrame of a plan of the JVM's: in this session, or in another `session` of the JVM's."""
+    """On classic Spark, a DataFrame of a plan of the JVM's: in `spark`, or else in the JVM's `session`."""
     from pyspark.sql import DataFrame
 
     package = spark._jvm.org.apache.spark.sql

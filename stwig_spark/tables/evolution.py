@@ -10,12 +10,12 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.limits import DECIMAL_DIGITS
 from stwig_spark.runtime.unions import union
 from stwig_spark.tables.schema import column, find_name
 from stwig_spark.text import backticked
 
 _INTEGER_DIGITS = {t.ByteType(): 3, t.ShortType(): 5, t.IntegerType(): 10, t.LongType(): 20}
-_MOST_DIGITS = 38
 _EXACT_IN_DOUBLE = 2**53
 
 
@@ -60,7 +60,7 @@ def wider(one: Any, other: Any) -> t.DataType | None:
         return max(one, other, key=_INTEGER_DIGITS.__getitem__)
     if are(t.IntegralType, t.DecimalType):
         whole, scale = map(max, _digits(one), _digits(other))
-        return t.DecimalType(whole + scale, scale) if whole + scale <= _MOST_DIGITS else None
+        return t.DecimalType(whole + scale, scale) if whole + scale <= DECIMAL_DIGITS else None
     if are(t.IntegralType, t.FloatType, t.DoubleType):
         return t.DoubleType()
     if are(t.DateType, t.TimestampType) or are(t.DateType, t.TimestampNTZType):
