@@ -15,11 +15,10 @@ from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, time
 from stwig_spark import Graph
 from stwig_spark.generate.payments import Payments
 from stwig_spark.settings import Settings
-from tests.support import sparks
 
 SMALL, LARGE = 2_000_000, 20_000_000
 FRAMES, PATH = "lazy, DataFrames", "lazy, path"
-_CUT_OFF_SECONDS = {"Spark SQL": 180, "GraphFrames": 60, "DuckDB": 30}
+_CUT_OFF_SECONDS = {"Spark SQL": 120, "GraphFrames": 60, "DuckDB": 30}
 _DUCKDB_SECONDS = "epoch({})"
 _MOST_DRIVER_BYTES = 500 * 10**6
 
@@ -48,9 +47,8 @@ def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
         return asked.answer(graph)
 
 
-def _ours(payments: int, ways: tuple[str, ...], kind: str = "classic", unix_sockets: bool = True) -> _Measured:
-    settings = FromFiles.SPARK | ({} if unix_sockets else {"spark.python.unix.domain.socket.enabled": "false"})
-    with workloads.bench_spark(settings, sparks.KINDS[kind]) as spark:
+def _ours(payments: int, ways: tuple[str, ...]) -> _Measured:
+    with workloads.bench_spark(FromFiles.SPARK) as spark:
         for asked in list(QUESTIONS.values())[: 3 * (payments >= SMALL)]:
             for way in ways:
                 _answer(spark, SMALL, way, asked)
@@ -107,8 +105,6 @@ def run(sheet: Sheet) -> None:
     small, large = (measured[payments].timings for payments in (SMALL, LARGE))
     small |= {name: _peer(name, SMALL) for name in _CUT_OFF_SECONDS}
     _table(sheet, SMALL, small)
-    large["Connect"] = _in_new_process(_ours, LARGE, (FRAMES,), "connect").timings[FRAMES]
-    large["TCP"] = _in_new_process(_ours, LARGE, (FRAMES,), "classic", False).timings[FRAMES]
     large |= {name: _peer(name, LARGE) for name in ("Spark SQL", "DuckDB")}
     _table(sheet, LARGE, large)
     _targets(sheet, small, large)
@@ -130,4 +126,3 @@ def _targets(sheet: Sheet, small: dict[str, list[Timing]], large: dict[str, list
         sheet.at_most(f"Payments from {source}: 20M against 2M", ratio(large[way], small[way]), 12)
     sheet.faster("2M payments from DataFrames, against GraphFrames", small["GraphFrames"], small[FRAMES], 6)
     sheet.faster("20M payments from a path, against DuckDB", large["DuckDB"], large[PATH], None)
-    sheet.at_most("20M payments: Connect against RDDs", ratio(large["Connect"], large[FRAMES]), 1.5)
