@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.workloads import FILES
-from stwig_spark.generate.chunks import CHUNK, chunks
-from stwig_spark.generate.payments import Payments
+from stwig_spark.sources.generated.chunks import CHUNK, chunks
+from stwig_spark.sources.generated.payments import Payments
 
 DAYS = 90
 _CHANGED_SHARE, _FLAGGED_SHARE = 0.001, 0.005

@@ -19,7 +19,7 @@ def payment_files(payments: int, spark: Any = None) -> dict[str, Path]:
     """As `stwig generate payments` writes them. If it must and has no `spark`, it starts one."""
     folder = FILES / f"payments-{payments}"
     if not folder.exists():
-        from stwig_spark.generate.payments import Payments
+        from stwig_spark.sources.generated.payments import Payments
 
         shutil.rmtree(draft := folder.with_suffix(".draft"), ignore_errors=True)
         with nullcontext(spark) if spark else bench_spark() as session:

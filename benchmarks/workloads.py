@@ -18,9 +18,9 @@ from pyspark.sql import functions as sql
 from benchmarks.questions import LIMIT, listing_answer
 from benchmarks.timing import Timing, once
 from stwig_spark import Graph, Pattern
-from stwig_spark.blocks.arrays import distinct
-from stwig_spark.generate.queries import depth_first_query, random_query
-from stwig_spark.generate.rmat import Rmat
+from stwig_spark.sources.generated.queries import depth_first_query, random_query
+from stwig_spark.sources.generated.rmat import Rmat
+from stwig_spark.storage.blocks.arrays import distinct
 from tests.support import sparks
 from tests.support.published import DATA, answers
 

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stwig_spark.errors import GraphDataError, PatternError, StwigError
     from stwig_spark.graph import Graph
-    from stwig_spark.pattern.model import Pattern
+    from stwig_spark.language.pattern import Pattern
     from stwig_spark.scan.run import run_scan
 
 __version__ = "0.3.0"
 __all__ = ["Graph", "GraphDataError", "Pattern", "PatternError", "StwigError", "run_scan"]
 
 # Exports load lazily, so that a worker imports only NumPy, Numba and Arrow.
-_HOMES = {"Graph": "graph", "Pattern": "pattern.model", "run_scan": "scan.run"}
+_HOMES = {"Graph": "graph", "Pattern": "language.pattern", "run_scan": "scan.run"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,38 +15,39 @@ try:
 except ImportError as error:
     raise StwigError("a Graph needs PySpark: pip install 'stwig-spark[spark]'") from error
 
-from stwig_spark.display.tables import html_table
-from stwig_spark.engine import actions, rendering
-from stwig_spark.engine.actions import Question
-from stwig_spark.engine.constants import require_all
-from stwig_spark.engine.drawing import Drawing, draw_matches, with_named_steps
-from stwig_spark.engine.removal import state_without
-from stwig_spark.engine.state import GraphState
-from stwig_spark.lazy.drafts import warn_of_lacking_columns
-from stwig_spark.lazy.files import FileSource
-from stwig_spark.lazy.source import Source
-from stwig_spark.lazy.view import LazyView
-from stwig_spark.logical import bind
-from stwig_spark.logical.bind import Options
-from stwig_spark.pattern.model import Pattern
-from stwig_spark.pattern.syntax import is_whole_query
-from stwig_spark.reading import read_graph
+from stwig_spark.display import html_table
+from stwig_spark.execution import actions
+from stwig_spark.execution.actions import Question
+from stwig_spark.execution.pictures import Drawing, draw_matches, with_named_steps
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.language.syntax import is_whole_query
+from stwig_spark.planner import bind
+from stwig_spark.planner.bind import Options
+from stwig_spark.planner.drafts import warn_of_lacking_columns
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.jobs import GraphJobs
 from stwig_spark.runtime.sessions import is_local, read_setting, require_session
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
-from stwig_spark.store.store import Store, Version
-from stwig_spark.stored_graphs import commit_graph, opened_graph
-from stwig_spark.tables.description import describe_tables
-from stwig_spark.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
-from stwig_spark.tables.graphframes import to_graphframe
-from stwig_spark.tables.schema import GraphSchema
-from stwig_spark.tables.typed import stack_tables
+from stwig_spark.sources.built import description
+from stwig_spark.sources.built.removal import state_without
+from stwig_spark.sources.built.state import GraphState
+from stwig_spark.sources.checks import require_all
+from stwig_spark.sources.files.graphs import read_graph
+from stwig_spark.sources.lazy.files import FileSource
+from stwig_spark.sources.lazy.state import LazyView
+from stwig_spark.sources.lazy.tables import Source
+from stwig_spark.sources.stores import commit_graph, opened_graph
+from stwig_spark.storage.store import Store, Version
+from stwig_spark.storage.tables.description import describe_tables
+from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
+from stwig_spark.storage.tables.graphframes import to_graphframe
+from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.typed import stack_tables
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-    from stwig_spark.physical.report import Report
+    from stwig_spark.planner.physical.report import Report
 
 _Path = str | os.PathLike[str]
 _MOST_DRAWN = 20
@@ -415,9 +416,11 @@ class Graph:
     def __repr__(self) -> str:
         if isinstance(self._state, LazyView):
             return f"<Graph, {'closed' if self._state.closed else 'lazy'}>"
-        return rendering.graph_text(self._state)
+        return description.graph_text(self._state)
 
     def _repr_html_(self) -> str:
         return (
-            html_table(None, [[repr(self)]]) if isinstance(self._state, LazyView) else rendering.graph_html(self._state)
+            html_table(None, [[repr(self)]])
+            if isinstance(self._state, LazyView)
+            else description.graph_html(self._state)
         )

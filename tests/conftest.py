@@ -53,10 +53,10 @@ def stwig(spark, capfd):
 @pytest.fixture
 def near(monkeypatch):
     """A small graph would else be searched whole, and its logs would keep no tombstones."""
-    from stwig_spark.scan.keyed import neighbourhoods, purging, scopes
+    from stwig_spark.scan.keyed import neighbourhoods, purge, scopes
 
     monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
-    monkeypatch.setattr(purging, "PURGED_AT_ONCE_ROWS", 0)
+    monkeypatch.setattr(purge, "PURGED_AT_ONCE_ROWS", 0)
     monkeypatch.setattr(neighbourhoods, "_LEAST_FOR_A_TOUCH", 0)
     monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
     monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)

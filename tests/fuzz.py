@@ -13,18 +13,17 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(
-    include=["stwig_spark.pattern", "stwig_spark.cypher", "stwig_spark.store.manifest", "lark"]
+    include=["stwig_spark.pattern", "stwig_spark.cypher", "stwig_spark.storage.manifest", "lark"]
 ):
     from stwig_spark import Pattern, StwigError
-    from stwig_spark.cypher import binding  # noqa: F401
-    from stwig_spark.pattern import expansion, motif, sources
-    from stwig_spark.store import manifest
+    from stwig_spark.language import lengths, motif, pattern_files
+    from stwig_spark.storage import manifest
 
 import pyarrow as pa
 
-from stwig_spark.logical.printing import plan_lines
-from stwig_spark.logical.rules import optimise
-from stwig_spark.reading import lines, records
+from stwig_spark.planner.plan_text import plan_lines
+from stwig_spark.planner.rules import optimise
+from stwig_spark.sources.files import lines, records
 from tests.support.plans import queried
 
 STORED = next(Path(__file__).parent.glob("fixtures/format-1/store/commits/*/final-*/part-*")).read_text()
@@ -32,7 +31,7 @@ STORED = next(Path(__file__).parent.glob("fixtures/format-1/store/commits/*/fina
 
 def pattern(text):
     parsed = Pattern.parse(text)
-    (expansion.as_groups if expansion.obstacle_to_expanding(parsed) else expansion.expand)(parsed)
+    (lengths.as_groups if lengths.obstacle_to_expanding(parsed) else lengths.expand)(parsed)
     assert Pattern.parse(str(parsed)) == parsed
 
 
@@ -45,7 +44,7 @@ def query(text):
 def graph(text):
     with suppress(lines.BrokenFile):
         records.graph_file_columns("fuzzed", pa.array(text.split("\n")))
-    sources.parse_graph_query(text)
+    pattern_files.parse_graph_query(text)
 
 
 def stored(text):

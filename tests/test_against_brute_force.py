@@ -11,8 +11,8 @@ import pytest
 from hypothesis import HealthCheck, given, note, settings
 from hypothesis import strategies as st
 
-from stwig_spark.engine import matching
-from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
+from stwig_spark.execution import drain
+from stwig_spark.execution.drain import INDEXED, STRATEGIES, run_query
 from stwig_spark.kernels import program as p
 from stwig_spark.search import equivalence, halving, kernel_state, running
 from stwig_spark.settings import Settings
@@ -82,8 +82,8 @@ def test_windowed_rows_and_counts_equal_brute_force():
 
 @pytest.mark.parametrize("generate", [Case.random, Case.windowed])
 def test_the_executors_take_just_the_shares_that_the_driver_left(generate, monkeypatch):
-    rng, budget = random.Random(0), matching.Budget
-    monkeypatch.setattr(matching, "Budget", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
+    rng, budget = random.Random(0), drain.Budget
+    monkeypatch.setattr(drain, "Budget", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
     for case in (generate(rng) for _ in range(EXAMPLES // 4)):
         graph = LocalGraph.of_data(case.data, Settings(partitions=2))
         assert graph.count(case.shape.text(), "auto", **case.options() | {"unique": False}) == len(case.rows)

@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.blocks.arrow_tests import Compare
 from stwig_spark.kernels.program import GREATER
-from stwig_spark.lazy.arrow_scan import ArrowScan
-from stwig_spark.lazy.parquet import FileShare, ParquetReader
+from stwig_spark.sources.lazy.arrow_reader import ArrowScan
+from stwig_spark.sources.parquet import FileShare, ParquetReader
+from stwig_spark.storage.blocks.arrow_tests import Compare
 from tests.support.graphs import rows, setting, table
 
 MOMENT = datetime.datetime(2026, 3, 8, 7, tzinfo=datetime.timezone.utc)
@@ -61,7 +61,7 @@ def folder(spark, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("stwig_spark.lazy.view.whole_if_small", lambda *_: None)
+    monkeypatch.setattr("stwig_spark.sources.lazy.state.whole_if_small", lambda *_: None)
 
 
 def read_by(graph, **options):

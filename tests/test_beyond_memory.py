@@ -9,16 +9,16 @@ from math import perm
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.engine import matching
-from stwig_spark.engine.matching import plan_query, run_query
-from stwig_spark.physical import costs
-from stwig_spark.physical.choice import choose_strategy
-from stwig_spark.physical.colours import ways_to_colour
+from stwig_spark.execution import drain
+from stwig_spark.execution.drain import plan_query, run_query
+from stwig_spark.execution.placements import colours
+from stwig_spark.planner.choice import choose_strategy
+from stwig_spark.planner.physical import costs
+from stwig_spark.planner.physical.colours import ways_to_colour
 from stwig_spark.runtime import driver
 from stwig_spark.runtime.stages import Hosts
 from stwig_spark.search.running import Counting
 from stwig_spark.settings import Settings, Tuning
-from stwig_spark.strategies import colours
 from tests.support.cases import FIGURES, Case, random_settings
 from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
 from tests.support.local import LocalGraph, rmat
@@ -280,8 +280,8 @@ def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spar
 @pytest.mark.portable
 @pytest.mark.slow
 def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch):
-    data, contexts, plan = dense_data(random.Random(0), 12, 0.4), [], matching.plan_query
-    monkeypatch.setattr(matching, "plan_query", lambda own, strategy: contexts.append(own) or plan(own, strategy))
+    data, contexts, plan = dense_data(random.Random(0), 12, 0.4), [], drain.plan_query
+    monkeypatch.setattr(drain, "plan_query", lambda own, strategy: contexts.append(own) or plan(own, strategy))
     edges = table(spark, [(edge["src"], edge["dst"]) for edge in data.edges], "src long, dst long")
 
     def trace_of(pairs, way, strategy):

@@ -12,9 +12,9 @@ from pyspark import cloudpickle
 from pyspark.sql import functions as sql
 
 from stwig_spark import Graph
-from stwig_spark.blocks import building, digests, routing
-from stwig_spark.blocks.layout import Layout
 from stwig_spark.errors import SourceChanged, StwigWarning
+from stwig_spark.storage.blocks import builder, digests, messages
+from stwig_spark.storage.blocks.layout import Layout
 from tests.support.graphs import lose_blocks, ring, rows, three_cycles
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -133,7 +133,7 @@ def test_the_same_rows_in_another_order_give_the_same_blocks(spark):
 def _arrivals(pairs, tie_breakers):
     src, dst = np.array(pairs).T
     batch = pa.record_batch([src, dst, 31 * src + dst, tie_breakers], names=["src", "dst", "digest", "tie_breaker"])
-    shuffle_input = list(routing.route_edges(Layout(3), pa.array([], pa.string()), {}, [batch]))
+    shuffle_input = list(messages.route_edges(Layout(3), pa.array([], pa.string()), {}, [batch]))
     return [[arrival for owner, arrival in shuffle_input if owner == partition] for partition in range(3)]
 
 
@@ -147,9 +147,9 @@ def test_a_build_whose_parts_read_different_rows_is_noticed(stale):
     announced = other if stale == "announcements" else built
     if stale in ("edges", "attributes"):
         built[0] = other[0]
-    told = [message for arrived in announced for message in building.announce(Layout(3), [*arrived], [], True)]
+    told = [message for arrived in announced for message in builder.announce(Layout(3), [*arrived], [], True)]
     blocks = [
-        building.build_block(Layout(3), [*shuffle_input, *(item for to, item in told if to == at)], [], True, True)
+        builder.build_block(Layout(3), [*shuffle_input, *(item for to, item in told if to == at)], [], True, True)
         for at, shuffle_input in enumerate(built)
     ]
     counted = digests.expected(0, sum(31 * src + dst for src, dst in pairs))

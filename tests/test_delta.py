@@ -6,8 +6,8 @@ from importlib.metadata import version
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.lazy.survey import Survey
-from stwig_spark.store import documents
+from stwig_spark.sources.lazy.profiles import Survey
+from stwig_spark.storage import documents
 from tests.support.graphs import lose_blocks, ring, rows, table
 from tests.support.published import ROOT
 from tests.support.scans import ScanFolder

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import pytest
 
-from stwig_spark.engine import execute, matching, relational
+from stwig_spark.execution import drain, executor, relational
 from tests.support.graphs import pairs_graph, rows
 
 RING = "(a)-->(b)-->(c)-->(a)"
@@ -21,8 +21,8 @@ def graph(spark):
 
 def test_it_prints_the_tree_the_conditions_the_strategy_and_the_order_that_match_runs(graph, monkeypatch):
     options = {"where": "b.id > 50 AND a.id <> c.id AND a.id * b.id > c.id", "limit": 4}
-    report, ran, plan_query = graph.explain(RING, **options), [], matching.plan_query
-    monkeypatch.setattr(matching, "plan_query", lambda context, way: ran.append(context) or plan_query(context, way))
+    report, ran, plan_query = graph.explain(RING, **options), [], drain.plan_query
+    monkeypatch.setattr(drain, "plan_query", lambda context, way: ran.append(context) or plan_query(context, way))
     assert graph.match(RING, **options).count() == 4
     plan = json.loads(json.dumps(report.to_dict()))
     assert plan["orders"] == [["abc"[vertex] for vertex in order] for order in ran[0].trace.orders] != []
@@ -62,7 +62,7 @@ def test_each_length_has_a_plan_and_an_impossible_one_says_so(graph):
 
 
 def test_a_limit_past_32_bits_starts_no_count(graph, monkeypatch):
-    monkeypatch.setattr(execute.Executor, "number", None)
+    monkeypatch.setattr(executor.Executor, "number", None)
     assert len(graph.match(ENDLESS, limit=2**31).columns) == 12
 
 

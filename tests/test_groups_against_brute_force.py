@@ -13,15 +13,15 @@ import pyarrow as pa
 import pytest
 
 from stwig_spark import StwigError
-from stwig_spark.blocks.parallels import has_parallel_edges
-from stwig_spark.engine.actions import Question
-from stwig_spark.engine.matching import INDEXED, STRATEGIES, run_query
-from stwig_spark.logical.nodes import Filter, matches, walk
-from stwig_spark.logical.outputs import outputs_of
-from stwig_spark.logical.rules import optimise
-from stwig_spark.physical.reductions import Numbering
+from stwig_spark.execution.actions import Question
+from stwig_spark.execution.drain import INDEXED, STRATEGIES, run_query
+from stwig_spark.planner.nodes import Filter, matches, walk
+from stwig_spark.planner.outputs import outputs_of
+from stwig_spark.planner.physical.reductions import Numbering
+from stwig_spark.planner.rules import optimise
 from stwig_spark.search.sliding import Slide
 from stwig_spark.settings import Settings, Tuning
+from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from tests.support import query_cases
 from tests.support.cases import FIGURES, random_settings
 from tests.support.local import LocalGraph

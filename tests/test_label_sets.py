@@ -11,7 +11,7 @@ import pytest
 from stwig_spark import Graph, Pattern, PatternError
 from stwig_spark.cli.sampling import sample_queries
 from stwig_spark.errors import StwigWarning
-from stwig_spark.lazy import narrowed
+from stwig_spark.sources.lazy import narrowed
 from tests.support.graphs import graph_on_driver, rows, table
 
 FIXTURES = Path(__file__).parent / "fixtures"

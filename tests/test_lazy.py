@@ -12,13 +12,13 @@ from pyspark.sql import functions as sql
 
 from stwig_spark import Graph
 from stwig_spark.errors import GraphDataError, SourceChanged, StwigError, StwigWarning, UsageError
-from stwig_spark.generate.payments import Payments
-from stwig_spark.lazy import walking
-from stwig_spark.lazy.requests import Keying
-from stwig_spark.lazy.survey import Survey
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.settings import Settings
-from stwig_spark.tables.plans import is_repeatable
+from stwig_spark.sources.generated.payments import Payments
+from stwig_spark.sources.lazy import source
+from stwig_spark.sources.lazy.profiles import Survey
+from stwig_spark.sources.request import Keying
+from stwig_spark.storage.tables.plans import is_repeatable
 from tests.support.cases import ALWAYS_MARKING
 from tests.support.graphs import rows, setting, table, tuned_lazy
 
@@ -85,9 +85,9 @@ def test_each_query_reads_the_source_as_it_is_then_and_its_rows_stay(spark, stor
 
 def test_a_source_that_changes_between_two_passes_is_read_again(spark, stored, tmp_path, monkeypatch):
     stored("e", TRIANGLE, EDGES)
-    plan = walking.SourceWalk.plan
+    plan = source.SourceWalk.plan
     monkeypatch.setattr(
-        walking.SourceWalk, "plan", lambda own: (stored("e", [("z", "x", 4)], EDGES, "append"), plan(own))[1]
+        source.SourceWalk, "plan", lambda own: (stored("e", [("z", "x", 4)], EDGES, "append"), plan(own))[1]
     )
     with Graph.read(spark, tmp_path / "e", lazy=True, **LARGE) as graph:
         assert graph.count(RING, where=SOON) == 2
@@ -95,8 +95,8 @@ def test_a_source_that_changes_between_two_passes_is_read_again(spark, stored, t
 
 @pytest.mark.parametrize("given", ["path", "frame"])
 def test_files_that_go_between_two_passes_fail_the_query(spark, stored, tmp_path, monkeypatch, given):
-    edges, plan = stored("e", TRIANGLE, EDGES), walking.SourceWalk.plan
-    monkeypatch.setattr(walking.SourceWalk, "plan", lambda own: (shutil.rmtree(tmp_path / "e"), plan(own))[1])
+    edges, plan = stored("e", TRIANGLE, EDGES), source.SourceWalk.plan
+    monkeypatch.setattr(source.SourceWalk, "plan", lambda own: (shutil.rmtree(tmp_path / "e"), plan(own))[1])
     graph = (
         Graph.read(spark, tmp_path / "e", lazy=True, **LARGE)
         if given == "path"
@@ -137,7 +137,7 @@ def test_columns_that_differ_at_each_read_come_from_the_read_that_was_searched(s
 @pytest.mark.parametrize("settings", [Settings(driver_memory=0), Settings()], ids=["slices", "gathered"])
 @pytest.mark.slow
 def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, settings):
-    monkeypatch.setattr("stwig_spark.lazy.view.whole_if_small", lambda *_: None)
+    monkeypatch.setattr("stwig_spark.sources.lazy.state.whole_if_small", lambda *_: None)
     every = ([f"v{first + at}" for at in range(6)] for first in itertools.count())
     ids = next(own for own in every if len(set(Keying(True, 0, 10).keys(pa.array(own[:3])))) < 3)
     salts, look = [], Survey.look

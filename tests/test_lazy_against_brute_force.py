@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.lazy import narrowed, survey
+from stwig_spark.sources.lazy import narrowed, profiles
 from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import check_limit, data_tables, tuned_lazy
 
@@ -47,7 +47,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
     rng = random.Random(f"{route} {given} {sample}")
     case, (settings, details) = fitting_case(rng, route), ROUTES[route]
     monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", 1 if route == "small" else -1)
-    monkeypatch.setattr(survey, "_RARE", 1)
+    monkeypatch.setattr(profiles, "_RARE", 1)
     tables = data_tables(spark, case.data)
     if given == "paths" or route != "small":
         for name, table in zip(("v", "e"), tables):

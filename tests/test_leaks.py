@@ -12,7 +12,7 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError, run_scan
 from stwig_spark.runtime.cluster import ClusterRuntime
-from stwig_spark.scan.keyed import purging
+from stwig_spark.scan.keyed import purge
 from tests.support.exports import edges_of, written
 from tests.support.graphs import pairs_graph, rows, table
 from tests.support.published import ROOT
@@ -64,8 +64,8 @@ def test_deleted_values_leave_a_large_store_within_the_stated_runs_or_days(spark
     def paid(tx, ssn=""):
         return {"tx": tx, "src": 1, "dst": 2, "ssn": ssn}
 
-    monkeypatch.setattr(purging, "PURGED_AT_ONCE_ROWS", 0)
-    monkeypatch.setattr(purging, "MOST_RUNS", 3)
+    monkeypatch.setattr(purge, "PURGED_AT_ONCE_ROWS", 0)
+    monkeypatch.setattr(purge, "MOST_RUNS", 3)
     bank, store = Bank(spark, tmp_path).flag(2), tmp_path / "store"
     bank.pay(paid(1, SSN), paid(2, "219-09-9999"), paid(3)).run()
     bank.pay(paid(2, "219-09-9999"), paid(3)).run()
@@ -74,7 +74,7 @@ def test_deleted_values_leave_a_large_store_within_the_stated_runs_or_days(spark
     assert not holds(store, SSN)
     bank.pay(paid(3), paid(4)).run()
     assert holds(store, "219-09-9999")
-    monkeypatch.setattr(purging, "MOST_SECONDS", 0)
+    monkeypatch.setattr(purge, "MOST_SECONDS", 0)
     assert bank.run()["run_id"] is None
     assert not holds(store, "219-09-9999")
     assert (bank.payments(), bank.payments("gone")) == ([[1, 2, 3], [4]], [[], [1], [2]])

@@ -8,10 +8,10 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError, Pattern, PatternError, limits
 from stwig_spark.cli.output import csv_columns
-from stwig_spark.pattern import symmetry
-from stwig_spark.pattern.motif import parse_motif
-from stwig_spark.reading import delimited
+from stwig_spark.language import symmetry
+from stwig_spark.language.motif import parse_motif
 from stwig_spark.settings import Settings
+from stwig_spark.sources.files import delimited
 from tests.support.exports import edges_of
 from tests.support.graphs import graph_on_driver, rows, table, tuned_lazy
 

@@ -190,7 +190,7 @@ def test_a_second_process_compiles_nothing_and_a_worker_imports_little():
     script = """
 import sys
 from stwig_spark import kernels
-from stwig_spark.engine import matching
+from stwig_spark.execution import drain
 from stwig_spark.kernels.compiler import KERNELS
 print(len(KERNELS) > 10, sum(len(kernel.load().stats.cache_misses) for kernel in KERNELS))
 print([name for name in ("pyspark", "sqlglot", "lark", "pydantic", "typer", "rich") if name in sys.modules])

@@ -9,11 +9,11 @@ from itertools import permutations
 import pytest
 
 from stwig_spark import Graph, GraphDataError, Pattern, PatternError
-from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE, LOOSELY
 from stwig_spark.errors import StwigWarning, UsageError
-from stwig_spark.lazy import narrowed
-from stwig_spark.logical import rules
+from stwig_spark.execution.explain import AFTER, BEFORE, INSIDE, LOOSELY
+from stwig_spark.planner import rules
 from stwig_spark.settings import Settings
+from stwig_spark.sources.lazy import narrowed
 from tests.support.cases import ALWAYS_MARKING, random_settings
 from tests.support.graphs import data_tables, pairs_graph, rows, setting, table, tuned_graph, tuned_lazy
 from tests.support.path_cases import PathCase

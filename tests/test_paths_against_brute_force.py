@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 
 from stwig_spark import Pattern
-from stwig_spark.engine.matching import run_query
+from stwig_spark.execution.drain import run_query
 from stwig_spark.kernels import path_program as p
-from stwig_spark.logical import bind
-from stwig_spark.logical.bind import Call, Options
-from stwig_spark.logical.nodes import matches
-from stwig_spark.logical.rules import optimise
-from stwig_spark.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner import bind
+from stwig_spark.planner.bind import Call, Options
+from stwig_spark.planner.nodes import matches
+from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.rules import optimise
 from stwig_spark.search.paths import running
 from stwig_spark.settings import Settings
 from tests.support.cases import random_settings

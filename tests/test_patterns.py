@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stwig_spark import Pattern, PatternError
-from stwig_spark.logical.conjuncts import split_condition
-from stwig_spark.logical.rules import optimise
-from stwig_spark.pattern.motif import parse_motif
-from stwig_spark.pattern.symmetry import Shape, chain_order, full_chain
+from stwig_spark.language.expr import split_condition
+from stwig_spark.language.motif import parse_motif
+from stwig_spark.language.symmetry import Shape, chain_order, full_chain
+from stwig_spark.planner.rules import optimise
 from tests.support.plans import bound
 
 

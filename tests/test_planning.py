@@ -8,8 +8,8 @@ from math import comb, perm
 
 import pytest
 
-from stwig_spark.engine.matching import STRATEGIES, plan_query, run_query
-from stwig_spark.physical.trace import Trace
+from stwig_spark.execution.drain import STRATEGIES, plan_query, run_query
+from stwig_spark.planner.physical.trace import Trace
 from stwig_spark.search import halving, planning, running
 from stwig_spark.settings import Settings
 from tests.support.local import LocalGraph, rmat

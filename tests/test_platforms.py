@@ -17,8 +17,8 @@ from pyspark.errors import IllegalArgumentException
 
 from stwig_spark import Graph, GraphDataError, failures
 from stwig_spark.kernels import cache
-from stwig_spark.reading.files import Files
 from stwig_spark.runtime.scratch import Scratch
+from stwig_spark.sources.files.files import Files
 from tests.support import sparks
 from tests.support.graphs import pairs_graph, rows, table
 from tests.support.published import ROOT

@@ -8,10 +8,10 @@ from decimal import Decimal
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.engine import searching
-from stwig_spark.lazy import narrowed
-from stwig_spark.logical import rules
+from stwig_spark.execution import search
+from stwig_spark.planner import rules
 from stwig_spark.settings import Settings, Tuning
+from stwig_spark.sources.lazy import narrowed
 from tests.support.graphs import graph_on_driver, rows, table, tuned_graph, tuned_lazy
 from tests.support.scans import ScanFolder
 
@@ -154,8 +154,8 @@ def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables
 def test_a_later_match_starts_from_the_earlier_rows_which_need_not_fit_on_the_driver(
     tables, monkeypatch, first, tuning, starts
 ):
-    seeds, real = [], searching.seeds_of
-    monkeypatch.setattr(searching, "seeds_of", lambda match: seeds.append(real(match)) or real(match))
+    seeds, real = [], search.seeds_of
+    monkeypatch.setattr(search, "seeds_of", lambda match: seeds.append(real(match)) or real(match))
     with graph_on_driver(*tables, settings=Settings(tuning=Tuning(**tuning))) as graph:
         assert rows(graph.query(f"{first} MATCH (a)-[t]->() RETURN t.rate")) == [(1.0,), (2.0,)]
     assert [len(own.keys) for own in seeds[-1]] == ([starts] if starts else [])

@@ -8,10 +8,10 @@ from itertools import count, islice
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.engine.matching import STRATEGIES
-from stwig_spark.lazy import narrowed
-from stwig_spark.logical import rules
+from stwig_spark.execution.drain import STRATEGIES
+from stwig_spark.planner import rules
 from stwig_spark.settings import Settings, Tuning
+from stwig_spark.sources.lazy import narrowed
 from tests.support.graphs import data_tables, graph_on_driver, tuned_graph, tuned_lazy
 from tests.support.oracle import Data
 from tests.support.query_cases import counted, query_case, query_data

@@ -9,8 +9,8 @@ import pytest
 from pyspark.sql import Row
 
 from stwig_spark import Graph, Pattern, PatternError, limits
-from stwig_spark.engine.actions import Question
 from stwig_spark.errors import StwigWarning, UsageError
+from stwig_spark.execution.actions import Question
 from tests.support import plans
 from tests.support.graphs import graph_on_driver, setting, table
 

@@ -10,7 +10,8 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError, limits
 from stwig_spark.errors import StwigWarning
-from stwig_spark.reading import delimited, read_graph
+from stwig_spark.sources.files import delimited
+from stwig_spark.sources.files.graphs import read_graph
 from tests.support.graphs import rows, table
 
 CLEAN = "src,dst,amount\nann,José,1.5\nJosé,bob,20\n"

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from stwig_spark.logical import bind, rules
-from stwig_spark.logical.filters import filters_of
-from stwig_spark.logical.lowering import query_of
-from stwig_spark.logical.nodes import Aggregate, Distinct, Filter, Limit, Match, Project, Union, matches, rewrite, walk
-from stwig_spark.logical.rules import (
+from stwig_spark.language.motif import parse_motif
+from stwig_spark.planner import bind, rules
+from stwig_spark.planner.filters import filters_of
+from stwig_spark.planner.lowering import query_of
+from stwig_spark.planner.nodes import Aggregate, Distinct, Filter, Limit, Match, Project, Union, matches, rewrite, walk
+from stwig_spark.planner.physical.query import KEY, SERIAL
+from stwig_spark.planner.rules import (
     break_symmetry,
     expand_lengths,
     optimise,
@@ -22,8 +24,6 @@ from stwig_spark.logical.rules import (
     push_predicates,
     split_new_edges,
 )
-from stwig_spark.pattern.motif import parse_motif
-from stwig_spark.physical.query import KEY, SERIAL
 from tests.support.plans import DAY, N, W, bound, queried
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.logical import rules
+from stwig_spark.planner import rules
 from tests.support.cases import Case
 from tests.support.graphs import data_tables, rows, table
 

@@ -5,10 +5,10 @@ import os
 import pytest
 
 from stwig_spark import StwigError, run_scan
-from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods, purging
-from stwig_spark.store import compaction
-from stwig_spark.store.store import Store
-from stwig_spark.tables import hashing
+from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods
+from stwig_spark.storage import compaction
+from stwig_spark.storage.store import Store
+from stwig_spark.storage.tables import hashing
 from tests.support.histories import WATCHED, CheckedScan, History
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -28,7 +28,7 @@ FORCED = {
         (compaction, "_SMALL_ROWS", 25),
         (compaction, "_MOST_DEAD", 2),
     ],
-    "purged logs": [(purging, "MOST_RUNS", 2)],
+    "purged logs": [(purge, "MOST_RUNS", 2)],
     "rewritten logs": [(compaction, "_SMALL_ROWS", 0), (compaction, "_MOST_DEAD", 0.1)],
 }
 

@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.engine.matching import STRATEGIES
 from stwig_spark.errors import SourceChanged
+from stwig_spark.execution.drain import STRATEGIES
 from stwig_spark.runtime.stored import StoredParts
 from stwig_spark.settings import Tuning
 from tests.support import standalone

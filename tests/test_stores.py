@@ -10,13 +10,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from stwig_spark import Graph, GraphDataError, StwigError
-from stwig_spark.blocks import segments
 from stwig_spark.errors import StwigWarning
-from stwig_spark.reading.files import Files
-from stwig_spark.reading.options import ReadOptions
-from stwig_spark.reading.sources import identify
-from stwig_spark.store import documents
-from stwig_spark.store.commits import CommitLog
+from stwig_spark.sources.files.discovery import identify
+from stwig_spark.sources.files.files import Files
+from stwig_spark.sources.files.options import ReadOptions
+from stwig_spark.storage import documents
+from stwig_spark.storage.blocks import segments
+from stwig_spark.storage.commits import CommitLog
 from tests.support.exports import written
 from tests.support.graphs import pairs_graph, rows, table
 
@@ -89,7 +89,7 @@ def test_an_append_sets_indexes_aside_and_checks_its_batch(spark, store):
 @pytest.mark.slow
 def test_the_commands_build_append_and_compact_under_a_running_reader(spark, stwig, tmp_path, monkeypatch):
     monkeypatch.setattr(segments, "VERTEX_INDEX_BYTES", 0)
-    monkeypatch.setattr("stwig_spark.store.store.VERTEX_INDEX_BYTES", 0)
+    monkeypatch.setattr("stwig_spark.storage.store.VERTEX_INDEX_BYTES", 0)
     (tmp_path / "day1.csv").write_text("src,dst,w\n" + "".join(f"{n},{n + 1},0.5\n" for n in range(20)))
     (tmp_path / "day2.csv").write_text("src,dst,w\n20,0,1\n")
     store = tmp_path / "store"

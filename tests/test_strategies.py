@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 from stwig_spark import Pattern
-from stwig_spark.blocks import container
-from stwig_spark.blocks.arrays import owners_of
-from stwig_spark.blocks.layout import Block
-from stwig_spark.engine.matching import STRATEGIES, run_query
 from stwig_spark.errors import UsageError
-from stwig_spark.generate.queries import depth_first_query, random_query
-from stwig_spark.generate.rmat import Rmat
-from stwig_spark.physical.decomposition import decompose
+from stwig_spark.execution.drain import STRATEGIES, run_query
+from stwig_spark.planner.physical.decomposition import decompose
 from stwig_spark.search import halving
 from stwig_spark.settings import Settings, Tuning
+from stwig_spark.sources.generated.queries import depth_first_query, random_query
+from stwig_spark.sources.generated.rmat import Rmat
+from stwig_spark.storage.blocks import container
+from stwig_spark.storage.blocks.arrays import owners_of
+from stwig_spark.storage.blocks.layout import Block
 from tests.support.local import LocalGraph, rmat, tuples
 
 SQUARE = "(a)--(b)--(c)--(d)--(a)"

@@ -9,7 +9,7 @@ import pytest
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from stwig_spark import PatternError
-from stwig_spark.tables.local import local_table
+from stwig_spark.storage.tables.local import local_table
 from tests.support.graphs import graph_on_driver
 from tests.support.published import DATA
 from tests.support.tck.results import comparable, of_spark, parsed

@@ -7,7 +7,7 @@ import pytest
 from pyspark.sql import functions as sql
 
 from stwig_spark import Graph
-from stwig_spark.engine.explaining import INSIDE, LOOSELY
+from stwig_spark.execution.explain import INSIDE, LOOSELY
 from tests.support.graphs import rows, setting, table
 from tests.support.published import answers
 

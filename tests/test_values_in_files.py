@@ -10,9 +10,9 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError
 from stwig_spark.errors import StwigWarning, UsageError
-from stwig_spark.reading.inference import inferred
-from stwig_spark.reading.kinds import VALUE_KINDS, cleaned, evidence_of
-from stwig_spark.reading.options import ReadOptions
+from stwig_spark.sources.files.inference import inferred
+from stwig_spark.sources.files.kinds import VALUE_KINDS, cleaned, evidence_of
+from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.text import detect_encoding
 from tests.support.exports import edges_of, graph_of, tables, written
 from tests.support.graphs import rows

@@ -7,8 +7,8 @@ from decimal import Decimal
 import pytest
 
 from stwig_spark import Graph, PatternError
-from stwig_spark.engine.explaining import AFTER, BEFORE, INSIDE, LOOSELY
 from stwig_spark.errors import UsageError
+from stwig_spark.execution.explain import AFTER, BEFORE, INSIDE, LOOSELY
 from tests.support.graphs import rows, setting, table
 
 PATH = "(a)-[s]->(b)-[t]->(c)"

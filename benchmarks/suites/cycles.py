@@ -13,7 +13,7 @@ from benchmarks.sheet import Sheet, agreed
 from benchmarks.timing import once, timed
 from benchmarks.workloads import Workload
 from stwig_spark import Graph
-from stwig_spark.generate.payments import Payments
+from stwig_spark.sources.generated.payments import Payments
 from tests.support.published import DATA, answers
 
 _CUT_OFF_SECONDS = 40

@@ -7,7 +7,7 @@ from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.timing import Timing, once, timed
 from stwig_spark import Graph, Pattern
-from stwig_spark.strategies import signatures
+from stwig_spark.execution.reducers import signatures
 from tests.support.local import LocalGraph
 from tests.support.published import DATA, answers
 

@@ -13,8 +13,8 @@ from benchmarks.peers import FromFiles, Peer
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, timed, worker_memory
 from stwig_spark import Graph
-from stwig_spark.generate.payments import Payments
 from stwig_spark.settings import Settings
+from stwig_spark.sources.generated.payments import Payments
 
 SMALL, LARGE = 2_000_000, 20_000_000
 FRAMES, PATH = "lazy, DataFrames", "lazy, path"

@@ -7,7 +7,7 @@ from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, ratio
 from benchmarks.timing import Timing, once, timed
 from stwig_spark import Graph, Pattern
-from stwig_spark.generate.rmat import Rmat
+from stwig_spark.sources.generated.rmat import Rmat
 
 _CYCLES = (workloads.TRIANGLE, workloads.SQUARE)
 

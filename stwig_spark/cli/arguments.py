@@ -16,9 +16,9 @@ from stwig_spark import limits
 from stwig_spark.cli.flags import InputFlags, QueryFlags, SparkFlags, given
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import GraphDataError, PatternError, UsageError
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.language.syntax import is_whole_query
 from stwig_spark.paths import scheme_of
-from stwig_spark.pattern.model import Pattern
-from stwig_spark.pattern.syntax import is_whole_query
 from stwig_spark.text import is_remote, read_small_text
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def _query_text(argument: str, spark: Any) -> str:
 
 def query_reader(argument: str) -> Callable[[Any], str]:
     """Given Spark, the query's text. As for a pattern, a mistake in it is found before Spark starts if it can be."""
-    from stwig_spark.cypher.parsing import parse_query
+    from stwig_spark.language.query_grammar import parse_query
 
     if is_remote(argument):
         return partial(_query_text, argument)
@@ -97,7 +97,7 @@ def opened_graph(path: str, inputs: InputFlags, spark: SparkFlags, lazy: bool = 
     settings = spark.settings
     with spark_session(spark.conf or ()) as session:
         from stwig_spark.graph import Graph
-        from stwig_spark.lazy.view import LazyView
+        from stwig_spark.sources.lazy.state import LazyView
 
         with Graph.read(session, path, lazy=lazy, **given(inputs), **settings) as graph:
             if isinstance(graph._state, LazyView):
@@ -106,7 +106,7 @@ def opened_graph(path: str, inputs: InputFlags, spark: SparkFlags, lazy: bool = 
 
 
 def _seed(text: str, graph: Graph) -> Any:
-    from stwig_spark.tables.schema import INTEGERS
+    from stwig_spark.storage.tables.schema import INTEGERS
 
     schema = graph._state.schema
     label, colon, id = text.partition(":") if schema.typed else ("", ":", text)

@@ -9,10 +9,10 @@ from urllib.parse import unquote
 from pyspark.sql import functions as sql
 
 from stwig_spark.errors import UsageError
-from stwig_spark.reading.files import File, Files
-from stwig_spark.reading.partitions import plain_path
 from stwig_spark.scan.sources.snapshots import digest
-from stwig_spark.tables.hashing import row_hash
+from stwig_spark.sources.files.files import File, Files
+from stwig_spark.sources.files.partitions import plain_path
+from stwig_spark.storage.tables.hashing import row_hash
 from stwig_spark.text import backticked
 
 _MOST_HASHED_BYTES = 64 << 20  # Spark holds a file whole to hash it; a larger one goes by its time

@@ -265,7 +265,7 @@ def rmat(
     overwrite: Overwrite = False,
 ) -> None:
     """Write an R-MAT graph."""
-    from stwig_spark.generate.rmat import Rmat
+    from stwig_spark.sources.generated.rmat import Rmat
 
     _write_graph(Rmat(vertices, edges, labels, seed, quadrants), output, ("vertices", "edges"), overwrite)
 
@@ -280,7 +280,7 @@ def payments(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a bank's accounts and payments, with hubs, and with rings and fans planted."""
-    from stwig_spark.generate.payments import Payments
+    from stwig_spark.sources.generated.payments import Payments
 
     _write_graph(Payments(payments, accounts, days, seed), output, ("accounts", "payments"), overwrite)
 

@@ -14,10 +14,10 @@ from urllib.parse import unquote
 from stwig_spark.cli.output import CSV_OPTIONS, csv_columns, write_csv
 from stwig_spark.errors import StwigError, UsageError, one_of
 from stwig_spark.paths import local_path, scheme_of, write_nothing
-from stwig_spark.reading.files import Files
 from stwig_spark.runtime.sessions import driver_is_in_cluster
-from stwig_spark.store import documents
-from stwig_spark.tables.catalog import checked_table_name, is_table, require_schema
+from stwig_spark.sources.files.files import Files
+from stwig_spark.storage import documents
+from stwig_spark.storage.tables.catalog import checked_table_name, is_table, require_schema
 from stwig_spark.text import backticked
 
 OUTPUT_FORMATS = ("parquet", "csv", "json", "delta")

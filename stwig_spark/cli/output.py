@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from stwig_spark.tables.plans import is_on_driver
+from stwig_spark.storage.tables.plans import is_on_driver
 from stwig_spark.text import printable
 
 _TERMINAL_ROWS = 50

@@ -8,10 +8,10 @@ from typing import Any
 
 from pyspark.sql import functions as sql
 
-from stwig_spark.generate.queries import depth_first_query, random_query
 from stwig_spark.graph import Graph
-from stwig_spark.pattern.model import Pattern
-from stwig_spark.tables.schema import column
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.sources.generated.queries import depth_first_query, random_query
+from stwig_spark.storage.tables.schema import column
 
 _STARTS = 1000
 

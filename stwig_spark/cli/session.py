@@ -72,7 +72,7 @@ def _without_start_up_noise() -> Iterator[None]:
 
 def _import_libraries() -> None:
     """None of these imports PySpark, which the main thread is using. A failure comes again where it matters."""
-    for name in ("pandas", "pyarrow.compute", "sqlglot.dialects.spark", "stwig_spark.blocks.arrays"):
+    for name in ("pandas", "pyarrow.compute", "sqlglot.dialects.spark", "stwig_spark.storage.blocks.arrays"):
         import_module(name)
     if import_module("stwig_spark.kernels.cache").is_complete():
         import_module("stwig_spark.kernels.keys").find_owners.load()  # the first kernel has Numba set itself up

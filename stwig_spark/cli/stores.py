@@ -6,16 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from stwig_spark.cli.batches import new_digests
-from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import UsageError
 from stwig_spark.graph import Graph
-from stwig_spark.reading.files import Files
-from stwig_spark.reading.options import split_options
-from stwig_spark.reading.sources import identify, read_source, reading
-from stwig_spark.reading.tables import BY_WORDS, Precedent, Source
-from stwig_spark.store.manifest import Manifest
-from stwig_spark.tables.evolution import type_sql
-from stwig_spark.tables.schema import GraphSchema
+from stwig_spark.sources.built.state import GraphState
+from stwig_spark.sources.files.discovery import identify, read_source, reading
+from stwig_spark.sources.files.files import Files
+from stwig_spark.sources.files.options import split_options
+from stwig_spark.sources.files.tables import BY_WORDS, Precedent, Source
+from stwig_spark.storage.manifest import Manifest
+from stwig_spark.storage.tables.evolution import type_sql
+from stwig_spark.storage.tables.schema import GraphSchema
 
 _INFERRED = ("csv", "json", "json document", "excel")
 

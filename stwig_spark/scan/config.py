@@ -13,17 +13,17 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from stwig_spark import limits
-from stwig_spark.cypher.tokens import words_of
 from stwig_spark.errors import StwigError, UsageError, listing, nearest
-from stwig_spark.logical.bind import check_options
-from stwig_spark.logical.conjuncts import split_condition
-from stwig_spark.logical.predicates import inline_conditions, step_names
-from stwig_spark.logical.volatility import volatile_part
-from stwig_spark.pattern.model import Pattern
+from stwig_spark.language.expr import split_condition
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.language.tokens import words_of
+from stwig_spark.language.volatility import volatile_part
+from stwig_spark.planner.bind import check_options
+from stwig_spark.planner.predicates import inline_conditions, step_names
 from stwig_spark.scan.places import place_paths
 from stwig_spark.scan.queries import check_scan_query, volatile_call
 from stwig_spark.settings import resolve_settings
-from stwig_spark.tables.catalog import checked_table_name
+from stwig_spark.storage.tables.catalog import checked_table_name
 from stwig_spark.text import read_small_text
 
 if sys.version_info >= (3, 11):
@@ -106,7 +106,7 @@ class Source(_Section):
     @field_validator("read")
     @classmethod
     def _readable(cls, options: dict[str, Any]) -> dict[str, Any]:
-        from stwig_spark.reading.options import split_options
+        from stwig_spark.sources.files.options import split_options
 
         split_options(options)
         return options

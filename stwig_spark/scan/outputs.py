@@ -16,10 +16,10 @@ from stwig_spark.paths import glob_files, highest_number, literal_path, some_num
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan.config import MATCH_ID, RUN_ID, Output
 from stwig_spark.scan.state import ScanState
-from stwig_spark.store.documents import list_files
-from stwig_spark.tables.catalog import description, refresh, require_schema
-from stwig_spark.tables.evolution import converted, extended, loses_value, nullable, wider
-from stwig_spark.tables.schema import find_name
+from stwig_spark.storage.documents import list_files
+from stwig_spark.storage.tables.catalog import description, refresh, require_schema
+from stwig_spark.storage.tables.evolution import converted, extended, loses_value, nullable, wider
+from stwig_spark.storage.tables.schema import find_name
 
 _RUN_DIGITS = 6
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from stwig_spark.cypher import tree
-from stwig_spark.cypher.declaring import name_of, named
-from stwig_spark.cypher.expressions import aggregate_calls, needs_join
-from stwig_spark.cypher.parsing import parse_query
-from stwig_spark.logical.volatility import reads_chance_or_clock
-from stwig_spark.pattern.syntax import error_at
+from stwig_spark.language import tree
+from stwig_spark.language.query_grammar import parse_query
+from stwig_spark.language.syntax import error_at
+from stwig_spark.language.volatility import reads_chance_or_clock
+from stwig_spark.planner.cypher.declarations import name_of, named
+from stwig_spark.planner.cypher.expressions import aggregate_calls, needs_join
 
 
 def check_scan_query(text: str, reserved: Sequence[str], has_key: bool) -> None:

@@ -10,22 +10,22 @@ from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.cypher import tree
-from stwig_spark.cypher.parsing import parse_query
-from stwig_spark.engine.actions import Question
-from stwig_spark.engine.filters import check_conditions
 from stwig_spark.errors import GraphDataError, PatternError, listing
-from stwig_spark.lazy.drafts import bound_to_tables, typical_ranges
-from stwig_spark.lazy.selections import used_columns
-from stwig_spark.logical import bind
-from stwig_spark.logical.bind import Options, labels_of
-from stwig_spark.logical.rules import optimise
-from stwig_spark.pattern.model import Pattern
+from stwig_spark.execution.actions import Question
+from stwig_spark.language import tree
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.language.query_grammar import parse_query
+from stwig_spark.planner import bind
+from stwig_spark.planner.bind import Options, labels_of
+from stwig_spark.planner.drafts import bound_to_tables, typical_ranges
+from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.selections import used_columns
 from stwig_spark.scan.config import Scan, Watch
-from stwig_spark.tables.description import describe_tables
-from stwig_spark.tables.doubts import Doubt, schema_with_doubts
-from stwig_spark.tables.evolution import converted
-from stwig_spark.tables.schema import GraphSchema, column, find_name, id_kind
+from stwig_spark.sources.built.filters import check_conditions
+from stwig_spark.storage.tables.description import describe_tables
+from stwig_spark.storage.tables.doubts import Doubt, schema_with_doubts
+from stwig_spark.storage.tables.evolution import converted
+from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind
 
 Schemas = Mapping[str, t.StructType]  # of "edges", and perhaps of "vertices"
 

@@ -18,12 +18,12 @@ from stwig_spark.runtime.sessions import require_session
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan.appending.run import AppendingRun
 from stwig_spark.scan.config import read_scan, scan_of
-from stwig_spark.scan.keyed.purging import remove_old_rows
+from stwig_spark.scan.context import Occasion, Outcome
+from stwig_spark.scan.keyed.purge import remove_old_rows
 from stwig_spark.scan.keyed.run import KeyedRun
-from stwig_spark.scan.occasion import Occasion, Outcome
-from stwig_spark.scan.publishing import publish_run
-from stwig_spark.store.manifest import RowsManifest
-from stwig_spark.store.store import Version, WriteConflict
+from stwig_spark.scan.publication import publish_run
+from stwig_spark.storage.manifest import RowsManifest
+from stwig_spark.storage.store import Version, WriteConflict
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -10,11 +10,11 @@ from typing import Any
 
 from pyspark.sql import types as t
 
-from stwig_spark.scan.occasion import Occasion
+from stwig_spark.scan.context import Occasion
+from stwig_spark.scan.sources.discovery import whole_of
 from stwig_spark.scan.sources.files import FileSnapshot
-from stwig_spark.scan.sources.finding import whole_of
 from stwig_spark.scan.state import ScanState
-from stwig_spark.tables.local import broadcast_column
+from stwig_spark.storage.tables.local import broadcast_column
 from stwig_spark.text import backticked
 
 _MOST_TIMES = 2000

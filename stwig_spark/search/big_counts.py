@@ -7,8 +7,8 @@ from math import inf, isqrt
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import exact_sum
 from stwig_spark.kernels.distinct import TOO_MANY
+from stwig_spark.storage.blocks.arrays import exact_sum
 
 
 def _primes() -> Iterator[int]:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels.adjacency import EdgeList, count_degrees
-from stwig_spark.physical.join_graph import EdgeEstimate
-from stwig_spark.physical.query import Query, QueryEdge
-from stwig_spark.physical.scans import ScanList
+from stwig_spark.planner.physical.join_graph import EdgeEstimate
+from stwig_spark.planner.physical.query import Query, QueryEdge
+from stwig_spark.planner.physical.scans import ScanList
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.fragment import Fragment, delta_pairs, has_parallel_edges
 

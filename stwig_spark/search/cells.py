@@ -11,25 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import exact_sum, owners_of
-from stwig_spark.blocks.degrees import Hubs, hub_classes
 from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
 from stwig_spark.kernels.program import GREATER, LESS
-from stwig_spark.pattern.symmetry import symmetry_count
-from stwig_spark.physical.choice import LARGE_PATTERN
-from stwig_spark.physical.colours import Colouring, has_plain_edges
-from stwig_spark.physical.join_graph import JoinGraph
-from stwig_spark.physical.matching_order import members, with_edges
-from stwig_spark.physical.query import KEY, Comparison, Operand, Query
-from stwig_spark.physical.scans import ScanBatch, ScanList, batch_bytes
-from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
+from stwig_spark.language.symmetry import symmetry_count
+from stwig_spark.planner.choice import LARGE_PATTERN
+from stwig_spark.planner.physical.colours import Colouring, has_plain_edges
+from stwig_spark.planner.physical.join_graph import JoinGraph
+from stwig_spark.planner.physical.matching_order import members, with_edges
+from stwig_spark.planner.physical.query import KEY, Comparison, Operand, Query
+from stwig_spark.planner.physical.scans import ScanBatch, ScanList, batch_bytes
+from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Task
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment, number_fragment
 from stwig_spark.search.planning import plan_searches, plan_tiered_searches
 from stwig_spark.search.running import Search
+from stwig_spark.storage.blocks.arrays import exact_sum, owners_of
+from stwig_spark.storage.blocks.degrees import Hubs, hub_classes
 
 _ENOUGH, _ORDER = "a cell has found enough", "the cells' matching order"
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import NO_KEYS, KeyTable, spans
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import fan_out_of
 from stwig_spark.search.slices import one_table
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyTable, spans
 
 
 class VertexPart(NamedTuple):

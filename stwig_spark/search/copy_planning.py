@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import NO_KEYS
 from stwig_spark.kernels import program as p
-from stwig_spark.physical.copy_layout import CopyLayout
-from stwig_spark.physical.join_graph import EdgeEstimate, join_graph
-from stwig_spark.physical.matching_order import choose_order
-from stwig_spark.physical.query import IDENTITY, Comparison, Query, QueryEdge
-from stwig_spark.physical.sinks import Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
+from stwig_spark.planner.physical.copy_layout import CopyLayout
+from stwig_spark.planner.physical.join_graph import EdgeEstimate, join_graph
+from stwig_spark.planner.physical.matching_order import choose_order
+from stwig_spark.planner.physical.query import IDENTITY, Comparison, Query, QueryEdge
+from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.compiling import Compiled, compile_joins
 from stwig_spark.search.copy_parts import Copy, Outline
 from stwig_spark.search.encoding import Encoded
@@ -23,6 +22,7 @@ from stwig_spark.search.operands import Operands, edge_identities
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.printing import program_lines
 from stwig_spark.search.running import Search
+from stwig_spark.storage.blocks.arrays import NO_KEYS
 
 _NO_RANKS = np.zeros(0, np.int32)
 

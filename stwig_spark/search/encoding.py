@@ -8,15 +8,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels.adjacency import EdgeList, drop_repeats, group_by_source, group_by_target
-from stwig_spark.physical.query import IDENTITY, IN_DELTA, Comparison, Query, QueryEdge
+from stwig_spark.planner.physical.query import IDENTITY, IN_DELTA, Comparison, Query, QueryEdge
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import Fragment
 from stwig_spark.search.joins import OrderedJoin
 from stwig_spark.search.operands import Operands, edge_identities
 from stwig_spark.search.output import Decoder
+from stwig_spark.storage.blocks.arrays import joined
 
 _NO_ROWS = np.zeros(0, np.int32)
 

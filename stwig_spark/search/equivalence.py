@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import distinct, spans
-from stwig_spark.pattern.symmetry import full_chain
-from stwig_spark.physical.query import Query
-from stwig_spark.physical.sinks import Sink
+from stwig_spark.language.symmetry import full_chain
+from stwig_spark.planner.physical.query import Query
+from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.search.candidates import Candidates
+from stwig_spark.storage.blocks.arrays import distinct, spans
 
 # A smaller pattern is counted in about the time that it takes to find the classes.
 LEAST_VERTICES = 7

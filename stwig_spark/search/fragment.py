@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import KeyTable, among, distinct, joined, joined_tables
-from stwig_spark.blocks.selection import Records, Relation
 from stwig_spark.kernels.adjacency import EdgeList
-from stwig_spark.physical.scans import ScanBatch, ScanList
+from stwig_spark.planner.physical.scans import ScanBatch, ScanList
 from stwig_spark.runtime.scratch import Workspace
+from stwig_spark.storage.blocks.arrays import KeyTable, among, distinct, joined, joined_tables
+from stwig_spark.storage.blocks.selection import Records, Relation
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels.program import LAST_BIT, LESS
-from stwig_spark.physical.join_graph import JoinGraph, join_graph
-from stwig_spark.physical.matching_order import SearchNode, members, search_tree
-from stwig_spark.physical.query import SERIAL, Comparison, Operand, Query, QueryEdge
-from stwig_spark.physical.sinks import Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
+from stwig_spark.planner.physical.join_graph import JoinGraph, join_graph
+from stwig_spark.planner.physical.matching_order import SearchNode, members, search_tree
+from stwig_spark.planner.physical.query import SERIAL, Comparison, Operand, Query, QueryEdge
+from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.search.candidates import Candidates
 
 

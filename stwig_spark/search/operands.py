@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import KeyTable, joined, owners_of, writable
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.checks import Checks
-from stwig_spark.physical.bounds import numbers
-from stwig_spark.physical.query import KEY, SERIAL, Bound, Comparison, Operand
+from stwig_spark.planner.physical.bounds import numbers
+from stwig_spark.planner.physical.query import KEY, SERIAL, Bound, Comparison, Operand
 from stwig_spark.search.output import Decoder
+from stwig_spark.storage.blocks.arrays import KeyTable, joined, owners_of, writable
 
 
 class _Values(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.layout import column_name
-from stwig_spark.pattern.symmetry import Level
-from stwig_spark.physical.sinks import Sink
+from stwig_spark.language.symmetry import Level
+from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.storage.blocks.layout import column_name
 
 
 def canonical_name(element: int) -> str:

@@ -8,11 +8,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from stwig_spark.physical.join_graph import join_graph
-from stwig_spark.physical.matching_order import chain, choose_order, good_orders, with_edges
-from stwig_spark.physical.query import Query
-from stwig_spark.physical.sinks import Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
+from stwig_spark.planner.physical.join_graph import join_graph
+from stwig_spark.planner.physical.matching_order import chain, choose_order, good_orders, with_edges
+from stwig_spark.planner.physical.query import Query
+from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search import halving
 from stwig_spark.search.candidates import Candidates

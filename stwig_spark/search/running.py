@@ -8,20 +8,20 @@ from math import inf, log2
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import exact_sum, joined, spans
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.counting import Tally, count_rows
 from stwig_spark.kernels.listing import list_rows
 from stwig_spark.kernels.program import Cursor, Program, Starts
-from stwig_spark.physical.query import Query
-from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints
+from stwig_spark.planner.physical.query import Query
+from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.big_counts import exact_counts
 from stwig_spark.search.compiling import Compiled
 from stwig_spark.search.kernel_state import new_cursor, new_tally
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.printing import program_lines
+from stwig_spark.storage.blocks.arrays import exact_sum, joined, spans
 
 # Either takes a few milliseconds.
 _MOVES_PER_PAUSE, _WORK_PER_PAUSE = 200_000, 2_000_000

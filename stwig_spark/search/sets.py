@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels import program as p
-from stwig_spark.physical.query import Comparison
+from stwig_spark.planner.physical.query import Comparison
 from stwig_spark.search.encoding import Encoded, Encoding
 from stwig_spark.search.joins import OrderedJoin
 

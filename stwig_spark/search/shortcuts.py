@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.kernels import program as p
-from stwig_spark.physical.matching_order import dependent_context, is_worth_memoising, members, pendant_path
+from stwig_spark.planner.physical.matching_order import dependent_context, is_worth_memoising, members, pendant_path
 from stwig_spark.search.encoding import Encoding
 from stwig_spark.search.joins import OrderedJoin, Step
 

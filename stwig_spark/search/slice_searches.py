@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import inf
 
-from stwig_spark.physical.query import Query
-from stwig_spark.physical.sinks import Sink
+from stwig_spark.planner.physical.query import Query
+from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.paths.planning import plan_path_searches
 from stwig_spark.search.paths.running import PathSearch

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import KeyTable, joined, joined_tables
-from stwig_spark.blocks.container import write_stream
 from stwig_spark.kernels.walking import TimedEdges, fill_lists, fill_pairs
-from stwig_spark.physical.query import Query
-from stwig_spark.physical.slicing import MOST_EDGES
+from stwig_spark.planner.physical.query import Query
+from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.runtime.scratch import Workspace
+from stwig_spark.storage.blocks.arrays import KeyTable, joined, joined_tables
+from stwig_spark.storage.blocks.container import write_stream
 
 
 def role(edge: int, backward: bool = False) -> int:

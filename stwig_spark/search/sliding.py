@@ -11,7 +11,7 @@ import numpy as np
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.sliding import slide_window
 from stwig_spark.kernels.walking import TimedEdges, Walk
-from stwig_spark.physical.sinks import Budget, Tallies
+from stwig_spark.planner.physical.sinks import Budget, Tallies
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import NO_KEYS, owners_of
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
-from stwig_spark.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query, QueryEdge
-from stwig_spark.physical.sinks import Budget, Matches, SearchTask, Sink, Tallies
-from stwig_spark.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
+from stwig_spark.planner.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query, QueryEdge
+from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink, Tallies
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.operands import Operands, Scheduled, edge_identities
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.slices import Slice, timed_edges
 from stwig_spark.search.sliding import Slide
+from stwig_spark.storage.blocks.arrays import NO_KEYS, owners_of
 
 NEVER = 2**63 - 1
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds

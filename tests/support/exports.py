@@ -1,6 +1,6 @@
 """Files written for a test, and what reading makes of them."""
 
-from stwig_spark.reading import read_graph
+from stwig_spark.sources.files.graphs import read_graph
 from tests.support.graphs import graph_on_driver
 
 

@@ -10,16 +10,16 @@ from types import SimpleNamespace
 import numpy as np
 
 from stwig_spark import Pattern
-from stwig_spark.blocks.partition import Seeds
-from stwig_spark.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
-from stwig_spark.logical import bind
-from stwig_spark.logical.catalog import Catalog, Ranges, codes_by_label
-from stwig_spark.logical.filters import filters_of
-from stwig_spark.logical.lowering import query_of, seeds_of, sink_of
-from stwig_spark.logical.nodes import matches
-from stwig_spark.logical.rules import optimise
-from stwig_spark.physical.statistics import Statistics
+from stwig_spark.planner import bind
+from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
+from stwig_spark.planner.filters import filters_of
+from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.nodes import matches
+from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.rules import optimise
 from stwig_spark.settings import Settings
+from stwig_spark.storage.blocks.partition import Seeds
+from stwig_spark.storage.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
 from tests.support import plans
 
 RANGES = {f"c{column}": (0, 10**7) for column in (plans.W, plans.N, plans.DAY)}
@@ -81,11 +81,11 @@ class Described:
         return Settings(task_memory=int(self.task_mib * 2**20), host_memory=int(self.host_mib * 2**20))
 
     def _of_tables(self, plan, match):
-        from stwig_spark.lazy.walking import walkable
-        from stwig_spark.physical.choice import gather_room
-        from stwig_spark.physical.sinks import MARKING
-        from stwig_spark.physical.slicing import columns_of_side, walked_columns
-        from stwig_spark.strategies import marking
+        from stwig_spark.execution.reducers import late_materialisation
+        from stwig_spark.planner.choice import gather_room
+        from stwig_spark.planner.physical.sinks import MARKING
+        from stwig_spark.planner.physical.slices import columns_of_side, walked_columns
+        from stwig_spark.sources.lazy.source import walkable
 
         if not (found := walkable(plan, match.strategy)):
             return "blocks"
@@ -93,7 +93,7 @@ class Described:
         edges = self.edges * (1 if any(edge.test.filter is None for edge in query.edges) else self.passing)
         row_bytes, key_bytes = (
             24 + self.edge_bytes * len(columns_of_side(query, walked_columns(*asked), False))
-            for asked in ((query, sink), (marking.relaxed(query), MARKING))
+            for asked in ((query, sink), (late_materialisation.relaxed(query), MARKING))
         )
         kernel, tuning = "path search" if query.paths else "edge walk", self.settings.tuning
         if match.strategy == "auto" and edges * row_bytes < min(gather_room(self.settings), 128 << 20):
@@ -101,19 +101,20 @@ class Described:
         if not query.window:
             return "blocks"
         is_much = edges * row_bytes > tuning.rescan_cost * self.table_bytes
-        marks = is_much and marking.marking_pays(query, sink, edges, key_bytes, row_bytes, tuning)
+        marks = is_much and late_materialisation.marking_pays(query, sink, edges, key_bytes, row_bytes, tuning)
         return "late materialisation > " * marks + f"slices, by {kernel}"
 
     def _of_blocks(self, plan, match):
-        from stwig_spark.physical.choice import exploration_pays, gather_room, should_copy
-        from stwig_spark.physical.path_estimates import part_bytes
-        from stwig_spark.physical.sinks import MARKING
+        from stwig_spark.execution.placements import auto, driver, paths, slices
+        from stwig_spark.execution.reducers import expansion, late_materialisation
+        from stwig_spark.planner.choice import exploration_pays, gather_room, should_copy
+        from stwig_spark.planner.physical.path_estimates import part_bytes
+        from stwig_spark.planner.physical.sinks import MARKING
         from stwig_spark.runtime.driver import DriverRuntime
         from stwig_spark.runtime.stages import Hosts
-        from stwig_spark.strategies import auto, marking, narrowing, paths, replicated, sliced
-        from stwig_spark.strategies.context import Context
-        from stwig_spark.strategies.loads import Load
-        from stwig_spark.strategies.reader import Conditions
+        from stwig_spark.sources.built.reader import Conditions
+        from stwig_spark.sources.built.rows import Load
+        from stwig_spark.sources.built.source import Context
 
         settings, filters = self.settings, {pushed: at for at, pushed in enumerate(filters_of(match))}
         hosts = Hosts(self.machines, self.cores, settings.host_memory, settings.task_memory)
@@ -127,26 +128,26 @@ class Described:
         strategy = "auto" if auto.gives_way(context, match.strategy) else match.strategy
         steps = ["absent edges"] * bool(query.absent)
 
-        def slices():
+        def sliced_steps():
             load = Load.of(query, context.sink)
-            keys = replace(Load.of(marking.relaxed(query), MARKING), recorded=0)
-            sizes = (sliced._row_bytes(context, one) for one in (keys, load))
+            keys = replace(Load.of(late_materialisation.relaxed(query), MARKING), recorded=0)
+            sizes = (slices._row_bytes(context, one) for one in (keys, load))
             edges = max(map(estimates.pairs, query.edges))
-            marks = marking.marking_pays(query, context.sink, edges, *sizes, settings.tuning)
+            marks = late_materialisation.marking_pays(query, context.sink, edges, *sizes, settings.tuning)
             return ["sampling", *["late materialisation"] * marks, "slices"]
 
         if query.paths:
             choice, legs = paths._choose(context, seeds, strategy), query.paths.legs
             rarest = min(estimates.candidates[end] for end in (legs[0].left, legs[0].right))
             is_rare = rarest * 8 <= min(2e6, self.vertices / 8) and len(legs) == len(legs[0].edges) == 1
-            steps += ["expansion"] * (is_rare and part_bytes(estimates) > sliced.gathered_room(context))
+            steps += ["expansion"] * (is_rare and part_bytes(estimates) > slices.gathered_room(context))
             if choice.strategy == "supersteps":
                 return " > ".join([*steps, "frontiers, by breadth-first search"])
             if choice.strategy == "sliced":
-                gathers = strategy == "auto" and estimates.all_bytes <= sliced.gathered_room(context)
-                return " > ".join([*steps, *(["driver"] if gathers else slices())]) + ", by path search"
+                gathers = strategy == "auto" and estimates.all_bytes <= slices.gathered_room(context)
+                return " > ".join([*steps, *(["driver"] if gathers else sliced_steps())]) + ", by path search"
             return " > ".join([*steps, "host copy" if choice.copies else "driver"]) + ", by path search"
-        if narrowing.is_impossible(context):
+        if expansion.is_impossible(context):
             return "nowhere"
         steps += ["expansion"] * (query.delta_filter is not None)
         choice, kernel = auto.choose(context, seeds), "generic join"
@@ -156,15 +157,15 @@ class Described:
         if way == "sliced":
             room = min(gather_room(settings), settings.tuning.gather_bytes)
             steps += ["exploration"] * (
-                exploration_pays(estimates, room, settings) and sliced._has_rare_vertex(context, seeds)
+                exploration_pays(estimates, room, settings) and slices._has_rare_vertex(context, seeds)
             )
-            gathers = strategy == "auto" and estimates.all_bytes <= sliced.gathered_room(context)
-            steps, kernel = steps + (["driver"] if gathers else slices()), "edge walk"
+            gathers = strategy == "auto" and estimates.all_bytes <= slices.gathered_room(context)
+            steps, kernel = steps + (["driver"] if gathers else sliced_steps()), "edge walk"
         elif strategy == "auto":
             steps += explores * choice.explores or ["exploration"] * (way == "stwig")
             steps.append({"replicated": "host copy" if choice.copies else "driver", "stwig": "load sets"}.get(way, way))
         elif way == "replicated":
-            steps += ["exploration"] * exploration_pays(estimates, replicated.room(hosts), settings)
+            steps += ["exploration"] * exploration_pays(estimates, driver.room(hosts), settings)
             steps.append("host copy" if should_copy(estimates, hosts, settings) else "broadcast")
         elif way == "colours":
             steps += [*["exploration"] * exploration_pays(estimates, hosts.memory, settings), "colours"]

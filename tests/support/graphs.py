@@ -10,12 +10,12 @@ from unittest import mock
 from pyspark import StorageLevel
 
 from stwig_spark import Graph
-from stwig_spark.engine.building import build_on_driver
-from stwig_spark.engine.state import GraphState
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.settings import Settings, Tuning
-from stwig_spark.tables.description import describe_tables
-from stwig_spark.tables.schema import GraphSchema
+from stwig_spark.sources.built.state import GraphState
+from stwig_spark.storage.builds import build_on_driver
+from stwig_spark.storage.tables.description import describe_tables
+from stwig_spark.storage.tables.schema import GraphSchema
 
 
 def table(spark, rows, schema):

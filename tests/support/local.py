@@ -7,26 +7,27 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark import Pattern
-from stwig_spark.blocks.arrays import keys_of_texts
-from stwig_spark.blocks.layout import Block, Layout
-from stwig_spark.blocks.partition import Seeds
-from stwig_spark.blocks.segments import BuiltGraph, NewRows, add_segment, compacted
-from stwig_spark.engine.matching import run_query
-from stwig_spark.generate.rmat import Rmat
-from stwig_spark.logical import bind
-from stwig_spark.logical.bind import Call, Options
-from stwig_spark.logical.catalog import Catalog
-from stwig_spark.logical.filters import delta_filter, filters_of
-from stwig_spark.logical.lowering import query_of, seeds_of, sink_of
-from stwig_spark.logical.nodes import Choose, Fields, Filter, matches, walk
-from stwig_spark.logical.outputs import named, outputs_read
-from stwig_spark.logical.rules import optimise
-from stwig_spark.physical.statistics import Statistics
+from stwig_spark.execution.drain import run_query
+from stwig_spark.execution.reducers import signatures
+from stwig_spark.planner import bind
+from stwig_spark.planner.bind import Call, Options
+from stwig_spark.planner.catalog import Catalog
+from stwig_spark.planner.filters import delta_filter, filters_of
+from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.nodes import Choose, Fields, Filter, matches, walk
+from stwig_spark.planner.outputs import named, outputs_read
+from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.rules import optimise
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
-from stwig_spark.strategies import signatures, summa_index
-from stwig_spark.strategies.context import Context
-from stwig_spark.strategies.reader import Conditions
+from stwig_spark.sources.built.reader import Conditions
+from stwig_spark.sources.built.source import Context
+from stwig_spark.sources.generated.rmat import Rmat
+from stwig_spark.storage import summa_index
+from stwig_spark.storage.blocks.arrays import keys_of_texts
+from stwig_spark.storage.blocks.layout import Block, Layout
+from stwig_spark.storage.blocks.partition import Seeds
+from stwig_spark.storage.blocks.segments import BuiltGraph, NewRows, add_segment, compacted
 from tests.support import plans
 from tests.support.oracle import Data
 from tests.support.plans import ID, N

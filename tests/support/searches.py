@@ -1,6 +1,6 @@
 """Compiled searches over a few edges, for the kernels' examples."""
 
-from stwig_spark.engine.matching import plan_query
+from stwig_spark.execution.drain import plan_query
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
 from tests.support.local import LocalGraph

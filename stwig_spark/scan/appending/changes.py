@@ -13,10 +13,10 @@ from pyspark.sql import types as t
 from stwig_spark.errors import GraphDataError
 from stwig_spark.scan.config import MARKER, Source
 from stwig_spark.scan.state import Seen, columns_of
-from stwig_spark.tables.doubts import Doubt, without_doubts
-from stwig_spark.tables.evolution import converted, nullable
-from stwig_spark.tables.hashing import row_hash
-from stwig_spark.tables.schema import column, find_name, require_column
+from stwig_spark.storage.tables.doubts import Doubt, without_doubts
+from stwig_spark.storage.tables.evolution import converted, nullable
+from stwig_spark.storage.tables.hashing import row_hash
+from stwig_spark.storage.tables.schema import column, find_name, require_column
 from stwig_spark.text import backticked
 
 

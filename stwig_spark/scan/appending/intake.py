@@ -11,20 +11,20 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, warn
 from stwig_spark.graph import Graph
-from stwig_spark.reading import read_graph
 from stwig_spark.scan.appending import changes
 from stwig_spark.scan.appending.changes import Tables
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.occasion import REBUILD, Occasion
+from stwig_spark.scan.context import REBUILD, Occasion
 from stwig_spark.scan.questions import columns_needed, require_columns, with_like_ids
+from stwig_spark.scan.sources.discovery import changes_of, telling, whole_of
 from stwig_spark.scan.sources.files import FileSnapshot
-from stwig_spark.scan.sources.finding import changes_of, telling, whole_of
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, Reading
 from stwig_spark.scan.state import Seen
-from stwig_spark.store.row_files import SIGN
-from stwig_spark.tables.doubts import Doubt, doubts_of
-from stwig_spark.tables.evolution import converted, wider
-from stwig_spark.tables.schema import column, find_name
+from stwig_spark.sources.files.graphs import read_graph
+from stwig_spark.sources.logs import SIGN
+from stwig_spark.storage.tables.doubts import Doubt, doubts_of
+from stwig_spark.storage.tables.evolution import converted, wider
+from stwig_spark.storage.tables.schema import column, find_name
 from stwig_spark.text import printable
 
 _REBUILD = f"{REBUILD}; matches that need a new edge are still reported"

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from stwig_spark.engine.actions import Question
+from stwig_spark.execution.actions import Question
 from stwig_spark.graph import Graph
-from stwig_spark.logical import bind
 from stwig_spark.paths import literal_path
+from stwig_spark.planner import bind
 from stwig_spark.scan.appending.intake import Taker
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.occasion import Occasion, Outcome
-from stwig_spark.scan.publishing import staged_path
+from stwig_spark.scan.context import Occasion, Outcome
+from stwig_spark.scan.publication import staged_path
 from stwig_spark.scan.questions import options_of, without_marker
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Report

@@ -13,11 +13,11 @@ from stwig_spark.scan import outputs
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
 from stwig_spark.scan.keyed.records import ROW
-from stwig_spark.scan.keyed.watchers import Watcher
-from stwig_spark.store.manifest import StoredRows
-from stwig_spark.store.rows import RowLog
-from stwig_spark.tables.evolution import converted
-from stwig_spark.tables.hashing import text_sql
+from stwig_spark.scan.keyed.standing_query import Watcher
+from stwig_spark.storage.manifest import StoredRows
+from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.tables.evolution import converted
+from stwig_spark.storage.tables.hashing import text_sql
 from stwig_spark.text import backticked
 
 _SIGNATURE = "_stwig_signature"

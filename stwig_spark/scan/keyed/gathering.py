@@ -11,18 +11,18 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types as t
 
-from stwig_spark.blocks.arrays import joined_tables
-from stwig_spark.lazy.arrow_scan import is_plain
 from stwig_spark.paths import local_path
-from stwig_spark.physical.choice import gather_room
+from stwig_spark.planner.choice import gather_room
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.scan.keyed.probes import HashSet, WithKey
-from stwig_spark.store.row_files import BITS, KEY, RUN, Picking, Probe, RowFile, Unreadable
-from stwig_spark.store.rows import RowLog
-from stwig_spark.tables.local import broadcast_column
-from stwig_spark.tables.schema import arrow_type
+from stwig_spark.sources.lazy.arrow_reader import is_plain
+from stwig_spark.sources.logs import BITS, KEY, RUN, Picking, Probe, RowFile, Unreadable
+from stwig_spark.storage.blocks.arrays import joined_tables
+from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.tables.local import broadcast_column
+from stwig_spark.storage.tables.schema import arrow_type
 
 T = TypeVar("T")
 Asked = Sequence[tuple[str, Probe]]  # each with the name of its log

@@ -12,24 +12,24 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types as t
 
-from stwig_spark.blocks.arrays import distinct, joined
-from stwig_spark.engine.building import build_on_driver
-from stwig_spark.engine.state import GraphState
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.graph import Graph
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.keyed.following import Follower
+from stwig_spark.scan.context import Occasion
+from stwig_spark.scan.keyed.change_reader import Follower
 from stwig_spark.scan.keyed.gathering import Gatherer, with_keys
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood, Touch
 from stwig_spark.scan.keyed.probes import ENDS, longs
-from stwig_spark.scan.keyed.watchers import TOUCHED, Marked
-from stwig_spark.scan.occasion import Occasion
-from stwig_spark.store.row_files import SEEN
-from stwig_spark.store.rows import RowLog
-from stwig_spark.tables.evolution import converted
-from stwig_spark.tables.local import local_table
-from stwig_spark.tables.schema import GraphSchema, find_name
+from stwig_spark.scan.keyed.standing_query import TOUCHED, Marked
+from stwig_spark.sources.built.state import GraphState
+from stwig_spark.sources.logs import SEEN
+from stwig_spark.storage.blocks.arrays import distinct, joined
+from stwig_spark.storage.builds import build_on_driver
+from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.tables.evolution import converted
+from stwig_spark.storage.tables.local import local_table
+from stwig_spark.storage.tables.schema import GraphSchema, find_name
 from stwig_spark.text import backticked
 
 _MOST_EDGES_ON_DRIVER = 100_000

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from stwig_spark.cypher import tree
-from stwig_spark.cypher.declaring import elements_of, name_of, named
-from stwig_spark.pattern.elements import ALL_SHORTEST, PatternGraph
-from stwig_spark.pattern.expansion import as_groups
-from stwig_spark.pattern.model import Pattern
+from stwig_spark.language import tree
+from stwig_spark.language.elements import ALL_SHORTEST, PatternGraph
+from stwig_spark.language.lengths import as_groups
+from stwig_spark.language.pattern import Pattern
+from stwig_spark.planner.cypher.declarations import elements_of, name_of, named
 
 HIDDEN = "_stwig_bound"
 

@@ -9,10 +9,10 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.scan.sources.snapshots import Reading
-from stwig_spark.store.row_files import FILE, PAIRED, SEEN, SIGN
-from stwig_spark.store.rows import ALONE, MOVED, UPDATED, RowLog
-from stwig_spark.tables.evolution import converted, is_flat
-from stwig_spark.tables.schema import column
+from stwig_spark.sources.logs import FILE, PAIRED, SEEN, SIGN
+from stwig_spark.storage.row_log import ALONE, MOVED, UPDATED, RowLog
+from stwig_spark.storage.tables.evolution import converted, is_flat
+from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked
 
 _READER_BITS = 62

@@ -16,8 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import NO_KEYS, KeyMasks, distinct, joined, merged_masks, writable
-from stwig_spark.blocks.layout import column_name
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import log_name
 from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch
@@ -42,9 +40,11 @@ from stwig_spark.scan.keyed.probes import (
 from stwig_spark.scan.keyed.reach import Reach
 from stwig_spark.scan.keyed.records import EDGES, VERTICES
 from stwig_spark.scan.keyed.steps import Hop
-from stwig_spark.store.row_files import BITS, KEY, SIGN, Probe
-from stwig_spark.store.rows import RowLog
-from stwig_spark.tables.hashing import DAY
+from stwig_spark.sources.logs import BITS, KEY, SIGN, Probe
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, distinct, joined, merged_masks, writable
+from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.tables.hashing import DAY
 
 # Where a cell has this share of all rows as changed edges, taking its every edge costs less than stepping from them.
 _DENSE_SHARE = 1 / 500

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from stwig_spark.pattern.elements import Edge, Negation, PatternGraph, Vertex
+from stwig_spark.language.elements import Edge, Negation, PatternGraph, Vertex
 from stwig_spark.text import backticked
 
 _ID, _AT = "_stwig_id", "_stwig_at"

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stwig_spark.blocks.arrays import KeyMasks, KeyTable, writable
-from stwig_spark.blocks.arrow_tests import Test
-from stwig_spark.blocks.layout import column_name
-from stwig_spark.physical.bounds import times_of
-from stwig_spark.physical.query import Window
-from stwig_spark.store.row_files import KEY, PAIRED, RUN, SEEN, SIGN, SOURCE, TARGET, Probe
+from stwig_spark.planner.physical.bounds import times_of
+from stwig_spark.planner.physical.query import Window
+from stwig_spark.sources.logs import KEY, PAIRED, RUN, SEEN, SIGN, SOURCE, TARGET, Probe
+from stwig_spark.storage.blocks.arrays import KeyMasks, KeyTable, writable
+from stwig_spark.storage.blocks.arrow_tests import Test
+from stwig_spark.storage.blocks.layout import column_name
 
 ENDS = (SOURCE, TARGET)
 CELLS = 62  # a set of them is one 64-bit word

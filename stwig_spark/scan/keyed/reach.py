@@ -11,28 +11,28 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrow_tests import NotForArrow, Test
-from stwig_spark.blocks.layout import column_name
-from stwig_spark.engine.arrow_conditions import ArrowConditions
-from stwig_spark.lazy.arrow_scan import arrow_test, is_plain
-from stwig_spark.lazy.selections import MOST_SELECTIONS, Selection, Selections, Use
-from stwig_spark.lazy.walking import walkable
-from stwig_spark.logical.nodes import Match, Node, matches
-from stwig_spark.logical.rules import RULES, infer_bounds, optimise
-from stwig_spark.pattern.elements import Edge, Negation
-from stwig_spark.physical.bounds import times_of
-from stwig_spark.physical.query import Query, Window
-from stwig_spark.physical.sinks import MARKING
-from stwig_spark.physical.slicing import columns_of_side, walked_columns
+from stwig_spark.execution.reducers.late_materialisation import relaxed
+from stwig_spark.language.elements import Edge, Negation
+from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.physical.bounds import times_of
+from stwig_spark.planner.physical.query import Query, Window
+from stwig_spark.planner.physical.sinks import MARKING
+from stwig_spark.planner.physical.slices import columns_of_side, walked_columns
+from stwig_spark.planner.rules import RULES, infer_bounds, optimise
+from stwig_spark.planner.selections import MOST_SELECTIONS, Selection, Selections, Use
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.scan.keyed.probes import ENDS, EVERY, HashSet, Uses, longs
+from stwig_spark.scan.keyed.standing_query import Watcher
 from stwig_spark.scan.keyed.steps import Link, links_of
-from stwig_spark.scan.keyed.watchers import Watcher
 from stwig_spark.search.slice_searches import slice_searches
 from stwig_spark.search.slices import EdgeRows, role
 from stwig_spark.settings import Settings
-from stwig_spark.store.row_files import BITS
-from stwig_spark.strategies.marking import relaxed
+from stwig_spark.sources.arrow_conditions import ArrowConditions
+from stwig_spark.sources.lazy.arrow_reader import arrow_test, is_plain
+from stwig_spark.sources.lazy.source import walkable
+from stwig_spark.sources.logs import BITS
+from stwig_spark.storage.blocks.arrow_tests import NotForArrow, Test
+from stwig_spark.storage.blocks.layout import column_name
 
 _MOST_ROUNDS = 6  # each is a pass over the edges
 _ANY_EDGE = Use(-1, (None, None))

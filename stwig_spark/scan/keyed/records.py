@@ -11,12 +11,12 @@ from typing import Any
 
 from pyspark.sql import types as t
 
-from stwig_spark.pattern.elements import PatternGraph
+from stwig_spark.language.elements import PatternGraph
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.identity import HIDDEN, Bound
 from stwig_spark.scan.keyed.occurrences import Occurrence, concatenated
-from stwig_spark.store.manifest import StoredRows
-from stwig_spark.tables.hashing import hash_of_texts, text_sql, time_sql
+from stwig_spark.storage.manifest import StoredRows
+from stwig_spark.storage.tables.hashing import hash_of_texts, text_sql, time_sql
 from stwig_spark.text import backticked
 
 ROW, VERTICES, EDGES, OLDEST = "row", "vertices", "edges", "oldest"

@@ -12,8 +12,8 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, UsageError
 from stwig_spark.scan.config import Retain
-from stwig_spark.tables.hashing import DAY, TIMES, time_sql
-from stwig_spark.tables.schema import require_column
+from stwig_spark.storage.tables.hashing import DAY, TIMES, time_sql
+from stwig_spark.storage.tables.schema import require_column
 from stwig_spark.text import backticked
 
 _PERIODS = 16  # the pieces that a large write is cut into, so that it leaves the store bit by bit

@@ -12,23 +12,23 @@ from typing import Any
 from stwig_spark.errors import warn
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import side_by_side
+from stwig_spark.scan.context import Occasion, Outcome
+from stwig_spark.scan.keyed.change_reader import SIDES, Follower
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
-from stwig_spark.scan.keyed.following import SIDES, Follower
 from stwig_spark.scan.keyed.gathering import Gatherer
 from stwig_spark.scan.keyed.graphs import Subgraphs
-from stwig_spark.scan.keyed.matching import Matched, Matcher
+from stwig_spark.scan.keyed.match_log import Matched, Matcher
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
 from stwig_spark.scan.keyed.retention import period_of
 from stwig_spark.scan.keyed.scopes import Scope, Scoper, described
-from stwig_spark.scan.keyed.watchers import Watcher
-from stwig_spark.scan.occasion import Occasion, Outcome
+from stwig_spark.scan.keyed.standing_query import Watcher
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Report, columns_of
 from stwig_spark.scan.upgrade import settle_first_reading
-from stwig_spark.store.compaction import Writer, without_aged_pieces
-from stwig_spark.store.manifest import RowsManifest
-from stwig_spark.store.rows import RowLog, Written
-from stwig_spark.store.store import Version
+from stwig_spark.storage.compaction import Writer, without_aged_pieces
+from stwig_spark.storage.manifest import RowsManifest
+from stwig_spark.storage.row_log import RowLog, Written
+from stwig_spark.storage.store import Version
 
 
 @dataclass

@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stwig_spark.logical.catalog import Ranges
+from stwig_spark.planner.catalog import Ranges
 from stwig_spark.scan.keyed import uniqueness
+from stwig_spark.scan.keyed.change_reader import Follower
 from stwig_spark.scan.keyed.differences import log_name
-from stwig_spark.scan.keyed.following import Follower
 from stwig_spark.scan.keyed.gathering import Gatherer
 from stwig_spark.scan.keyed.intake import reader_bit
 from stwig_spark.scan.keyed.neighbourhoods import Exploration, Neighbourhood
 from stwig_spark.scan.keyed.reach import Reach
-from stwig_spark.scan.keyed.watchers import Watcher
+from stwig_spark.scan.keyed.standing_query import Watcher
 from stwig_spark.scan.sources.snapshots import NOTHING
 
 SMALL_ROWS = 50_000  # with fewer edges, searching them all takes fewer jobs than finding what lies near the changes

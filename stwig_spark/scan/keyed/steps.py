@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from stwig_spark.pattern.elements import PatternGraph
+from stwig_spark.language.elements import PatternGraph
 
 
 class Hop(NamedTuple):

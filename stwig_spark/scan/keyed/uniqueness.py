@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from pyspark.sql import functions as sql
 
-from stwig_spark.blocks.arrays import distinct, joined
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch, with_keys
 from stwig_spark.scan.keyed.probes import AddedRows, HashSet, KnownBefore, longs
-from stwig_spark.store.row_files import KEY, PAIRED, SIGN
-from stwig_spark.store.rows import ALONE, RowLog
-from stwig_spark.tables.schema import column
+from stwig_spark.sources.logs import KEY, PAIRED, SIGN
+from stwig_spark.storage.blocks.arrays import distinct, joined
+from stwig_spark.storage.row_log import ALONE, RowLog
+from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import printable
 
 _MOST_CANDIDATES = 1_000_000

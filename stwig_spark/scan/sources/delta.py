@@ -9,12 +9,12 @@ from typing import Any
 from urllib.parse import unquote
 
 from stwig_spark.failures import is_from_spark, without_logged_errors
-from stwig_spark.reading.columnar import with_file
-from stwig_spark.reading.partitions import plain_path
 from stwig_spark.scan.sources.files import new_files_way, rows_of_files
 from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Reading, Snapshot, digest, packed
-from stwig_spark.store.row_files import FILE, SIGN
-from stwig_spark.tables.evolution import nullable
+from stwig_spark.sources.files.columnar import with_file
+from stwig_spark.sources.files.partitions import plain_path
+from stwig_spark.sources.logs import FILE, SIGN
+from stwig_spark.storage.tables.evolution import nullable
 from stwig_spark.text import backticked
 
 _RECENT_COMMITS = 16

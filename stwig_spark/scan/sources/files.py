@@ -12,21 +12,21 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
 from stwig_spark.paths import literal_path
-from stwig_spark.reading.columnar import FileReader, with_file
-from stwig_spark.reading.delimited import sample_of
-from stwig_spark.reading.files import File
-from stwig_spark.reading.footers import columns_by_file, require_alike
-from stwig_spark.reading.kinds import Evidence
-from stwig_spark.reading.options import DOCUMENTS
-from stwig_spark.reading.partitions import Partitions, plain_path
-from stwig_spark.reading.sniffing import sniff
-from stwig_spark.reading.sources import own_keys, read_source, source_of_files
-from stwig_spark.reading.tables import Source, Table, roles_of
 from stwig_spark.runtime.unions import union
 from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Reading, Snapshot, digest, packed
-from stwig_spark.store.row_files import FILE
-from stwig_spark.tables.evolution import converted, is_real, merged, nullable
-from stwig_spark.tables.schema import find_name
+from stwig_spark.sources.files.columnar import FileReader, with_file
+from stwig_spark.sources.files.delimited import sample_of
+from stwig_spark.sources.files.discovery import own_keys, read_source, source_of_files
+from stwig_spark.sources.files.files import File
+from stwig_spark.sources.files.footers import columns_by_file, require_alike
+from stwig_spark.sources.files.kinds import Evidence
+from stwig_spark.sources.files.options import DOCUMENTS
+from stwig_spark.sources.files.partitions import Partitions, plain_path
+from stwig_spark.sources.files.sniffer import sniff
+from stwig_spark.sources.files.tables import Source, Table, roles_of
+from stwig_spark.sources.logs import FILE
+from stwig_spark.storage.tables.evolution import converted, is_real, merged, nullable
+from stwig_spark.storage.tables.schema import find_name
 
 COLUMNAR = ("parquet", "orc")
 _HEADERS_CHECKED = 16  # each takes a job where the driver cannot open the files

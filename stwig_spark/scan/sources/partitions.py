@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from pyspark.sql import functions as sql
 
-from stwig_spark.reading.partitions import folders_below, partition_values, plain_path
-from stwig_spark.tables.schema import column
+from stwig_spark.sources.files.partitions import folders_below, partition_values, plain_path
+from stwig_spark.storage.tables.schema import column
 
 _BETWEEN, _NULL = "\0", "\1"
 

@@ -12,15 +12,15 @@ from typing import Any
 from pydantic import BaseModel
 from pyspark.sql import types as t
 
-from stwig_spark.reading.files import Files
-from stwig_spark.reading.fixed_types import with_fixed_types
-from stwig_spark.reading.kinds import Evidence
-from stwig_spark.reading.options import ReadOptions
-from stwig_spark.reading.sources import say_assumed
-from stwig_spark.reading.tables import Precedent, roles_of
-from stwig_spark.store.row_files import FILE, SIGN
-from stwig_spark.tables.doubts import Doubt, doubts_of
-from stwig_spark.tables.evolution import nullable
+from stwig_spark.sources.files.discovery import say_assumed
+from stwig_spark.sources.files.files import Files
+from stwig_spark.sources.files.fixed_types import with_fixed_types
+from stwig_spark.sources.files.kinds import Evidence
+from stwig_spark.sources.files.options import ReadOptions
+from stwig_spark.sources.files.tables import Precedent, roles_of
+from stwig_spark.sources.logs import FILE, SIGN
+from stwig_spark.storage.tables.doubts import Doubt, doubts_of
+from stwig_spark.storage.tables.evolution import nullable
 
 _DIGEST_BYTES = 10
 NOTHING = "nothing"  # how a table is read that is as it was

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import joined
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists, PathProgram
-from stwig_spark.pattern.elements import FIRST, PREV, Group
-from stwig_spark.physical.legs import Paths
-from stwig_spark.physical.query import Bound, Comparison, Query, role_column
-from stwig_spark.physical.sinks import MARKING, Sink
+from stwig_spark.language.elements import FIRST, PREV, Group
+from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.planner.physical.query import Bound, Comparison, Query, role_column
+from stwig_spark.planner.physical.sinks import MARKING, Sink
 from stwig_spark.search.operands import Operands
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.paths.lists import ListMaker
@@ -23,6 +22,7 @@ from stwig_spark.search.paths.ordering import Ordering
 from stwig_spark.search.paths.routes import Move, Route
 from stwig_spark.search.paths.scheduling import Schedule, reads_step
 from stwig_spark.search.slices import DELTA_ROLE, role
+from stwig_spark.storage.blocks.arrays import joined
 
 IS_NEW, IS_OWNED = 1, 2  # a row's marks
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.blocks.arrays import NO_KEYS, KeyTable
 from stwig_spark.kernels.path_lists import link_parallel, sort_by_vertex
 from stwig_spark.kernels.path_program import NONE, Lists
-from stwig_spark.physical.query import Query
+from stwig_spark.planner.physical.query import Query
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.paths.ordering import Ordering
 from stwig_spark.search.slices import DELTA_ROLE, EdgeRows, Slice, Taken, VertexRows, relation_key, relation_of, role
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyTable
 
 
 def numbered(

@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Found
-from stwig_spark.pattern.drawn import drawn
-from stwig_spark.pattern.elements import Edge, Labels, Negation, Vertex
-from stwig_spark.pattern.symmetry import Shape, full_chain
-from stwig_spark.physical.legs import Paths
+from stwig_spark.language.elements import Edge, Negation, Vertex
+from stwig_spark.language.labels import Labels
+from stwig_spark.language.symmetry import Shape, full_chain
+from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.planner.shapes import drawn
 from stwig_spark.search.output import Decoder, least_image
 from stwig_spark.search.paths.routes import Route
 

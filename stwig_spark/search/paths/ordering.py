@@ -9,13 +9,13 @@ from math import inf
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import writable
 from stwig_spark.kernels.path_program import LATEST, NO_TIME
-from stwig_spark.pattern.elements import FIRST, PREV
-from stwig_spark.physical.bounds import numbers
-from stwig_spark.physical.differences import StepGaps
-from stwig_spark.physical.query import Query
+from stwig_spark.language.elements import FIRST, PREV
+from stwig_spark.planner.physical.bounds import numbers
+from stwig_spark.planner.physical.differences import StepGaps
+from stwig_spark.planner.physical.query import Query
 from stwig_spark.search.output import Decoder
+from stwig_spark.storage.blocks.arrays import writable
 
 _MOST_EXACT = 2**60  # a time and two gaps must add up within 64 bits
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.blocks.arrays import spans
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Found
-from stwig_spark.physical.legs import Paths
-from stwig_spark.physical.query import IN_DELTA, LENGTH, ROUTE
-from stwig_spark.physical.sinks import Matches, Output, Rows, Sink
+from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.planner.physical.query import IN_DELTA, LENGTH, ROUTE
+from stwig_spark.planner.physical.sinks import Matches, Output, Rows, Sink
 from stwig_spark.search.output import Decoder, canonical_name
 from stwig_spark.search.paths.compiling import IS_NEW
 from stwig_spark.search.paths.occurrences import occurrences
 from stwig_spark.search.paths.routes import Route
 from stwig_spark.search.paths.scheduling import frame_offset
+from stwig_spark.storage.blocks.arrays import spans
 
 _VERTICES_PER_BLOCK = 1 << 12
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists
-from stwig_spark.physical.query import LENGTH, Query
-from stwig_spark.physical.sinks import Sink
+from stwig_spark.planner.physical.query import LENGTH, Query
+from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.paths.compiling import Compiled, Part

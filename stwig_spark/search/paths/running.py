@@ -14,7 +14,7 @@ from stwig_spark.kernels.closing import CLOSER_COLUMNS
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState
 from stwig_spark.kernels.paths import follow_paths
 from stwig_spark.kernels.reaching import LOG_COLUMNS, REACH_COLUMNS
-from stwig_spark.physical.sinks import Budget, Matches, SearchTask
+from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.paths.output import PathDecoder, needs_trail
 from stwig_spark.search.paths.scheduling import SLOTS_PER_ELEMENT

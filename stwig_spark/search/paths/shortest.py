@@ -11,7 +11,7 @@ import numpy as np
 from stwig_spark.kernels import breadth_first as b
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.breadth_first import Levels, add_up_ways, label_levels, meet, spread
-from stwig_spark.physical.sinks import Budget, Matches
+from stwig_spark.planner.physical.sinks import Budget, Matches
 from stwig_spark.search.paths.output import pairs_of_ends
 from stwig_spark.search.paths.running import PathSearch, Runner
 

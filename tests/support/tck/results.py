@@ -4,9 +4,9 @@ import math
 
 from pyspark.sql import Row
 
-from stwig_spark.cypher import tree
-from stwig_spark.cypher.parsing import _Parser
-from stwig_spark.pattern.labels import mentioned
+from stwig_spark.language import tree
+from stwig_spark.language.labels import mentioned
+from stwig_spark.language.query_grammar import _Parser
 from tests.support.tck.setups import DST, ID, LABELS, SRC, STRUCTURE, TYPE
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from stwig_spark.cypher import tree
-from stwig_spark.cypher.parsing import _Parser
-from stwig_spark.pattern.labels import are_met, mentioned
+from stwig_spark.language import tree
+from stwig_spark.language.labels import are_met, mentioned
+from stwig_spark.language.query_grammar import _Parser
 
 ID, SRC, DST, LABELS, TYPE = STRUCTURE = ("_id", "_src", "_dst", "_labels", "_type")
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "%": operator.mod, "index": operator.getitem}

@@ -1,0 +1,116 @@
+"""STwig exploration (Sun et al., section 4.2): each superstep narrows the bindings for the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from stwig_spark.execution.reducers.large_bindings import narrow_by_filters
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.decomposition import STwig, decompose
+from stwig_spark.planner.physical.load_sets import label_pairs
+from stwig_spark.sources.built.reader import PartitionReader
+from stwig_spark.sources.built.source import Context
+from stwig_spark.storage.blocks.arrays import among, distinct, joined, union_of
+from stwig_spark.storage.blocks.partition import ScanOptions
+
+
+class Explored(NamedTuple):
+    stwigs: Sequence[STwig]
+    bindings: Bindings
+    cluster_graph: np.ndarray
+
+
+class _STwigMatches(NamedTuple):
+    keys: dict[int, np.ndarray | None]  # per pattern vertex; None if there are too many to send
+    counts: dict[int, int]  # and how many those are
+    edges: dict[int, int]  # per pattern edge
+
+
+class _Report(NamedTuple):
+    matches: list[_STwigMatches]
+    neighbour_partitions: np.ndarray | None
+
+
+def _explored(stwig: STwig, reader: PartitionReader) -> tuple[dict[int, np.ndarray], dict[int, int]]:
+    """Sorted keys per pattern vertex, and the number of data edges per pattern edge."""
+    query, roots = reader.query, reader.roots(stwig.root)
+    labels, relations = query.vertices[stwig.root].labels, {}
+    for edge in stwig.edges(query):
+        parallel = edge.element is not None or query.delta_filter is not None
+        options = ScanOptions(columns=() if parallel else None)
+        relations[edge] = list(reader.partition.edges(labels, roots, edge.test, reader.leaves(edge.target), options))
+        roots = distinct(joined(relation.roots for relation in relations[edge]))
+    roots = roots if relations and roots is not None else np.sort(reader.candidates(stwig.root))
+    found, edges = {stwig.root: roots}, {}
+    for edge, pieces in relations.items():
+        reached = joined(piece.leaves[np.repeat(among(piece.roots, roots), piece.counts)] for piece in pieces)
+        edges[edge.number], reached = len(reached), distinct(reached)
+        found[edge.target] = reached[among(reached, found[edge.target])] if edge.target in found else reached
+    return found, edges
+
+
+def _match_stwig(reader: PartitionReader, stwig: STwig, most_keys: int) -> _STwigMatches:
+    found, edges = _explored(stwig, reader)
+    keys = {vertex: keys if len(keys) <= most_keys else None for vertex, keys in found.items()}
+    return _STwigMatches(keys, {vertex: len(keys) for vertex, keys in found.items()}, edges)
+
+
+def _keys_found(stwig: STwig, reader: PartitionReader) -> dict[int, np.ndarray]:
+    return _explored(stwig, reader)[0]
+
+
+def neighbour_partitions(reader: PartitionReader) -> np.ndarray:
+    """This partition's row of the cluster graph."""
+    return reader.partition.neighbour_partitions(label_pairs(reader.query))
+
+
+def _match_stwigs(stwigs: Sequence[STwig], most_keys: int, is_first: bool, reader: PartitionReader) -> _Report:
+    matches = [_match_stwig(reader, stwig, most_keys) for stwig in stwigs]
+    return _Report(matches, neighbour_partitions(reader) if is_first else None)
+
+
+def _fused(context: Context, bindings: Bindings, stwigs: Sequence[STwig]) -> Sequence[STwig]:
+    """The first STwig and those that share its Spark job, because they would gain too little by waiting."""
+    estimates = context.estimate(bindings)
+    for at, stwig in enumerate(stwigs[1:], 1):
+        share = estimates.candidates[stwig.root] / max(estimates.labelled[stwig.root], 1)
+        size = 8 * share * sum(map(estimates.edges, stwig.edges(context.query)))
+        unaffected = share < 1 and not any(stwig.root in earlier.leaves for earlier in stwigs[:at])
+        if context.analyze or size >= context.tuning.fuse_bytes * (8 if unaffected else 1):
+            return stwigs[:at]
+    return stwigs
+
+
+def _narrowed(context: Context, bindings: Bindings, stwigs: Sequence[STwig], reports: Sequence[_Report]) -> Bindings:
+    every = [matches for report in reports for matches in report.matches]
+    sent = sum(keys.nbytes for matches in every for keys in matches.keys.values() if keys is not None)
+    # A result is factorised: a root, and one list per leaf.
+    results = sum(own.counts[stwig.root] for report in reports for stwig, own in zip(stwigs, report.matches))
+    context.trace.amend(results=results, bytes_sent=sent)
+    for stwig, parts in zip(stwigs, zip(*(report.matches for report in reports))):
+        seen = {number: sum(part.edges[number] for part in parts) for number in parts[0].edges}
+        found = {vertex: union_of([part.keys[vertex] for part in parts]) for vertex in parts[0].keys}
+        bindings = context.narrow(replace(bindings, edges_seen={**bindings.edges_seen, **seen}), found)
+        large = {vertex: sum(part.counts[vertex] for part in parts) for vertex, keys in found.items() if keys is None}
+        bindings = narrow_by_filters(context, bindings, partial(_keys_found, stwig), large)
+    return bindings
+
+
+def explore(context: Context, bindings: Bindings, stwigs: Sequence[STwig] = ()) -> Explored:
+    """By default in the order of Algorithm 2. The first superstep looks up the cluster graph on the way."""
+    context.trace.stwigs = stwigs = stwigs or decompose(context.query.neighbours, context.estimate(bindings).candidates)
+    done = 0
+    while done < len(stwigs):
+        fused = _fused(context, bindings, stwigs[done:])
+        numbers = f"{done + 1}" + (f"-{done + len(fused)}" if len(fused) > 1 else "")
+        step = partial(_match_stwigs, fused, context.keys_per_partition, not done)
+        reports = context.superstep(f"explore {numbers}/{len(stwigs)}", step, bindings)
+        if not done:
+            cluster_graph = np.array([report.neighbour_partitions for report in reports])
+        bindings, done = _narrowed(context, bindings, fused, reports), done + len(fused)
+    return Explored(stwigs, bindings, cluster_graph)

@@ -1,1 +1,0 @@
-"""Seeded graphs and queries, for trials and benchmarks."""

@@ -1,1 +1,0 @@
-"""Patterns: the model, its grammars and its symmetries, in pure Python."""

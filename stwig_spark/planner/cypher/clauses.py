@@ -1,0 +1,275 @@
+"""From a query to a logical plan: clause by clause, with each subquery joined to the rows that it is asked of."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from stwig_spark.errors import PatternError, listing
+from stwig_spark.language import tree
+from stwig_spark.language.sql import columns_read
+from stwig_spark.language.tree import Clause, MatchClause, Projection, Query, Subquery, UnwindClause
+from stwig_spark.planner.cypher.aggregates import Aggregates
+from stwig_spark.planner.cypher.comparisons import grouping_key
+from stwig_spark.planner.cypher.context import Context
+from stwig_spark.planner.cypher.declarations import can_merge, check_variables, named, variables_of
+from stwig_spark.planner.cypher.elements import keys_of_ends
+from stwig_spark.planner.cypher.expressions import ENDS, HIDDEN, Expressions, Scope
+from stwig_spark.planner.cypher.match_clause import all_equal, bind_match, linked, outer_names
+from stwig_spark.planner.cypher.pieces import column_of
+from stwig_spark.planner.cypher.projections import bind_projection, group_by, number_rows, restore_order
+from stwig_spark.planner.cypher.results import as_result
+from stwig_spark.planner.cypher.rows import Rows
+from stwig_spark.planner.cypher.types import Refusal, common, list_of
+from stwig_spark.planner.cypher.values import (
+    Value,
+    array,
+    column,
+    converted,
+    for_each_kind,
+    null,
+    require,
+    scalar,
+    struct,
+    truth,
+)
+from stwig_spark.planner.nodes import (
+    Argument,
+    Fields,
+    Filter,
+    Join,
+    Limit,
+    Node,
+    Project,
+    Select,
+    Single,
+    Start,
+    Union,
+    Unwind,
+    rewrite,
+)
+from stwig_spark.planner.physical.query import KEY
+from stwig_spark.text import backticked
+
+
+def bind_query(context: Context, query: Query, strategy: str) -> Node:
+    rows = Rows(context, strategy, _joined)
+    try:
+        context.collects = any(map(_collects, tree.walk(query)))
+        values = _union(rows, query)
+        restore_order(rows)
+        with context.at(query.parts[0][-1]):
+            columns = tuple((name, as_result(name, own, context.elements).sql) for name, own in values.items())
+        return _with_shapes(Select(rows.node, columns), context)
+    except RecursionError:
+        raise PatternError("this query is nested too deeply for Python's stack") from None
+
+
+def _collects(part: tree.Syntax) -> bool:
+    return (part.name if isinstance(part, tree.Call) else isinstance(part, tree.Subquery) and part.kind) == "collect"
+
+
+def _with_shapes(plan: Node, context: Context) -> Node:
+    """Now it is known which fields each struct needs. One that needs none gets the cheapest."""
+
+    def filled(fields: Fields) -> Fields:
+        return fields._replace(columns=fields.columns or tuple(sorted(context.shapes[fields.name].columns)) or (KEY,))
+
+    def shaped(node: Node) -> Node:
+        if isinstance(node, Project):
+            return replace(node, expressions=tuple(filled(own) for own in node.expressions if isinstance(own, Fields)))
+        if isinstance(node, Filter):
+            return Filter(
+                node.child, tuple(replace(own, reads=tuple(map(filled, own.reads))) for own in node.predicates)
+            )
+        return node
+
+    return rewrite(plan, shaped)
+
+
+def _union(rows: Rows, query: Query) -> dict[str, Value]:
+    """The values that it returns."""
+    if len(query.parts) == 1:
+        return _clauses(rows, query.parts[0])
+    context, parts = rows.context, [replace(rows, scope=dict(rows.scope)) for _ in query.parts]
+    returned = [_clauses(own, clauses) for own, clauses in zip(parts, query.parts)]
+    for clauses, values in zip(query.parts, returned):
+        if values.keys() != returned[0].keys():
+            problem = f"the parts of a UNION must have the same columns, and the first has {listing(returned[0])}"
+            raise context.fail(clauses[-1], problem)
+    with context.at(query):
+        merged = {
+            name: column(context.new_name(name), common(own[name].type for own in returned)) for name in returned[0]
+        }
+    tables = []
+    for part, values in zip(parts, returned):
+        restore_order(part)
+        columns = [(column_of(own), converted(values[name], own.type).sql) for name, own in merged.items()]
+        tables.append(Select(part.node, (*((name, backticked(name)) for name in rows.correlated), *columns)))
+    rows.node = Union(tuple(tables))
+    if query.keeps_repeats:
+        return merged
+    return dict(zip(merged, group_by(rows, list(merged.items()), Aggregates(context.new_name))))
+
+
+def _clauses(rows: Rows, clauses: Sequence[Clause]) -> dict[str, Value]:
+    waiting, returned = [named(own) if isinstance(own, MatchClause) else own for own in reversed(clauses)], {}
+    while waiting:
+        clause = waiting.pop()
+        if isinstance(clause, Projection):
+            values = bind_projection(rows, clause)
+            returned = values if clause.returns else {}
+        elif isinstance(clause, UnwindClause):
+            _unwind(rows, clause)
+        elif clause.optional:
+            _optional(rows, clause)
+        else:
+            run = [clause]
+            while (
+                waiting
+                and isinstance(next_ := waiting[-1], MatchClause)
+                and not next_.optional
+                and can_merge(run, next_)
+            ):
+                run.append(next_)
+                waiting.pop()
+            bind_match(rows, run)
+    return returned
+
+
+def _unwind(rows: Rows, clause: UnwindClause) -> None:
+    name = clause.variable.name
+    if name in rows.scope:
+        raise rows.context.fail(clause.variable, f"the variable {name!r} is already bound")
+    with rows.context.at(clause.source):
+        source = rows.expressions().value(clause.source)
+        source = for_each_kind(lambda own: own if own.kind == "list" else array([own][: own.kind != "null"]), source)
+    rows.scope = rows.scope | {name: column(rows.context.new_name(name), source.type.item)}
+    if rows.context.collects:
+        restore_order(rows)
+    rows.node = Unwind(rows.node, source.sql, column_of(rows.scope[name]))
+    if rows.context.collects:
+        number_rows(rows)
+
+
+def _constants(scope: Scope) -> dict[str, Value]:
+    return {name: own for name, own in scope.items() if not columns_read(own.sql)}
+
+
+def _by_itself(rows: Rows, scope: Scope, clause: MatchClause) -> Rows:
+    """For a clause that needs no more of the rows so far than the variables that its paths share with them."""
+    check_variables(rows.context, [clause], scope)
+    shared = variables_of(clause.paths)
+    inner = Rows(
+        rows.context,
+        rows.strategy,
+        _joined,
+        scope={name: own for name, own in _constants(scope).items() if name not in shared},
+    )
+    bind_match(inner, [clause])
+    inner.scope = {name: own for name, own in inner.scope.items() if name in shared}
+    return inner
+
+
+def _for_each_row(rows: Rows, scope: Scope, asked: tree.Syntax) -> Rows:
+    """To bind what is `asked` once for each distinct value of the outer variables that it mentions."""
+    imported = {name: own for name, own in scope.items() if name in tree.names_in(asked)}
+    for value in imported.values():
+        grouping_key(value)
+    columns = tuple(sorted(columns_read(*(own.sql for own in imported.values()))))
+    node = Argument(columns) if columns else Single()
+    return Rows(rows.context, rows.strategy, _joined, node, dict(imported), imported, columns)
+
+
+def _join_back(rows: Rows, inner: Rows, kept: Sequence[str]) -> None:
+    """Each outer row gets the columns `kept` of the inner rows that were made for it, or else nulls."""
+    copies = [(name, rows.context.new_name(name)) for name in inner.correlated]
+    right = Select(
+        inner.node, (*((copy, backticked(name)) for name, copy in copies), *((own, backticked(own)) for own in kept))
+    )
+    condition = all_equal([(backticked(name), backticked(copy)) for name, copy in copies], "<=>")
+    _join(rows, Join((rows.node, right), condition, is_optional=True, feeds=inner.correlated or None))
+
+
+def _join(rows: Rows, join: Join) -> None:
+    rows.node, rows.is_in_order = join, False
+
+
+def _optional(rows: Rows, clause: MatchClause) -> None:
+    is_alone = not outer_names(clause, rows.scope)
+    inner = _by_itself(rows, rows.scope, clause) if is_alone else _for_each_row(rows, rows.scope, clause)
+    if not is_alone:
+        bind_match(inner, [clause])
+    new = {name: own for name, own in inner.scope.items() if name not in rows.scope and not name.startswith(HIDDEN)}
+    paths = [(name, own) for name, own in new.items() if own.kind == "path"]
+    new = {name: column(column_of(own), own.type) for name, own in new.items() if own.kind != "path"}
+    new |= dict(zip(dict(paths), inner.as_columns(paths)))
+    if is_alone:
+        pairs, starts = linked(rows.scope, inner.scope)
+        _join(rows, Join((rows.node, inner.node), all_equal(pairs), is_optional=True, starts=tuple(starts)))
+    else:
+        _join_back(rows, inner, list(map(column_of, new.values())))
+    rows.scope = rows.scope | new
+
+
+def _joined(rows: Rows, asked: Subquery | tree.Call, outer: Expressions) -> Value:
+    if isinstance(asked, tree.Call):
+        return _end_of(rows, asked, outer)
+    context, scope, ((first, *later), *others) = rows.context, outer.scope, asked.query.parts
+    if asked.is_bare and isinstance(first, MatchClause):
+        for element in (own for own in tree.walk(first) if isinstance(own, tree.NodePattern) and own.variable):
+            if element.variable and element.variable.name not in scope:
+                problem = "is not defined, and a pattern that is a condition cannot bring it in; use EXISTS { ... }"
+                raise context.fail(element.variable, f"the variable {element.variable.name!r} {problem}")
+    aggregates = Aggregates(context.new_name)
+    is_plain = isinstance(first, MatchClause) and not (first.optional or later or others)
+    if isinstance(first, MatchClause) and is_plain and asked.kind != "collect" and not outer_names(named(first), scope):
+        inner = _by_itself(rows, scope, named(first))
+        pairs, starts = linked(scope, inner.scope)
+        found, keys = _summarised(inner, asked, aggregates, [("key", own) for _, own in pairs], {})
+        condition = all_equal([(own, key) for (own, _), key in zip(pairs, keys)])
+        _join(rows, Join((rows.node, inner.node), condition, is_optional=True, starts=tuple(starts)))
+    else:
+        inner = _for_each_row(rows, scope, asked)
+        returned = _union(inner, asked.query)
+        found, _ = _summarised(inner, asked, replace(aggregates, position=inner.position), [], returned)
+        _join_back(rows, inner, sorted(columns_read(found.sql)))
+    if asked.kind == "exists":
+        return truth(f"({found} IS NOT NULL)")
+    return Value(f"coalesce({found}, {'0' if asked.kind == 'count' else 'array()'})", found.type)
+
+
+def _summarised(
+    inner: Rows, asked: Subquery, aggregates: Aggregates, keys: Sequence[tuple[str, Value]], returned: Scope
+) -> tuple[Value, list[Value]]:
+    """One row for each outer one that has any: its value, and its keys."""
+    if asked.kind == "exists":
+        found = group_by(inner, keys, aggregates) if keys or inner.correlated else []
+        inner.node = inner.node if keys or inner.correlated else Limit(inner.node, 1)
+        return inner.as_columns([("exists", scalar(True))])[0], found
+    if asked.kind == "count":
+        return aggregates.of("count(*)", [], False), group_by(inner, keys, aggregates)
+    if len(returned) != 1:
+        raise Refusal("COLLECT { ... } must return one column")
+    # Unlike the aggregate, it keeps nulls.
+    (item,) = returned.values()
+    boxes = aggregates.of("collect", [struct({"item": item})], False)
+    return Value(f"{boxes}.item", list_of(item.type)), group_by(inner, keys, aggregates)
+
+
+def _end_of(rows: Rows, call: tree.Call, outer: Expressions) -> Value:
+    """`startNode` and `endNode`."""
+    context, schema = rows.context, rows.context.catalog.schema
+    edge = require(outer.value(call.arguments[0]), f"{call.name}()", "edge")
+    if edge.kind == "null":
+        return null()
+    node = tree.NodePattern(call.span, tree.Variable(call.span, "end"))
+    inner = _by_itself(
+        rows, {}, MatchClause(call.span, (tree.Path(call.span, None, tree.Chain(call.span, (node,), ())),), None)
+    )
+    vertex, end = inner.scope["end"], context.elements.column(edge, schema.src if call.name == ENDS[0] else schema.dst)
+    ids = [context.elements.column(vertex, at) for at in schema.identity]
+    pairs = list(zip([end.part("label"), end.part("id")] if schema.typed else [end], ids))
+    start = Start(column_of(vertex), keys_of_ends(edge), is_array=True)
+    _join(rows, Join((rows.node, inner.node), all_equal(pairs), is_optional=True, starts=(start,)))
+    return vertex

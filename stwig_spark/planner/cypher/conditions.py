@@ -1,0 +1,87 @@
+"""Putting a condition as low in the plan as it can stand: with the pattern that has all its variables, if one does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from stwig_spark.errors import PatternError
+from stwig_spark.language.expr import Conjunct, split_condition
+from stwig_spark.language.sql import columns_read, is_volatile, reads
+from stwig_spark.planner.nodes import (
+    HIDDEN_FIELDS,
+    Fields,
+    Filter,
+    Join,
+    Node,
+    Predicate,
+    Project,
+    Select,
+    Unwind,
+    Where,
+    field_number,
+    matches,
+)
+from stwig_spark.planner.predicates import step_names
+from stwig_spark.storage.tables.schema import GraphSchema
+
+
+def predicates_of(
+    sql: str, written: str, schema: GraphSchema, of_vertex: Mapping[str, bool], repeated: tuple[str, ...] = ()
+) -> Iterator[Predicate]:
+    """A struct that is read whole has no columns yet. With `repeated` names, it holds at every step."""
+    aliases = {alias: name for alias, (_, name) in step_names(repeated).items()}
+    try:
+        parts = split_condition("WHERE", sql)
+    except PatternError:
+        parts = [Conjunct(sql)]
+    # The first step is skipped for all of a condition that mentions the step before.
+    if columns_read(sql) & aliases.keys() and any(not columns_read(own.text) & aliases.keys() for own in parts):
+        parts = [Conjunct(sql)]
+    for part in parts:
+        fields: dict[str, set[str | None]] = {}
+        for name, field in reads(part.text):
+            fields.setdefault(aliases.get(name, name), set()).add(field)
+        if not fields or (repeated and not fields.keys() & set(repeated)):
+            fields[(*repeated, *of_vertex)[0]] = {None}
+        found = tuple(
+            Fields(
+                name,
+                ()
+                if None in own
+                else tuple(sorted(field_number(schema.fields(of_vertex[name]).names, it or "") for it in own)),
+            )
+            for name, own in fields.items()
+        )
+        is_hidden = any(hidden in part.text for hidden in HIDDEN_FIELDS.values()) or not columns_read(part.text)
+        yield Predicate(
+            replace(part, rewritten_from=written, tree=None if is_hidden else part.tree), found, repeated=repeated
+        )
+
+
+def _within(node: Node, sql: str, written: str) -> Node | None:
+    names = columns_read(sql)
+    if isinstance(node, Project):
+        (match,) = matches(node)
+        if not names <= match.variables.keys():
+            return None
+        of_vertex = {name: own.of_vertex for name, own in match.variables.items()}
+        child = node.child if isinstance(node.child, Filter) else Filter(node.child, ())
+        added = predicates_of(sql, written, match.catalog.schema, of_vertex)
+        return replace(node, child=replace(child, predicates=(*child.predicates, *added)))
+    if isinstance(node, Where | Unwind) or (isinstance(node, Select) and node.extends):
+        is_order_bound = isinstance(node, Select) and any(is_volatile(own) for _, own in node.columns)
+        below = None if is_order_bound else _within(node.child, sql, written)
+        return below and replace(node, child=below)
+    if isinstance(node, Join):
+        left, right = node.children
+        if below := _within(left, sql, written):
+            return replace(node, children=(below, right))
+        below = None if node.is_optional else _within(right, sql, written)
+        return below and replace(node, children=(left, below))
+    return None
+
+
+def filtered(node: Node, sql: str, written: str) -> Node:
+    may_move = columns_read(sql) and not is_volatile(sql)
+    return (may_move and _within(node, sql, written)) or Where(node, sql, written)

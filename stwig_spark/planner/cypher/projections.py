@@ -1,0 +1,198 @@
+"""`WITH` and `RETURN`: grouping, `DISTINCT`, `ORDER BY`, `SKIP`, `LIMIT` and the `WHERE` after them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from stwig_spark.language import tree
+from stwig_spark.language.sql import as_read, columns_read, is_volatile
+from stwig_spark.language.tree import Item, Projection, Syntax
+from stwig_spark.planner.cypher.aggregates import Aggregates
+from stwig_spark.planner.cypher.comparisons import grouping_key, sort_key
+from stwig_spark.planner.cypher.expressions import HIDDEN, Expressions, aggregate_calls
+from stwig_spark.planner.cypher.rows import Rows
+from stwig_spark.planner.cypher.types import INTEGER, Refusal
+from stwig_spark.planner.cypher.values import Value, column, failure, require_order
+from stwig_spark.planner.nodes import Argument, GroupBy, Join, Limit, Page, Select, Sort, Where
+from stwig_spark.text import backticked
+
+
+def bind_projection(rows: Rows, clause: Projection) -> dict[str, Value]:
+    """Gives the values of its items."""
+    items = _items(rows, clause)
+    calls = list(dict.fromkeys(call for item in items for call in aggregate_calls(item.expression)))
+    if calls or clause.distinct:
+        values, later = _grouped(rows, items, calls)
+    else:
+        values = {item.name: rows.kept(item.name, rows.expressions().value(item.expression)) for item in items}
+        later = rows.expressions(rows.scope | values)
+    rows.scope = {**rows.imported, **values}
+    if clause.order:
+        _sort(rows, clause.order, replace(later, known=_usable(later, clause.order)), bool(calls))
+    if clause.skip or clause.limit:
+        _page(rows, clause)
+    rows.filter(clause.where, later)
+    return values
+
+
+def _items(rows: Rows, clause: Projection) -> list[Item]:
+    names = sorted(name for name in rows.scope if not name.startswith(HIDDEN)) if clause.takes_all else []
+    if clause.takes_all and clause.returns and not names:
+        raise rows.context.fail(clause, "RETURN * needs a variable, and none is in scope")
+    explicit = {item.name for item in clause.items}
+    items = [Item(clause.span, tree.Variable(clause.span, name), name) for name in names if name not in explicit]
+    for item in clause.items:
+        if any(item.name == other.name for other in items):
+            raise rows.context.fail(item, f"two columns are named {item.name!r}; give one another name with AS")
+        items.append(item)
+    return items
+
+
+def group_by(rows: Rows, keys: Sequence[tuple[str, Value]], aggregates: Aggregates) -> list[Value]:
+    """Gives the keys' values in the groups."""
+    columns, found = {name: backticked(name) for name in rows.correlated}, []
+    for wish, value in keys:
+        key, read = grouping_key(value), as_read(value.sql)
+        name = read.column if read and not read.field and key is value else rows.context.new_name(wish)
+        name = next((known for known, sql in columns.items() if sql == key.sql and not is_volatile(sql)), name)
+        columns[name] = key.sql
+        if key is not value:
+            found.append(aggregates.measure("min", value, value.type))
+        else:
+            found.append(value if value.is_constant else column(name, value.type))
+    # Spark needs some aggregate if there is no key.
+    if not columns and not aggregates.measures:
+        aggregates.of("count(*)", [], False)
+    rows.node = GroupBy(rows.node, tuple(columns.items()), tuple(aggregates.measures))
+    rows.position, rows.is_in_order = None, True
+    return found
+
+
+def _grouped(rows: Rows, items: Sequence[Item], calls: Sequence[tree.Call]) -> tuple[dict[str, Value], Expressions]:
+    """The items' values, and what the rest of the clause sees."""
+    context, before = rows.context, rows.expressions()
+    keys = [item for item in items if not any(aggregate_calls(item.expression))]
+    given = [(item.name, before.value(item.expression)) for item in keys]
+    aggregates = Aggregates(context.new_name, rows.position, bool(rows.correlated) and not keys, context.wraps)
+    known: dict[Syntax, Value] = {}
+    for call in calls:
+        with context.at(call):
+            arguments = list(map(before.value, call.arguments))
+            if any(is_volatile(own.sql) for own in arguments):
+                raise Refusal("an aggregate cannot take a random value; give that a name in a WITH first")
+            known[call] = aggregates.of(call.name, arguments, call.distinct)
+    first = None
+    if rows.position and not calls:
+        first = aggregates.measure("min", column(rows.position, INTEGER), INTEGER).sql[1:-1]
+    grouped = dict(zip((item.name for item in keys), group_by(rows, given, aggregates)))
+    if first:
+        rows.position, rows.is_in_order = first, False
+    if aggregates.fills_empty_groups:
+        _with_empty_groups(rows, aggregates)
+    known |= {item.expression: grouped[item.name] for item in keys}
+    plain = {own.name: value for own, value in known.items() if isinstance(own, tree.Variable)}
+    inside = replace(rows.expressions({**rows.imported, **plain}), known=known)
+    ambiguous = "is outside an aggregate but is no key of the groups, which is ambiguous; return it by itself too"
+    inside = replace(inside, dropped={name: f"the variable {name!r} {ambiguous}" for name in before.scope})
+    simple = replace(inside, known=_simple(known))
+    values = {own.name: grouped.get(own.name) or rows.kept(own.name, simple.value(own.expression)) for own in items}
+    gone = "is not defined after DISTINCT or an aggregate, since it is not among the items"
+    dropped = {name: f"the variable {name!r} {gone}" for name in before.scope}
+    known |= {item.expression: values[item.name] for item in items}
+    return values, replace(inside, scope={**inside.scope, **values}, known=known, dropped=dropped)
+
+
+def _simple(known: dict[Syntax, Value]) -> dict[Syntax, Value]:
+    """Beside an aggregate, a key counts only if it is a variable or a property."""
+
+    def is_simple(own: Syntax) -> bool:
+        return isinstance(own, tree.Variable) or (isinstance(own, tree.Property) and is_simple(own.owner))
+
+    return {own: value for own, value in known.items() if is_simple(own) or any(aggregate_calls(own))}
+
+
+def _usable(later: Expressions, order: Sequence[tuple[Syntax, bool]]) -> dict[Syntax, Value]:
+    """Refuses a sort key that has an aggregate beside a key that is not simple."""
+    known, simple = dict(later.known), _simple(dict(later.known))
+    for key in (own for own, _ in order if own not in known and any(aggregate_calls(own))):
+        inner = {id(part) for call in aggregate_calls(key) for part in tree.walk(call)}
+        parts = (own for own in tree.walk(key) if id(own) not in inner and tree.names_in(own))
+        if unclear := next((own for own in parts if own in known and own not in simple), None):
+            raise later.context.fail(unclear, "beside an aggregate this key is ambiguous; use its name instead")
+    return known
+
+
+def _with_empty_groups(rows: Rows, aggregates: Aggregates) -> None:
+    """In a subquery, an aggregate without keys has a row for each outer row, also for one with no matches."""
+    copies = {name: rows.context.new_name(name) for name in rows.correlated}
+    columns = [(copy, backticked(name)) for name, copy in copies.items()]
+    groups = Select(rows.node, (*columns, *((own.name, backticked(own.name)) for own in aggregates.measures)))
+    condition = " AND ".join(f"{backticked(name)} <=> {backticked(copy)}" for name, copy in copies.items())
+    rows.node = Join((Argument(rows.correlated), groups), condition, is_optional=True)
+
+
+def _sort(rows: Rows, order: Sequence[tuple[Syntax, bool]], later: Expressions, has_aggregates: bool) -> None:
+    keys = []
+    for key, descends in order:
+        for call in (own for own in aggregate_calls(key) if has_aggregates and own not in later.known):
+            for argument in call.arguments:
+                later.value(argument)
+        with rows.context.at(key):
+            require_order(value := later.value(key))
+            found = sort_key(rows.kept("order", value))
+        # Spark takes a whole number for the number of a column.
+        keys += [(found.sql, descends)] if columns_read(found.sql) else []
+    rows.node = Sort(rows.node, tuple(keys)) if keys else rows.node
+    number_rows(rows)
+
+
+def number_rows(rows: Rows) -> None:
+    """In the order that they have now, which later joins and aggregates would lose."""
+    (position,) = rows.as_columns([("position", Value("monotonically_increasing_id()", INTEGER))])
+    rows.position, rows.is_in_order = position.sql[1:-1], True
+
+
+def restore_order(rows: Rows) -> None:
+    if rows.position and not rows.is_in_order:
+        rows.node, rows.is_in_order = Sort(rows.node, ((backticked(rows.position), False),)), True
+
+
+def _count(rows: Rows, what: str, expression: Syntax | None) -> int | str | None:
+    if expression is None:
+        return None
+    context = rows.context
+    reasons = dict.fromkeys(tree.names_in(expression), f"{what} takes a constant, which cannot depend on a variable")
+    found = Expressions(context, {}, dropped=reasons).value(expression)
+    if found.kind != "integer":
+        raise context.fail(expression, f"{what} takes an integer, not {found.type}")
+    if type(found.constant) is int and found.constant < 0:
+        raise context.fail(expression, f"{what} cannot be negative, and this is {found.constant}")
+    refusal = failure(f"{what} cannot be negative or null")
+    checked = f"get(transform(array({found}), _rows -> CASE WHEN _rows >= 0 THEN _rows ELSE {refusal} END), 0)"
+    return found.constant if type(found.constant) is int else checked
+
+
+def _page(rows: Rows, clause: Projection) -> None:
+    skip, limit = _count(rows, "SKIP", clause.skip) or 0, _count(rows, "LIMIT", clause.limit)
+    restore_order(rows)
+    if rows.correlated:
+        if skip == 0 and isinstance(limit, int):
+            _first_of_each(rows, limit)
+            return
+        raise rows.context.fail(clause.skip or clause, "in a subquery, only a LIMIT with a constant is supported")
+    # The rows are numbered only after the limit, so that Spark keeps just the first ones while it sorts.
+    numbering = rows.node if isinstance(rows.node, Select) and rows.node.columns[0][0] == rows.position else None
+    node = numbering.child if numbering else rows.node
+    if isinstance(skip, int) and isinstance(limit, int):
+        node, limit = Limit(node, skip + limit), None
+    node = Page(node, skip, None if limit is None else str(limit)) if skip or limit is not None else node
+    rows.node = replace(numbering, child=node) if numbering else node
+
+
+def _first_of_each(rows: Rows, limit: int) -> None:
+    """Of each outer row's rows."""
+    order = backticked(rows.position) if rows.position else "monotonically_increasing_id()"
+    numbered = f"row_number() OVER (PARTITION BY {', '.join(map(backticked, rows.correlated))} ORDER BY {order})"
+    (number,) = rows.as_columns([("number", Value(numbered, INTEGER))])
+    rows.node, rows.is_in_order = Where(rows.node, f"({number} <= {limit})"), False

@@ -1,0 +1,75 @@
+"""Pushed-down filters: the conditions of a `Match` on one vertex or edge, which Spark evaluates before the search."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from stwig_spark.language.elements import Edge, Negation, Vertex
+from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.pattern_text import value_text
+from stwig_spark.planner.nodes import Match
+from stwig_spark.storage.blocks.selection import LabelCodes
+from stwig_spark.storage.tables.schema import find_name
+
+
+class Equality(NamedTuple):
+    """An inline property."""
+
+    column: int
+    value: Any
+    text: str
+
+
+@dataclass(frozen=True)
+class PushedFilter:
+    """The same condition on several elements is one filter, which keeps the symmetry between them."""
+
+    of_vertex: bool
+    meaning: Hashable
+    name: str | None = field(compare=False)  # what the conjuncts call the element; None if they use bare columns
+    conjuncts: tuple[Conjunct, ...] = field(compare=False)
+    columns: tuple[int, ...] = field(compare=False)
+    equalities: tuple[Equality, ...] = field(default=(), compare=False)
+    labels: LabelCodes = field(default=None, compare=False)  # no others need be tested
+
+
+def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter | None:
+    name, of_vertex = getattr(element, "name", None), isinstance(element, Vertex)
+    own = [found for found in match.predicates if not found.comparisons and found.reads[0].name == name]
+    if not own and not element.properties:
+        return None
+    equalities = []
+    for column, value in element.properties:
+        text = f"{{{column}: {value_text(value)}}}"
+        equalities.append(Equality(match.catalog.column(of_vertex, column, text), value, text))
+    words = frozenset(predicate.conjunct.without_name(name or "") for predicate in own)
+    values = frozenset((column, type(value), value) for column, value, _ in equalities)
+    columns = {equality.column for equality in equalities}.union(*(predicate.reads[0].columns for predicate in own))
+    return PushedFilter(
+        of_vertex,
+        (words, values),
+        name if own else None,
+        tuple(predicate.conjunct for predicate in own),
+        tuple(sorted(columns)),
+        tuple(equalities),
+        match.catalog.codes(of_vertex, element.labels),
+    )
+
+
+def filter_on_columns(of_vertex: bool, conjuncts: tuple[Conjunct, ...], names: Sequence[str]) -> PushedFilter:
+    """Its conditions name no element, but just the table's columns."""
+    mentioned = {find_name(parts[0], names) for conjunct in conjuncts for parts in conjunct.mentions}
+    known = all(conjunct.tree for conjunct in conjuncts) and None not in mentioned
+    columns = tuple(at for at in range(len(names)) if at in mentioned or not known)
+    return PushedFilter(of_vertex, conjuncts, None, conjuncts, columns)
+
+
+def delta_filter(match: Match) -> PushedFilter | None:
+    return filter_on_columns(False, match.new_edges, match.catalog.schema.edge.names) if match.new_edges else None
+
+
+def filters_of(match: Match) -> list[PushedFilter]:
+    found = [filter_of(match, element) for element in (*match.pattern.vertices, *match.pattern.arrows)]
+    return list(filter(None, [*found, delta_filter(match)]))

@@ -1,0 +1,354 @@
+"""The nodes of a logical plan. A `Match` is run by the search; Spark runs all that stands above it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from stwig_spark.language.elements import Edge, PatternGraph
+from stwig_spark.language.expr import Conjunct
+from stwig_spark.planner.catalog import Catalog
+from stwig_spark.planner.physical.query import IDENTITY, KEY, Bound, Comparison, Delta, Window
+from stwig_spark.planner.physical.sinks import Output
+from stwig_spark.storage.blocks.partition import Seeds
+from stwig_spark.text import backticked
+
+# The fields of a struct that are no column of the table.
+HIDDEN_FIELDS = {KEY: "_stwig_key", IDENTITY: "_stwig_edge"}
+
+
+def field_number(columns: list[str], field: str) -> int:
+    return columns.index(field) if field in columns else {own: at for at, own in HIDDEN_FIELDS.items()}[field]
+
+
+class Variable(NamedTuple):
+    """What a name in the pattern binds: one element, or those that repeat along a path."""
+
+    elements: tuple[int, ...]
+    of_vertex: bool
+    is_path: bool
+
+
+class Fields(NamedTuple):
+    """Some columns of a variable, as a struct with the variable's name or, if `bare`, as the one column itself."""
+
+    name: str
+    columns: tuple[int, ...]
+    bare: bool = False
+
+
+class Constant(NamedTuple):
+    name: str
+    value: str | int
+
+
+class Identities(NamedTuple):
+    """Equal only for rows that have the same tag and bind these elements alike."""
+
+    name: str
+    tag: str
+    elements: tuple[int, ...]
+
+
+Expression = Fields | Constant | Identities | str  # a string is the input's column of that name
+
+
+@dataclass(frozen=True)
+class Predicate:
+    conjunct: Conjunct
+    reads: tuple[Fields, ...]
+    can_fail: bool = False  # it has raised an error on an element that may be in no row
+    comparisons: tuple[Comparison, ...] = ()  # the form in which the search can test it
+    bounds: tuple[Bound, ...] = ()
+    repeated: tuple[str, ...] = ()  # if it holds at every step of a path, the names that then stand for one element
+
+
+class Total(NamedTuple):
+    """An aggregate that the search works out: `count`, `sum`, `min` or `max` of a column, or `distinct` vertices."""
+
+    name: str
+    function: str
+    argument: Fields
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A row stands for all the matches that agree on the `keys`, and the column `weight` says how many they are.
+
+    A group may come as several rows, which a `GroupBy` above merges.
+    """
+
+    keys: tuple[Fields, ...]
+    weight: str
+    totals: tuple[Total, ...] = ()
+    needs_witness_only: bool = False  # nothing reads the weight
+    is_final: bool = False  # that `GroupBy` has these very groups, so one that is seen whole can be finished
+    least: tuple[tuple[str, int], ...] = ()  # a whole group is dropped if one of these columns is below its bound
+
+
+class Probe(NamedTuple):
+    """An edge that is added to a pattern only so that its filter is evaluated, for another step of `element`."""
+
+    edge: int
+    element: int
+    step: str
+
+
+@dataclass(frozen=True)
+class Match:
+    catalog: Catalog = field(repr=False)
+    pattern: PatternGraph
+    mode: str
+    seeds: tuple[tuple[int, Seeds], ...] = ()  # per vertex; equal seeds are one object
+    new_edges: tuple[Conjunct, ...] = ()
+    fixed: int | None = None  # a vertex that no symmetry may move, since rows are counted by it
+    canonical: bool = False  # each row also says which occurrence it is
+    strategy: str = "auto"
+    awaits_choice: bool = False  # a `Choose` above applies the selector, and then `new_edges`
+    in_query: bool = False  # its conditions come from Cypher, and are known to be sound SQL
+    # Pairs of names that must be bound to different vertices, or to different edges, whatever the mode.
+    apart: tuple[tuple[str, str], ...] = ()
+
+    # The rules set the rest, as they move work into the search.
+    written: PatternGraph | None = None  # if it is for the path search, for which `pattern` is then rewritten
+    folded: bool = False  # a ring has become one repeated edge, whose comparisons are all `implied`
+    probes: tuple[Probe, ...] = ()
+    chooses: bool = False  # the search applies the selector
+    predicates: tuple[Predicate, ...] = ()
+    loosened: tuple[Predicate, ...] = ()  # the search prunes by these, and a `Filter` above still checks them
+    implied: tuple[Comparison, ...] = ()
+    window: Window | None = None
+    deltas: tuple[Delta, ...] = ()
+    unique: bool = False  # one row for all that a symmetry of the pattern and its conditions turns into each other
+    watched: frozenset[int] = frozenset()  # elements that a node above tells apart
+    counts: bool = False  # it gives the number of rows instead, or the numbers by `key`
+    key: Fields | None = None
+    grouping: Grouping | None = None
+    limit: int | None = None  # it may stop at this many rows
+    outputs: tuple[Output, ...] | None = None  # None is every column of every element
+
+    @property
+    def searches_paths(self) -> bool:
+        return self.written is not None
+
+    def is_vertex(self, element: int) -> bool:
+        return element < len(self.pattern.vertices)
+
+    @property
+    def element_names(self) -> tuple[str, ...]:
+        return tuple(element.name or f"#{at}" for at, element in enumerate(self.pattern.elements))
+
+    @property
+    def comparisons(self) -> tuple[Comparison, ...]:
+        """All that the search tests."""
+        predicates = () if self.folded else (*self.predicates, *self.loosened)
+        return (*(test for own in predicates for test in own.comparisons), *self.implied)
+
+    def column(self, name: str, field: str) -> int:
+        """The number of a variable's field."""
+        names = self.catalog.schema.fields(self.variables[name].of_vertex).names
+        return field_number(names, field)
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        bound: dict[str | None, Variable] = {}
+        arrays = self.pattern.array_names
+        for number, element in enumerate(self.pattern.elements):
+            earlier = bound[element.name].elements if element.name in bound else ()
+            bound[element.name] = Variable((*earlier, number), not isinstance(element, Edge), element.name in arrays)
+        return {name: bound[name] for name in self.pattern.columns}
+
+
+@dataclass(frozen=True)
+class Filter:
+    child: Node
+    predicates: tuple[Predicate, ...]
+
+
+@dataclass(frozen=True)
+class Choose:
+    """The rows that its `Match`'s selector picks for each pair of ends; with `new_edges`, the new ones of those."""
+
+    child: Node
+
+
+@dataclass(frozen=True)
+class Project:
+    child: Node
+    expressions: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Distinct:
+    child: Node
+    by_occurrence: bool = False  # and not by all the columns
+    most_repeats: int | None = None  # of one occurrence, if that is known
+    ignores_edges: bool = False  # occurrences on the same vertices are one
+
+
+@dataclass(frozen=True)
+class Limit:
+    child: Node
+    rows: int
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """The number of rows, in all or by `key`. With `sums`, the child gives such numbers, and they are added."""
+
+    child: Node
+    key: Fields | None = None
+    sums: bool = False
+    at_most: int | None = None
+
+
+@dataclass(frozen=True)
+class Union:
+    children: tuple[Node, ...]
+    by_name: bool = False  # a column that some children lack is null in their rows
+
+
+# The nodes below are a query's. They work on named columns, and their expressions are the SQL of `logical.sql`.
+Named = tuple[tuple[str, str], ...]  # each a column's name and its SQL
+
+
+@dataclass(frozen=True)
+class Single:
+    """One row with no column."""
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The distinct values of these columns, in the left side of the nearest `Join` that `feeds` them."""
+
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Select:
+    child: Node
+    columns: Named
+    extends: bool = False  # the child's columns stay
+
+
+@dataclass(frozen=True)
+class Where:
+    child: Node
+    condition: str
+    written: str = ""
+
+
+@dataclass(frozen=True)
+class Unwind:
+    child: Node
+    source: str
+    name: str
+
+
+class Start(NamedTuple):
+    """The only vertices that a variable on a join's right side can usefully take."""
+
+    variable: str
+    values: str  # over the left side: a key or an id, or an array of keys
+    are_ids: bool = False
+    is_array: bool = False
+
+
+@dataclass(frozen=True)
+class Join:
+    children: tuple[Node, ...]  # the left and the right
+    condition: str = "true"
+    is_optional: bool = False  # a left row without a partner stays, with nulls
+    starts: tuple[Start, ...] = ()
+    feeds: tuple[str, ...] | None = None  # the columns of the right side's `Argument`
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One of Spark's aggregate functions. With no `function`, the argument is a whole expression of them."""
+
+    name: str
+    function: str
+    argument: str
+    distinct: bool = False
+    by: str = ""  # as in `min_by`
+    is_decimal: bool = False
+    alone: str | None = None  # what it comes to in a group of one row, if that is known
+
+    @property
+    def sql(self) -> str:
+        arguments = "DISTINCT " * self.distinct + (self.argument or "*") + f", {self.by}" * bool(self.by)
+        return f"{self.function}({arguments})" if self.function else self.argument
+
+
+@dataclass(frozen=True)
+class GroupBy:
+    child: Node
+    keys: Named
+    measures: tuple[Measure, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sort:
+    """A null is greater than any value."""
+
+    child: Node
+    keys: tuple[tuple[str, bool], ...]  # each with whether it descends
+
+
+@dataclass(frozen=True)
+class Page:
+    """`SKIP` and `LIMIT`, each a number, or SQL that reads no column."""
+
+    child: Node
+    skip: int | str = 0
+    limit: str | None = None
+
+
+Leaf = Match | Single | Argument
+OfQuery = Select | Where | Unwind | Join | GroupBy | Sort | Page
+Node = Leaf | Filter | Choose | Project | Distinct | Limit | Aggregate | Union | OfQuery
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    return () if isinstance(node, Leaf) else node.children if isinstance(node, Union | Join) else (node.child,)
+
+
+def sql_of(node: Node) -> list[str]:
+    """All the SQL that a query's node evaluates on its children's rows."""
+    if isinstance(node, Select):
+        return [sql for _, sql in node.columns]
+    if isinstance(node, GroupBy):
+        return [*(sql for _, sql in node.keys), *(own.sql for own in node.measures)]
+    if isinstance(node, Join):
+        return [node.condition, *(own.values for own in node.starts), *map(backticked, node.feeds or ())]
+    if isinstance(node, Sort):
+        return [sql for sql, _ in node.keys]
+    return [node.condition] if isinstance(node, Where) else [node.source] if isinstance(node, Unwind) else []
+
+
+def branches(node: Node) -> tuple[Node, ...]:
+    return node.children if isinstance(node, Union) else (node,)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    yield node
+    for child in children(node):
+        yield from walk(child)
+
+
+def matches(node: Node) -> list[Match]:
+    return [found for found in walk(node) if isinstance(found, Match)]
+
+
+def with_children(node: Node, change: Callable[[Node], Node]) -> Node:
+    if isinstance(node, Union | Join):
+        return replace(node, children=tuple(map(change, node.children)))
+    return node if isinstance(node, Leaf) else replace(node, child=change(node.child))
+
+
+def rewrite(node: Node, change: Callable[[Node], Node]) -> Node:
+    """Apply `change` to every node, from the leaves up."""
+    return change(with_children(node, lambda child: rewrite(child, change)))

@@ -1,0 +1,270 @@
+"""The sink that groups matches within the search, so that Spark gets a row for each group and not for each match.
+
+A block of matches is first grouped by the ranks of its elements. The groups wait in a buffer, where those with equal
+keys are merged, until it is full; Spark merges whatever then comes apart.
+
+A search that gives all the matches of its first element in one *run* sees each group that includes this element
+whole. Such a group is *settled*: its distinct vertices are counted, and it is dropped if a count is too small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from stwig_spark.kernels.distinct import TOO_MANY
+from stwig_spark.planner.physical.reductions import Numbering, codes_of, too_many
+from stwig_spark.planner.physical.sinks import Budget, Matches, Output, Rows, SearchTask, Sink, Tallies
+from stwig_spark.storage.blocks.arrays import writable
+
+_BYTES_PER_WAITING_ROW = 256  # while a run is grouped
+_WORTHWHILE_MERGE, _ROWS_BEFORE_JUDGING = 0.7, 16  # the latter in batches
+
+
+class Reduction(NamedTuple):
+    function: str  # "count", "sum", "min", "max" or "distinct"
+    argument: Output  # which has the result's name
+
+
+class _Block(NamedTuple):
+    decoder: Any
+    bound: Mapping[int, np.ndarray]
+    weights: np.ndarray
+
+    def part(self, rows: slice) -> _Block:
+        """A copy, since the search will write over its own."""
+        weights = self.weights[rows]
+        bound = {element: ranks[rows].copy() for element, ranks in self.bound.items()}
+        return _Block(self.decoder, bound, weights.copy() if weights.strides[0] else weights)
+
+    @staticmethod
+    def joined(blocks: Sequence[_Block]) -> _Block:
+        bound = {element: np.concatenate([own.bound[element] for own in blocks]) for element in blocks[0].bound}
+        is_unweighted = not any(own.weights.strides[0] for own in blocks)
+        weights = [own.weights for own in blocks]
+        return _Block(
+            blocks[0].decoder, bound, _ones(sum(map(len, weights))) if is_unweighted else np.concatenate(weights)
+        )
+
+    def columns(self, outputs: Sequence[Output], rows: np.ndarray | slice) -> list[pa.Array]:
+        bound = {element: self.bound[element][rows] for element in {own.element for own in outputs}}
+        return list(self.decoder.batch(Rows(tuple(outputs)), bound).columns)
+
+
+class _Buffer:
+    def __init__(self) -> None:
+        self._batches: list[pa.RecordBatch] = []
+        self.rows = self.size = 0
+
+    def add(self, batch: pa.RecordBatch) -> None:
+        self._batches.append(batch)
+        self.rows, self.size = self.rows + len(batch), self.size + batch.get_total_buffer_size()
+
+    def taken(self) -> list[pa.RecordBatch]:
+        batches, self._batches, self.rows, self.size = self._batches, [], 0, 0
+        return batches
+
+
+def _ones(count: int) -> np.ndarray:
+    return np.broadcast_to(np.int64(1), count)
+
+
+@dataclass(frozen=True)
+class Aggregates(Sink):
+    """Its batches have the keys, the weight, and a column for each reduction.
+
+    A `distinct` one has two: the vertex, which is then a further key, and `_settled` for those already counted.
+    """
+
+    keys: tuple[Output, ...] = ()
+    ids: frozenset[Output] = frozenset()  # among the keys; they tell apart two vertices whose keys collide
+    weight: str = ""
+    reductions: tuple[Reduction, ...] = ()
+    least: tuple[tuple[str, int], ...] = ()
+    counts = False
+
+    def take(self, matches: Matches) -> _Block:
+        assert matches.ranks
+        decoder, bound = matches.ranks
+        weights = _ones(len(matches.counts)) if self.needs_witness_only else matches.counts
+        if weights.strides[0] and weights.max() >= TOO_MANY:
+            raise too_many()
+        return _Block(decoder, {own.element: bound[own.element] for own in self.outputs}, weights)
+
+    def drain(self, task: SearchTask, budget: Budget) -> Iterator[pa.RecordBatch]:
+        room, blocks = budget.workspace().budget // 8, map(self.take, task.run(budget))
+        keys, counted = {own.element for own in self.keys}, {own.element for own in self._counted}
+        only_counts = len(self._counted) == len(self.reductions)
+        if only_counts and (tallies := task.tallies(keys, counted, budget)):
+            yield from _gathered(filter(len, map(self._tallied, tallies)), budget.batch_rows, room)
+        elif task.leader in self.runs_by:
+            runs = _in_whole_runs(blocks, task.leader, room // _BYTES_PER_WAITING_ROW)
+            batches = (self._grouped(block, is_whole) for block, is_whole in runs)
+            yield from _gathered(filter(len, batches), budget.batch_rows, room)
+        else:
+            yield from self._merging((self._grouped(block, False) for block in blocks), budget.batch_rows, room)
+
+    @property
+    def _counted(self) -> list[Output]:
+        return [own.argument for own in self.reductions if own.function == "distinct"]
+
+    def least_distinct(self, vertex: int) -> int:
+        names = {own.name for own in self._counted if own.element == vertex}
+        return max([1, *(least for name, least in self.least if name in names)])
+
+    def _tallied(self, tallies: Tallies) -> pa.RecordBatch:
+        columns = {own.name: tallies.vertices.astype(np.int64) for own in self._counted}
+        columns[self.weight] = tallies.matches.astype(np.int64)
+        # A settled vertex is decoded only for its type.
+        stand_ins = {own.element: np.zeros(len(tallies.matches), np.int32) for own in self._counted}
+        block = _Block(tallies.decoder, {**tallies.bound, **stand_ins}, columns[self.weight])
+        return self._of_groups(block, np.arange(len(tallies.matches)), columns, True)
+
+    def _grouped(self, block: _Block, is_whole: bool) -> pa.RecordBatch:
+        counted = self._counted
+        elements = dict.fromkeys(own.element for own in (*self.keys, *(() if is_whole else counted)))
+        numbering = Numbering.of([block.bound[element] for element in elements], len(block.weights))
+        columns: dict[str, Any] = {self.weight: numbering.counts(block.weights)}
+        for function, argument in self.reductions:
+            if function != "distinct":
+                (values,) = block.columns([argument], slice(None))
+                columns[argument.name] = _reduced(function, numbering, values, block.weights)
+            elif is_whole:
+                pairs = Numbering.of([numbering.groups, block.bound[argument.element]], len(block.weights))
+                columns[argument.name] = np.bincount(numbering.groups[pairs.firsts], minlength=len(numbering.firsts))
+        return self._of_groups(block, numbering.firsts, columns, is_whole)
+
+    def _of_groups(self, block: _Block, firsts: np.ndarray, columns: dict[str, Any], is_whole: bool) -> pa.RecordBatch:
+        """`firsts` has a row of the block for each group, and `columns` its totals."""
+        counted, kept = self._counted, np.ones(len(firsts), bool)
+        for name, least in self.least if is_whole else ():
+            kept &= columns[name] >= least
+        rows = np.flatnonzero(kept)
+        columns = {name: own.take(rows) for name, own in columns.items()}
+        shown = (*self.keys, *counted)
+        decoded = dict(zip((own.name for own in shown), block.columns(shown, firsts[rows])))
+        for name in (own.name for own in counted):
+            columns[f"{name}_settled"] = columns.pop(name) if is_whole else np.zeros(len(rows), np.int64)
+            decoded[name] = pa.nulls(len(rows), decoded[name].type) if is_whole else decoded[name]
+        return self._batch(decoded | columns)
+
+    def _batch(self, columns: Mapping[str, Any]) -> pa.RecordBatch:
+        names = [*(own.name for own in self.keys), self.weight]
+        for function, argument in self.reductions:
+            names += [argument.name, f"{argument.name}_settled"][: 1 + (function == "distinct")]
+        return pa.record_batch([columns[name] for name in names], names=names)
+
+    def _merging(self, batches: Iterable[pa.RecordBatch], rows: int, room: int) -> Iterator[pa.RecordBatch]:
+        """The buffer is merged each time that it has doubled, and is flushed when that no longer pays or it is full."""
+        waiting, due = _Buffer(), rows
+        for batch in batches:
+            waiting.add(batch)
+            if (before := waiting.rows) < due and waiting.size <= room:
+                continue
+            merged = self.merged(waiting.taken())
+            pays = before <= _ROWS_BEFORE_JUDGING * rows or len(merged) <= _WORTHWHILE_MERGE * before
+            if pays and merged.nbytes <= room // 2:
+                waiting.add(merged)
+            else:
+                yield from _cut(merged, rows)
+            due = max(2 * waiting.rows, rows) if pays else _ROWS_BEFORE_JUDGING * rows + 1
+        yield from _cut(self.merged(waiting.taken()), rows) if waiting.rows else ()
+
+    def merged(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+        """With one row for each key, unless Arrow cannot hash those."""
+        batch = _one_batch(batches)
+        numbering = self._numbered(batch, self._counted)
+        return self._combined(batch, numbering) if numbering else batch
+
+    def finished(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch | None:
+        """From all that there are: one row for each group, with its distinct vertices settled. None if it cannot."""
+        batch = _one_batch(batches)
+        if any(pa.types.is_floating(batch[own.name].type) for own in self._telling):
+            return None  # equal doubles may differ in their bits
+        if not (numbering := self._numbered(batch, ())):
+            return None
+        columns = dict(zip(batch.schema.names, self._combined(batch, numbering).columns))
+        for name in (own.name for own in self._counted):
+            if (codes := codes_of(batch[name])) is None:
+                return None
+            firsts = Numbering.of([numbering.groups, codes], len(batch)).firsts
+            unsettled = np.bincount(numbering.groups[firsts[codes[firsts] >= 0]], minlength=len(numbering.firsts))
+            columns[f"{name}_settled"] = numbering.sums(writable(batch[f"{name}_settled"], np.int64)) + unsettled
+            columns[name] = pa.nulls(len(unsettled), batch[name].type)
+        return self._batch(columns)
+
+    @property
+    def _telling(self) -> list[Output]:
+        """The keys that do not follow from others."""
+        identified = {own.element for own in self.keys if own.column < 0}
+        return [own for own in self.keys if own.column < 0 or own.element not in identified or own in self.ids]
+
+    def _numbered(self, batch: pa.RecordBatch, further: Sequence[Output]) -> Numbering | None:
+        codes = [codes_of(batch[own.name]) for own in (*self._telling, *further)]
+        known = [own for own in codes if own is not None]
+        return Numbering.of(known, len(batch)) if len(known) == len(codes) else None
+
+    def _combined(self, batch: pa.RecordBatch, numbering: Numbering) -> pa.RecordBatch:
+        ones = _ones(len(batch))
+        columns = {name: batch[name].take(numbering.firsts) for name in batch.schema.names}
+        for function, argument in (("count", Output(0, 0, name=self.weight)), *self.reductions):
+            values = batch[argument.name]
+            if function == "count":
+                columns[argument.name] = numbering.counts(writable(values, np.int64))
+            elif function != "distinct":
+                columns[argument.name] = _reduced(function, numbering, values, ones)
+        return self._batch(columns)
+
+
+def _reduced(function: str, numbering: Numbering, values: pa.Array, weights: np.ndarray) -> Any:
+    if function == "count":
+        return numbering.counts(weights * writable(values.is_valid(), bool))
+    return numbering.total(values, weights) if function == "sum" else numbering.extreme(values, function == "max")
+
+
+def _one_batch(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    names = batches[0].schema.names
+    return pa.record_batch([pa.concat_arrays([own[name] for own in batches]) for name in names], names=names)
+
+
+def _cut(batch: pa.RecordBatch, rows: int) -> Iterator[pa.RecordBatch]:
+    return (batch.slice(start, rows) for start in range(0, len(batch), rows))
+
+
+def _gathered(batches: Iterable[pa.RecordBatch], rows: int, room: int) -> Iterator[pa.RecordBatch]:
+    waiting = _Buffer()
+    for batch in batches:
+        waiting.add(batch)
+        if waiting.rows >= rows or waiting.size > room:
+            yield _one_batch(waiting.taken())
+    yield from [_one_batch(waiting.taken())] if waiting.rows else ()
+
+
+def _in_whole_runs(blocks: Iterable[_Block], leader: int, most_rows: int) -> Iterator[tuple[_Block, bool]]:
+    """The same rows, each block with whether it has only whole runs. One of over `most_rows` comes in parts."""
+    waiting: list[_Block] = []  # the rows so far of the last run
+    last, is_broken = -1, False
+    for block in blocks:
+        leaders = block.bound[leader]
+        if is_broken:
+            ends = np.flatnonzero(leaders != last)
+            end = int(ends[0]) if len(ends) else len(leaders)
+            yield from [(block.part(slice(end)), False)] * bool(end)
+            if end == len(leaders):
+                continue
+            block, leaders, is_broken = block.part(slice(end, None)), leaders[end:], False
+        differs = leaders[::-1] != leaders[-1]
+        start = len(leaders) - int(differs.argmax()) if differs.any() else 0
+        if start or (waiting and leaders[-1] != last):
+            yield _Block.joined([*waiting, block.part(slice(start))]), True
+            waiting = []
+        waiting.append(block.part(slice(start, None)))
+        last = int(leaders[-1])
+        if sum(len(own.weights) for own in waiting) > most_rows:
+            yield _Block.joined(waiting), False
+            waiting, is_broken = [], True
+    yield from [(_Block.joined(waiting), True)] if waiting else ()

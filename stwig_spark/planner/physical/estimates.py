@@ -1,0 +1,161 @@
+"""Cardinalities and sizes of one query under some bindings. Every choice on the driver is made from these."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import exp, inf, log
+
+from stwig_spark.language.symmetry import symmetry_count
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.join_graph import EdgeEstimate, JoinGraph, join_graph
+from stwig_spark.planner.physical.matching_order import choose_order, order_cost
+from stwig_spark.planner.physical.query import Query, QueryEdge
+from stwig_spark.planner.physical.scans import ScanList, list_scans
+from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
+from stwig_spark.storage.blocks.layout import OUT
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    statistics: Statistics
+    query: Query
+    sink: Sink
+    passing: Mapping[int, int]  # per pushed-down filter
+    bindings: Bindings
+
+    @cached_property
+    def labelled(self) -> list[int]:
+        """Per pattern vertex, the data vertices that have its label."""
+        return [self.statistics.vertices(test.labels) for test in self.query.vertices]
+
+    @cached_property
+    def candidates(self) -> list[float]:
+        """At most this many, per pattern vertex."""
+        return [
+            min(labelled, self.bindings.size(vertex), inf if test.filter is None else self.passing[test.filter])
+            for vertex, (labelled, test) in enumerate(zip(self.labelled, self.query.vertices))
+        ]
+
+    @cached_property
+    def classes(self) -> list[Hashable]:
+        """Equal for pattern vertices that have the same candidates."""
+        return [(test, self.bindings.identity(vertex)) for vertex, test in enumerate(self.query.vertices)]
+
+    def edges(self, edge: QueryEdge) -> int:
+        """At most this many half-edges have a pattern edge's labels."""
+        return self.statistics.half_edges(self.query.vertices[edge.source].labels, edge.test)
+
+    def pairs(self, edge: QueryEdge) -> float:
+        """At most this many join its candidates and pass its filter."""
+        return min(
+            self.edges(edge),
+            min(self.candidates[end] for end in edge.ends) * self.statistics.summary.greatest_degree,
+            inf if edge.test.filter is None else self.passing[edge.test.filter],
+            self.bindings.edges_seen.get(edge.number, inf),
+        )
+
+    @property
+    def rows(self) -> float:
+        """With edges independent of each other, but no fewer than an unlabelled star has at the greatest hub."""
+        query, statistics, sizes = self.query, self.statistics, self.candidates
+        counts = {frozenset(edge.ends): self.edges(edge) for edge in query.positive_edges}
+        if not all(sizes) or not all(counts.values()):
+            return 0.0
+        total = sum(map(log, sizes))
+        for ends, count in counts.items():
+            total += min(0, log(count) - sum(log(self.labelled[end]) for end in ends))
+        summary, unlabelled = statistics.summary, set(sizes) == {statistics.vertex_total}
+        if unlabelled and not query.is_cyclic and min(counts.values(), default=0) >= summary.edges:
+            arms = max(map(len, query.neighbours))
+            total = max(total, arms * log(max(summary.greatest_degree / 2 - arms, 1)))
+        return exp(min(total, 700))
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether exploration can be expected to leave out much of the graph."""
+        filtered = any(edge.test.filter is not None for edge in self.query.positive_edges)
+        is_rare = min(self.candidates) * 4 < self.statistics.vertex_total
+        return self.bindings.delta_neighbourhood is None and (filtered or is_rare)
+
+    @cached_property
+    def all_scans(self) -> ScanList:
+        """The pattern's whole part of the graph. An edge is read from the end with fewer candidates, or else the
+        same way round as its like."""
+        rank = {own: number for number, own in enumerate(dict.fromkeys(self.classes))}
+        weights = [(size, rank[own]) for size, own in zip(self.candidates, self.classes)]
+
+        def root(edge: QueryEdge) -> int:
+            if weights[edge.source] == weights[edge.target]:
+                return edge.source if edge.test.directions & OUT else edge.target
+            return min(edge.ends, key=weights.__getitem__)
+
+        return list_scans(self.query, self.sink, {edge.number: root(edge) for edge in self.query.edges}, self.classes)
+
+    def scan_bytes(self, scans: ScanList) -> float:
+        return sum(self.bytes_by_scan(scans).values())
+
+    def bytes_by_scan(self, scans: ScanList) -> dict[int, float]:
+        """What each comes to, at most, but for attributes, whose mean size is taken."""
+        statistics, sizes = self.statistics, self.candidates
+        found = {
+            number: sizes[vertex] * statistics.row_bytes(True, scans.scans[number].options.columns or ())
+            for vertex, number in scans.of_vertices.items()
+        }
+        for edge_number, number in scans.of_edges.items():
+            edge, scan = self.query.edges[edge_number], scans.scans[number]
+            count = self.pairs(edge) / (2 if scan.options.upward else 1)
+            width = 8 + (0 if scan.options.columns is None else statistics.row_bytes(False, scan.options.columns))
+            found[number] = count * width + 12 * min(count, sizes[scan.root])
+        return found
+
+    @cached_property
+    def all_bytes(self) -> float:
+        return self.scan_bytes(self.all_scans)
+
+    @cached_property
+    def join_graph(self) -> JoinGraph:
+        return self._join_graph(1)
+
+    @cached_property
+    def moves(self) -> float:
+        """Of one search of the whole part. A search meets hubs more than their share, so fan-outs are raised."""
+        sink, moves = self.sink, order_cost(self._join_graph(self.statistics.skew), self.order(), self.sink.counts)
+        if sink.limit is not None:
+            return moves * min(1, min(sink.limit, 2**64) / max(self.rows, 1))
+        # Breaking symmetry saves most at the last steps, which are the cheapest.
+        return moves / exp(log(symmetry_count(self.query.shape)) / 2) if self.query.unique or sink.counts else moves
+
+    def _join_graph(self, skew: float) -> JoinGraph:
+        query, sizes, edges = self.query, self.candidates, {}
+        shares = [size / max(labelled, 1) for size, labelled in zip(sizes, self.labelled)]
+        for edge in query.edges:
+            pairs = self.edges(edge) * shares[edge.source] * shares[edge.target]
+            edges[edge] = EdgeEstimate(edge.test, pairs, *(skew * pairs / max(sizes[end], 1) for end in edge.ends))
+        labels = [set(test.labels or ()) for test in query.vertices]
+        all_different = [
+            sum(
+                1 << other
+                for other, theirs in enumerate(labels)
+                if query.injective and other != vertex and (not own or not theirs or own & theirs)
+            )
+            for vertex, own in enumerate(labels)
+        ]
+        return join_graph(query, sizes, edges, query.vertices, all_different, query.named_edges)
+
+    def order(self, first: int | None = None) -> list[int]:
+        """The matching order that the estimates suggest. A search chooses again, from the data that it receives."""
+        key = self.sink.group_key
+        return choose_order(self.join_graph, self.sink.counts, first if key is None else key)
+
+    def symmetry(self) -> SymmetryConstraints:
+        """Constraints that all partitions keep to, whichever order each then searches in.
+
+        In an order that they do not suit, a start with no row can take very long, so a limit does without them.
+        """
+        if not (self.query.unique or (self.sink.counts and self.sink.limit is None)):
+            return SymmetryConstraints()
+        return constraints_for_order(self.query, self.sink, self.join_graph, self.order(), by_degree=False)

@@ -1,0 +1,86 @@
+"""Exact sums and extremes of Arrow columns, by numbered group."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stwig_spark.errors import StwigError
+from stwig_spark.kernels.grouping import number_rows
+from stwig_spark.storage.blocks.arrays import writable
+from stwig_spark.storage.blocks.summary import exact_values
+
+WHOLE = pa.decimal128(38, 0)
+
+
+class Numbering(NamedTuple):
+    groups: np.ndarray  # per row
+    firsts: np.ndarray  # per group, its first row
+
+    @staticmethod
+    def of(codes: Sequence[np.ndarray], rows: int) -> Numbering:
+        """Rows that agree on all the codes are one group."""
+        table = np.empty((len(codes), rows), np.int32)
+        for line, own in zip(table, codes):
+            line[:] = own
+        groups, firsts = np.empty(rows, np.int32), np.empty(rows, np.int32)
+        count = number_rows(table, np.zeros(2 << rows.bit_length(), np.int32), groups, firsts)
+        return Numbering(groups, firsts[:count])
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        totals = np.zeros(len(self.firsts), values.dtype)
+        np.add.at(totals, self.groups, values)
+        return totals
+
+    def counts(self, weights: np.ndarray) -> np.ndarray:
+        if not weights.strides[0]:
+            return np.bincount(self.groups, minlength=len(self.firsts)) * weights[0]
+        if weights.sum(dtype=np.float64) >= 2**63 and self.sums(weights.astype(np.float64)).max() >= 2**63:
+            raise too_many()
+        return self.sums(weights)
+
+    def total(self, values: pa.Array, weights: np.ndarray) -> pa.Array:
+        """Σ value × weight, as a double or as a decimal of 38 digits. It is null where all the values are."""
+        is_empty = np.bincount(self.groups[writable(values.is_valid(), bool)], minlength=len(self.firsts)) == 0
+        if pa.types.is_floating(values.type):
+            with np.errstate(all="ignore"):
+                return pa.array(
+                    self.sums(writable(values.cast(pa.float64()).fill_null(0), np.float64) * weights), mask=is_empty
+                )
+        kind, integers = pa.decimal128(38, getattr(values.type, "scale", 0)), _unscaled(values)
+        if integers.dtype != object and np.abs(integers, dtype=np.float64) @ weights < 2**62:
+            return pa.array(self.sums(integers * weights), mask=is_empty).cast(WHOLE).view(kind)
+        totals = self.sums(integers.astype(object) * weights.astype(object)).tolist()
+        if max(map(abs, totals)) >= 10**38:
+            raise StwigError("a sum does not fit in 38 digits; sum toFloat() of the values instead")
+        return pa.array([None if empty else own for own, empty in zip(totals, is_empty)], WHOLE).view(kind)
+
+    def extreme(self, values: pa.Array, greatest: bool) -> pa.Array:
+        """As in Spark, NaN is the greatest double, and a null is left out."""
+        order = writable(pc.sort_indices(values), np.int64)[: len(values) - values.null_count]
+        order = order if greatest else order[::-1]
+        best = np.full(len(self.firsts), -1)
+        np.maximum.at(best, self.groups[order], np.arange(len(order)))
+        return values.take(pa.array(np.append(order, 0)[best], mask=best < 0))
+
+
+def too_many() -> StwigError:
+    return StwigError("a group has over 2^61 rows, which is too many for a query; `count` gives such a number exactly")
+
+
+def _unscaled(values: pa.Array) -> np.ndarray:
+    try:
+        return writable(exact_values(pa.chunked_array([values])).fill_null(0), np.int64)
+    except pa.ArrowInvalid:
+        return np.array([int(own or 0) for own in values.view(WHOLE).to_pylist()], object)
+
+
+def codes_of(values: pa.Array) -> np.ndarray | None:
+    """Equal only for equal values. None for a type that Arrow cannot hash."""
+    if pa.types.is_nested(values.type) or pa.types.is_null(values.type):
+        return None
+    return writable(pc.dictionary_encode(values).indices.fill_null(-1), np.int32)

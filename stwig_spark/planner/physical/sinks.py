@@ -1,0 +1,180 @@
+"""Sinks: what becomes of a query's matches. Search tasks produce them in blocks, and a sink takes each block."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import inf
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from stwig_spark.errors import StwigError
+from stwig_spark.language.symmetry import Level
+from stwig_spark.planner.physical.bounds import passes
+from stwig_spark.planner.physical.query import Bound
+from stwig_spark.runtime.scratch import Workspace
+from stwig_spark.storage.blocks.arrays import exact_sum
+
+_COUNT_TYPE = pa.decimal128(38, 0)
+
+
+@dataclass(frozen=True)
+class Output:
+    """A column of an element, which the search emits as the flat column `name`."""
+
+    element: int
+    column: int
+    arrow_type: str = "int64"  # for a key
+    name: str = field(default="", compare=False)
+
+
+class Matches(NamedTuple):
+    """A block of rows. Row i stands for `counts[i]` matches, all of which have its outputs."""
+
+    counts: np.ndarray
+    outputs: Callable[[], pa.RecordBatch]
+    ranks: tuple[Any, Mapping[int, np.ndarray]] | None = None  # a decoder, and what each element is bound to
+
+    @staticmethod
+    def of(counts: np.ndarray, decoder: Any, sink: Sink, bound: Mapping[int, np.ndarray]) -> Matches:
+        return Matches(counts, partial(decoder.batch, sink, bound), (decoder, bound))
+
+
+class OverBudget(Exception):
+    pass
+
+
+@dataclass
+class Budget:
+    """What search tasks may use, and how many more matches are wanted of them."""
+
+    workspace: Callable[[], Workspace]
+    batch_rows: int
+    wanted: float = inf
+    deadline: float = inf
+
+    def check_deadline(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OverBudget
+
+
+class Tallies(NamedTuple):
+    """Whole groups, each with its number of matches and of distinct vertices."""
+
+    decoder: Any
+    bound: Mapping[int, np.ndarray]
+    matches: np.ndarray
+    vertices: np.ndarray
+
+
+class SearchTask(ABC):
+    """A share of a query's matches, not yet found."""
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The matching order, if this task chose one."""
+        return ()
+
+    @property
+    def leader(self) -> int | None:
+        """An element such that the matches with one binding of it come one after another, and from no other task."""
+        return None
+
+    def tallies(self, keys: Collection[int], counted: Collection[int], budget: Budget) -> Iterator[Tallies] | None:
+        """Its groups by the elements `keys`, if it can give them without listing the matches."""
+        return None
+
+    @abstractmethod
+    def run(self, budget: Budget) -> Iterator[Matches]:
+        """All its matches, or at least those that are wanted. Each block is good until the next."""
+
+
+@dataclass(frozen=True)
+class Sink(ABC):
+    outputs: tuple[Output, ...] = ()
+    limit: int | None = None
+    group_key: int | None = None  # a vertex; all the matches that a row stands for agree on it
+    canonical: tuple[Level, ...] | None = None  # also emit each row's least image under these symmetries
+    # If there is this set, a search may bind just these elements and count the rest, or merely find a witness.
+    kept: frozenset[int] | None = None
+    needs_witness_only: bool = False
+    runs_by: frozenset[int] = frozenset()  # it has less to do if one of these is the search's `leader`
+    counts: ClassVar[bool] = True  # a row may stand for many matches, so they need not be listed
+    gives_batches: ClassVar[bool] = True  # and not numbers
+
+    @property
+    def factorises(self) -> bool:
+        """Whether a search may count parts of a match."""
+        return self.counts or self.kept is not None
+
+    def for_whole_rows(self) -> Sink:
+        """For a search that must bind every element, and that sees only some of the matches."""
+        return replace(self, kept=None, runs_by=frozenset())
+
+    def least_distinct(self, vertex: int) -> int:
+        """It drops a whole group in which this pattern vertex has fewer bindings."""
+        return 1
+
+    @abstractmethod
+    def take(self, matches: Matches) -> Any:
+        """A result for each block."""
+
+    def size(self, result: Any) -> int:
+        """What a result adds towards the limit."""
+        return len(result)
+
+    def still_wanted(self, wanted: float, results: Iterable[Any]) -> float:
+        return wanted if self.limit is None else wanted - sum(map(self.size, results))
+
+    def drain(self, task: SearchTask, budget: Budget) -> Iterator[Any]:
+        for matches in task.run(budget) if budget.wanted > 0 else ():
+            result = self.take(matches)
+            budget.wanted = self.still_wanted(budget.wanted, [result])
+            yield result
+            if budget.wanted <= 0:
+                return
+
+
+@dataclass(frozen=True)
+class Rows(Sink):
+    bounds: tuple[tuple[Bound, tuple[int, ...]], ...] = ()  # each with the places of its columns among the outputs
+    counts = False
+
+    def take(self, matches: Matches) -> pa.RecordBatch:
+        """Rows that break a bound are dropped here, which costs far less than handing them to Spark."""
+        batch = matches.outputs()
+        for bound, places in self.bounds:
+            batch = batch.filter(pa.array(passes(bound, [pa.chunked_array([batch.column(at)]) for at in places])))
+        return batch
+
+
+class Count(Sink):
+    gives_batches = False
+
+    def take(self, matches: Matches) -> int:
+        return exact_sum(matches.counts)
+
+    def size(self, result: int) -> int:
+        return result
+
+
+class Groups(Sink):
+    """Partial counts by key: the key's outputs and the column `found`. A key may come again, from another task."""
+
+    def take(self, matches: Matches) -> pa.RecordBatch:
+        if matches.counts.dtype != object:
+            counts = pa.array(matches.counts).cast(_COUNT_TYPE)
+        elif abs(matches.counts).max() < 10**37:
+            counts = pa.array(matches.counts.tolist(), _COUNT_TYPE)
+        else:
+            raise StwigError("a vertex's count is too large for a DataFrame; `count` with `seeds` gives it exactly")
+        keys = matches.outputs()
+        return pa.record_batch([*keys.columns, counts], names=[*keys.schema.names, "found"])
+
+
+MARKING = Count(limit=1)  # for a search that only marks rows; it reads no column and breaks no symmetry

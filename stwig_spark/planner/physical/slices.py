@@ -1,0 +1,140 @@
+"""Slices: overlapping ranges of a window's column, each of which can be searched by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stwig_spark import limits
+from stwig_spark.planner.physical.query import Operand, Query
+from stwig_spark.planner.physical.sinks import Output, Sink
+from stwig_spark.storage.blocks.arrays import NO_KEYS, rows_by_group, spans
+
+_NEVER = 2**63 - 1
+# A set of a pattern's vertices and edges is one 64-bit word, and so are the roles of an edge.
+MOST_EDGES = 30
+# Measured at the peak of a search: an edge's keys, ranks and share of the vertices; and its three list entries.
+_BYTES_PER_EDGE, _BYTES_PER_LISTING = 72, 56
+
+
+class Profile(NamedTuple):
+    """How many edges take part, and the times of an even sample of them, sorted."""
+
+    edges: int
+    times: np.ndarray
+
+
+def obstacle_to_walking(query: Query) -> str | None:
+    """Why the pattern cannot be matched edge by edge from its own edges alone, if it cannot."""
+    has_negation = query.absent or len(query.positive_edges) < len(query.edges)
+    if has_negation or any(test.negated_edges for test in query.vertices):
+        return "a negation, or `induced`, must see the whole table"
+    if query.paths:
+        sees_all = query.paths.mode == "induced" or query.paths.chooses or not query.paths.is_held_by_edges
+        return "a selector, `induced`, or a vertex with no edge must see the whole table" if sees_all else None
+    if query.delta_filter is not None:
+        return "new_edges reads only what lies near the new edges"
+    if not query.edges or len(query.components) > 1:
+        return "the pattern is not held together by edges"
+    return f"the pattern has over {MOST_EDGES} edges" if len(query.edges) > MOST_EDGES else None
+
+
+def obstacle_to_slicing(query: Query) -> str | None:
+    if query.window is None:
+        return "`where` does not keep all the named edges within a window"
+    if any(edge.element is None for edge in query.positive_edges):
+        return "an unnamed edge may lie anywhere in the table"
+    return obstacle_to_walking(query)
+
+
+def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
+    """Per element, the columns that the walk or its sink reads. The window's travels by itself."""
+    settled = query.window.settled if query.window else frozenset()
+    compared = [side for test in query.comparisons if test not in settled for side in (test.left, test.right)]
+    uses: list[Operand | Output] = [
+        *compared,
+        *(own for bound in query.bounds for own in bound.operands),
+        *sink.outputs,
+    ]
+    found: dict[int, set[int]] = {}
+    for use in uses:
+        if use.column >= 0:
+            found.setdefault(use.element, set()).add(use.column)
+    return found
+
+
+def columns_of_side(query: Query, columns: dict[int, set[int]], of_vertices: bool) -> tuple[int, ...]:
+    """Those of `walked_columns` that any vertex reads, or else any edge."""
+    side = (own for element, own in columns.items() if (element < len(query.vertices)) == of_vertices)
+    return tuple(sorted(set().union(*side)))
+
+
+def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
+    """An edge's columns are there twice while its pieces are joined."""
+    relations = len({(edge.test, query.vertices[edge.source], query.vertices[edge.target]) for edge in query.edges})
+    return max(1, int(task_memory // (_BYTES_PER_EDGE + _BYTES_PER_LISTING * min(relations, 3) + 2 * row_bytes)))
+
+
+@dataclass(frozen=True)
+class Slices:
+    """A slice owns the matches whose earliest edge lies between its cut and the next, so it holds `width` more."""
+
+    cuts: np.ndarray
+    width: int
+    largest: int = 0  # edges, as estimated
+
+    def __len__(self) -> int:
+        return len(self.cuts) + 1
+
+    def owned_before(self, number: int) -> int:
+        return int(self.cuts[number]) if number < len(self.cuts) else _NEVER
+
+    def holders(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each slice with the positions of the times that it holds.
+
+        >>> [(number, rows.tolist()) for number, rows in Slices(np.array([10]), 3).holders(np.array([9, 12, 13]))]
+        [(0, [0, 1]), (1, [1, 2])]
+        """
+        first, last = (np.searchsorted(self.cuts, moments, "right") for moments in (times - self.width, times))
+        copies = last - first + 1
+        rows = np.repeat(np.arange(len(times)), copies)
+        return ((number, rows[chosen]) for number, chosen in rows_by_group(spans(first, copies), len(self)))
+
+
+ONE_SLICE = Slices(NO_KEYS, 0)
+
+
+def slices_that_fit(query: Query, profile: Profile, row_bytes: float, task_memory: int, cores: int) -> Slices:
+    assert query.window
+    return cut_slices(profile, query.window.width, _edges_that_fit(query, task_memory, row_bytes), cores)
+
+
+def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Slices:
+    """Slices of about equal size that keep the cores busy, and that hold `most_edges` at most where the window allows.
+
+    A slice owns at least half of what its window adds, so that no burst makes the whole cost more than linear.
+    """
+    times = profile.times
+    if not len(times):
+        return Slices(times, width)
+    weight = profile.edges / len(times)
+    reach = np.searchsorted(times, times + width, "right")  # past the last sample that one's window holds
+
+    def cut(count: int) -> list[int]:
+        share, starts = -(-len(times) // count), [0]
+        while starts[-1] < len(times):
+            start = starts[-1]
+            fitting = int(np.searchsorted(reach, start + most_edges / weight, "right"))
+            least = start + max((int(reach[start]) - start) // 2, len(times) // limits.PARTITIONS) + 1
+            end = min(max(fitting, least), start + share, len(times))
+            starts.append(int(np.searchsorted(times, times[end - 1], "right")))
+        return starts
+
+    starts = cut(cores)
+    starts = cut(-(-(len(starts) - 1) // cores) * cores)
+    largest = max(reach[end - 1] - start for start, end in pairwise(starts))
+    return Slices(times[starts[1:-1]], width, int(largest * weight))

@@ -1,0 +1,113 @@
+"""A logical plan as text: a line for each node, and for each thing that the rules have moved into a `Match`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from stwig_spark.language.pattern_text import pattern_text
+from stwig_spark.planner import nodes
+from stwig_spark.planner.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Predicate, Project, children
+from stwig_spark.planner.outputs import outputs_of
+from stwig_spark.planner.physical.query import IN_DELTA, LENGTH, ROUTE
+from stwig_spark.planner.physical.sinks import Output
+
+_OF_PATH = {LENGTH: "length", ROUTE: "route", IN_DELTA: "is new"}
+_MOST_SQL = 200
+
+
+def plan_lines(node: Node) -> Iterator[str]:
+    yield f"{type(node).__name__} {_arguments(node)}".rstrip()
+    if isinstance(node, Match):
+        yield from (f"  {what}: {text}" for what, text in _inside(node).items() if text)
+    for child in children(node):
+        yield from ("  " + line for line in plan_lines(child))
+
+
+def _texts(predicates: Iterable[Predicate]) -> str:
+    return ", ".join(dict.fromkeys(predicate.conjunct.written for predicate in predicates))
+
+
+def _arguments(node: Node) -> str:
+    if isinstance(node, Match):
+        return pattern_text(node.written or node.pattern)
+    if isinstance(node, Filter):
+        return _texts(node.predicates)
+    if isinstance(node, Project):
+        return ", ".join(own if isinstance(own, str) else own.name for own in node.expressions)
+    if isinstance(node, Aggregate):
+        text = ("sum" if node.sums else "count") + (f" by {node.key.name}" if node.key else "")
+        return text if node.at_most is None else f"{text}, at most {node.at_most:,}"
+    if isinstance(node, Distinct):
+        return "occurrences" if node.by_occurrence else ""
+    return f"{node.rows:,}" if isinstance(node, Limit) else _of_query(node)
+
+
+def _plain(sql: str) -> str:
+    text = sql.replace("`", "").replace("._stwig_key", "").replace("._stwig_edge", "")
+    return text if len(text) <= _MOST_SQL else text[:_MOST_SQL] + "..."
+
+
+def _of_query(node: Node) -> str:
+    if isinstance(node, nodes.Select | nodes.GroupBy):
+        return ", ".join(name for name, _ in (node.columns if isinstance(node, nodes.Select) else node.keys))
+    if isinstance(node, nodes.Join):
+        starts = ", ".join(f"{own.variable} from {_plain(own.values)}" for own in node.starts)
+        return "optional " * node.is_optional + f"on {_plain(node.condition)}" + f"; starts {starts}" * bool(starts)
+    if isinstance(node, nodes.Sort):
+        return ", ".join(_plain(sql) + " DESC" * descends for sql, descends in node.keys)
+    if isinstance(node, nodes.Where):
+        return node.written or _plain(node.condition)
+    if isinstance(node, nodes.Page):
+        return _plain(f"skip {node.skip}" + f", limit {node.limit}" * bool(node.limit))
+    return node.name if isinstance(node, nodes.Unwind) else ", ".join(getattr(node, "columns", ()))
+
+
+def _window_text(match: Match) -> str:
+    if match.window is None:
+        return ""
+    field, width = match.catalog.schema.edge[match.window.column], match.window.width
+    if field.dataType.typeName().startswith("timestamp"):
+        size = f"{width / 10**6:,.15g} seconds"
+    else:
+        size = f"{width * (match.window.unit or 10 ** -getattr(field.dataType, 'scale', 0)):,.15g}"
+    return f"all edges within {size} in {field.name}"
+
+
+def _inside(match: Match) -> dict[str, str]:
+    names = match.element_names
+
+    def output_text(output: Output) -> str:
+        fields = match.catalog.schema.fields(match.is_vertex(output.element))
+        if match.searches_paths and output.column in _OF_PATH:
+            return _OF_PATH[output.column]
+        return names[output.element] + (f".{fields.names[output.column]}" if output.column >= 0 else "")
+
+    sink = "rows" if match.outputs is None else "rows of " + ", ".join(map(output_text, match.outputs))
+    sink = f"counts by {match.key.name}" if match.key else "count" if match.counts else sink
+    if grouping := match.grouping:
+        totals = [
+            f"distinct {fields.name}"
+            if function == "distinct"
+            else f"{function} of {output_text(Output(match.variables[fields.name].elements[0], fields.columns[0]))}"
+            for _, function, fields in grouping.totals
+        ]
+        keys = ", ".join(dict.fromkeys(map(output_text, outputs_of(match))))
+        parts = totals or ["one witness" if grouping.needs_witness_only else "count"]
+        sink = ", ".join(parts) + f", by {keys}" * bool(keys)
+    return {
+        "mode": "" if match.mode == "injective" else match.mode,
+        "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
+        "filters": _texts(own for own in match.predicates if not own.comparisons),
+        "comparisons": _texts(own for own in match.predicates if own.comparisons),
+        "apart": ", ".join(map(" and ".join, match.apart)),
+        "prunes by": _texts(match.loosened),
+        "searched as": pattern_text(match.pattern) * match.folded,
+        "selector": "inside the search" * match.chooses,
+        "window": _window_text(match),
+        "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),
+        "delta queries": str(len(match.deltas) or ""),
+        "symmetry": "broken" if match.unique else "",
+        "limit": "" if match.limit is None else f"{match.limit:,}",
+        "sink": "" if sink == "rows" else sink,
+        "keeps groups with": ", ".join(f"{name} >= {least:,}" for name, least in (grouping.least if grouping else ())),
+    }

@@ -1,0 +1,132 @@
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import permutations, product
+from math import ceil, inf, isfinite
+
+from stwig_spark.kernels.program import EQUAL, LESS
+from stwig_spark.language.elements import FIRST, PREV, Edge
+from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.physical.differences import StepGaps, differences
+from stwig_spark.planner.physical.query import Comparison, Operand, Window
+from stwig_spark.storage.blocks.layout import column_name
+
+Gaps = dict[tuple[int, int], float]  # (i, j): the most by which element j's value can exceed element i's
+# A time and a gap must add up within 64 bits.
+_MOST_EXACT = 2**61
+_UNITS_PER_WINDOW = 4096
+
+
+def infer_bounds(plan: Node) -> Node:
+    """Bounds on the differences of a column add up along chains, and may put all of a match's edges in a window.
+
+    The bounds are shortest paths in the graph of the constraints (Floyd and Warshall).
+
+    >>> from tests.support.plans import bound, show
+    >>> from stwig_spark.planner.rules import push_predicates
+    >>> ring, where = "(a)-[s]->(b)-[t]->(c)-[u]->(a)", "s.w < t.w AND t.w < u.w AND u.w <= s.w + 5"
+    >>> plan = infer_bounds(push_predicates(bound(ring, where=where)))
+    >>> show(plan)
+    Project a, s, b, t, c, u
+      Match (a)-[s]->(b)-[t]->(c)-[u]->(a)
+        comparisons: s.w < t.w, t.w < u.w, u.w <= s.w + 5
+        window: all edges within 5 in w
+    >>> plan.child.window.gaps
+    ((0, 4, 5), (-1, 0, 4), (-2, -1, 0))
+    """
+    return rewrite(plan, lambda node: _inferred(node) if isinstance(node, Match) else node)
+
+
+def _inferred(match: Match) -> Match:
+    if match.searches_paths:
+        return replace(match, window=min(_path_windows(match), key=lambda own: own[0], default=(0, None))[1])
+    edges = range(len(match.pattern.vertices), len(match.pattern.elements))
+    by_column: dict[Operand, list[Comparison]] = {}
+    for test in match.comparisons:
+        if all(element in edges for element in test.elements) and any(differences(test)):
+            by_column.setdefault(Operand(0, test.left.column, test.left.kind), []).append(test)
+    implied: list[Comparison] = []
+    windows: dict[Window, float] = {}  # each with the share of its column's range that it covers
+    for column, tests in by_column.items():
+        low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
+        if column.kind == "real":
+            windows |= dict.fromkeys(_real_window(column.column, tests, edges), 1.0)
+        elif max(-low, high) < _MOST_EXACT:
+            given = _given(tests)
+            gaps = _closed(given, edges)
+            new = list(_new_bounds(match, column, given, gaps))
+            implied += new
+            if window := _window(column.column, gaps, edges):
+                windows[replace(window, settled=frozenset(tests + new))] = window.width / (high - low + 1)
+    return replace(match, implied=tuple(implied), window=min(windows, key=windows.__getitem__, default=None))
+
+
+def _path_windows(match: Match) -> Iterator[tuple[float, Window]]:
+    """Of a pattern that is one repeated edge, each with the share of its column's range that it covers."""
+    pattern = match.pattern
+    if len(pattern.edges) - len(match.probes) != 1 or not pattern.groups or not pattern.edges[0].name:
+        return
+    least, most = pattern.groups[0].repeats
+    for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)):
+        column, moves = gaps.column, inf if most is None else most - 1
+        given = {(step, sign): max(gaps.most(step, sign), 0) for step in (FIRST, PREV) for sign in (1, -1)}
+        low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
+        unit = None
+        if column.kind == "real":
+            unit = max((gap for gap in given.values() if isfinite(gap)), default=0) / _UNITS_PER_WINDOW
+            if not unit > 1e-100:
+                continue
+            given = {key: gap if gap == inf else ceil(gap / unit) + 2 for key, gap in given.items()}
+        elif max(-low, high) >= _MOST_EXACT:
+            continue
+        sides = (sign for sign in (1, -1) if sign != -gaps.trend)
+        width = sum(
+            min(given[FIRST, sign], given[PREV, sign] * moves if moves and given[PREV, sign] else 0) for sign in sides
+        )
+        # An edge with no time is in no slice, but `prev` lets it be a path by itself.
+        needs_time = least > 1 or any({test.left.step, test.right.step} == {FIRST, None} for test in gaps.tests)
+        if needs_time and least and width <= 2 * _MOST_EXACT:
+            yield 1.0 if unit else width / (high - low + 1), Window(column.column, ((int(width),),), unit)
+
+
+def _given(tests: list[Comparison]) -> Gaps:
+    gaps: Gaps = {}
+    for earlier, later, gap in (found for test in tests for found in differences(test)):
+        pair = (earlier.element, later.element)
+        gaps[pair] = min(gap, gaps.get(pair, inf))
+    return gaps
+
+
+def _closed(given: Gaps, edges: range) -> Gaps:
+    gaps = {(i, j): 0 if i == j else given.get((i, j), inf) for i, j in product(edges, repeat=2)}
+    for between, i, j in product(edges, repeat=3):
+        # Bounds that contradict each other would fall without end.
+        gaps[i, j] = max(min(gaps[i, j], gaps[i, between] + gaps[between, j]), -2 * _MOST_EXACT)
+    return gaps
+
+
+def _window(column: int, gaps: Gaps, edges: range, unit: float | None = None) -> Window | None:
+    if max(gaps.values()) > 2 * _MOST_EXACT:
+        return None
+    return Window(column, tuple(tuple(int(gaps[i, j]) for j in edges) for i in edges), unit)
+
+
+def _real_window(column: int, tests: list[Comparison], edges: range) -> Iterator[Window]:
+    """In whole units, with two to spare for rounding. No gap is negative, since huge values all count alike."""
+    given = _given(tests)
+    unit = max(given.values()) / _UNITS_PER_WINDOW
+    if isfinite(unit) and unit > 1e-100:
+        units: Gaps = {pair: ceil(max(gap, 0) / unit) + 2 for pair, gap in given.items()}
+        yield from filter(None, [_window(column, _closed(units, edges), edges, unit)])
+
+
+def _new_bounds(match: Match, column: Operand, given: Gaps, gaps: Gaps) -> Iterator[Comparison]:
+    """For edges that meet, which a search binds one after the other, and that have no bound that way yet."""
+    elements = match.pattern.elements
+    ends = {at: {edge.source, edge.target} for at, edge in enumerate(elements) if isinstance(edge, Edge)}
+    for earlier, later in permutations(ends, 2):
+        gap = gaps[earlier, later]
+        if ends[earlier] & ends[later] and (earlier, later) not in given and abs(gap) <= 2 * _MOST_EXACT:
+            limit = replace(column, element=earlier, arithmetic=(("+", gap),) * (gap != 0))
+            yield Comparison(replace(column, element=later), limit, LESS | EQUAL)

@@ -1,0 +1,51 @@
+from __future__ import annotations
+
+from dataclasses import replace
+
+from stwig_spark.kernels.distinct import TOO_MANY
+from stwig_spark.language.symmetry import symmetry_count
+from stwig_spark.planner.nodes import Aggregate, Fields, Limit, Match, Node, Project, Union, branches, rewrite
+from stwig_spark.planner.shapes import conditioned_shape
+
+_LISTABLE_ROWS = 1 << 31
+
+
+def push_aggregates(plan: Node) -> Node:
+    """Each branch counts for itself, and one that Spark need not filter does so inside the search, without rows.
+
+    >>> from tests.support.plans import bound, show
+    >>> from stwig_spark.planner.rules import expand_lengths
+    >>> show(push_aggregates(expand_lengths(bound("(a)-[*1..2]->(b)", "count", limit=5))))
+    Aggregate sum, at most 5
+      Union
+        Match (a)-->(b)
+          limit: 5
+          sink: count
+        Match (a)-->()-->(b)
+          limit: 5
+          sink: count
+    """
+    return rewrite(plan, _pushed)
+
+
+def _pushed(node: Node) -> Node:
+    if not isinstance(node, Aggregate) or node.sums:
+        return node
+    rows, limit = (node.child.child, node.child.rows) if isinstance(node.child, Limit) else (node.child, None)
+    if node.key and limit is not None:
+        return node  # the keys are those of just so many rows
+    parts = tuple(_counted(branch, node.key, limit) for branch in branches(rows))
+    return parts[0] if len(parts) == 1 else Aggregate(Union(parts), node.key, sums=True, at_most=limit)
+
+
+def _counted(rows: Node, key: Fields | None, limit: int | None) -> Node:
+    if isinstance(rows, Project) and isinstance(rows.child, Match) and not _is_better_listed(rows.child, limit):
+        return replace(rows.child, counts=True, key=key, limit=limit)
+    return Aggregate(rows if limit is None else Limit(rows, limit), key)
+
+
+def _is_better_listed(match: Match, limit: int | None) -> bool:
+    """A count may divide by the symmetries at the end. With very many, the number to stop at is past 64 bits."""
+    if limit is None or limit > _LISTABLE_ROWS or not match.unique or match.searches_paths:
+        return False
+    return limit * symmetry_count(conditioned_shape(match)) >= TOO_MANY

@@ -1,0 +1,288 @@
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from pyspark.sql import types as t
+
+from stwig_spark.language.elements import Edge
+from stwig_spark.language.sql import Read, as_read, is_volatile, reads
+from stwig_spark.planner.comparisons import is_plain_text
+from stwig_spark.planner.nodes import (
+    Constant,
+    Fields,
+    Filter,
+    GroupBy,
+    Grouping,
+    Join,
+    Match,
+    Measure,
+    Node,
+    Project,
+    Select,
+    Total,
+    Union,
+    Unwind,
+    Where,
+    children,
+    rewrite,
+    sql_of,
+    with_children,
+)
+from stwig_spark.planner.physical.query import IDENTITY, KEY
+from stwig_spark.planner.rules.prune_variables import narrowed
+from stwig_spark.text import backticked
+
+_ORDERED = (t.NumericType, t.BooleanType, t.DateType, t.TimestampType, t.TimestampNTZType)
+_SUMMED = ("sum", "try_sum", "avg")
+_EXACT_SCALE = 6  # Spark keeps this many places of any product of decimals
+
+
+def push_groups(plan: Node) -> Node:
+    """A pattern under an aggregate gives a row for each group, with a weight, and not a row for each match.
+
+    It binds only what the nodes above it read, and counts the rest. The weights of joined patterns multiply, so an
+    optional match that is only counted is not listed. Aggregates of parts that are independent get a search each.
+
+    >>> from tests.support.plans import queried, show
+    >>> show(push_groups(queried("MATCH (a)-[t]->(b) RETURN b.w, count(DISTINCT a) AS senders, sum(t.w) AS paid")))
+    Select b.w, senders, paid
+      GroupBy _1
+        Project b, weight_a, count_1_part, count_1_part_settled, sum_part
+          Match (a)-[t]->(b)
+            mode: homomorphic
+            sink: distinct a, sum of t.w, by b.w
+    """
+    return rewrite(plan, lambda node: _pushed(node) if isinstance(node, GroupBy) else node)
+
+
+def region(node: Node) -> Iterator[Node]:
+    """Down to the patterns, through the nodes that treat equal rows alike however many there are."""
+    yield node
+    if isinstance(node, Where | Unwind | Join) or (isinstance(node, Select) and node.extends):
+        for child in children(node):
+            yield from region(child)
+
+
+@dataclass
+class _Leaf:
+    project: Project
+    match: Match
+    is_optional: bool
+    totals: list[Total] = field(default_factory=list)
+
+    @property
+    def weight(self) -> str:
+        return f"weight_{self.match.pattern.columns[0]}"
+
+    @property
+    def residual(self) -> list[Fields]:
+        """What Spark's own filter reads."""
+        above = self.project.child
+        return [own for predicate in above.predicates for own in predicate.reads] if isinstance(above, Filter) else []
+
+
+def _leaves(nodes: Sequence[Node], read: set[Read], group: GroupBy) -> Iterator[_Leaf]:
+    optional = [
+        id(own) for node in nodes if isinstance(node, Join) and node.is_optional for own in region(node.children[1])
+    ]
+    counted = [own.argument for own in group.measures if _counts_rows(own)]
+    wanted = {
+        own.column for own in (*read, *reads(*(own.sql for own in group.measures if own.argument not in counted)))
+    }
+    for node in (own for own in nodes if isinstance(own, Project)):
+        match = node.child.child if isinstance(node.child, Filter) else node.child
+        if isinstance(match, Match):
+            leaf = _Leaf(node, match, id(node) in optional)
+            names = wanted | {own.name for own in leaf.residual}
+            saves_nothing = leaf.residual and all(edge.name in names for edge in match.pattern.edges)
+            if not (saves_nothing or names & match.pattern.array_names):
+                yield leaf
+
+
+def _counts_rows(measure: Measure) -> bool:
+    """`count(*)`, or the count of a whole column."""
+    read = as_read(measure.argument)
+    return (
+        measure.function == "count" and not measure.distinct and (not measure.argument or bool(read and not read.field))
+    )
+
+
+def _ignores_repeats(measure: Measure) -> bool:
+    return measure.distinct or measure.function in ("min", "max", "min_by", "max_by")
+
+
+def _product(leaves: Sequence[_Leaf], but: _Leaf | None = None) -> str:
+    weights = [(backticked(own.weight), own.is_optional) for own in leaves if own is not but]
+    return " * ".join(f"coalesce({weight}, 1)" if is_optional else weight for weight, is_optional in weights) or "1"
+
+
+def _averaged(total: str, count: str, kind: t.DataType | None) -> str:
+    """As Spark's own `avg` gives it."""
+    if not isinstance(kind, t.DecimalType):
+        return f"try_divide(CAST({total} AS DOUBLE), {count})"
+    result = f"DECIMAL({min(kind.precision + 4, 38)}, {kind.scale + 4})"
+    return (
+        f"CAST(try_divide(CAST({total} AS DECIMAL({min(kind.precision + 10, 38)}, {kind.scale})), {count}) AS {result})"
+    )
+
+
+def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str | None:
+    """Its SQL over weighted rows, or None if that would not be exact. What it leaves to the search goes into a leaf."""
+    function, argument, plain = measure.function, measure.argument, as_read(measure.argument)
+    leaf = next((own for own in leaves if plain and plain.column in own.match.variables), None)
+    if _counts_rows(measure) and (leaf or not argument):
+        weights = f"{backticked(leaf.weight)} * {_product(leaves, leaf)}" if leaf else _product(leaves)
+        return f"coalesce(sum({weights}), 0)"
+    if leaf and plain and plain.field and (found := _in_search(measure, leaf, plain, _product(leaves, leaf), read)):
+        return found
+    read.update(reads(measure.sql))
+    if _ignores_repeats(measure):
+        return measure.sql
+    count = f"coalesce(sum(CASE WHEN {argument} IS NOT NULL THEN {_product(leaves)} END), 0)"
+    if function == "count" or measure.is_decimal or function not in _SUMMED:
+        return count if function == "count" else None
+    if function == "avg":
+        return _averaged(f"sum(CAST({argument} AS DOUBLE) * {_product(leaves)})", count, None)
+    if function == "try_sum":
+        return f"try_cast(sum(CAST({argument} AS DECIMAL(19, 0)) * {_product(leaves)}) AS BIGINT)"
+    return f"sum({argument} * CAST({_product(leaves)} AS BIGINT))"
+
+
+def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: set[Read]) -> str | None:
+    match, function, name = leaf.match, measure.function, f"{measure.name}_part"
+    at, of_vertex = match.column(plain.column, plain.field or ""), match.variables[plain.column].of_vertex
+    schema, part = match.catalog.schema, backticked(name)
+    kind = schema.fields(of_vertex)[at].dataType if at >= 0 else None
+
+    def ask(function: str, name: str, column: int = at) -> None:
+        leaf.totals.append(Total(name, function, Fields(plain.column, (column,))))
+
+    if measure.distinct:
+        is_identity = of_vertex and (at == KEY or schema.identity == (at,))
+        if function != "count" or not is_identity or any(own.column == plain.column for own in read):
+            return None
+        if not match.catalog.is_built and schema.has_made_names:
+            return None
+        ask("distinct", name, KEY if match.catalog.is_built else schema.id)
+        return f"(count(DISTINCT {part}) + coalesce(sum({backticked(name + '_settled')}), 0))"
+    if function in ("min", "max") and kind and (isinstance(kind, _ORDERED) or is_plain_text(kind)):
+        ask(function, name)
+        return f"{function}({part})"
+    if function == "count" and kind:
+        ask(function, name)
+        return f"coalesce(sum({part} * {others}), 0)"
+    is_decimal = isinstance(kind, t.DecimalType)
+    if function not in _SUMMED or not isinstance(kind, t.NumericType):
+        return None
+    if isinstance(kind, t.DecimalType) and (kind.scale > 34 or (kind.scale > _EXACT_SCALE and others != "1")):
+        return None
+    ask("sum", name)
+    total = f"sum({part})" if others == "1" else f"sum({part} * ({others}))"
+    if function == "avg":
+        ask("count", f"{name}_count")
+        return _averaged(total, f"sum({backticked(name + '_count')} * {others})", kind)
+    cast = "try_cast" if function == "try_sum" else "CAST"
+    if isinstance(kind, t.DecimalType) and is_decimal:
+        return f"{cast}({total} AS DECIMAL({min(kind.precision + 10, 38)}, {kind.scale}))"
+    return f"{cast}({total} AS BIGINT)" if isinstance(kind, t.IntegralType) else total
+
+
+def _pushed(group: GroupBy) -> Node:
+    nodes = list(region(group.child))
+    above = [text for node in nodes if list(region(node))[1:] for text in sql_of(node)]
+    read = set(reads(*above, *(sql for _, sql in group.keys)))
+    leaves = list(_leaves(nodes, read, group))
+    conditions = [own.conjunct.text for leaf in leaves for own in getattr(leaf.project.child, "predicates", ())]
+    if not leaves or any(map(is_volatile, (*above, *sql_of(group), *conditions))):
+        return group
+    by_keys, merged = set(read), [_merged(measure, leaves, read) for measure in group.measures]
+    if None in merged:
+        return group
+    is_direct = group.child is leaves[0].project and not leaves[0].residual
+    if is_direct and not group.keys and all(map(_counts_rows, group.measures)):
+        counted = replace(leaves[0].match, counts=True)
+        return Select(counted, tuple((own.name, "`count`") for own in group.measures))
+    is_final = is_direct and read == by_keys and _has_whole_elements(group, leaves[0].match)
+    is_witness = all(map(_ignores_repeats, group.measures))
+    weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final) for leaf in leaves}
+    measures = tuple(
+        Measure(own.name, "", sql, alone=_alone(sql)) for own, sql in zip(group.measures, filter(None, merged))
+    )
+    return GroupBy(_replaced(group.child, weighted), group.keys, measures)
+
+
+def _alone(merged: str) -> str | None:
+    """Of one whose distinct vertices are settled."""
+    found = re.sub(r"\b(sum|min|max)\(", "(", re.sub(r"count\(DISTINCT `\w+_part`\) \+ ", "", merged))
+    return None if re.search(r"DISTINCT|_by\(|try_sum\(", found) else found
+
+
+def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:
+    return by_id.get(id(node)) or with_children(node, lambda child: _replaced(child, by_id))
+
+
+def _has_whole_elements(group: GroupBy, match: Match) -> bool:
+    """Whether the keys are whole vertices and edges, with any of their columns, and fix the ends of those edges."""
+    keys, schema = [as_read(sql) for _, sql in group.keys], match.catalog.schema
+    if not all(own and own.column in match.variables for own in keys):
+        return False
+    whole = set()
+    for name, part in filter(None, keys):
+        at = KEY if part is None else match.column(name, part)
+        if at in (KEY, IDENTITY) or (match.variables[name].of_vertex and schema.identity == (at,)):
+            whole.add(match.variables[name].elements[0])
+    for edge in [own for own in map(match.pattern.elements.__getitem__, whole) if isinstance(own, Edge)]:
+        if not (edge.directed and schema.directed) and not whole & {edge.source, edge.target}:
+            return False
+        whole |= {edge.source, edge.target}
+    return all(match.variables[name].elements[0] in whole for name, _ in filter(None, keys))
+
+
+def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) -> Node:
+    match, project = leaf.match, leaf.project
+    shown = tuple(filter(None, (narrowed(match, own, read) for own in project.expressions if isinstance(own, Fields))))
+    keys = (*shown, *leaf.residual)
+    is_by_vertex = len(keys) == 1 and match.variables[keys[0].name].of_vertex
+    if (is_by_vertex or not keys) and not (leaf.totals or leaf.residual or is_witness):
+        # These are `count` and `count_by`, which every strategy does in its own way.
+        fixed = match.variables[keys[0].name].elements[0] if keys else None
+        counts = Where(
+            replace(match, counts=True, key=keys[0] if keys else None, fixed=fixed), "(`count` > 0)", "count > 0"
+        )
+        return Select(counts, (*((own.name, backticked(own.name)) for own in keys), (leaf.weight, "`count`")))
+    parts: list[Node] = []
+    clusters = _independent(match, leaf.totals, keys)
+    for totals in clusters:
+        grouped = replace(match, grouping=Grouping(keys, leaf.weight, totals, is_witness, is_final))
+        child = replace(project.child, child=grouped) if isinstance(project.child, Filter) else grouped
+        names = [
+            name for own in totals for name in (own.name, f"{own.name}_settled")[: 1 + (own.function == "distinct")]
+        ]
+        parts.append(Project(child, (*shown, Constant(leaf.weight, 0) if parts else leaf.weight, *names)))
+    return Union(tuple(parts), by_name=True) if parts[1:] else parts[0]
+
+
+def _independent(match: Match, totals: Sequence[Total], keys: Sequence[Fields]) -> list[tuple[Total, ...]]:
+    """In sets that share no element but the keys. A search by windows or by paths lists every match anyway."""
+    if match.window or match.searches_paths or not totals:
+        return [tuple(totals)]
+
+    def closure(fields: Fields) -> set[int]:
+        (element,) = match.variables[fields.name].elements
+        edge = match.pattern.elements[element]
+        return {element, edge.source, edge.target} if isinstance(edge, Edge) else {element}
+
+    fixed = set().union(*map(closure, keys))
+    clusters: list[tuple[set[int], list[Total]]] = []
+    for total in totals:
+        own = closure(total.argument) - fixed
+        meeting = [cluster for cluster in clusters if not own or not cluster[0] or cluster[0] & own][
+            : None if own else 1
+        ]
+        clusters = [cluster for cluster in clusters if cluster not in meeting]
+        clusters.append(
+            (own.union(*(each for each, _ in meeting)), [*(one for _, some in meeting for one in some), total])
+        )
+    return [tuple(some) for _, some in clusters]

@@ -1,0 +1,48 @@
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from stwig_spark.planner.nodes import GroupBy, Match, Node, Project, Where, rewrite, with_children
+from stwig_spark.text import backticked
+
+_AT_LEAST = re.compile(r"\((?:(?P<bound>\d+) (?P<sign><=?|=) `(?P<name>\w+)`|`(?P<equal>\w+)` = (?P<to>\d+))\)")
+
+
+def push_having(plan: Node) -> Node:
+    """A search that sees a group whole drops it there if one of its counts is too small. The `Where` stays.
+
+    >>> from tests.support.plans import queried, show
+    >>> from stwig_spark.planner.rules import push_groups
+    >>> plan = queried("MATCH (a)-[t]->(b) WITH a, b, count(*) AS paid WHERE paid > 2 RETURN a.id")
+    >>> show(push_having(push_groups(plan)).child.child.child.child)
+    Match (a)-[t]->(b)
+      mode: homomorphic
+      sink: count, by a, b
+      keeps groups with: weight_a >= 3
+    """
+    return rewrite(plan, _pushed)
+
+
+def _pushed(node: Node) -> Node:
+    if not (isinstance(node, Where) and (found := _AT_LEAST.fullmatch(node.condition))):
+        return node
+    least = int(found["bound"] or found["to"]) + (found["sign"] == "<")
+    return _below(node, found["name"] or found["equal"], least)
+
+
+def _below(node: Node, name: str, least: int) -> Node:
+    if isinstance(node, Where):
+        return with_children(node, lambda child: _below(child, name, least))
+    if not isinstance(node, GroupBy):
+        return node
+    sql = next((own.sql for own in node.measures if own.name == name), "")
+    if isinstance(node.child, Project) and isinstance(match := node.child.child, Match) and match.grouping:
+        grouping = match.grouping
+        counts = [
+            own.name for own in grouping.totals if own.function in ("count", "distinct") and own.name == f"{name}_part"
+        ]
+        counts += [grouping.weight] * (sql == f"coalesce(sum({backticked(grouping.weight)}), 0)")
+        grouping = replace(grouping, least=(*grouping.least, *((own, least) for own in counts if grouping.is_final)))
+        return replace(node, child=replace(node.child, child=replace(match, grouping=grouping)))
+    return node

@@ -1,0 +1,173 @@
+"""From a pushed-down filter to the test that Arrow makes for it, where that is sure to give Spark's answer."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from fractions import Fraction
+from math import floor
+from typing import Any, NamedTuple
+
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+from sqlglot import exp
+
+from stwig_spark.failures import is_from_spark
+from stwig_spark.kernels.program import EQUAL, GREATER, LESS
+from stwig_spark.language.expr import Conjunct
+from stwig_spark.planner.comparisons import ACCEPTS, is_plain_text
+from stwig_spark.planner.filters import PushedFilter
+from stwig_spark.planner.linear import literal
+from stwig_spark.planner.physical.query import mirrored
+from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, NotForArrow, OneOf, Test
+from stwig_spark.storage.blocks.summary import exact_values
+from stwig_spark.storage.tables.schema import find_name
+
+_TIMES = (t.DateType, t.TimestampType, t.TimestampNTZType)
+_DATE, _CLOCK = r"[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
+_COMPARED_WITH = re.compile(r"(?:\w+\.)?\w+\s*(?:<=|>=|<>|!=|==|<|>|=)(.*)", re.DOTALL)
+
+
+class _Moment(str):
+    """SQL for a constant date or timestamp."""
+
+
+class _Instant(NamedTuple):
+    microseconds: int
+
+
+@dataclass(frozen=True)
+class ArrowConditions:
+    spark: Any
+    fields: t.StructType
+    name_parts: int = 2  # of a column: the element's name and its own, or else just its own
+
+    def of(self, pushed: PushedFilter) -> Test:
+        """Raises `NotForArrow`."""
+        parts, own = [], replace(self, name_parts=2 if pushed.name else 1)
+        for conjunct in pushed.conjuncts:
+            try:
+                parts.append(own._conjunct(conjunct))
+            except NotForArrow:
+                raise NotForArrow(f"only Spark can evaluate {conjunct.text}") from None
+        for column, value, text in pushed.equalities:
+            try:
+                parts.append(self._compared(column, EQUAL, value))
+            except NotForArrow:
+                raise NotForArrow(f"only Spark can evaluate {text}") from None
+        return Joined(tuple(parts))
+
+    def _conjunct(self, conjunct: Conjunct) -> Test:
+        tree = conjunct.tree
+        # What these signs mean in a string depends on Spark's settings.
+        if tree is None or re.search(r"[\\\"]|\$\{|'\s*'", conjunct.text.replace("= ''", "").replace("> ''", "")):
+            raise NotForArrow
+        written = _COMPARED_WITH.fullmatch(conjunct.text)
+        if written and type(tree) in ACCEPTS and isinstance(tree.this, exp.Column) and len(conjunct.mentions) == 1:
+            column = self._column(tree.this)
+            if isinstance(self.fields[column].dataType, _TIMES) and not tree.expression.is_string:
+                return self._compared(column, ACCEPTS[type(tree)], _Moment(written[1]))
+        return self._test(tree)
+
+    def _column(self, node: exp.Expression) -> int:
+        node = node.unnest()
+        at = (
+            find_name(node.name, self.fields.names)
+            if isinstance(node, exp.Column) and len(node.parts) == self.name_parts
+            else None
+        )
+        if at is None:
+            raise NotForArrow
+        return at
+
+    def _test(self, node: exp.Expression) -> Test:
+        node = node.unnest()
+        if isinstance(node, exp.And | exp.Or):
+            return Joined(tuple(map(self._test, node.flatten())), either=isinstance(node, exp.Or))
+        if isinstance(node, exp.Not):
+            return Not(self._test(node.this))
+        if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):
+            test = IsNull(self._column(node.this))
+            return Not(test) if node.args.get("negate") else test
+        if type(node).__name__ == "IsNan" and isinstance(self.fields[self._column(node.this)].dataType, t.DoubleType):
+            return IsNan(self._column(node.this))
+        if isinstance(node, exp.Between) and not node.args.get("symmetric"):
+            sides = ((GREATER | EQUAL, node.args["low"]), (LESS | EQUAL, node.args["high"]))
+            return Joined(tuple(self._compared(self._column(node.this), way, _constant(end)) for way, end in sides))
+        if isinstance(node, exp.In) and node.expressions:
+            # Beside strings in a list, Spark may compare a time as text.
+            is_time = isinstance(self.fields[self._column(node.this)].dataType, _TIMES)
+            if is_time and any(own.unnest().is_string for own in node.expressions):
+                raise NotForArrow
+            tests = [self._compared(self._column(node.this), EQUAL, _constant(own)) for own in node.expressions]
+            constants = [test.constant for test in tests if isinstance(test, Compare)]
+            exact = tuple(constant for constant in constants if not isinstance(constant, float))
+            return OneOf(self._column(node.this), exact) if len(exact) == len(tests) else Joined(tuple(tests), True)
+        if type(node) not in ACCEPTS:
+            return self._compared(self._column(node), EQUAL, True)
+        if isinstance(node.this.unnest(), exp.Column):
+            return self._compared(self._column(node.this), ACCEPTS[type(node)], _constant(node.expression))
+        return self._compared(self._column(node.expression), mirrored(ACCEPTS[type(node)]), _constant(node.this))
+
+    def _compared(self, column: int, accepts: int, value: Any) -> Test:
+        kind = self.fields[column].dataType
+        if isinstance(kind, t.TimestampType) and isinstance(value, _Instant):
+            return Compare(column, accepts, value.microseconds)
+        if isinstance(kind, _TIMES) and isinstance(value, str):
+            return Compare(column, accepts, self._moment(value, kind))
+        if is_plain_text(kind) and type(value) is str and value.isprintable():
+            return Compare(column, accepts, value.encode())
+        if isinstance(kind, t.BooleanType) and isinstance(value, bool):
+            return Compare(column, accepts, int(value))
+        if isinstance(kind, t.DoubleType) and type(value) in (int, float, Decimal):
+            return Compare(column, accepts, float(value))
+        if isinstance(kind, t.IntegralType | t.DecimalType) and type(value) in (int, Decimal):
+            scaled = Fraction(value) * 10 ** getattr(kind, "scale", 0)
+            if getattr(kind, "precision", 0) <= 18 and abs(scaled) < 2**63:
+                return _between_integers(column, accepts, scaled)
+        raise NotForArrow
+
+    def _moment(self, value: str, kind: t.DataType) -> int:
+        """Spark works it out, since it depends on the session's time zone, and perhaps on today's date."""
+        if not isinstance(value, _Moment) and not re.fullmatch(f"{_DATE}({_CLOCK})?", value):
+            raise NotForArrow
+        constant = sql.expr(value) if isinstance(value, _Moment) else sql.lit(value)
+        try:
+            both = self.spark.range(0, 1, 1, 1).select(constant.alias("given"), constant.cast(kind).alias("cast"))
+            given, (found,) = both.schema[0].dataType, exact_values(as_arrow(both)["cast"]).to_pylist()
+        except Exception as error:
+            if not is_from_spark(error):
+                raise
+            raise NotForArrow from error
+        if found is None or given not in (kind, t.DateType(), t.StringType()):
+            raise NotForArrow
+        return found
+
+
+def _between_integers(column: int, accepts: int, constant: Fraction) -> Test:
+    if constant.denominator == 1:
+        return Compare(column, accepts, int(constant))
+    below, above = Compare(column, LESS | EQUAL, floor(constant)), Compare(column, GREATER, floor(constant))
+    parts = (below,) * bool(accepts & LESS) + (above,) * bool(accepts & GREATER)
+    return Joined(parts, either=True) if parts else OneOf(column, ())
+
+
+def _constant(node: exp.Expression) -> Any:
+    node = node.unnest()
+    # Up to 15 digits, a decimal has one nearest double however it is converted.
+    if (text := literal(node)) and re.fullmatch(r"-?(\d{1,18}|[\d.]{1,15})", text):
+        return Decimal(text)
+    is_instant = (
+        isinstance(node, exp.Anonymous) and node.name.lower() == "timestamp_micros" and len(node.expressions) == 1
+    )
+    if is_instant and re.fullmatch(r"-?\d{1,18}", text := literal(node.expressions[0]) or ""):
+        return _Instant(int(text or 0))
+    if isinstance(node, exp.Boolean) or node.is_string:
+        return node.this
+    if isinstance(node, exp.Cast) and node.this.is_string and re.fullmatch(f"{_DATE}({_CLOCK})?", node.this.name):
+        for name, kinds in (("DATE", ["date"]), ("TIMESTAMP", ["timestamp", "timestamptz"])):
+            if node.to.is_type(*kinds):
+                return _Moment(f"CAST('{node.this.name}' AS {name})")
+    raise NotForArrow

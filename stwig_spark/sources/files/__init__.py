@@ -1,0 +1,1 @@
+"""Users' files as DataFrames, read as they were saved and never changed."""

@@ -1,0 +1,87 @@
+"""What reading a source starts from, and what it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from stwig_spark.sources.files.declarations import Declaration
+from stwig_spark.sources.files.files import File
+from stwig_spark.sources.files.headers import Header, Roles, read_header
+from stwig_spark.sources.files.kinds import Evidence
+from stwig_spark.sources.files.numbers import Size
+from stwig_spark.sources.files.options import ReadOptions
+from stwig_spark.sources.files.partitions import Partitions
+
+# In the metadata of the column `src`, which a store keeps: a pair of words in the header gave the direction.
+BY_WORDS = "stwig.direction_from_words"
+
+
+@dataclass(frozen=True)
+class Precedent:
+    """How the earlier files of a table were read, so that later ones are read alike."""
+
+    zone: str | None = None  # of a time that names none; by default, the session's
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
+    code_page: str | None = None  # of text that is not Unicode
+    held: Mapping[str, str | None] = field(default_factory=dict)  # a store's columns; folders' names add no others
+    types: Mapping[str, str] = field(default_factory=dict)  # that some of those must have
+    ends_by_order: bool = False  # see `read_header`
+    is_first_release: bool = False  # release 0.1 split its lines, and knew no mixed separators or declarations
+
+    def header(self, given: Sequence[str], roles: Roles) -> Header:
+        return read_header(given, roles, self.held, self.ends_by_order)
+
+    def takes(self, partition: str, roles: Roles) -> bool:
+        names = read_header([partition], roles).names
+        return not self.held or any(own.casefold() in map(str.casefold, self.held) for own in (partition, *names))
+
+
+@dataclass(frozen=True)
+class Sample:
+    text: str
+    encoding: str
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    format: str
+    files: list[File]
+    sample: Sample | None = None
+    partitions: Partitions = field(default_factory=Partitions)
+    is_whole_folder: bool = False  # none of its files is left out, so Spark can be given the path
+    precedent: Precedent = field(default_factory=Precedent)
+
+    def fixed_types(self, options: ReadOptions) -> dict[str, str]:
+        """By the columns' names in lower case."""
+        return {name.casefold(): kind for name, kind in {**self.precedent.types, **(options.types or {})}.items()}
+
+
+@dataclass(frozen=True)
+class ParquetFolder:
+    """Or one file. `frame` is what Spark reads there, with the columns' own names."""
+
+    path: str
+    frame: Any
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: Any
+    header: Header
+    notes: Sequence[str] = ()
+    declaration: Declaration = field(default_factory=Declaration)
+    parquet: ParquetFolder | None = None
+    is_plain_files: bool = True  # and no catalog or Delta table, whose rows a listing does not tell
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
+    sizes: Mapping[str, Size] = field(default_factory=dict)  # of the fractions whose type was inferred from their text
+    encoding: str | None = None
+    is_mixed: bool = False  # it has edges that are directed and edges that are not
+
+
+def roles_of(options: ReadOptions, of_vertex: bool) -> Roles:
+    if of_vertex:
+        return {"id": options.id, "label": options.vertex_label}
+    return {"src": options.src, "dst": options.dst, "label": options.edge_label}

@@ -1,0 +1,1 @@
+"""Seeded graphs and queries."""

@@ -1,0 +1,213 @@
+"""The scan of any DataFrame. Spark filters it and hashes its ids, so that only numbers need reach Python."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
+from operator import and_, or_
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.language.expr import all_of
+from stwig_spark.language.labels import required
+from stwig_spark.planner.physical.bounds import times_of
+from stwig_spark.planner.physical.query import Window
+from stwig_spark.planner.selections import Among, Selection
+from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.runtime.stages import Intake
+from stwig_spark.sources.lazy.reader import Route, Scan
+from stwig_spark.sources.lazy.tables import Source
+from stwig_spark.sources.request import KEYS, ROLES, Keying, Request, TableProfile
+from stwig_spark.storage.blocks.arrays import NO_KEYS, writable
+from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.summary import ranges_of, spanning
+from stwig_spark.storage.tables.local import packed_table
+from stwig_spark.storage.tables.plans import has_small_rows
+from stwig_spark.storage.tables.typed import made_name
+
+_BYTES_PER_TASK = 128 << 20  # Spark's default
+
+
+def _own(name: object) -> str:
+    """A name that none of the pattern's can be."""
+    return f"stwig {name}"
+
+
+def _value(at: int) -> Column:
+    return sql.col(_own(at))
+
+
+def can_mark_times(kind: t.DataType) -> bool:
+    return isinstance(kind, t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
+
+
+def _time(at: int, kind: t.DataType) -> Column:
+    """As `times_of` gives it."""
+    if isinstance(kind, t.TimestampNTZType):
+        return sql.expr(f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', `{_own(at)}`)")
+    if isinstance(kind, t.TimestampType):
+        return sql.unix_micros(_value(at))
+    return (sql.unix_date(_value(at)) if isinstance(kind, t.DateType) else _value(at)).cast("long")
+
+
+def _fingerprint(source: Column, target: Column, time: Column | None) -> Column:
+    """As `marking.fingerprints` gives it."""
+    parts = [source, sql.shiftleft(target, 21), sql.shiftright(target, 43)]
+    parts += [] if time is None else [sql.shiftleft(time, 42), sql.shiftright(time, 22)]
+    return reduce(lambda left, right: left.bitwiseXOR(right), parts)
+
+
+def _is_among(among: Among) -> Column:
+    if not among.values:
+        return sql.lit(False)
+    if among.in_list:
+        labels = _value(among.column).cast("array<string>")  # without a collation
+        each = (
+            (sql.array_contains(labels, own) | (labels.cast("string") == own) for own in required(choice))
+            for choice in among.values
+        )
+        return reduce(or_, map(_all, each))
+    if among.as_text:
+        return (
+            _value(among.column).cast("string").cast("binary").isin([bytearray(own.encode()) for own in among.values])
+        )
+    return _value(among.column).isin(list(among.values))
+
+
+def _all(conditions: Iterable[Column]) -> Column:
+    return reduce(and_, list(conditions) or [sql.lit(True)])
+
+
+def _condition(selection: Selection) -> Column:
+    pushed, parts = selection.filter, list(map(_is_among, selection.among))
+    if pushed:
+        parts += [sql.expr(all_of(own.text for own in pushed.conjuncts))] if pushed.conjuncts else []
+        parts += [_value(equality.column) == sql.lit(equality.value) for equality in pushed.equalities]
+    return _all(parts)
+
+
+class SparkScan(Scan):
+    reader = "Spark"
+
+    def __init__(
+        self, runtime: ClusterRuntime, source: Source, of_vertex: bool, selections: Sequence[Selection]
+    ) -> None:
+        super().__init__(runtime, source, of_vertex, selections)
+        self._source, self._fields = source.tables[of_vertex], source.schema.fields(of_vertex)
+        self._rows = 0  # at least, as far as is known
+
+    @cached_property
+    def _conditions(self) -> list[Column]:
+        return list(map(_condition, self.selections))
+
+    @cached_property
+    def _table(self) -> Any:
+        """With a struct for each name in the conditions, so that the user's text runs as it was written."""
+        table, read = self._source.toDF(*map(_own, range(len(self._fields)))), dict[str, set[int]]()
+        for pushed in (own.filter for own in self.selections):
+            if pushed and pushed.name:
+                read.setdefault(pushed.name, set()).update(pushed.columns)
+        added = [
+            sql.struct(*(_value(at).alias(self._fields[at].name) for at in sorted(columns))).alias(name)
+            for name, columns in read.items()
+        ]
+        if self.schema.has_made_names:
+            ids = (self.schema.id,) if self.of_vertex else (self.schema.src, self.schema.dst)
+            names = (made_name(self.schema, self.of_vertex, at, lambda at: f"`{_own(at)}`") for at in ids)
+            added += [name.alias(_own(at)) for name, at in zip(names, self.ids)]
+        return table.select("*", *added) if added else table
+
+    def _passing(self, selections: Iterable[int]) -> Any:
+        numbers = sorted(set(selections))
+        if any(self.selections[number].takes_all for number in numbers):
+            return self._table
+        return self._table.where(reduce(or_, (self._conditions[number] for number in numbers)))
+
+    @property
+    def tasks(self) -> int:
+        return max(self.runtime.parallelism, -(-self.size // _BYTES_PER_TASK))
+
+    def count(self, selection: int) -> int:
+        return self._passing([selection]).count()
+
+    def repeated_id(self) -> int | str | None:
+        id = _value(self.ids[0]).cast("binary" if self.schema.hashed else "long")
+        found = self._table.where(id.isNotNull()).groupBy(id.alias("id")).count().where("count > 1").take(1)
+        if found and self.schema.hashed:
+            return bytes(found[0].id).decode(errors="replace")
+        return found[0].id if found else None
+
+    def first_of_each(self) -> list[Any]:
+        """For each selection, a table that has its number if some row passes it."""
+        return [self._passing([at]).select(sql.lit(at)).limit(1) for at in range(len(self.selections))]
+
+    def profile(self, columns: Sequence[int], window: Window | None = None) -> TableProfile:
+        table = self._table if self.of_vertex else self._passing(range(len(self.selections)))
+        totals = [sql.count("*"), *map(sql.count_if, self._conditions)]
+        ends = [end(_value(at)) for end in (sql.min, sql.max) for at in columns]
+        # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
+        sampled = [sql.when(sql.rand(0) < self.sampled_share, _value(window.column)).alias("time")] if window else []
+        grouped = table.select("*", *sampled).groupBy("time") if window else table.groupBy()
+        named = [own.alias(f"f{at}") for at, own in enumerate([*totals, *ends])]
+        found = self.runtime.run(f"profile the {self.name}", lambda: as_arrow(grouped.agg(*named)))
+        counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
+        extremes = found.columns[found.num_columns - len(ends) :]
+        ranges = (ranges_of(pa.table({column_name(at): own})) for at, own in zip([*columns, *columns], extremes))
+        times = NO_KEYS
+        if window:
+            times = np.repeat(times_of(found["time"], window), counts[0] * writable(found["time"].is_valid(), bool))
+        self._rows = int(counts[0].sum())
+        return TableProfile(self._rows, tuple(int(own.sum()) for own in counts[1:]), spanning(ranges), times)
+
+    def _key(self, at: int, keying: Keying) -> Column:
+        if not keying.hashed:
+            return _value(at).cast("long")
+        is_plain = at < len(self._fields) and self._fields[at].dataType == t.StringType()
+        key = sql.xxhash64(sql.lit(keying.salt).cast("long"), _value(at) if is_plain else _value(at).cast("binary"))
+        return key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
+
+    def _broadcast(self, **columns: np.ndarray) -> Any:
+        schema = t.StructType([t.StructField(_own(name), t.LongType()) for name in columns])
+        batch = pa.record_batch(list(map(pa.array, columns.values())), names=schema.names)
+        return sql.broadcast(packed_table(self.runtime.spark, [batch], schema))
+
+    def _with_roles(self, request: Request) -> tuple[Any, list[Column], Column | None]:
+        """The rows that have a role, their keys, and their roles unless all have all."""
+        conditions, memberships = request.conditions, request.memberships
+        table = self._passing(selection for selection, _ in conditions)
+        keys = [self._key(at, request.keying) for at in self.ids]
+        if request.marked:
+            window = request.marked.window
+            time = _time(window.column, self._fields[window.column].dataType) if window else None
+            marks = self._broadcast(mark=request.marked.fingerprints)
+            table = table.join(marks, _fingerprint(keys[0], keys[1], time) == sql.col(_own("mark")), "left_semi")
+        for end, key in enumerate(keys):
+            if any(key_sets[end] is not None for _, key_sets in conditions):
+                sets = self._broadcast(**{f"key{end}": memberships.keys, f"sets{end}": memberships.masks[:, 0]})
+                table = table.join(sets, key == sql.col(_own(f"key{end}")), "left")
+        tests = []
+        for (selection, key_sets), bits in conditions.items():
+            ends = [(sql.col(_own(f"sets{end}")), number) for end, number in enumerate(key_sets) if number is not None]
+            inside = (own.bitwiseAND(1 << at) != 0 for own, at in ends)
+            tests.append((bits, _all([self._conditions[selection], *inside])))
+        has_key_sets = any(number is not None for _, key_sets in conditions for number in key_sets)
+        table = table.where(reduce(or_, (test for _, test in tests))) if has_key_sets else table
+        roles = [sql.when(test, sql.lit(bits)).otherwise(0).cast("long") for bits, test in tests]
+        return table, keys, None if len(roles) == 1 else reduce(lambda left, right: left.bitwiseOR(right), roles)
+
+    def intake(self, request: Request, route: Route) -> Intake:
+        table, keys, roles = self._with_roles(request)
+        chosen = [key.alias(name) for key, name in zip(keys, KEYS)] + ([] if roles is None else [roles.alias(ROLES)])
+        chosen += [_value(at).alias(column_name(at)) for at in request.columns]
+        table = table.where(_all(_value(at).isNotNull() for at in self.ids)).select(*chosen)
+        return Intake(table, route, has_small_rows(table, self._rows))
+
+    def narrowed(self, request: Request) -> Any:
+        """The request's columns under their own names, for a build."""
+        return self._with_roles(request)[0].select(*(_value(at).alias(self._fields[at].name) for at in request.columns))

@@ -1,0 +1,1 @@
+"""Users' DataFrames: their schema, their ids, and the way to and from blocks."""

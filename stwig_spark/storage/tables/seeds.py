@@ -1,0 +1,140 @@
+"""Users' seeds, as keys."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
+
+from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.failures import is_from_spark
+from stwig_spark.storage.blocks.arrays import distinct
+from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.partition import Seeds
+from stwig_spark.storage.tables.evolution import is_flat, nullable, type_sql
+from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, session_for, table_of_records
+from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind, is_collated, is_text
+from stwig_spark.storage.tables.typed import made_name, typed_name
+
+
+class Name(bytes):
+    """What is hashed for a seed, as Spark has made it."""
+
+
+def _identities(name: str, table: Any, schema: GraphSchema) -> Any:
+    """Just the columns that identify a vertex."""
+    wanted, kind = [schema.vertex.names[at] for at in schema.identity], schema.vertex[schema.id].dataType
+    if len(table.columns) == 1 and (schema.typed or not isinstance(kind, t.StructType)):
+        is_struct = isinstance(table.schema[0].dataType, t.StructType)
+        table = table.toDF("seed").select("seed.*") if is_struct else table
+    places = [find_name(field, table.columns) for field in wanted]
+    if None not in places:
+        return table.select(*(column(table.columns[place]) for place in places))
+    if len(table.columns) != len(wanted):
+        raise GraphDataError(
+            f"the seeds of {name!r} need the columns {listing(wanted)}, but have {listing(table.columns)}"
+        )
+    return table
+
+
+def _from_table(name: str, table: Any, schema: GraphSchema) -> list[Any]:
+    kind = table.schema[-1].dataType
+    if id_kind(kind) is None or (not schema.typed and (id_kind(kind) == "string") != schema.hashed):
+        raise GraphDataError(f"the seeds of {name!r} are {kind.simpleString()}, but the ids are {schema.id_type}")
+    return [tuple(row) if schema.typed else row[0] for row in table.dropna().distinct().collect()]
+
+
+def _as_table(spark: Any, name: str, values: list[Any], schema: GraphSchema) -> Any:
+    kind = nullable(schema.vertex[schema.id].dataType)
+    try:
+        rows = [(str(label), id) for label, id in map(_pair, values)] if schema.typed else [(own,) for own in values]
+        labels = {"label": "string"} if schema.typed else {}
+        if is_flat(kind):
+            return table_of_records(spark, [dict(zip([*labels, "id"], row)) for row in rows], {**labels, "id": ""})
+        fields = [*(t.StructField(own, t.StringType()) for own in labels), t.StructField("id", kind)]
+        return spark.createDataFrame(rows, t.StructType(fields))
+    except (TypeError, ValueError) as error:
+        raise GraphDataError(f"the seeds of {name!r} do not suit ids of type {schema.id_type}: {error}") from None
+
+
+def _names(name: str, table: Any, schema: GraphSchema, vertices: Callable[[], Any] | None) -> list[Any]:
+    """A number that the ids' type would round is no id, and is left out like any other that the graph lacks."""
+    kind, given = nullable(schema.vertex[schema.id].dataType), table.schema[-1].dataType
+    columns = list(map(column_name, schema.identity))
+    id, table = columns[-1], table.toDF(*columns).dropna()
+    cast = f"try_cast({id} AS {type_sql(kind)})"
+    try:
+        misfit = table.where(f"{cast} IS NULL").first() if not isinstance(given, t.NumericType) else None
+        table = table.where(f"{cast} = {id}") if isinstance(given, t.NumericType) and not is_text(kind) else table
+        _ = table.schema
+    except Exception as error:
+        if not (is_from_spark(error) and "DATATYPE_MISMATCH" in str(error)):
+            raise
+        raise GraphDataError(
+            f"the seeds of {name!r} are {given.simpleString()}, but the ids are {schema.id_type}"
+        ) from None
+    if misfit:
+        raise GraphDataError(f"seed {misfit[-1]!r} of {name!r} is not an id of type {schema.id_type}")
+    table = table.withColumn(id, sql.expr(cast))
+    if is_collated(kind) and vertices:
+        held = vertices().select(*(column(schema.vertex.names[at]) for at in schema.identity))
+        table = held.toDF(*columns).join(table, columns, "left_semi")
+    return [Name(row[0]) for row in table.select(made_name(schema, True, schema.id, column_name)).distinct().collect()]
+
+
+def _pair(value: Any) -> Any:
+    return (value.get("label"), value.get("id")) if isinstance(value, Mapping) else value
+
+
+def _suits(value: Any, id_type: str, typed: bool = False) -> bool:
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, str) or (typed and is_integer) if id_type == "string" else is_integer
+
+
+def seed_ids(name: str, given: Any, schema: GraphSchema, vertices: Callable[[], Any] | None = None) -> list[Any]:
+    """As a list, which unlike a generator or a table can be read again. `vertices` gives a table with the ids."""
+    if is_foreign_table(given):
+        given = as_dataframe(given, [vertices()] if vertices else [])
+    if hasattr(type(given), "mapInArrow"):
+        table = _identities(name, given, schema)
+        return _from_table(name, table, schema) if schema.has_plain_ids else _names(name, table, schema, vertices)
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        raise GraphDataError(f"the seeds of {name!r} must be a list or a DataFrame of ids, not {given!r}")
+    values = [value for value in given if value is not None]
+    if schema.has_plain_ids or all(isinstance(value, Name) for value in values):
+        return values
+    spark = session_for([vertices()] if vertices else [])
+    return _names(name, _as_table(spark, name, values, schema), schema, vertices)
+
+
+def _of_names(texts: Iterable[bytes], keys: Callable[[pa.Array], np.ndarray]) -> Seeds:
+    names = pa.array(sorted(set(map(bytes, texts))), pa.large_binary())
+    return Seeds(distinct(keys(names)), names)
+
+
+def resolve_seeds(name: str, given: Any, schema: GraphSchema, keys: Callable[[pa.Array], np.ndarray]) -> Seeds:
+    """`keys` hashes text ids."""
+    values = seed_ids(name, given, schema)
+    if not schema.has_plain_ids:
+        return _of_names(values, keys)
+    values = list(map(_pair, values)) if schema.typed else values
+    for value in values:
+        if schema.typed and not (
+            isinstance(value, tuple | list) and len(value) == 2 and _suits(value[1], schema.id_type, True)
+        ):
+            raise GraphDataError(
+                f"seed {value!r} of {name!r} is not a (label, id) pair with an id of type {schema.id_type}"
+            )
+        if not schema.typed and not _suits(value, schema.id_type):
+            raise GraphDataError(
+                f"seed {value!r} of {name!r} is {type(value).__name__}, but the ids are {schema.id_type}"
+            )
+    if not schema.hashed:
+        return Seeds(distinct(np.array([value for value in values if -(2**63) <= value < 2**63], np.int64)))
+    texts = (typed_name(str(own[0]), own[1]) if schema.typed else own.encode(errors="surrogatepass") for own in values)
+    return _of_names(texts, keys)

@@ -1,1 +1,0 @@
-"""Graphs on any file system that Spark can write. `docs/stores.md` has the layout."""

@@ -1,5 +1,0 @@
-"""PSgL (Shao et al., SIGMOD 2014): the graph stays partitioned, and partial matches travel."""
-
-from stwig_spark.strategies.psgl.strategy import plan, plan_traversals
-
-__all__ = ["plan", "plan_traversals"]

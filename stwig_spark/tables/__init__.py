@@ -1,1 +1,0 @@
-"""All that speaks DataFrame below the planner: schemas, and rows on their way into and out of the blocks."""
