@@ -3,68 +3,42 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from stwig_spark.errors import GraphDataError, StwigError, UsageError, require_flags, whole_number
+from stwig_spark.sides import Side
+from stwig_spark.sources.opening import read_state, save_graph, state_of, store_at
 
 try:
     import pyspark  # noqa: F401
 except ImportError as error:
     raise StwigError("a Graph needs PySpark: pip install 'stwig-spark[spark]'") from error
 
-from stwig_spark.display import html_table
 from stwig_spark.execution import actions
-from stwig_spark.execution.actions import Question
 from stwig_spark.execution.pictures import Drawing, draw_matches, with_named_steps
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.language.syntax import is_whole_query
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
-from stwig_spark.planner.drafts import warn_of_lacking_columns
-from stwig_spark.runtime.choice import runtime_for
-from stwig_spark.runtime.jobs import GraphJobs
-from stwig_spark.runtime.sessions import is_local, read_setting, require_session
-from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
-from stwig_spark.sources.built import description
+from stwig_spark.planner.question import Question
+from stwig_spark.runtime.sessions import require_session
 from stwig_spark.sources.built.removal import state_without
-from stwig_spark.sources.built.state import GraphState
-from stwig_spark.sources.checks import require_all
-from stwig_spark.sources.files.graphs import read_graph
-from stwig_spark.sources.lazy.files import FileSource
-from stwig_spark.sources.lazy.state import LazyView
-from stwig_spark.sources.lazy.tables import Source
-from stwig_spark.sources.stores import commit_graph, opened_graph
-from stwig_spark.storage.store import Store, Version
+from stwig_spark.sources.opening import opened_graph
+from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
 from stwig_spark.storage.tables.graphframes import to_graphframe
-from stwig_spark.storage.tables.schema import GraphSchema
 from stwig_spark.storage.tables.typed import stack_tables
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-    from stwig_spark.planner.physical.report import Report
+    from stwig_spark.execution.report import Report
 
 _Path = str | os.PathLike[str]
 _MOST_DRAWN = 20
-
-
-def _settings(spark: Any, keywords: Mapping[str, Any]) -> Settings:
-    return resolve_settings(keywords, lambda name: read_setting(spark, name))
-
-
-def _state_of(
-    vertices: Any, edges: Any, schema: GraphSchema, keywords: Mapping[str, Any], lazy: bool
-) -> GraphState | LazyView:
-    require_flags(lazy=lazy)
-    settings, source = _settings(edges.sparkSession, keywords), Source(vertices, edges, schema)
-    return (
-        LazyView(lambda: source, source, settings) if lazy else GraphState.of_tables(vertices, edges, schema, settings)
-    )
 
 
 class Graph:
@@ -87,8 +61,7 @@ class Graph:
         **settings: the others of `docs/settings.md`, beside `partitions`, `task_memory` and `work_dir`.
     """
 
-    _state: GraphState | LazyView
-    _jobs: GraphJobs
+    _state: GraphState
 
     def __init__(
         self,
@@ -112,13 +85,12 @@ class Graph:
             directed = whole.is_directed() if directed is None else directed
         roles = (id, src, dst, vertex_label, edge_label, True if directed is None else directed)
         settings |= {"partitions": partitions, "task_memory": task_memory, "work_dir": work_dir}
-        self._state = _state_of(*describe_tables(vertices, edges, *roles), settings, lazy)
-        self._jobs = GraphJobs(self._state.spark)
+        self._state = state_of(*describe_tables(vertices, edges, *roles), settings, lazy)
 
     @classmethod
-    def _of(cls, state: GraphState | LazyView) -> Graph:
+    def _of(cls, state: GraphState) -> Graph:
         graph = cls.__new__(cls)
-        graph._state, graph._jobs = state, GraphJobs(state.spark)
+        graph._state = state
         return graph
 
     @classmethod
@@ -141,17 +113,7 @@ class Graph:
             return cls.from_networkx(edges, spark, lazy=lazy, **options)
         if is_foreign_table(edges):
             return cls(as_dataframe(vertices, spark=spark), as_dataframe(edges, spark=spark), lazy=lazy, **options)
-        settings = {keyword: options.pop(keyword) for keyword in KEYWORDS if keyword in options}
-        resolved = _settings(spark, settings)
-        # Reading needs the package on the executors too, and making a runtime checks that.
-        runtime_for(spark, resolved, idle=lazy and is_local(spark))
-        if lazy and (files := FileSource(spark, edges, vertices, options)).first:
-            return cls._of(LazyView(files.current, files.first, resolved))
-        source = None if lazy else read_graph(spark, edges, vertices, options)
-        if source is None:
-            assert edges is not None
-            return cls.load(spark, edges, **settings)
-        return cls._of(_state_of(*source.described(), settings, lazy=False))
+        return cls._of(read_state(spark, edges, vertices, lazy, options))
 
     @classmethod
     def from_tables(
@@ -170,7 +132,7 @@ class Graph:
         Ids need only be unique per label, so a vertex is given, and seeded, as `struct(label, id)`.
         """
         require_flags(directed=directed)
-        return cls._of(_state_of(*stack_tables(vertices, edges, id, src, dst, directed), settings, lazy))
+        return cls._of(state_of(*stack_tables(vertices, edges, id, src, dst, directed), settings, lazy))
 
     @classmethod
     def from_graphframe(cls, graphframe: Any, **keywords: Any) -> Graph:
@@ -188,43 +150,21 @@ class Graph:
 
     def to_graphframe(self) -> Any:
         """This graph as a GraphFrame, good until `close`. An undirected edge becomes one each way."""
-        with self._jobs.starting():
-            state = self._whole
-            return to_graphframe(state.schema, state.table(of_vertex=True), state.table(of_vertex=False))
-
-    @property
-    def _whole(self) -> GraphState:
-        """Of a lazy graph, a new one each time."""
-        return self._state.whole() if isinstance(self._state, LazyView) else self._state
-
-    @contextmanager
-    def _borrowed(self) -> Iterator[GraphState]:
-        state = self._whole
-        try:
-            with self._jobs.starting():
-                yield state
-        finally:
-            if state is not self._state:
-                state.close()
-
-    def _answer(self, question: Question) -> Any:
-        warn_of_lacking_columns(question, self._state.schema)
-        require_all(self._state.spark, question.tests)
-        with self._jobs.starting():
-            state = self._state
-            return state.answer(question) if isinstance(state, LazyView) else actions.run(state, question)
+        with self._state.jobs.starting():
+            state = self._state.whole()
+            return to_graphframe(state.schema, state.table(Side.VERTEX), state.table(Side.EDGE))
 
     @property
     def vertices(self) -> DataFrame:
         """The vertices that the graph holds."""
-        with self._jobs.starting():
-            return self._whole.table(of_vertex=True)
+        with self._state.jobs.starting():
+            return self._state.whole().table(Side.VERTEX)
 
     @property
     def edges(self) -> DataFrame:
         """The edges that the graph holds."""
-        with self._jobs.starting():
-            return self._whole.table(of_vertex=False)
+        with self._state.jobs.starting():
+            return self._state.whole().table(Side.EDGE)
 
     def match(
         self,
@@ -251,7 +191,7 @@ class Graph:
             new_edges: a condition on the edges' columns; only rows that need such an edge are given.
         """
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
-        return self._answer(Question.of(bind.match, pattern, options))
+        return actions.answer(self._state, Question.of(bind.match, pattern, options))
 
     def count(
         self,
@@ -267,7 +207,7 @@ class Graph:
     ) -> int:
         """Exactly how many rows `match` would give with these arguments, mostly without making them."""
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
-        return self._answer(Question.of(bind.count, pattern, options))
+        return actions.answer(self._state, Question.of(bind.count, pattern, options))
 
     def count_by(
         self,
@@ -287,7 +227,7 @@ class Graph:
         With `unique=True`, how many occurrences it can play that part in. The other arguments are those of `match`.
         """
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
-        return self._answer(Question.of(partial(bind.count_by, name), pattern, options))
+        return actions.answer(self._state, Question.of(partial(bind.count_by, name), pattern, options))
 
     def query(self, text: str, params: Mapping[str, Any] | None = None, strategy: str = "auto") -> DataFrame:
         """The rows of a read-only openCypher query, as `docs/queries.md` has it. They are good until `close`.
@@ -296,7 +236,7 @@ class Graph:
             params: the values of its `$names`.
             strategy: as for `match`. A path that the strategy cannot search is left to "auto".
         """
-        return self._answer(Question.of_query(text, self._state.schema, params, strategy))
+        return actions.answer(self._state, Question.of_query(text, self._state.schema, params, strategy))
 
     def explain(
         self,
@@ -311,34 +251,30 @@ class Graph:
         new_edges: str | None = None,
         *,
         analyze: bool = False,
+        count: bool = False,
         params: Mapping[str, Any] | None = None,
     ) -> Report:
-        """The plan of `match` with these arguments. With `analyze` it runs `count`, and reports that plan instead.
+        """The plan of `match` with these arguments. With `count`, that of `count`. `analyze` runs the plan.
 
-        A whole query takes only `params` and `strategy`, and with `analyze` it is run. As in `query`, its `params` may
-        stand second.
+        A whole query takes only `params`, `strategy` and `analyze`. As in `query`, its `params` may stand second.
         """
-        require_flags(analyze=analyze)
+        require_flags(analyze=analyze, count=count)
         if isinstance(mode, Mapping):
             params, mode = mode, "injective"
         options = Options(mode, limit, strategy, unique, where, seeds, attributes, new_edges)
         if isinstance(pattern, str) and is_whole_query(pattern):
-            if options != Options(strategy=strategy):
+            if count or options != Options(strategy=strategy):
                 raise UsageError("a whole query takes only the keywords params, strategy and analyze")
             question = Question.of_query(pattern, self._state.schema, params, strategy)
         elif params is not None:
             raise UsageError("only a whole query, such as MATCH (a) RETURN a, takes params")
         else:
-            question = Question.of(bind.count if analyze else bind.match, pattern, options)
-        require_all(self._state.spark, question.tests)
-        with self._jobs.starting():
-            if isinstance(self._state, LazyView):
-                return self._state.answer(question, bool(analyze))
-            return actions.explain(self._state, question, analyze)
+            question = Question.of(bind.count if count else bind.match, pattern, options)
+        return actions.explain(self._state, question, analyze)
 
     def find(self, motif: str) -> DataFrame:
         """What `GraphFrame.find` gives for this motif, repeats included."""
-        return self._answer(Question.of_motif(motif))
+        return actions.answer(self._state, Question.of_motif(motif))
 
     def draw(self, pattern: str | Pattern, limit: int = 3, **keywords: Any) -> Drawing:
         """A few matches drawn on their vertices, for a notebook. It takes `match`'s keywords."""
@@ -349,7 +285,7 @@ class Graph:
 
     def append(self, vertices: DataFrame | None = None, edges: DataFrame | None = None) -> Graph:
         """A new graph with these rows too. This one, and any store, stay as they are; close each of them."""
-        with self._borrowed() as state:
+        with self._state.borrowed() as state:
             return self._of(state.appended(vertices, edges))
 
     def without(self, edges: str | None = None, vertices: str | None = None) -> Graph:
@@ -357,54 +293,30 @@ class Graph:
 
         A vertex takes its edges with it. This graph, and any store, stay as they are; close each of them.
         """
-        with self._borrowed() as state:
+        with self._state.borrowed() as state:
             return self._of(state_without(state, edges, vertices))
 
     def with_index(self, kind: str, radius: int | None = None) -> Graph:
         """A new graph that also has the index "spath", of radius 2 unless given, or "summa"."""
-        with self._borrowed() as state:
+        with self._state.borrowed() as state:
             return self._of(state.indexed(kind, radius))
 
     def save(self, path: _Path, overwrite: bool = False) -> None:
         """Write a store, all at once or not at all. `overwrite` adds a new version to a store that exists."""
         require_flags(overwrite=overwrite)
-        with self._borrowed() as state:
-            store = Store(state.runtime, path)
-            last = store.latest_for_writing()
-            if last and not overwrite:
-                raise UsageError(
-                    f"{store.path} is a store already; pass overwrite=True (--overwrite) to replace its graph"
-                )
-            if last and last.manifest.scan:
-                raise UsageError(f"{store.path} belongs to a scan, whose state would be lost; save to another folder")
-            commit_graph(state, store, last)
+        save_graph(self._state, path, overwrite)
 
     @classmethod
     def load(cls, spark: SparkSession, path: _Path, **settings: Any) -> Graph:
         """The latest version of a store, with its checksums verified. It keeps its own number of partitions."""
         require_session(spark, "Graph.load")
-        store = cls._store(spark, path, settings)
-        return cls._opened(store, store.require_latest())
+        store = store_at(spark, path, settings)
+        return cls._of(opened_graph(store, store.require_latest()))
 
     # The commands and scans that change a store use these four.
 
-    @staticmethod
-    def _store(spark: Any, path: _Path, settings: Mapping[str, Any], idle: bool = False) -> Store:
-        return Store(runtime_for(spark, _settings(spark, settings), idle), path)
-
-    @classmethod
-    def _opened(cls, store: Store, version: Version, verify: bool = True) -> Graph:
-        return cls._of(opened_graph(store, version, verify))
-
-    def _commit(self, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:
-        return commit_graph(self._whole, store, after, scan)
-
-    def _compacted(self) -> Graph:
-        return self._of(self._whole.compacted())
-
     def close(self) -> None:
         """Cancel the graph's jobs, and free its caches and files. Its DataFrames must not be used afterwards."""
-        self._jobs.close()
         self._state.close()
 
     def __enter__(self) -> Graph:
@@ -414,13 +326,7 @@ class Graph:
         self.close()
 
     def __repr__(self) -> str:
-        if isinstance(self._state, LazyView):
-            return f"<Graph, {'closed' if self._state.closed else 'lazy'}>"
-        return description.graph_text(self._state)
+        return repr(self._state)
 
     def _repr_html_(self) -> str:
-        return (
-            html_table(None, [[repr(self)]])
-            if isinstance(self._state, LazyView)
-            else description.graph_html(self._state)
-        )
+        return self._state.html()

@@ -5,36 +5,15 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from stwig_spark import limits
 from stwig_spark.errors import UsageError, listing, one_of, whole_number
+from stwig_spark.tuning import TUNING, Tuning
 
 DISTRIBUTIONS = ("workload", "random", "roulette")
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """Thresholds that choose between equally exact paths. Tests and benchmarks move them; users do not."""
-
-    fuse_bytes: int = 1 << 20  # STwigs with fewer result bytes than this share one Spark job
-    refine_bytes: int = 4 << 20  # refining the load sets must be able to save this much
-    binding_keys: int = 2_000_000  # a larger binding travels as a Bloom filter
-    gather_bytes: int = 16 << 20  # `auto` fetches this much without narrowing first
-    copy_bytes: int = 16 << 20  # a smaller part is gathered on the driver; with 0, none that can be copied is
-    piped_bytes: int = 32 << 20  # piping this much of the blocks to each core costs as much as one more job
-    driver_seconds: float = 0.5  # how long `auto` searches on the driver before it turns to Spark
-    driver_rows: int = 100_000
-    batch_rows: int = 1 << 16
-    marked_edges: int = 1_000_000  # with fewer, a second pass costs more than sending every column
-    marking_gain: float = 2  # a second pass and a second search cost about as much as sending the keys once more
-    shared_vertex_edges: int = 200_000  # smaller slices do not repay the job that gathers the vertices for them
-    rescan_cost: float = 0.25  # of reading a byte of the source again, against sending one
-    bloom_bits_per_edge: float = 16
-    psgl_first_vertex: int | None = None
-    key_bits: int = 64  # fewer make the hashes of text ids collide
 
 
 @dataclass(frozen=True)
@@ -48,7 +27,7 @@ class Settings:
     scratch_files: bool | None = None
     psgl_distribution: str = "workload"
     psgl_alpha: float = 0.5
-    tuning: Tuning = Tuning()
+    tuning: Tuning = field(default_factory=lambda: TUNING)
     host_memory: int | None = None
 
 

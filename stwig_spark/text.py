@@ -78,3 +78,14 @@ def backticked(name: str) -> str:
 def unbackticked(written: str) -> str:
     """The name that is written so, with or without backticks."""
     return written[1:-1].replace("``", "`") if written.startswith("`") else written
+
+
+def sql_text(string: str) -> str:
+    """A string as plain characters or as hexadecimal digits, to which neither quotes nor `${...}` give a meaning.
+
+    >>> print(sql_text("NL-1"), sql_text("'"))
+    'NL-1' CAST(X'27' AS STRING)
+    """
+    if all(sign.isalnum() or sign in " _:./+-,@" for sign in string):
+        return f"'{string}'"
+    return f"CAST(X'{string.encode(errors='replace').hex()}' AS STRING)"

@@ -1,8 +1,14 @@
 import os
+from dataclasses import replace
 
 import pytest
 
+from stwig_spark import settings
+from stwig_spark.budget import Budget
+from stwig_spark.execution import search
 from stwig_spark.kernels import compile_kernels
+from stwig_spark.planner.choice import choose, why_no_copy
+from stwig_spark.planner.route import Placement
 from tests.support import sparks
 from tests.support.published import DATA, ROOT
 
@@ -51,12 +57,42 @@ def stwig(spark, capfd):
 
 
 @pytest.fixture
-def near(monkeypatch):
-    """A small graph would else be searched whole, and its logs would keep no tombstones."""
-    from stwig_spark.scan.keyed import neighbourhoods, purge, scopes
+def tuned(monkeypatch):
+    """Sets thresholds for every graph and scan that is made from then on."""
+    return lambda **thresholds: monkeypatch.setattr(settings, "TUNING", replace(settings.TUNING, **thresholds))
 
-    monkeypatch.setattr(scopes, "SMALL_ROWS", 0)
+
+@pytest.fixture
+def near(monkeypatch, tuned):
+    """A small graph would else be searched whole, and its logs would keep no tombstones."""
+    from stwig_spark.scan.keyed import purge
+
     monkeypatch.setattr(purge, "PURGED_AT_ONCE_ROWS", 0)
-    monkeypatch.setattr(neighbourhoods, "_LEAST_FOR_A_TOUCH", 0)
-    monkeypatch.setattr(neighbourhoods, "_MOST_SHARE", 10**6)
-    monkeypatch.setattr(neighbourhoods, "_DENSE_SHARE", 0.05)
+    tuned(small_log_rows=0, delta_edges=0, neighbourhood_share=10**6, dense_share=0.05)
+
+
+@pytest.fixture
+def never_small(monkeypatch):
+    """A lazy graph's tiny tables then take the routes of large ones."""
+    monkeypatch.setattr(Budget, "driver_table_files", 0)
+
+
+@pytest.fixture
+def always_copying(monkeypatch):
+    """What `replicated` would broadcast, since it is small, it then copies to each host if it can."""
+
+    def copying(query, sink, statistics, budget, *others):
+        route = choose(query, sink, statistics, budget, *others)
+        can_copy = route.placement is Placement.BROADCAST and not query.paths
+        can_copy = can_copy and why_no_copy(statistics.estimates, budget) is None
+        return replace(route, placement=Placement.HOST_COPY) if can_copy else route
+
+    monkeypatch.setattr(search, "choose", copying)
+
+
+@pytest.fixture
+def searched(monkeypatch):
+    """The source of each `Match` that is placed from now on."""
+    sources, place = [], search.place
+    monkeypatch.setattr(search, "place", lambda source: sources.append(source) or place(source))
+    return sources

@@ -12,8 +12,9 @@ from hypothesis import HealthCheck, given, note, settings
 from hypothesis import strategies as st
 
 from stwig_spark.execution import drain
-from stwig_spark.execution.drain import INDEXED, STRATEGIES, run_query
+from stwig_spark.execution.search import search
 from stwig_spark.kernels import program as p
+from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.search import equivalence, halving, kernel_state, running
 from stwig_spark.settings import Settings
 from tests.support.cases import Case, random_settings
@@ -26,8 +27,8 @@ EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 100))
 
 def check(case, graph, strategy, rng):
     text, options, width = case.shape.text(), case.options(), len(case.shape.names)
-    listing = graph.context(text, **options)
-    rows = tuples(run_query(listing, strategy))
+    listing = graph.source(text, strategy, **options)
+    rows = tuples(search(listing))
     if listing.sink.canonical:
         case.check_rows(list({row[width:]: row[:width] for row in rows}.values()))
         return
@@ -36,14 +37,14 @@ def check(case, graph, strategy, rng):
 
     limit = rng.choice([rng.randint(1, 5), len(rows) // 2 + 1, len(rows) + 1])
     assert graph.count(text, strategy, limit, **options) == min(limit, len(rows))
-    some = tuples(run_query(graph.context(text, limit=limit, **options), strategy))
+    some = tuples(search(graph.source(text, strategy, limit=limit, **options)))
     assert len(some) == len(set(some)) >= min(limit, len(rows))
     assert set(some) <= set(case.rows)
 
     vertex = rng.randrange(len(case.shape.labels))
-    by_vertex = graph.context(text, by=f"v{vertex}", **options)
+    by_vertex = graph.source(text, strategy, by=f"v{vertex}", **options)
     if not by_vertex.sink.canonical:
-        found, totals = run_query(by_vertex, strategy), Counter()
+        found, totals = search(by_vertex), Counter()
         for key, count in tuples(found):
             totals[key] += int(count)
         assert {key: found.symmetry.true_count(count) for key, count in totals.items()} == case.counts_by(vertex)
@@ -74,16 +75,16 @@ def test_windowed_rows_and_counts_equal_brute_force():
         graph = LocalGraph.of_data(case.data, tuned, batches=rng.choice([1, 1, 3]))
         for strategy in ("sliced", rng.choice(["auto", "auto", "stwig", "replicated"])):
             check(case, graph, strategy, rng)
-        run_query(context := graph.context(case.shape.text(), **case.options()), "sliced")
-        details = context.trace.details
+        search(source := graph.source(case.shape.text(), "sliced", **case.options()))
+        details = source.trace.details
         seen.update(rows=len(case.rows) > 1, cut=details.get("slices", 0) > 2, marked="late_fetch" in details)
     assert min(seen.values()) > EXAMPLES // 12, seen
 
 
 @pytest.mark.parametrize("generate", [Case.random, Case.windowed])
 def test_the_executors_take_just_the_shares_that_the_driver_left(generate, monkeypatch):
-    rng, budget = random.Random(0), drain.Budget
-    monkeypatch.setattr(drain, "Budget", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
+    rng, budget = random.Random(0), drain.Allowance
+    monkeypatch.setattr(drain, "Allowance", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
     for case in (generate(rng) for _ in range(EXAMPLES // 4)):
         graph = LocalGraph.of_data(case.data, Settings(partitions=2))
         assert graph.count(case.shape.text(), "auto", **case.options() | {"unique": False}) == len(case.rows)

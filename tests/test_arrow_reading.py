@@ -11,7 +11,7 @@ import pytest
 
 from stwig_spark import Graph
 from stwig_spark.kernels.program import GREATER
-from stwig_spark.sources.lazy.arrow_reader import ArrowScan
+from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader
 from stwig_spark.storage.blocks.arrow_tests import Compare
 from tests.support.graphs import rows, setting, table
@@ -59,9 +59,7 @@ def folder(spark, tmp_path_factory):
     return path
 
 
-@pytest.fixture(autouse=True)
-def as_if_large(monkeypatch):
-    monkeypatch.setattr("stwig_spark.sources.lazy.state.whole_if_small", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("never_small")
 
 
 def read_by(graph, **options):
@@ -75,8 +73,8 @@ def as_text(frame):
 @pytest.mark.portable
 @pytest.mark.slow
 def test_arrow_gives_the_rows_that_spark_gives(spark, folder, monkeypatch):
-    profiled, profile = [], ArrowScan.profile
-    monkeypatch.setattr(ArrowScan, "profile", lambda *own: (profile(*own), profiled.append(1))[0])
+    profiled, profile = [], ArrowReader.profile
+    monkeypatch.setattr(ArrowReader, "profile", lambda *own: (profile(*own), profiled.append(1))[0])
     with (
         setting(spark, "spark.sql.session.timeZone", "America/New_York"),
         Graph.read(spark, folder, lazy=True) as graph,

@@ -9,16 +9,17 @@ from math import perm
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.execution import drain
-from stwig_spark.execution.drain import plan_query, run_query
+from stwig_spark.budget import Budget
 from stwig_spark.execution.placements import colours
-from stwig_spark.planner.choice import choose_strategy
+from stwig_spark.execution.search import place, search
+from stwig_spark.planner.choice import choose
 from stwig_spark.planner.physical import costs
 from stwig_spark.planner.physical.colours import ways_to_colour
+from stwig_spark.planner.route import Placement
 from stwig_spark.runtime import driver
-from stwig_spark.runtime.stages import Hosts
 from stwig_spark.search.running import Counting
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
+from stwig_spark.tuning import Tuning
 from tests.support.cases import FIGURES, Case, random_settings
 from tests.support.graphs import lose_blocks, rows, table, three_cycles, tuned_graph
 from tests.support.local import LocalGraph, rmat
@@ -29,7 +30,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning
 CYCLE, TRIANGLE, SQUARE = "(a)-->(b)-->(c)-->(a)", "(a)--(b)--(c)--(a)", "(a)--(b)--(c)--(d)--(a)"
 CLIQUE = "(a)--(b)--(c)--(d)--(a)--(c), (b)--(d)"
 HOUSE = [*FIGURES[1], (0, 4), (3, 4)]
-ALWAYS_COPYING = Tuning(copy_bytes=0)
 
 
 def keep_one_colouring(monkeypatch, way):
@@ -37,11 +37,11 @@ def keep_one_colouring(monkeypatch, way):
 
 
 def traced(graph, pattern, strategy, **options):
-    context = graph.context(pattern, counts=True, **options)
-    return run_query(context, strategy).total(None), context.trace
+    source = graph.source(pattern, strategy, counts=True, **options)
+    return search(source).total(None), source.trace
 
 
-def test_copies_equal_brute_force_on_hosts_that_come_and_go(monkeypatch):
+def test_copies_equal_brute_force_on_hosts_that_come_and_go(always_copying, monkeypatch):
     """Each task lands on any of three hosts, and so often finds no copy there."""
     hosts, copied = random.Random(0), 0
     landing = property(lambda task: vars(task).setdefault("landed", hosts.choice("xyz")))
@@ -49,7 +49,7 @@ def test_copies_equal_brute_force_on_hosts_that_come_and_go(monkeypatch):
     for seed in range(EXAMPLES // 4):
         rng = random.Random(seed)
         case, settings = Case.random(rng), random_settings(rng)
-        settings = replace(settings, host_memory=1 << 26, tuning=replace(settings.tuning, copy_bytes=0))
+        settings = replace(settings, host_memory=1 << 26)
         graph = LocalGraph.of_data(case.data, settings, batches=rng.choice([1, 3]))
         check(case, graph, "replicated", rng)
         copied += bool(graph.built.runtime.copies and case.rows)
@@ -133,8 +133,8 @@ def work(monkeypatch):
 
 def test_a_cell_s_tiers_repeat_little_of_the_search(monkeypatch, work):
     graph = rmat(300, 12_000)
-    context = graph.context(CLIQUE, counts=True)
-    tiered = ways_to_colour(context.query, context.sink)[0]
+    source = graph.source(CLIQUE, counts=True)
+    tiered = ways_to_colour(source.query, source.sink)[0]
     graph.built.runtime._parallelism, counts, totals = 30, set(), []
     for way in (tiered, replace(tiered, tiered=False, rainbow=True)):
         monkeypatch.setattr(costs, "ways_to_colour", lambda *given, way=way: [way])
@@ -171,12 +171,12 @@ def test_cells_that_rank_alike_break_the_symmetries_that_move_a_cover(monkeypatc
 
 @pytest.mark.parametrize("strategy", ["auto", "replicated", "colours"])
 @pytest.mark.parametrize("pattern", [SQUARE, SQUARE.replace("--", "-->")])
-def test_squares_through_hubs_cost_no_more_than_the_hubs_edges(monkeypatch, work, pattern, strategy):
+def test_squares_through_hubs_cost_no_more_than_the_hubs_edges(always_copying, monkeypatch, work, pattern, strategy):
     """Every pair of the leaves makes a square with the two hubs, which have neither the least nor the greatest id."""
     keep_one_colouring(monkeypatch, -1)
     leaves, hubs = [*range(5000), *range(5002, 10_002)], (5000, 5001)
     pairs = [*product(hubs, leaves), *product(leaves, hubs)]
-    settings = Settings(partitions=2, tuning=Tuning(copy_bytes=0 if strategy == "replicated" else 1 << 20))
+    settings = Settings(partitions=2)
     graph = LocalGraph.of_pairs(pairs, settings=settings, directed=True)
     assert graph.count(pattern, strategy) == 4 * perm(len(leaves), 2)
     assert sum(work) < len(leaves) ** 2 / 4
@@ -189,13 +189,13 @@ def test_a_cell_that_filters_nothing_by_degree_still_tests_loops():
 
 def test_a_cover_s_independent_branches_are_still_multiplied():
     spider = "(hub)--(short), " + ", ".join(f"(hub)--(knee{n})--(foot{n})" for n in range(3))
-    context = rmat(50, 100).context(spider, counts=True)
-    cover = ways_to_colour(context.query, context.sink)[-1]
+    source = rmat(50, 100).source(spider, counts=True)
+    cover = ways_to_colour(source.query, source.sink)[-1]
     assert (cover.width, cover.rainbow) == (4, False)
 
 
-def test_a_copy_serves_other_patterns_and_makes_room_for_the_next():
-    graph = rmat(2000, 16_000, 2, tuning=ALWAYS_COPYING, host_memory=220_000)
+def test_a_copy_serves_other_patterns_and_makes_room_for_the_next(always_copying):
+    graph = rmat(2000, 16_000, 2, host_memory=220_000)
     plain = rmat(2000, 16_000, 2)
     asked = [TRIANGLE, CLIQUE, "(a:0)--(b:1)--(c:1)--(a)", SQUARE]
     found = [traced(graph, pattern, "replicated") for pattern in asked]
@@ -204,8 +204,8 @@ def test_a_copy_serves_other_patterns_and_makes_room_for_the_next():
     assert len(graph.built.runtime.copies) == 1
 
 
-def test_a_copy_is_not_taken_for_one_with_other_seeds():
-    graph, plain = rmat(300, 2000, tuning=ALWAYS_COPYING), rmat(300, 2000)
+def test_a_copy_is_not_taken_for_one_with_other_seeds(always_copying):
+    graph, plain = rmat(300, 2000), rmat(300, 2000)
     counts = [[own.count(TRIANGLE, "replicated", seeds={"a": [id_]}) for id_ in (0, 1)] for own in (graph, plain)]
     assert counts[0] == counts[1]
     assert (len(set(counts[0])), len(graph.built.runtime.copies)) == (2, 2)
@@ -233,14 +233,16 @@ def test_a_binding_that_is_too_large_for_the_driver_still_prunes():
 
 
 def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
-    context = rmat(20_000, 160_000).context(SQUARE, counts=True)
-    estimates, settings = context.estimate(context.seeds), Settings(task_memory=1 << 19)
+    source = rmat(20_000, 160_000).source(SQUARE, counts=True)
+    statistics = source.statistics(source.seeds)
 
     def chosen(host_memory, is_kept=False):
-        return choose_strategy(estimates, Hosts(2, 4, host_memory, 1 << 19), settings, 16, lambda: is_kept)
+        budget = Budget(Settings(task_memory=1 << 19, host_memory=host_memory), cores=8, machines=2)
+        known = replace(statistics, partitions=16, has_host_copy=lambda: is_kept)
+        return choose(source.query, source.sink, known, budget)
 
     roomy, tight = chosen(1 << 30), chosen(1 << 18)
-    assert (roomy.strategy, roomy.copies, tight.strategy) == ("replicated", True, "colours")
+    assert (roomy.placement, tight.placement) == (Placement.HOST_COPY, Placement.COLOURS)
     assert chosen(1 << 30, is_kept=True).costs[0].bytes_sent == 0 < roomy.costs[0].bytes_sent
     by_name = {cost.strategy: cost for cost in tight.costs}
     assert "host_memory is 256.0 KiB" in by_name["replicated"].obstacle
@@ -250,13 +252,13 @@ def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
 def test_a_long_search_has_many_tasks():
     graph = LocalGraph.of_pairs(list(combinations(range(120), 2)))
     ring = "--".join(f"(v{n % 9})" for n in range(10))
-    widths = [plan_query(graph.context(own, counts=True), "replicated").rounds[0].width for own in (TRIANGLE, ring)]
+    widths = [place(graph.source(own, "replicated", counts=True)).rounds[0].width for own in (TRIANGLE, ring)]
     assert widths == [2, 32]
 
 
 @pytest.mark.portable
 @pytest.mark.slow
-def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spark, tmp_path):
+def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spark, tmp_path, always_copying):
     rng = random.Random(0)
     pairs = [(rng.randrange(60), rng.randrange(60)) for _ in range(400)]
     cycles, edges = three_cycles(pairs), table(spark, pairs, "src long, dst long")
@@ -265,7 +267,7 @@ def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spar
     def copies():
         return list(tmp_path.glob("stwig-*/*-lists"))
 
-    with tuned_graph(None, edges, settings=settings, copy_bytes=0) as graph:
+    with tuned_graph(None, edges, settings=settings) as graph:
         assert graph.count(CYCLE, strategy="replicated") == len(cycles)
         (made,) = copies()
         found = graph.match(CYCLE, strategy="replicated")
@@ -279,9 +281,8 @@ def test_a_copy_on_spark_is_kept_outlives_its_files_and_goes_with_the_graph(spar
 
 @pytest.mark.portable
 @pytest.mark.slow
-def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch):
-    data, contexts, plan = dense_data(random.Random(0), 12, 0.4), [], drain.plan_query
-    monkeypatch.setattr(drain, "plan_query", lambda own, strategy: contexts.append(own) or plan(own, strategy))
+def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch, searched):
+    data = dense_data(random.Random(0), 12, 0.4)
     edges = table(spark, [(edge["src"], edge["dst"]) for edge in data.edges], "src long, dst long")
 
     def trace_of(pairs, way, strategy):
@@ -289,8 +290,8 @@ def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch):
         shape = Shape([None] * len(pairs), [Arrow(*pair, False) for pair in pairs])
         expected = Case(data, shape, "injective", False, [], {}, {}, False).rows
         assert graph.count(shape.text(), strategy=strategy) == len(expected) > 0
-        assert contexts[-1].graph_is_remote
-        return contexts[-1].trace
+        assert searched[-1].runtime.name != "driver"
+        return searched[-1].trace
 
     # The lone vertices leave a binding so much to prune that its filter is worth a superstep.
     settings = Settings(partitions=3, driver_memory=0)

@@ -6,7 +6,7 @@ from importlib.metadata import version
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.sources.lazy.profiles import Survey
+from stwig_spark.sources.lazy.statistics import TableStatistics
 from stwig_spark.storage import documents
 from tests.support.graphs import lose_blocks, ring, rows, table
 from tests.support.published import ROOT
@@ -73,8 +73,8 @@ def test_each_lazy_query_reads_one_version_even_if_a_write_comes_between_its_pas
         edges = [(first + at, first + (at + 1) % 3, at) for at in range(3)]
         table(spark, edges, "src long, dst long, w int").write.format("delta").mode("append").save(str(tmp_path))
 
-    def look_and_then_write(survey, *more, look=Survey.look):
-        look(survey, *more)
+    def collect_and_then_write(statistics, *more, collect=TableStatistics.collect):
+        collect(statistics, *more)
         monkeypatch.undo()
         add_ring(10)
 
@@ -82,7 +82,7 @@ def test_each_lazy_query_reads_one_version_even_if_a_write_comes_between_its_pas
     pattern, where = "(a)-[s]->(b)-[t]->(c)-[u]->(a)", "s.w < t.w AND t.w < u.w AND u.w <= s.w + 5"
     before, after = [(0, 1, 2)], [(0, 1, 2), (10, 11, 12)]
     with Graph(None, spark.read.format("delta").load(str(tmp_path)), lazy=True, driver_memory=0) as graph:
-        monkeypatch.setattr(Survey, "look", look_and_then_write)
+        monkeypatch.setattr(TableStatistics, "collect", collect_and_then_write)
         assert rows(graph.match(pattern, where=where).select("a", "b", "c")) in (before, after)
         report = graph.explain(pattern, where=where, analyze=True).to_dict()
         assert (report["rows"], report["details"]["built"]) == (2, "nothing")
@@ -91,8 +91,8 @@ def test_each_lazy_query_reads_one_version_even_if_a_write_comes_between_its_pas
 @pytest.mark.versions
 @pytest.mark.parametrize("way", ["a folder", "a table", "a view"])
 def test_a_lazy_query_does_not_mix_the_flags_of_two_versions(spark, tmp_path, monkeypatch, way):
-    def look_and_then_update(survey, *more, look=Survey.collect_key_sets):
-        look(survey, *more)
+    def collect_and_then_update(statistics, *more, collect=TableStatistics.collect_rare_vertices):
+        collect(statistics, *more)
         monkeypatch.undo()
         spark.sql(f"UPDATE {name} SET risky = id = 3").collect()
 
@@ -104,7 +104,7 @@ def test_a_lazy_query_does_not_mix_the_flags_of_two_versions(spark, tmp_path, mo
     edges, vertices = (spark.read.format("delta").load(str(tmp_path / side)) for side in "ev")
     vertices = vertices if way == "a folder" else spark.table(name if way == "a table" else "seen")
     with Graph(vertices, edges, lazy=True, driver_memory=0) as graph:
-        monkeypatch.setattr(Survey, "collect_key_sets", look_and_then_update)
+        monkeypatch.setattr(TableStatistics, "collect_rare_vertices", collect_and_then_update)
         assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(1, 2)]
         monkeypatch.undo()
         spark.sql(f"UPDATE {name} SET risky = id = 3").collect()

@@ -11,7 +11,7 @@ from unittest import mock
 
 import pytest
 
-from stwig_spark.execution.drain import STRATEGIES
+from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.settings import KEYWORDS, spark_name
 from tests.support.published import ROOT
 

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import pytest
 
-from stwig_spark.execution import drain, executor, relational
+from stwig_spark.execution import executor, relational
 from tests.support.graphs import pairs_graph, rows
 
 RING = "(a)-->(b)-->(c)-->(a)"
@@ -19,15 +19,15 @@ def graph(spark):
         yield indexed
 
 
-def test_it_prints_the_tree_the_conditions_the_strategy_and_the_order_that_match_runs(graph, monkeypatch):
+def test_it_prints_the_tree_the_conditions_the_strategy_and_the_order_that_match_runs(graph, searched):
     options = {"where": "b.id > 50 AND a.id <> c.id AND a.id * b.id > c.id", "limit": 4}
-    report, ran, plan_query = graph.explain(RING, **options), [], drain.plan_query
-    monkeypatch.setattr(drain, "plan_query", lambda context, way: ran.append(context) or plan_query(context, way))
+    report = graph.explain(RING, **options)
     assert graph.match(RING, **options).count() == 4
     plan = json.loads(json.dumps(report.to_dict()))
-    assert plan["orders"] == [["abc"[vertex] for vertex in order] for order in ran[0].trace.orders] != []
+    assert plan["orders"] == [["abc"[vertex] for vertex in order] for order in searched[-1].trace.orders] != []
+    assert plan["route"] == str(searched[-1].trace.route) == "driver, by generic join"
     assert (plan["strategy"], plan["orders_are_estimates"], plan["supersteps"]) == ("replicated", False, [])
-    assert (plan["unused"], plan["head"], len(plan["stwigs"])) == (["stwigs", "head"], plan["stwigs"][0]["root"], 2)
+    assert (plan["unused"], plan["head"], plan["stwigs"]) == ([], None, [])
     assert "STwig" not in str(report) + report._repr_html_()
     assert plan["tree"][:5] == [
         "Limit 4",

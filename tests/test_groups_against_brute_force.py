@@ -13,15 +13,17 @@ import pyarrow as pa
 import pytest
 
 from stwig_spark import StwigError
-from stwig_spark.execution.actions import Question
-from stwig_spark.execution.drain import INDEXED, STRATEGIES, run_query
+from stwig_spark.execution.search import search
 from stwig_spark.planner.nodes import Filter, matches, walk
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.reductions import Numbering
+from stwig_spark.planner.question import Question
+from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.planner.rules import optimise
 from stwig_spark.search.sliding import Slide
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
+from stwig_spark.tuning import Tuning
 from tests.support import query_cases
 from tests.support.cases import FIGURES, random_settings
 from tests.support.local import LocalGraph
@@ -38,7 +40,7 @@ def plan_of(graph, text):
 
 
 def partial_rows(graph, match, strategy="auto"):
-    found = run_query(graph.context_of(match), strategy)
+    found = search(graph.source_of(match, strategy))
     return [
         row
         for batch in (*found.results, *(own for table in found.tables for own in table))

@@ -11,7 +11,6 @@ import pytest
 from stwig_spark import Graph, Pattern, PatternError
 from stwig_spark.cli.sampling import sample_queries
 from stwig_spark.errors import StwigWarning
-from stwig_spark.sources.lazy import narrowed
 from tests.support.graphs import graph_on_driver, rows, table
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -49,8 +48,7 @@ def test_only_single_labels_are_offered(tables):
         assert drawn == {"X", "Y", "Z", "X, Y"}
 
 
-def test_a_lazy_graph_reads_them_in_its_scan(spark, tables, tmp_path, monkeypatch):
-    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", -1)
+def test_a_lazy_graph_reads_them_in_its_scan(spark, tables, tmp_path, never_small):
     for name, own in zip("ve", tables):
         own.write.parquet(str(tmp_path / name))
     with Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True) as graph:

@@ -15,8 +15,8 @@ from stwig_spark.errors import GraphDataError, SourceChanged, StwigError, StwigW
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sources.generated.payments import Payments
-from stwig_spark.sources.lazy import source
-from stwig_spark.sources.lazy.profiles import Survey
+from stwig_spark.sources.lazy.source import TableSource
+from stwig_spark.sources.lazy.statistics import TableStatistics
 from stwig_spark.sources.request import Keying
 from stwig_spark.storage.tables.plans import is_repeatable
 from tests.support.cases import ALWAYS_MARKING
@@ -83,20 +83,22 @@ def test_each_query_reads_the_source_as_it_is_then_and_its_rows_stay(spark, stor
         assert (graph.count(RING, where=SOON), before.count()) == (0, 1)
 
 
+def after_the_first_pass(monkeypatch, change):
+    scan = TableSource.scan
+    monkeypatch.setattr(TableSource, "scan", lambda *given: (change(), scan(*given))[1])
+
+
 def test_a_source_that_changes_between_two_passes_is_read_again(spark, stored, tmp_path, monkeypatch):
     stored("e", TRIANGLE, EDGES)
-    plan = source.SourceWalk.plan
-    monkeypatch.setattr(
-        source.SourceWalk, "plan", lambda own: (stored("e", [("z", "x", 4)], EDGES, "append"), plan(own))[1]
-    )
+    after_the_first_pass(monkeypatch, lambda: stored("e", [("z", "x", 4)], EDGES, "append"))
     with Graph.read(spark, tmp_path / "e", lazy=True, **LARGE) as graph:
         assert graph.count(RING, where=SOON) == 2
 
 
 @pytest.mark.parametrize("given", ["path", "frame"])
 def test_files_that_go_between_two_passes_fail_the_query(spark, stored, tmp_path, monkeypatch, given):
-    edges, plan = stored("e", TRIANGLE, EDGES), source.SourceWalk.plan
-    monkeypatch.setattr(source.SourceWalk, "plan", lambda own: (shutil.rmtree(tmp_path / "e"), plan(own))[1])
+    edges = stored("e", TRIANGLE, EDGES)
+    after_the_first_pass(monkeypatch, lambda: shutil.rmtree(tmp_path / "e"))
     graph = (
         Graph.read(spark, tmp_path / "e", lazy=True, **LARGE)
         if given == "path"
@@ -136,12 +138,15 @@ def test_columns_that_differ_at_each_read_come_from_the_read_that_was_searched(s
 
 @pytest.mark.parametrize("settings", [Settings(driver_memory=0), Settings()], ids=["slices", "gathered"])
 @pytest.mark.slow
-def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, settings):
-    monkeypatch.setattr("stwig_spark.sources.lazy.state.whole_if_small", lambda *_: None)
+def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, never_small, settings):
     every = ([f"v{first + at}" for at in range(6)] for first in itertools.count())
     ids = next(own for own in every if len(set(Keying(True, 0, 10).keys(pa.array(own[:3])))) < 3)
-    salts, look = [], Survey.look
-    monkeypatch.setattr(Survey, "look", lambda own, *more: salts.append(own.keying.salt) or look(own, *more))
+    salts, collect = [], TableStatistics.collect
+    monkeypatch.setattr(
+        TableStatistics,
+        "collect",
+        lambda self, readers, *more: salts.append(readers[-1].keying.salt) or collect(self, readers, *more),
+    )
     edges = stored("e", [(ids[base + at], ids[base + (at + 1) % 3], at) for base in (0, 3) for at in range(3)], EDGES)
     with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=10, **ALWAYS_MARKING) as graph:
         assert rows(graph.match(RING, where=SOON).select("a", "b", "c")) == sorted([tuple(ids[:3]), tuple(ids[3:])])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.sources.lazy import narrowed, profiles
+from stwig_spark.budget import Budget
 from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import check_limit, data_tables, tuned_lazy
 
@@ -46,8 +46,7 @@ def marked(route, given, sample):
 def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, given, sample):
     rng = random.Random(f"{route} {given} {sample}")
     case, (settings, details) = fitting_case(rng, route), ROUTES[route]
-    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", 1 if route == "small" else -1)
-    monkeypatch.setattr(profiles, "_RARE", 1)
+    monkeypatch.setattr(Budget, "driver_table_files", 1 << 30 if route == "small" else 0)
     tables = data_tables(spark, case.data)
     if given == "paths" or route != "small":
         for name, table in zip(("v", "e"), tables):
@@ -59,7 +58,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
     else:
         graph = Graph(*tables, directed=case.data.directed, lazy=True)
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
-    tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000}
+    tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000, "rare_share": 1}
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
     options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):

@@ -13,7 +13,6 @@ from stwig_spark.errors import StwigWarning, UsageError
 from stwig_spark.execution.explain import AFTER, BEFORE, INSIDE, LOOSELY
 from stwig_spark.planner import rules
 from stwig_spark.settings import Settings
-from stwig_spark.sources.lazy import narrowed
 from tests.support.cases import ALWAYS_MARKING, random_settings
 from tests.support.graphs import data_tables, pairs_graph, rows, setting, table, tuned_graph, tuned_lazy
 from tests.support.path_cases import PathCase
@@ -71,10 +70,9 @@ def test_a_built_graph_equals_brute_force_with_the_rules_and_without(spark, monk
     "route", [pytest.param("marked", marks=pytest.mark.portable), "sliced", "gathered", "narrowed"]
 )
 @pytest.mark.slow
-def test_a_lazy_graph_equals_brute_force(spark, tmp_path, monkeypatch, route, sample):
+def test_a_lazy_graph_equals_brute_force(spark, tmp_path, never_small, route, sample):
     rng = random.Random(f"{route} {sample}")
     case = case_where(rng, has_conditions if route == "narrowed" else has_window, route == "narrowed")
-    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", -1)
     for name, own in zip("ve", data_tables(spark, case.data)):
         own.write.parquet(str(tmp_path / name))
     graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=case.data.directed)

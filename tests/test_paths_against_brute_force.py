@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from stwig_spark import Pattern
-from stwig_spark.execution.drain import run_query
+from stwig_spark.execution.search import search
 from stwig_spark.kernels import path_program as p
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
@@ -36,9 +36,9 @@ EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 100))
 def check(case, graph, strategy, rng):
     """Gives the trace of its listing."""
     text, options = case.text, case.options()
-    match, listing = graph.match(text, **options), graph.context(text, **options)
+    match, listing = graph.match(text, **options), graph.source(text, strategy, **options)
     names = sorted(match.variables, key=lambda name: match.variables[name].elements)
-    rows = tuples(run_query(listing, strategy))
+    rows = tuples(search(listing))
     if match.canonical:
         case.check_rows(names, list({tuple(row[-1]): row[:-1] for row in rows}.values()))
         return listing.trace
@@ -47,11 +47,11 @@ def check(case, graph, strategy, rng):
     assert total == (case.count if case.is_decided else len(rows))
     limit = rng.choice([1, total // 2 + 1, total + 1])
     assert graph.count(text, strategy, limit, **options) == min(limit, total)
-    assert min(limit, total) <= len(tuples(run_query(graph.context(text, limit=limit, **options), strategy))) <= total
+    assert min(limit, total) <= len(tuples(search(graph.source(text, strategy, limit=limit, **options)))) <= total
     vertex = rng.choice([0, case.shape.links[-1].right])
-    by_vertex, totals = graph.context(text, by=f"v{vertex}", **options), Counter()
+    by_vertex, totals = graph.source(text, strategy, by=f"v{vertex}", **options), Counter()
     if case.is_decided and by_vertex.sink.canonical is None:
-        for key, count in tuples(run_query(by_vertex, strategy)):
+        for key, count in tuples(search(by_vertex)):
             totals[key] += int(count)
         assert totals == case.counts_by(vertex)
     return listing.trace
@@ -123,7 +123,7 @@ def test_pruned_and_bundled_searches_equal_brute_force(monkeypatch):
             case = denser_case(rng)
             if (graph := random_graph(case, rng)).is_one_path_search(case.text, **case.options()):
                 trace = check(case, graph, rng.choice(PATH_STRATEGIES), rng)
-                seen.update(sliced=bool(case.matches) and trace.choice.strategy == "sliced")
+                seen.update(sliced=bool(case.matches) and trace.route.strategy == "sliced")
     assert min(seen.values()) > EXAMPLES // 100, seen
 
 
@@ -138,7 +138,7 @@ def test_a_fixed_ring_that_is_counted_as_a_path_has_the_same_count():
                 optimise(bind.count(Call.of(Pattern.parse(pattern), Options(where=where)), graph.catalog))
             )
             assert folded.searches_paths
-            found = run_query(graph.context_of(folded), "auto").total(None)
+            found = search(graph.source_of(folded, "auto")).total(None)
             assert found == graph.count(pattern, "replicated", where=where) > 0
 
 
@@ -151,14 +151,14 @@ def test_shortest_paths_equal_networkx(way):
     lengths = {(a, b): hops for a in seeds["a"] for b, hops in networkx.shortest_path_length(peer, a).items() if hops}
 
     def rows(pattern, **options):
-        return tuples(run_query(graph.context(pattern, **options), "auto"))
+        return tuples(search(graph.source(pattern, "auto", **options)))
 
     def routes(selector, **options):
         return sorted((a, *later) for a, later, _ in rows(f"{selector} (a) (()-->(y))+ (b)", **options))
 
-    pairs = graph.context("ANY (a)-->+(b)", seeds=seeds)
-    assert sorted(tuples(run_query(pairs, "auto"))) == sorted(lengths)
-    assert pairs.trace.choice.strategy == way
+    pairs = graph.source("ANY (a)-->+(b)", seeds=seeds)
+    assert sorted(tuples(search(pairs))) == sorted(lengths)
+    assert pairs.trace.route.strategy == way
     assert graph.count("ANY (a)-->{0,3}(b)", "auto", seeds=seeds) == 70 + sum(hops <= 3 for hops in lengths.values())
     assert sorted(rows("ANY (b)<--+(a)", seeds=seeds)) == sorted(pair[::-1] for pair in lengths)
     chosen = routes("ANY SHORTEST", seeds=seeds)
@@ -176,13 +176,13 @@ def test_shortest_paths_equal_networkx(way):
 def test_a_deep_graph_does_not_cost_a_job_a_hop():
     settings = Settings(partitions=3, task_memory=64 << 10, host_memory=1)
     graph = LocalGraph.of_pairs([(at, at + 1) for at in range(10_000)], settings=settings, directed=True)
-    context = graph.context("ANY SHORTEST (a)-->+(b)", counts=True, seeds={"a": [0]})
-    assert run_query(context, "auto").total(None) == 10_000
-    assert "too deep" in context.trace.choice.reason
-    assert len(context.trace.supersteps) < 20
+    source = graph.source("ANY SHORTEST (a)-->+(b)", counts=True, seeds={"a": [0]})
+    assert search(source).total(None) == 10_000
+    assert "too deep" in source.trace.route.reason
+    assert len(source.trace.supersteps) < 20
     ends = {"a": [0], "b": [10_000]}
     for selector in ("", "ALL SHORTEST"):
-        ((_, later, _),) = tuples(run_query(graph.context(f"{selector} (a) (()-->(y))+ (b)", seeds=ends), "auto"))
+        ((_, later, _),) = tuples(search(graph.source(f"{selector} (a) (()-->(y))+ (b)", "auto", seeds=ends)))
         assert later == list(range(1, 10_001))
 
 
@@ -191,7 +191,7 @@ def test_what_is_not_given_is_not_listed():
     diamonds = [(at + near, at + far) for at in range(0, 210, 3) for near, far in ((0, 1), (0, 2), (1, 3), (2, 3))]
     graph = LocalGraph.of_pairs([*diamonds, (0, 999)], directed=True)
     assert graph.count("ALL SHORTEST (a)-->+(b)", "auto", seeds={"a": [0], "b": [210]}) == 2**70
-    assert len(tuples(run_query(graph.context("ALL SHORTEST (a)(()-->(y))+(b)", seeds={"b": [999]}), "auto"))) == 1
+    assert len(tuples(search(graph.source("ALL SHORTEST (a)(()-->(y))+(b)", "auto", seeds={"b": [999]})))) == 1
     assert graph.count("(a)-->+(b)", "auto", seeds={"a": [0], "b": [999]}) == 1
     # The only way on from the clique is through a vertex that the path has taken, so only blocking helps.
     pocket = [(0, 1), (1, 0), *permutations(range(1, 40), 2)]

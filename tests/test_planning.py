@@ -8,8 +8,9 @@ from math import comb, perm
 
 import pytest
 
-from stwig_spark.execution.drain import STRATEGIES, plan_query, run_query
-from stwig_spark.planner.physical.trace import Trace
+from stwig_spark.execution.search import place, search
+from stwig_spark.planner.route import STRATEGIES
+from stwig_spark.planner.trace import Trace
 from stwig_spark.search import halving, planning, running
 from stwig_spark.settings import Settings
 from tests.support.local import LocalGraph, rmat
@@ -70,9 +71,8 @@ def test_the_order_does_not_depend_on_any_clock(monkeypatch):
         ticks = accumulate(iter(random.Random(seed).random, None))
         for clock in ("monotonic", "perf_counter", "thread_time", "process_time"):
             monkeypatch.setattr(time, clock, ticks.__next__)
-        context = graph.context("(a)--(b)--(c)--(a)--(d)--(e)--(f)--(a), (e)--(g)--(b)", counts=True)
-        plan_query(context, "replicated")
-        orders.add(tuple(context.trace.orders))
+        place(source := graph.source("(a)--(b)--(c)--(a)--(d)--(e)--(f)--(a), (e)--(g)--(b)", "replicated", True))
+        orders.add(tuple(source.trace.orders))
     assert (len(winners), len(orders)) == (3, 1)
 
 
@@ -87,15 +87,16 @@ class WriteOnlyTrace(Trace):
 @pytest.mark.parametrize("pattern", ["(a)--(b)--(c)--(d)--(a)", "(a:1)--(b)--(c)"])
 def test_the_trace_steers_nothing(strategy, task_memory, pattern):
     graph = rmat(300, 2000, 8, task_memory=task_memory).with_indexes()
-    context = graph.context(pattern, counts=True, analyze=True)
-    context.trace = WriteOnlyTrace()
-    assert run_query(context, strategy).total(None) == graph.count(pattern) > 0
+    plain, measured = (graph.source(pattern, strategy, counts=True) for _ in range(2))
+    measured.trace = WriteOnlyTrace(is_measured=True)
+    assert search(measured).total(None) == search(plain).total(None) > 0
+    assert vars(measured.trace)["route"] == plain.trace.route
+    assert vars(measured.trace)["orders"] == plain.trace.orders
 
 
 def test_each_partition_reports_the_order_that_it_ran():
-    context = rmat(300, 2000, partitions=3).context("(a)--(b)--(c)", counts=True)
-    run_query(context, "stwig")
-    assert context.trace.orders == [(1, 0, 2)]
+    search(source := rmat(300, 2000, partitions=3).source("(a)--(b)--(c)", "stwig", counts=True))
+    assert source.trace.orders == [(1, 0, 2)]
 
 
 def test_a_compiled_search_prints_as_loops():
@@ -109,5 +110,5 @@ def test_a_compiled_search_prints_as_loops():
         "    for c in set2",
     ]
     graph = LocalGraph.of_pairs([*combinations(range(5), 2), (5, 6)], settings=Settings(partitions=1))
-    (search,) = plan_query(graph.context("(a)--(b)--(c), !(a)--(d), (d)--(e)", counts=True), "auto").searches
+    (search,) = place(graph.source("(a)--(b)--(c), !(a)--(d), (d)--(e)", "auto", counts=True)).searches
     assert {"count", "-", "candidates"} <= set(str(search).split())

@@ -8,10 +8,9 @@ from decimal import Decimal
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.execution import search
 from stwig_spark.planner import rules
-from stwig_spark.settings import Settings, Tuning
-from stwig_spark.sources.lazy import narrowed
+from stwig_spark.settings import Settings
+from stwig_spark.tuning import Tuning
 from tests.support.graphs import graph_on_driver, rows, table, tuned_graph, tuned_lazy
 from tests.support.scans import ScanFolder
 
@@ -127,8 +126,7 @@ def test_slices_on_the_executors_read_vertex_rows_from_a_broadcast(tables):
 
 
 @pytest.mark.portable
-def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables, tmp_path, monkeypatch):
-    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", -1)
+def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables, tmp_path, never_small):
     tables[1].write.parquet(str(tmp_path / "e"))
     with tuned_lazy(Graph.read(spark, tmp_path / "e", lazy=True), Settings(driver_memory=0, task_memory=600)) as graph:
         assert graph.query(FAN_IN, {"least": 2}).collect() == [("b", 2, 2)]
@@ -152,13 +150,11 @@ def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables
     ],
 )
 def test_a_later_match_starts_from_the_earlier_rows_which_need_not_fit_on_the_driver(
-    tables, monkeypatch, first, tuning, starts
+    tables, searched, first, tuning, starts
 ):
-    seeds, real = [], search.seeds_of
-    monkeypatch.setattr(search, "seeds_of", lambda match: seeds.append(real(match)) or real(match))
     with graph_on_driver(*tables, settings=Settings(tuning=Tuning(**tuning))) as graph:
         assert rows(graph.query(f"{first} MATCH (a)-[t]->() RETURN t.rate")) == [(1.0,), (2.0,)]
-    assert [len(own.keys) for own in seeds[-1]] == ([starts] if starts else [])
+    assert [known.size for known in searched[-1].seeds.filters.values()] == ([starts] if starts else [])
 
 
 @pytest.mark.portable

@@ -8,10 +8,10 @@ from itertools import count, islice
 import pytest
 
 from stwig_spark import Graph
-from stwig_spark.execution.drain import STRATEGIES
 from stwig_spark.planner import rules
-from stwig_spark.settings import Settings, Tuning
-from stwig_spark.sources.lazy import narrowed
+from stwig_spark.planner.route import STRATEGIES
+from stwig_spark.settings import Settings
+from stwig_spark.tuning import Tuning
 from tests.support.graphs import data_tables, graph_on_driver, tuned_graph, tuned_lazy
 from tests.support.oracle import Data
 from tests.support.query_cases import counted, query_case, query_data
@@ -58,10 +58,9 @@ def test_every_strategy_answers_on_the_executors(spark, sample):
 @pytest.mark.slow
 @pytest.mark.parametrize("sample", range(FIRST, FIRST + SAMPLES // 2))
 @pytest.mark.parametrize("route", ["listed", "narrowed"])
-def test_a_lazy_graph_gives_the_same(spark, tmp_path, monkeypatch, route, sample):
+def test_a_lazy_graph_gives_the_same(spark, tmp_path, never_small, route, sample):
     rng = random.Random(f"{route} {sample}")
     data = query_data(rng)
-    monkeypatch.setattr(narrowed, "_SOURCE_PER_DRIVER_MEMORY", -1)
     for name, table in zip("ve", data_tables(spark, data)):
         table.write.parquet(str(tmp_path / name))
     graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=data.directed)

@@ -10,7 +10,7 @@ from pyspark.sql import Row
 
 from stwig_spark import Graph, Pattern, PatternError, limits
 from stwig_spark.errors import StwigWarning, UsageError
-from stwig_spark.execution.actions import Question
+from stwig_spark.planner.question import Question
 from tests.support import plans
 from tests.support.graphs import graph_on_driver, setting, table
 

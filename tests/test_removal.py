@@ -6,7 +6,7 @@ import pytest
 
 from stwig_spark import Graph, PatternError
 from stwig_spark.errors import StwigWarning
-from stwig_spark.execution.drain import INDEXED, STRATEGIES
+from stwig_spark.planner.route import INDEXED, STRATEGIES
 from tests.support.cases import Case
 from tests.support.graphs import data_tables, pairs_graph, rows, table, tuned_graph
 from tests.support.oracle import Data

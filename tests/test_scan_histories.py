@@ -5,7 +5,8 @@ import os
 import pytest
 
 from stwig_spark import StwigError, run_scan
-from stwig_spark.scan.keyed import gathering, graphs, neighbourhoods
+from stwig_spark.scan.keyed import purge
+from stwig_spark.sources import logs
 from stwig_spark.storage import compaction
 from stwig_spark.storage.store import Store
 from stwig_spark.storage.tables import hashing
@@ -15,14 +16,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning
 SEED = int(os.environ.get("STWIG_SEED", 0))
 VARIED = ("ring", "fan", "one_way", "dead_end")
 # What a small history would never do by itself.
-FORCED = {
-    "steps": [(neighbourhoods, "_DENSE_SHARE", 10)],
-    "every match of a neighbourhood": [(neighbourhoods, "_LEAST_FOR_A_TOUCH", 10**6)],
-    "whole cells": [(neighbourhoods, "_DENSE_SHARE", 0)],
+TUNINGS = {
+    "steps": {"dense_share": 10},
+    "every match of a neighbourhood": {"delta_edges": 10**6},
+    "whole cells": {"dense_share": 0},
+    "a large neighbourhood": {"driver_rows": 0},
+    "too large a neighbourhood": {"binding_keys": 3},
+}
+PATCHES = {
     "colliding hashes": [(hashing, "HASH_BITS", 4)],
-    "files that only Spark can read": [(gathering.Gatherer, "_can_open", lambda *_: False)],
-    "a large neighbourhood": [(graphs, "_MOST_EDGES_ON_DRIVER", 0)],
-    "too large a neighbourhood": [(neighbourhoods, "_MOST_IN_A_SET", 3)],
+    "files that only Spark can read": [(logs, "local_path", lambda _: None)],
     "merged pieces": [
         (compaction, "_MOST_SMALL_PIECES", 1),
         (compaction, "_SMALL_ROWS", 25),
@@ -62,9 +65,10 @@ def test_every_kind_of_pattern_in_the_whole_graph(spark, tmp_path):
 
 
 @pytest.mark.histories
-@pytest.mark.parametrize("way", FORCED)
-def test_each_way_of_following(spark, tmp_path, near, monkeypatch, way):
-    for patch in FORCED[way]:
+@pytest.mark.parametrize("way", [*TUNINGS, *PATCHES])
+def test_each_way_of_following(spark, tmp_path, near, tuned, monkeypatch, way):
+    tuned(**TUNINGS.get(way, {}))
+    for patch in PATCHES.get(way, ()):
         monkeypatch.setattr(*patch)
     follow(CheckedScan(spark, tmp_path, History(f"{SEED} {way}"), VARIED, retain=6), 4)
 

@@ -9,6 +9,7 @@ from stwig_spark import Graph, StwigError
 from stwig_spark.errors import StwigWarning, UsageError
 from stwig_spark.scan import places
 from stwig_spark.scan.config import read_scan
+from stwig_spark.storage.store import Store
 from tests.support.graphs import rows
 from tests.support.published import ROOT, ring
 from tests.support.scans import ScanFolder
@@ -66,14 +67,14 @@ def test_deleted_rows_and_changed_columns_stop_the_scan_until_it_is_rebuilt(scan
 
 @pytest.mark.slow
 def test_of_two_overlapping_runs_one_commits(scan, monkeypatch):
-    commit = Graph._commit
+    commit = Store.commit
 
     def overtaken(*arguments):
-        monkeypatch.setattr(Graph, "_commit", commit)
+        monkeypatch.setattr(Store, "commit", commit)
         scan.run()
         return commit(*arguments)
 
-    monkeypatch.setattr(Graph, "_commit", overtaken)
+    monkeypatch.setattr(Store, "commit", overtaken)
     status, _, said = scan.add("2", "3,4,2").stwig("scan", scan.file)
     assert (status, "another writer committed" in said) == (1, True)
     assert scan.reported() == [(1, 2, 3), (2, 3, 4)]

@@ -7,9 +7,8 @@ import pytest
 
 from stwig_spark import Graph
 from stwig_spark.errors import SourceChanged
-from stwig_spark.execution.drain import STRATEGIES
+from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.runtime.stored import StoredParts
-from stwig_spark.settings import Tuning
 from tests.support import standalone
 from tests.support.graphs import rows, three_cycles, with_task_memory
 from tests.support.scans import ScanFolder
@@ -86,7 +85,7 @@ def test_a_miss_costs_one_partition(cluster, built):
     assert_a_miss_costs_one_partition(cluster, *built)
 
 
-def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, built):
+def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, built, always_copying):
     graph, cycles = built
 
     def copies():
@@ -95,7 +94,7 @@ def test_each_host_gets_one_copy_and_a_host_that_lost_it_gets_another(cluster, b
     def count():
         assert graph.count(CYCLE, strategy="replicated") == len(cycles)
 
-    with with_task_memory(graph, 1 << 28, tuning=Tuning(copy_bytes=0)):
+    with with_task_memory(graph, 1 << 28):
         first = cluster.cost(count)
         assert len(copies()) == len(standalone.HOSTS)
         assert cluster.cost(count).shuffled < first.shuffled / 100

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from stwig_spark.execution import drain
-from stwig_spark.execution.drain import INDEXED, STRATEGIES
-from stwig_spark.planner import choice
+from stwig_spark import budget
+from stwig_spark.planner.route import INDEXED, STRATEGIES, Placement
 from stwig_spark.settings import Settings
 from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import check_limit, data_tables, tuned_graph
@@ -33,14 +32,12 @@ def test_rows_and_counts_equal_brute_force(spark, strategy, sample):
 
 
 @pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
-def test_auto_hands_over_from_the_driver_s_copy_to_a_distributed_strategy(spark, sample, monkeypatch):
-    rng, runtimes = random.Random(f"copy {sample}"), []
-    first_bindings = drain.first_bindings
-    monkeypatch.setattr(drain, "first_bindings", lambda own: runtimes.append(own.runtime.name) or first_bindings(own))
-    monkeypatch.setattr(choice, "_MOST_GATHERED", 0)
-    case = case_with_rows(rng)
-    check(spark, case, replace(random_settings(rng), task_memory=1 << 20), "auto", sample)
-    assert set(runtimes) == {"driver"}
+def test_auto_hands_over_from_the_driver_s_copy_to_a_distributed_strategy(spark, sample, monkeypatch, searched):
+    rng = random.Random(f"copy {sample}")
+    monkeypatch.setattr(budget, "_MOST_COLLECTED", 0)
+    check(spark, case_with_rows(rng), replace(random_settings(rng), task_memory=1 << 20), "auto", sample)
+    assert {source.runtime.name for source in searched} == {"driver"}
+    assert Placement.DRIVER not in {source.trace.route.placement for source in searched}
 
 
 @pytest.mark.portable

@@ -3,6 +3,7 @@
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ from stwig_spark.errors import StwigWarning
 from stwig_spark.sources.files.discovery import identify
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import ReadOptions
+from stwig_spark.sources.opening import commit_graph, opened_graph, store_at
 from stwig_spark.storage import documents
 from stwig_spark.storage.blocks import segments
 from stwig_spark.storage.commits import CommitLog
@@ -135,12 +137,12 @@ def test_a_write_that_stops_half_way_is_not_visible(spark, store, monkeypatch):
 
 
 def test_of_two_writers_one_wins_and_the_other_is_told(spark, store):
-    opened = Graph._store(spark, store, {})
+    opened = store_at(spark, store, {})
     version = opened.require_latest()
-    with Graph._opened(opened, version) as graph:
-        graph._commit(opened, version)
+    with closing(opened_graph(opened, version)) as state:
+        commit_graph(state, opened, version)
         with pytest.raises(StwigError, match="another writer committed version 2"):
-            graph._commit(opened, version)
+            commit_graph(state, opened, version)
 
 
 def test_racing_writers_agree_on_one_proposal(spark, tmp_path):
@@ -191,7 +193,7 @@ def test_finding_the_last_version_lists_few_of_the_others(spark, store, first, l
     for version in range(first, last + 1):
         shutil.copytree(commit, commit.with_name(f"{version:010}"))
     (commit.with_name(f"{last + 1:010}") / f"claim-000001-{'a' * 16}").mkdir(parents=True)
-    opened, scheduler = Graph._store(spark, store, {}), spark.sparkContext._jsc.sc().dagScheduler()
+    opened, scheduler = store_at(spark, store, {}), spark.sparkContext._jsc.sc().dagScheduler()
     jobs = scheduler.numTotalJobs()
     assert opened.latest_for_writing().number == last
     assert identify(Files(spark), store, ReadOptions()).format == "store"

@@ -10,23 +10,26 @@ import pytest
 
 from stwig_spark import Pattern
 from stwig_spark.errors import UsageError
-from stwig_spark.execution.drain import STRATEGIES, run_query
+from stwig_spark.execution.search import search
 from stwig_spark.planner.physical.decomposition import decompose
+from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.search import halving
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
 from stwig_spark.sources.generated.queries import depth_first_query, random_query
 from stwig_spark.sources.generated.rmat import Rmat
 from stwig_spark.storage.blocks import container
 from stwig_spark.storage.blocks.arrays import owners_of
 from stwig_spark.storage.blocks.layout import Block
+from stwig_spark.tuning import Tuning
 from tests.support.local import LocalGraph, rmat, tuples
 
 SQUARE = "(a)--(b)--(c)--(d)--(a)"
 
 
 def analyzed(graph, pattern, strategy, **options):
-    context = graph.context(pattern, counts=True, analyze=True, **options)
-    return run_query(context, strategy).total(None), context.trace
+    source = graph.source(pattern, strategy, counts=True, **options)
+    source.trace.is_measured = True
+    return search(source).total(None), source.trace
 
 
 def test_the_worked_example_of_section_5_2():
@@ -42,7 +45,11 @@ def test_theorem_4_drops_partitions_and_no_match():
     paths = [np.flatnonzero(owners == partition)[:5].tolist() for partition in range(6)]
     paths[0][2], paths[1][2] = paths[1][2], paths[0][2]
     labels = {vertex: label for path in paths for vertex, label in zip(path, "ABCDE")}
-    graph = LocalGraph.of_pairs([pair for path in paths for pair in pairwise(path)], labels, Settings(partitions=6))
+    graph = LocalGraph.of_pairs(
+        [pair for path in paths for pair in pairwise(path)],
+        labels,
+        Settings(partitions=6, tuning=Tuning(refine_bytes=0)),
+    )
     count, trace = analyzed(graph, "(a:A)--(b:B)--(c:C)--(d:D)--(e:E)", "stwig")
     other = next(stwig.root for stwig in trace.stwigs if stwig.root != trace.load_sets.head)
     assert [np.flatnonzero(row).tolist() for row in trace.load_sets.of(other)] == [[0, 1], [0, 1], [2], [3], [4], [5]]
@@ -51,7 +58,9 @@ def test_theorem_4_drops_partitions_and_no_match():
 
 
 def test_bindings_refine_the_load_sets_where_theorem_4_cannot():
-    count, trace = analyzed(rmat(2000, 6000, 4, partitions=8), "(a:0)--(b:1)--(c:2)--(d:3)--(e:0)", "stwig")
+    count, trace = analyzed(
+        rmat(2000, 6000, 4, partitions=8, tuning=Tuning(refine_bytes=0)), "(a:0)--(b:1)--(c:2)--(d:3)--(e:0)", "stwig"
+    )
     assert count > 0
     assert trace.load_bytes["refined"] < trace.load_bytes["theorem_4"] * 0.7
     assert trace.load_bytes["theorem_4"] == trace.load_bytes["no_pruning"]
@@ -85,10 +94,10 @@ def test_blocks_take_at_most_32_bytes_an_edge_and_32_a_vertex():
 def test_auto_never_picks_what_cannot_fit():
     roomy, tight = rmat(3000, 40_000), rmat(3000, 40_000, task_memory=256 << 10)
     count, trace = analyzed(roomy, SQUARE, "auto")
-    assert trace.choice.strategy == "replicated"
-    assert analyzed(tight, "(a)--(b)--(c)", "auto")[1].choice.strategy in ("stwig", "colours")
+    assert trace.route.strategy == "replicated"
+    assert analyzed(tight, "(a)--(b)--(c)", "auto")[1].route.strategy in ("stwig", "colours")
     found, trace = analyzed(tight, SQUARE, "auto")
-    assert (found, trace.choice.strategy) == (count, "colours")
+    assert (found, trace.route.strategy) == (count, "colours")
     with pytest.raises(UsageError, match="needs a task_memory of up to"):
         tight.count(SQUARE, "replicated")
 
@@ -195,4 +204,4 @@ def test_backjumping_and_nogoods_lose_nothing_in_long_patterns(seed):
     shape = networkx.Graph((edge.source, edge.target) for edge in pattern.edges)
     expected = sum(1 for _ in networkx.isomorphism.GraphMatcher(data, shape).subgraph_monomorphisms_iter())
     graph = LocalGraph.of_pairs(list(data.edges))
-    assert graph.count(pattern, "replicated") == len(tuples(run_query(graph.context(pattern), "stwig"))) == expected
+    assert graph.count(pattern, "replicated") == len(tuples(search(graph.source(pattern, "stwig")))) == expected

@@ -10,7 +10,7 @@ from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, mebibytes
 from benchmarks.timing import Timing, once, worker_memory
 from stwig_spark import Graph, Pattern
-from stwig_spark.settings import Tuning
+from stwig_spark.tuning import Tuning
 from tests.support.published import DATA, answers
 
 

@@ -6,7 +6,8 @@ from typing import Any
 from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, mebibytes
 from benchmarks.timing import WORKER_CONSTANT, once, worker_memory
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
+from stwig_spark.tuning import Tuning
 from tests.support.graphs import tuned_graph
 
 _PLAIN = Settings(partitions=16, psgl_distribution="random", tuning=Tuning(bloom_bits_per_edge=0))

@@ -6,7 +6,6 @@ import pyarrow.parquet as pq
 
 from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed
-from stwig_spark.execution.drain import run_query
 from stwig_spark.settings import Settings, format_bytes
 from tests.support.local import LocalGraph
 

@@ -13,9 +13,9 @@ from benchmarks.forcing import forced, over_the_best, restart_workers
 from benchmarks.sheet import Sheet, agreed, mebibytes
 from benchmarks.timing import Timing, once, settled
 from stwig_spark import Graph
-from stwig_spark.execution.drain import run_query
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
 from stwig_spark.storage.blocks.arrays import distinct, spans
+from stwig_spark.tuning import Tuning
 from tests.support.graphs import with_task_memory
 from tests.support.local import LocalGraph
 

@@ -7,13 +7,13 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import date, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from stwig_spark import limits
-from stwig_spark.cli.flags import InputFlags, QueryFlags, SparkFlags, given
+from stwig_spark.cli.flags import InputFlags, QueryFlags, ShapeFlags, SparkFlags, given
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import GraphDataError, PatternError, UsageError
 from stwig_spark.language.pattern import Pattern
@@ -22,7 +22,8 @@ from stwig_spark.paths import scheme_of
 from stwig_spark.text import is_remote, read_small_text
 
 if TYPE_CHECKING:
-    from stwig_spark.graph import Graph
+    from stwig_spark.planner.question import Question
+    from stwig_spark.sources.state import GraphState
 
 _SEED_FILE_CHARACTERS = 200_000_000
 
@@ -93,22 +94,35 @@ def small_files(pattern: str, query: QueryFlags) -> list[str]:
 
 
 @contextmanager
-def opened_graph(path: str, inputs: InputFlags, spark: SparkFlags, lazy: bool = False) -> Iterator[Graph]:
+def opened(
+    path: str,
+    inputs: InputFlags,
+    spark: SparkFlags,
+    lazy: bool = False,
+    indexes: Sequence[str] | None = None,
+    radius: int | None = None,
+) -> Iterator[GraphState]:
+    """With an index it is built, however `lazy`."""
     settings = spark.settings
-    with spark_session(spark.conf or ()) as session:
-        from stwig_spark.graph import Graph
-        from stwig_spark.sources.lazy.state import LazyView
+    with spark_session(spark.conf or ()) as session, ExitStack() as stack:
+        from stwig_spark.sources.lazy.state import LazyState
+        from stwig_spark.sources.opening import read_state
 
-        with Graph.read(session, path, lazy=lazy, **given(inputs), **settings) as graph:
-            if isinstance(graph._state, LazyView):
-                graph._state.checks_all_ids = True
-            yield graph
+        options = given(inputs) | settings
+        graph = read_state(session, path, options.pop("vertices", None), lazy and not indexes, options)
+        stack.callback(graph.close)
+        if isinstance(graph, LazyState):
+            graph.checks_all_ids = True
+        for kind in indexes or ():
+            graph = graph.whole().indexed(kind, radius if kind == "spath" else None)
+            stack.callback(graph.close)
+        yield graph
 
 
-def _seed(text: str, graph: Graph) -> Any:
+def _seed(text: str, graph: GraphState) -> Any:
     from stwig_spark.storage.tables.schema import INTEGERS
 
-    schema = graph._state.schema
+    schema = graph.schema
     label, colon, id = text.partition(":") if schema.typed else ("", ":", text)
     is_integer = schema.id_type in INTEGERS
     if not colon or (is_integer and not re.fullmatch(r"\s*-?[0-9]{1,19}\s*", id)):
@@ -117,14 +131,14 @@ def _seed(text: str, graph: Graph) -> Any:
     return (label, value) if schema.typed else value
 
 
-def _seeds(arguments: Sequence[str], graph: Graph) -> dict[str, list[Any]]:
+def _seeds(arguments: Sequence[str], graph: GraphState) -> dict[str, list[Any]]:
     seeds: dict[str, list[Any]] = {}
     for argument in arguments:
         name, equals, ids = argument.partition("=")
         if not equals:
             raise UsageError(f"--seeds takes NAME=ID,ID or NAME=@FILE, not {argument!r}")
         texts = (
-            read_small_text(ids[1:], _SEED_FILE_CHARACTERS, GraphDataError, graph._state.spark).split("\n")
+            read_small_text(ids[1:], _SEED_FILE_CHARACTERS, GraphDataError, graph.spark).split("\n")
             if ids[:1] == "@"
             else next(csv.reader([ids]), [])
         )
@@ -132,5 +146,13 @@ def _seeds(arguments: Sequence[str], graph: Graph) -> dict[str, list[Any]]:
     return seeds
 
 
-def query_keywords(query: QueryFlags, graph: Graph) -> dict[str, Any]:
-    return {**vars(query), "seeds": _seeds(query.seeds, graph) if query.seeds else None}
+def question_of(pattern: Pattern | str, query: QueryFlags, shape: ShapeFlags, graph: GraphState) -> Question:
+    """What `stwig match` asks, and `stwig explain` explains."""
+    from stwig_spark.planner import bind
+    from stwig_spark.planner.question import Question
+
+    if shape.motif:
+        return Question.of_motif(str(pattern))
+    binder = partial(bind.count_by, shape.count_by) if shape.count_by else bind.count if shape.count else bind.match
+    seeds = _seeds(query.seeds, graph) if query.seeds else None
+    return Question.of(binder, pattern, bind.Options(**{**vars(query), "seeds": seeds}))

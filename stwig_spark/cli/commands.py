@@ -6,7 +6,6 @@ import json
 import random
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Annotated, Any
 
@@ -15,14 +14,14 @@ import typer
 from stwig_spark import __version__
 from stwig_spark.cli.arguments import (
     holds_query,
-    opened_graph,
+    opened,
     parameters,
     pattern_reader,
-    query_keywords,
     query_reader,
+    question_of,
     small_files,
 )
-from stwig_spark.cli.flags import InputFlags, OutputFlags, QueryFlags, SparkFlags, given, with_flag_groups
+from stwig_spark.cli.flags import InputFlags, OutputFlags, QueryFlags, ShapeFlags, SparkFlags, given, with_flag_groups
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import UsageError, one_of
 from stwig_spark.text import is_remote
@@ -61,12 +60,6 @@ def stwig(
     """Find every occurrence of a pattern in a graph, on Apache Spark."""
 
 
-def _indexed(graph: Any, kinds: list[str] | None, radius: int | None, stack: ExitStack) -> Any:
-    for kind in kinds or ():
-        graph = stack.enter_context(graph.with_index(kind, radius if kind == "spath" else None))
-    return graph
-
-
 def _writer(graph: Any, out: OutputFlags, sources: list[str | None], files: list[str]) -> Callable[[Any], None]:
     """What takes the rows. A place for them is checked now, before the search."""
     from stwig_spark.cli.destinations import Inputs, PathDestination, TableDestination
@@ -76,7 +69,7 @@ def _writer(graph: Any, out: OutputFlags, sources: list[str | None], files: list
         return partial(print_rows, raw=out.raw)
     kind = PathDestination if out.output else TableDestination
     read = Inputs(list(filter(None, sources)), files)
-    return partial(kind(graph._state.spark, out.place, out.output_format, out.overwrite, read).write, raw=out.raw)
+    return partial(kind(graph.spark, out.place, out.output_format, out.overwrite, read).write, raw=out.raw)
 
 
 @app.command()
@@ -85,42 +78,39 @@ def match(
     graph_path: GraphPath,
     pattern_text: PatternText,
     query: QueryFlags,
+    shape: ShapeFlags,
     inputs: InputFlags,
     out: OutputFlags,
     spark: SparkFlags,
-    count: Annotated[bool, typer.Option("--count", help="Print only the number of rows.")] = False,
-    count_by: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Count the rows per vertex of this name.")
-    ] = None,
-    motif: Annotated[
-        bool, typer.Option("--motif", help="PATTERN is a GraphFrames motif; give what its find gives.")
-    ] = False,
     lazy: Lazy = True,
     index: Indexes = None,
     radius: Radius = None,
 ) -> None:
     """Print or write every match of PATTERN in GRAPH."""
-    if count and (count_by or out.place):
-        raise UsageError("--count prints one number, so it cannot go with --count-by, --output or --output-table")
-    if motif and (query != QueryFlags() or count_by):
-        raise UsageError("--motif takes none of the query flags, and no --count-by")
-    read_pattern = (lambda _: pattern_text) if motif else pattern_reader(pattern_text)
-    with opened_graph(graph_path, inputs, spark, lazy and not index) as graph, ExitStack() as stack:
+    if shape.count and out.place:
+        raise UsageError("--count prints one number, so it cannot go with --output or --output-table")
+    read_pattern = _pattern_reader(pattern_text, query, shape)
+    with opened(graph_path, inputs, spark, lazy, index, radius) as graph:
         from stwig_spark.cli.output import print_text
+        from stwig_spark.execution.actions import answer
 
-        pattern = read_pattern(graph._state.spark)
+        pattern = read_pattern(graph.spark)
         show = _writer(graph, out, [graph_path, inputs.vertices], small_files(pattern_text, query))
-        graph, keywords = _indexed(graph, index, radius, stack), query_keywords(query, graph)
-        if count:
-            print_text(graph.find(pattern_text).count() if motif else graph.count(pattern, **keywords))
-            return
-        if motif:
-            rows = graph.find(pattern_text)
+        found = answer(graph, question_of(pattern, query, shape, graph))
+        if shape.count:
+            print_text(found.count() if shape.motif else found)
+        elif found.columns:
+            show(found)
         else:
-            rows = graph.count_by(pattern, count_by, **keywords) if count_by else graph.match(pattern, **keywords)
-        if not rows.columns:
             raise UsageError("the pattern names nothing to show; name a vertex, as in (a), or use --count")
-        show(rows)
+
+
+def _pattern_reader(text: str, query: QueryFlags, shape: ShapeFlags) -> Callable[[Any], Any]:
+    if shape.count and shape.count_by:
+        raise UsageError("--count prints one number, so it cannot go with --count-by")
+    if shape.motif and (query != QueryFlags() or shape.count_by):
+        raise UsageError("--motif takes none of the query flags, and no --count-by")
+    return (lambda _: text) if shape.motif else pattern_reader(text)
 
 
 @app.command()
@@ -139,9 +129,12 @@ def query(
 ) -> None:
     """Print or write the rows of a Cypher query on GRAPH."""
     read_query, params = query_reader(text), parameters(param)
-    with opened_graph(graph_path, inputs, spark, lazy and not index) as graph, ExitStack() as stack:
+    with opened(graph_path, inputs, spark, lazy, index, radius) as graph:
+        from stwig_spark.execution.actions import answer
+        from stwig_spark.planner.question import Question
+
         show = _writer(graph, out, [graph_path, inputs.vertices], small_files(text, QueryFlags()))
-        show(_indexed(graph, index, radius, stack).query(read_query(graph._state.spark), params, strategy))
+        show(answer(graph, Question.of_query(read_query(graph.spark), graph.schema, params, strategy)))
 
 
 @app.command()
@@ -150,26 +143,33 @@ def explain(
     graph_path: GraphPath,
     pattern_text: PatternText,
     query: QueryFlags,
+    shape: ShapeFlags,
     inputs: InputFlags,
     spark: SparkFlags,
-    analyze: Annotated[bool, typer.Option("--analyze", help="Count the rows, and report each superstep.")] = False,
+    analyze: Annotated[bool, typer.Option("--analyze", help="Run the plan, and report each superstep.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
     param: Params = None,
+    lazy: Lazy = True,
     index: Indexes = None,
     radius: Radius = None,
 ) -> None:
-    """Show how PATTERN, or a whole query, would be matched in GRAPH."""
+    """Show how `stwig match`, or for a whole query `stwig query`, would answer with these arguments."""
     is_query, params = holds_query(pattern_text), parameters(param)
-    has_other_flags = query != QueryFlags(strategy=query.strategy)
+    has_other_flags = query != QueryFlags(strategy=query.strategy) or shape != ShapeFlags()
     if has_other_flags if is_query else params:
         raise UsageError("a whole query takes --param and --strategy, and only a pattern takes the other query flags")
-    read_pattern = query_reader(pattern_text) if is_query else pattern_reader(pattern_text)
-    with opened_graph(graph_path, inputs, spark) as graph, ExitStack() as stack:
+    read_text = query_reader(pattern_text) if is_query else _pattern_reader(pattern_text, query, shape)
+    with opened(graph_path, inputs, spark, lazy, index, radius) as graph:
         from stwig_spark.cli.output import print_text
+        from stwig_spark.execution import actions
+        from stwig_spark.planner.question import Question
 
-        pattern = read_pattern(graph._state.spark)
-        keywords = {"params": params, "strategy": query.strategy} if is_query else query_keywords(query, graph)
-        report = _indexed(graph, index, radius, stack).explain(pattern, analyze=analyze, **keywords)
+        text = read_text(graph.spark)
+        if is_query:
+            question = Question.of_query(text, graph.schema, params, query.strategy)
+        else:
+            question = question_of(text, query, shape, graph)
+        report = actions.explain(graph, question, analyze)
         print_text(json.dumps(report.to_dict()) if as_json else report)
 
 
@@ -185,9 +185,10 @@ def build(
     radius: Radius = None,
 ) -> None:
     """Build GRAPH once, and keep it in STORE."""
-    with opened_graph(graph_path, inputs, spark) as graph, ExitStack() as stack:
-        graph = _indexed(graph, index, radius, stack)
-        graph.save(store, overwrite)
+    with opened(graph_path, inputs, spark, False, index, radius) as graph:
+        from stwig_spark.sources.opening import save_graph
+
+        save_graph(graph, store, overwrite)
         print(f"stwig: stored {graph!r}", file=sys.stderr)
 
 
@@ -308,9 +309,9 @@ def queries(
 ) -> None:
     """Print queries for GRAPH, one a line, as the STwig paper makes them."""
     one_of("--kind", kind, ("dfs", "random"))
-    with opened_graph(graph_path, inputs, spark) as graph:
+    with opened(graph_path, inputs, spark) as graph:
         from stwig_spark.cli.output import print_text
         from stwig_spark.cli.sampling import sample_queries
 
-        for pattern in sample_queries(graph, random.Random(seed), kind, count, size, edge_count):
+        for pattern in sample_queries(graph.whole(), random.Random(seed), kind, count, size, edge_count):
             print_text(pattern)

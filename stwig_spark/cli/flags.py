@@ -109,6 +109,13 @@ class QueryFlags:
     new_edges: Annotated[str | None, _query("A condition on edges; only rows that need such an edge.")] = None
 
 
+@dataclass(frozen=True)
+class ShapeFlags:
+    count: Annotated[bool, _query("Only the number of rows.", "--count")] = False
+    count_by: Annotated[str | None, _query("Count the rows per vertex of this name.", metavar="NAME")] = None
+    motif: Annotated[bool, _query("PATTERN is a GraphFrames motif; give what its find gives.", "--motif")] = False
+
+
 def given(flags: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(flags).items() if value is not None}
 

@@ -1,157 +1,48 @@
-"""The actions of a `Graph`. Each checks its call, binds it to a logical plan, and has that run or explained."""
+"""The two things that are done with a question: answering it, and explaining how it would be answered."""
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
-from stwig_spark.errors import PatternError, UsageError, one_of, warn
-from stwig_spark.execution.drain import INDEXED, STRATEGIES
-from stwig_spark.execution.explain import explain_plan
-from stwig_spark.execution.queries import QueryExecutor
-from stwig_spark.execution.search import Searches
-from stwig_spark.language.elements import PatternGraph
-from stwig_spark.language.expr import split_condition
-from stwig_spark.language.motif import parse_motif
-from stwig_spark.language.pattern import Pattern
-from stwig_spark.planner import bind
-from stwig_spark.planner.bind import Call, Options
+from stwig_spark.execution.explain import analyzed, outlined
+from stwig_spark.execution.report import Report
+from stwig_spark.execution.search import executor_of
 from stwig_spark.planner.catalog import Catalog
-from stwig_spark.planner.nodes import Node, matches
-from stwig_spark.planner.physical.report import Report
-from stwig_spark.planner.plan_text import plan_lines
-from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.planner.drafts import warn_of_lacking_columns
+from stwig_spark.planner.question import Question
 from stwig_spark.runtime.sessions import is_ansi
-from stwig_spark.sources.built.state import GraphState
-from stwig_spark.sources.checks import regex_test
-from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.sources.checks import require_all
+from stwig_spark.sources.source import PlannedQuestion
+from stwig_spark.sources.state import GraphState
 
-if TYPE_CHECKING:
-    from stwig_spark.language.tree import Query
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Question:
-    """A call that is checked as far as that needs no graph, and can be bound to any."""
-
-    text: str
-    bind: Callable[[Catalog, Mapping[int, Seeds]], Node]
-    strategy: str = "auto"
-    seeds: Mapping[int, tuple[str, Any]] = field(default_factory=dict)  # per vertex, its name and what was given
-    patterns: tuple[PatternGraph, ...] = ()  # those in which a label that the graph lacks deserves a warning
-    reads_no_graph: bool = False  # as `RETURN 1` does not
-    # The SQL of tests of its constants, which only Spark can make, each with the error if it fails.
-    tests: Mapping[str, PatternError] = field(default_factory=dict)
-
-    @staticmethod
-    def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:
-        text, pattern = str(pattern), pattern if isinstance(pattern, Pattern) else Pattern.parse(pattern)
-        one_of("strategy", options.strategy, STRATEGIES)
-        call = Call.of(pattern, options)
-
-        def bound(catalog: Catalog, seeds: Mapping[int, Seeds]) -> Node:
-            return binder(replace(call, seeds=seeds), catalog)
-
-        given = {vertex: (pattern.vertices[vertex].name or "", ids) for vertex, ids in call.seeds.items()}
-        return Question(text, bound, options.strategy, given, (pattern,))
-
-    @staticmethod
-    def of_motif(text: str) -> Question:
-        motif = parse_motif(text)
-        return Question(text, lambda catalog, _: bind.find(motif, catalog))
-
-    @staticmethod
-    def of_query(
-        text: str,
-        schema: GraphSchema,
-        params: Mapping[str, Any] | None = None,
-        strategy: str = "auto",
-        *,
-        for_scan: tuple[str, str | None] | None = None,
-        parsed: Query | None = None,
-        strict: bool = False,
-    ) -> Question:
-        """It is bound at once to the schema alone, so that a mistake does not wait for a build.
-
-        A scan gives the name of its own column of the edges, and any condition on that for the new ones. Or it
-        gives the text `parsed`, with changes of its own. If `strict`, a property that no column has is refused.
-        """
-        from stwig_spark.language.query_grammar import parse_query
-        from stwig_spark.planner.cypher.clauses import bind_query
-        from stwig_spark.planner.cypher.context import Context
-
-        if not isinstance(text, str):
-            raise PatternError(f"a query is text, not {type(text).__name__}")
-        if not isinstance(params, Mapping | None):
-            raise UsageError(f"params must map names to values, as in {{'since': 3}}, not {type(params).__name__}")
-        one_of("strategy", strategy, STRATEGIES)
-        query, now = parsed or parse_query(text), datetime.datetime.now(datetime.timezone.utc)
-        given, values = {str(name): own for name, own in (params or {}).items()}, dict[str, Any]()
-        regexes: dict[str, PatternError] = {}
-        marker, condition = for_scan or (None, None)
-        new_edges = tuple(split_condition("new_edges", condition)) if condition else ()
-
-        def bound(catalog: Catalog, _: object = None, warn: Callable[[str], None] = lambda _: None) -> Node:
-            context = Context(text, given, values, now, catalog, warn, new_edges, marker, strict, regexes=regexes)
-            return bind_query(context, query, strategy)
-
-        warnings: dict[str, None] = {}
-        draft = bound(Catalog.of_schema(schema), warn=warnings.setdefault)
-        for message in warnings:
-            warn(message)
-        patterns = tuple(match.pattern for match in matches(draft))
-        tests = {regex_test(regex): error for regex, error in regexes.items()}
-        return Question(text, bound, strategy, patterns=patterns, reads_no_graph=not patterns, tests=tests)
-
-    def with_seeds(self, convert: Callable[[str, Any], Any]) -> Question:
-        """A generator that two names share is read once."""
-        converted: dict[int, Any] = {}
-        for name, given in self.seeds.values():
-            if id(given) not in converted:
-                converted[id(given)] = convert(name, given)
-        return replace(self, seeds={at: (name, converted[id(given)]) for at, (name, given) in self.seeds.items()})
-
-    def resolved_seeds(self, resolve: Callable[[str, Any], Seeds]) -> dict[int, Seeds]:
-        """Equal seeds become one object, which keeps a symmetry."""
-        by_value: dict[Any, Seeds] = {}
-        return {
-            at: by_value.setdefault(own.keys.tobytes() if own.names is None else tuple(own.names.to_pylist()), own)
-            for at, (_, own) in self.with_seeds(resolve).seeds.items()
-        }
-
-
-def require_index(strategy: str, indexes: Callable[[], Container[str]]) -> None:
-    if strategy in INDEXED and strategy not in indexes():
-        raise UsageError(
-            f"strategy={strategy!r} needs its index: use graph.with_index({strategy!r}), or "
-            f"`stwig build --index {strategy}`"
-        )
-
-
-def run(state: GraphState, question: Question) -> Any:
-    return Searches(state, _bound(state, question), question.strategy).executor().result()
+def answer(state: GraphState, question: Question) -> Any:
+    """A DataFrame, or for a plain count an `int`, which may pass 64 bits."""
+    warn_of_lacking_columns(question, state.schema)
+    return _with_plan(state, question, lambda planned: executor_of(planned).result())
 
 
 def explain(state: GraphState, question: Question, analyze: bool) -> Report:
-    return explain_plan(state, question.text, _bound(state, question), question.strategy, analyze)
+    return _with_plan(state, question, partial(analyzed if analyze else outlined, question.text))
 
 
-def without_graph(runtime: ClusterRuntime, question: Question, schema: GraphSchema, analyze: bool | None) -> Any:
-    """With `analyze` True or False, a report instead."""
-    plan = question.bind(replace(Catalog.of_schema(schema), is_ansi=partial(is_ansi, runtime.spark)), {})
-    if analyze is None:
-        return QueryExecutor(runtime, plan, plan, None).result()
-    return Report(question.text, runtime.name, 0, tuple(plan_lines(plan)), ())
+def _with_plan(state: GraphState, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
+    require_all(state.spark, question.tests)
+    with state.jobs.starting():
+        return use(_WithoutGraph(state, question)) if question.reads_no_graph else state.planned(question, use)
 
 
-def _bound(state: GraphState, question: Question) -> Node:
-    require_index(question.strategy, lambda: state.built.indexes)
-    catalog = state.catalog
-    seeds = question.resolved_seeds(lambda *given: state.runtime.run("collect the seeds", partial(state.seeds, *given)))
-    for pattern in question.patterns:
-        bind.warn_of_unknown_labels(pattern, catalog.vertex_codes, catalog.edge_codes, catalog.set_names)
-    return question.bind(catalog, seeds)
+class _WithoutGraph(PlannedQuestion):
+    def __init__(self, state: GraphState, question: Question) -> None:
+        catalog = replace(Catalog.of_schema(state.schema), is_ansi=partial(is_ansi, state.spark))
+        self.runtime, self.bound = state.runtime, question.bind(catalog, {})
+        self.plan = self.bound
+
+    def blocks(self) -> Any:
+        """It has no `Match` that would read them."""
+        return self

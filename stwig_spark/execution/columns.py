@@ -4,23 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.language.sql import sql_text
-from stwig_spark.planner.nodes import (
-    HIDDEN_FIELDS,
-    Constant,
-    Expression,
-    Fields,
-    Grouping,
-    Identities,
-    Match,
-    Node,
-    matches,
-)
+from stwig_spark.planner.nodes import HIDDEN_FIELDS, Computed, Expression, Grouping, Identities, Match, Node, matches
 from stwig_spark.planner.outputs import (
     choice_outputs,
     column_output,
@@ -33,10 +23,9 @@ from stwig_spark.planner.physical.query import IDENTITY, KEY, ROUTE
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.output import canonical_name
-from stwig_spark.storage.tables.schema import INTEGERS, column, id_kind
-from stwig_spark.text import backticked
-
-_WIDE = 50
+from stwig_spark.storage.tables.evolution import type_sql
+from stwig_spark.storage.tables.schema import INTEGERS, column
+from stwig_spark.text import backticked, sql_text
 
 
 class Columns:
@@ -68,7 +57,7 @@ class Columns:
     def _field(self, output: Output) -> t.StructField:
         schema, like = self._match.catalog.schema, t.StructField("", t.LongType())
         if output.column >= 0:
-            like = schema.fields(self._match.is_vertex(output.element))[output.column]
+            like = schema.fields(self._match.side_of(output.element))[output.column]
         elif output.column == KEY and not schema.hashed and output.arrow_type == INTEGERS[schema.id_type]:
             like = schema.vertex[schema.id]
         if self._is_list(output):
@@ -91,83 +80,74 @@ class Columns:
                 is_real = isinstance(kind, t.FloatType | t.DoubleType)
                 kind = t.DoubleType() if is_real else t.DecimalType(38, getattr(kind, "scale", 0))
             yield t.StructField(name, t.LongType() if function == "count" else kind)
-            yield from [t.StructField(f"{name}_settled", t.LongType())] * (function == "distinct")
+            if function == "distinct":
+                yield t.StructField(f"{name}_settled", t.LongType())
 
-    def _value_sql(self, element: int, at: int, index: str = "") -> str:
+    def _value(self, element: int, at: int, index: str = "") -> str:
+        """An edge's end may come as the id of that vertex, whose type may be wider."""
         output = column_output(self._match, element, at)
-        name = self._names[output] + index
+        name = backticked(self._names[output]) + index
         if at == KEY or output.element == element:
             return name
-        return f"CAST({name} AS {id_kind(self._match.catalog.schema.edge[at].dataType)})"
+        kind = type_sql(self._match.catalog.schema.edge[at].dataType)
+        return f"CAST({name} AS {f'array<{kind}>' if self._is_list(output) and not index else kind})"
 
-    def _struct_sql(self, expression: Fields) -> str:
-        """For a query, whose structs may have hidden fields. As text it takes one call to the JVM."""
-        (element,), of_vertex, repeats = self._match.variables[expression.name]
-        fields, index = self._match.catalog.schema.fields(of_vertex), "[_stwig_step]" * repeats
+    def _struct(self, element: int, columns: Sequence[int], index: str = "") -> str:
+        """As text, since a `Column` for each field would cost several calls to the JVM."""
+        fields = self._match.catalog.schema.fields(self._match.side_of(element))
 
         def value(at: int) -> str:
-            if at == IDENTITY:
-                source, target, serial = (self._names[own] + index for own in identity_outputs(self._match, element))
-                ends = f"'least', least({source}, {target}), 'greatest', greatest({source}, {target})"
-                return f"named_struct({ends}, 'serial', {serial})"
-            return self._value_sql(element, at, index)
+            if at != IDENTITY:
+                return self._value(element, at, index)
+            source, target, serial = (self._names[output] + index for output in identity_outputs(self._match, element))
+            ends = f"'least', least({source}, {target}), 'greatest', greatest({source}, {target})"
+            return f"named_struct({ends}, 'serial', {serial})"
 
-        names = (HIDDEN_FIELDS.get(at) or fields[at].name for at in expression.columns)
-        pairs = ", ".join(f"{sql_text(name)}, {value(at)}" for name, at in zip(names, expression.columns))
-        some_list = self._names[next(outputs_read(self._match, [expression]))]
-        struct = f"named_struct({pairs})"
-        return f"transform({some_list}, (_stwig_element, _stwig_step) -> {struct})" if repeats else struct
-
-    def as_sql(self, expression: Expression) -> str:
-        """Of a query."""
-        if isinstance(expression, Fields):
-            return f"{self._struct_sql(expression)} AS {backticked(expression.name)}"
-        return (
-            f"{expression.value} AS {backticked(expression.name)}"
-            if isinstance(expression, Constant)
-            else backticked(str(expression))
-        )
-
-    def _value(self, element: int, at: int, field: t.StructField) -> Column:
-        output = column_output(self._match, element, at)
-        value = sql.col(self._names[output])
-        if output.element == element:
-            return value
-        return value.cast(t.ArrayType(field.dataType) if self._is_list(output) else field.dataType)
-
-    def _row(self, element: int, columns: Sequence[int], fields: t.StructType) -> Column:
-        """A `Column` costs several calls to the JVM, so a wide row is made as text, if Spark leaves its names alone."""
-        if len(columns) < _WIDE or any("$" in own.name for own in fields):
-            return sql.struct(*(self._value(element, at, fields[at]).alias(fields[at].name) for at in columns))
-        values = (f"{self._value_sql(element, at)} AS {backticked(fields[at].name)}" for at in columns)
-        return sql.expr(f"struct({', '.join(values)})")
+        pairs = (f"{sql_text(HIDDEN_FIELDS.get(at) or fields[at].name)}, {value(at)}" for at in columns)
+        return f"named_struct({', '.join(pairs)})"
 
     @property
     def for_choice(self) -> list[Column]:
         return [sql.col(self._names[output]) for output in choice_outputs(self._match)]
 
-    def of(self, expression: Expression) -> Column:
-        if isinstance(expression, str):
-            return column(expression)
-        if isinstance(expression, Constant):
-            return sql.lit(expression.value).alias(expression.name)
+    def of(self, expression: Expression) -> str | Column:
+        """Its SQL, or a `Column` where that needs a type."""
+        if isinstance(expression, Computed):
+            return expression.expr.text
         if isinstance(expression, Identities):
-            identities = [sql.col(self._names[identity_output(self._match, at)]) for at in expression.elements]
-            both = sql.struct(sql.lit(expression.tag), sql.array(*identities, sql.lit(0).cast("long")))
-            return both.alias(expression.name)
-        if self._match.in_query:
-            return sql.expr(self.as_sql(expression))
-        variable = self._match.variables[expression.name]
-        fields = self._match.catalog.schema.fields(variable.of_vertex)
+            identities = [self._names[identity_output(self._match, at)] for at in expression.elements]
+            return f"struct({sql_text(expression.tag)}, array({', '.join([*identities, '0L'])}))"
+        (elements, side, is_path), columns = self._match.variables[expression.name], expression.columns
         if expression.bare:
-            (element,), (at,) = variable.elements, expression.columns
-            return self._value(element, at, fields[at]).alias(expression.name)
-        if variable.is_path and self._match.searches_paths:
-            lists = (self._value(variable.elements[0], at, fields[at]) for at in expression.columns)
-            row = t.StructType([t.StructField(fields[at].name, fields[at].dataType) for at in expression.columns])
-            return sql.arrays_zip(*lists).cast(t.ArrayType(row)).alias(expression.name)
-        structs = [self._row(element, expression.columns, fields) for element in variable.elements]
-        return (sql.array(*structs) if variable.is_path else structs[0]).alias(expression.name)
+            return self._value(elements[0], columns[0])
+        if not (is_path and self._match.searches_paths):
+            structs = ", ".join(self._struct(element, columns) for element in elements)
+            return f"array({structs})" if is_path else structs
+        if self._match.in_query:  # whose structs may have hidden fields
+            steps, struct = (
+                self._names[next(outputs_read(self._match, [expression]))],
+                self._struct(elements[0], columns, "[_stwig_step]"),
+            )
+            return f"transform({steps}, (_stwig_element, _stwig_step) -> {struct})"
+        fields = self._match.catalog.schema.fields(side)
+        row = t.StructType([t.StructField(fields[at].name, fields[at].dataType) for at in columns])
+        return sql.expr(f"arrays_zip({', '.join(self._value(elements[0], at) for at in columns)})").cast(
+            t.ArrayType(row)
+        )
+
+    def selected(self, table: Any, expressions: Sequence[Expression], extends: bool = False) -> Any:
+        values, kept = [(expression.name, self.of(expression)) for expression in expressions], ["*"] if extends else []
+        # Spark would put a setting in the place of `${...}`, and copies every row to rename a column.
+        if all(isinstance(value, str) and "${" not in name for name, value in values):
+            named = (value if value == backticked(name) else f"{value} AS {backticked(name)}" for name, value in values)
+            return table.selectExpr(*kept, *named)
+
+        def aliased(name: str, value: str | Column) -> Column:
+            if not isinstance(value, str):
+                return value.alias(name)
+            return column(name) if value == backticked(name) else sql.expr(value).alias(name)
+
+        return table.select(*kept, *(aliased(*pair) for pair in values))
 
 
 def true_count(found: Column, symmetry: SymmetryConstraints) -> Column:

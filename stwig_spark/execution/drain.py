@@ -1,4 +1,4 @@
-"""Running one query: its strategy narrows it, and the search tasks that are left are drained into its sink."""
+"""Draining a placement's search tasks into the sink: on the driver for as long as that is quicker, and then on Spark."""
 
 from __future__ import annotations
 
@@ -10,34 +10,19 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from math import inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-from stwig_spark.execution.placements import auto, colours, driver, paths, psgl, slices, spath, stwig, summa
-from stwig_spark.execution.reducers.expansion import first_bindings
-from stwig_spark.planner.choice import Choice
-from stwig_spark.planner.physical.bindings import Bindings
-from stwig_spark.planner.physical.sinks import Budget, OverBudget, SearchTask, Sink
+from stwig_spark.execution.placements import driver
+from stwig_spark.execution.placements.plan import DistributedPlan
+from stwig_spark.planner.physical.sinks import Allowance, OutOfTime, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
-from stwig_spark.planner.physical.trace import Trace
 from stwig_spark.runtime import host_copies
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Runtime, Task
+from stwig_spark.runtime.stages import Task
 from stwig_spark.search.planning import LocalPlan
-from stwig_spark.sources.built.source import Context, DistributedPlan, NoRows
+from stwig_spark.sources.source import MatchSource
 
-STRATEGIES: dict[str, Callable[[Context, Bindings], DistributedPlan | LocalPlan]] = {
-    "auto": auto.plan,
-    "stwig": stwig.plan,
-    "replicated": driver.plan,
-    "colours": colours.plan,
-    "psgl": psgl.plan,
-    "spath": spath.plan,
-    "summa": summa.plan,
-    "sliced": partial(slices.plan, may_gather=False),
-}
-INDEXED = ("spath", "summa")
 _SHARES_PER_THREAD = 4
-_PATIENCE_FOR_GROUPS = 3
 
 
 class Found(NamedTuple):
@@ -53,72 +38,46 @@ class Found(NamedTuple):
         return found if limit is None else min(found, limit)
 
 
-class Run(Protocol):
-    """As much of a `Context` as draining a plan needs."""
-
-    sink: Sink
-    trace: Trace
-    analyze: bool
-
-    @property
-    def runtime(self) -> Runtime: ...
-
-
-def run_query(context: Context, strategy: str, schema: Any = None) -> Found:
-    return drain_plan(context.on_executors or context, plan_query(context, strategy), schema)
-
-
-def drain_plan(run: Run, plan: DistributedPlan | LocalPlan, schema: Any) -> Found:
+def drain(source: MatchSource, plan: DistributedPlan | LocalPlan, schema: Any) -> Found:
     """A count is made now. Batches, which need a `schema`, are lazy but for those that the driver finds itself."""
-    results: list[Any] = []
-    with run.trace.timed("search"):
+    source, results = source.on_executors, list[Any]()
+    with source.trace.timed("search"):
         if isinstance(plan, LocalPlan):
-            results, plan = _search_on_driver(run, plan)
-        wanted = inf if plan.is_signed else run.sink.still_wanted(plan.symmetry.needed_for(run.sink.limit), results)
+            results, plan = _search_on_driver(source, plan)
+        wanted = (
+            inf if plan.is_signed else source.sink.still_wanted(plan.symmetry.needed_for(source.sink.limit), results)
+        )
         try:
-            if run.sink.gives_batches:
-                return Found(results, _lazy_tables(run, plan, wanted, schema), plan.symmetry)
-            return Found(results + _run_rounds(run, plan, wanted), [], plan.symmetry)
+            if source.sink.gives_batches:
+                return Found(results, _lazy_tables(source, plan, wanted, schema), plan.symmetry)
+            return Found(results + _run_rounds(source, plan, wanted), [], plan.symmetry)
         finally:
             for persisted in plan.temporary:
-                if run.sink.gives_batches:
-                    run.runtime.lend(persisted)
+                if source.sink.gives_batches:
+                    source.runtime.lend(persisted)
                 else:
-                    run.runtime.release([persisted])
+                    source.runtime.release([persisted])
 
 
-def plan_query(context: Context, strategy: str) -> DistributedPlan | LocalPlan:
-    strategy = "auto" if auto.gives_way(context, strategy) else strategy
-    context.trace.choice = Choice(strategy)
-    try:
-        if context.query.paths:
-            return paths.plan(context, strategy)
-        return STRATEGIES[strategy](context, first_bindings(context))
-    except NoRows:
-        context.trace.note(search="none, since no row is possible")
-        return DistributedPlan()
-
-
-def _search_on_driver(run: Run, plan: LocalPlan) -> tuple[list[Any], DistributedPlan]:
+def _search_on_driver(source: MatchSource, plan: LocalPlan) -> tuple[list[Any], DistributedPlan]:
     """The results of the shares that finish in time, and a plan for the others. A tiny query needs no Spark job."""
-    sink, tuning, local = run.sink, run.runtime.settings.tuning, DriverRuntime(run.runtime.settings)
-    threads, wanted = min(run.runtime.parallelism, os.cpu_count() or 1), plan.symmetry.needed_for(sink.limit)
+    sink, tuning, local = source.sink, source.tuning, DriverRuntime(source.runtime.settings)
+    threads, wanted = min(source.runtime.parallelism, os.cpu_count() or 1), plan.symmetry.needed_for(sink.limit)
     # Rows are one share, so that they all come either from the driver or from the executors.
     shares = 1 if sink.gives_batches and sink.kept is None else threads * _SHARES_PER_THREAD
-    # Groups that come from the executors cost Spark a job and a shuffle more.
-    deadline = time.monotonic() + tuning.driver_seconds * (1 if sink.kept is None else _PATIENCE_FOR_GROUPS)
+    deadline = time.monotonic() + tuning.driver_seconds * (1 if sink.kept is None else tuning.patience_for_groups)
     results: list[Any] = []
 
     def finishes(number: int) -> bool:
-        budget = Budget(local.workspace, tuning.batch_rows, sink.still_wanted(wanted, results), deadline)
+        allowance = Allowance(local.workspace, tuning.batch_rows, sink.still_wanted(wanted, results), deadline)
         own, rows = [], 0
         try:
             for search in plan.searches:
-                for result in sink.drain(search.share([number], shares), budget):
+                for result in sink.drain(search.share([number], shares), allowance):
                     own.append(result)
                     if sink.gives_batches and (rows := rows + len(result)) > tuning.driver_rows:
                         return False
-        except OverBudget:
+        except OutOfTime:
             return False
         results.extend(own)
         return True
@@ -127,8 +86,8 @@ def _search_on_driver(run: Run, plan: LocalPlan) -> tuple[list[Any], Distributed
         finished = list((pool.map if shares > 1 else map)(finishes, range(shares)))
     local.release(())
     left = [number for number in range(shares) if not finished[number] and sink.still_wanted(wanted, results) > 0]
-    run.trace.note(searched_on="the executors" if left else "the driver")
-    return results, driver.distribute(run.runtime, plan, left, shares)
+    source.trace.note(searched_on="the executors" if left else "the driver")
+    return results, driver.distribute(source.runtime, plan, left, shares)
 
 
 @dataclass
@@ -149,17 +108,17 @@ class _Drain:
 
     def results(self, task: Task, summary: _Summary | None = None, drains: bool = True) -> Iterator[Any]:
         # All the partitions of one Spark task count towards one limit.
-        budget = Budget(task.workspace, self.batch_rows, task.memo.get("wanted", self.wanted))
+        allowance = Allowance(task.workspace, self.batch_rows, task.memo.get("wanted", self.wanted))
         summary = summary or _Summary()
-        for item in self.step(task) if budget.wanted > 0 else ():
+        for item in self.step(task) if allowance.wanted > 0 else ():
             if not isinstance(item, SearchTask):
                 summary.metrics.append(item)
                 continue
             summary.orders[item.order] = None
-            yield from self.sink.drain(item, budget) if drains else ()
-            if budget.wanted <= 0:
+            yield from self.sink.drain(item, allowance) if drains else ()
+            if allowance.wanted <= 0:
                 break
-        task.memo["wanted"] = budget.wanted
+        task.memo["wanted"] = allowance.wanted
 
     def summary(self, drains: bool, task: Task) -> _Summary:
         summary = _Summary()
@@ -167,16 +126,16 @@ class _Drain:
         return summary
 
 
-def _run_rounds(run: Run, plan: DistributedPlan, wanted: float, drains: bool = True) -> list[int]:
+def _run_rounds(source: MatchSource, plan: DistributedPlan, wanted: float, drains: bool = True) -> list[int]:
     """How much each round finds, until that is enough."""
     rounds, sizes, metrics = plan.rounds, [], []
     for number, stage in enumerate(rounds, 1):
         name = "search" + (f" {number}/{len(rounds)}" if len(rounds) > 1 else "")
-        drain = _Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step)
-        summaries = host_copies.collect(run.runtime, name, replace(stage, step=partial(drain.summary, drains)))
+        drain = _Drain(source.sink, wanted, source.tuning.batch_rows, stage.step)
+        summaries = host_copies.collect(source.runtime, name, replace(stage, step=partial(drain.summary, drains)))
         sizes.append(sum(summary.size for summary in summaries))
         metrics.append([summary.metrics for summary in summaries])
-        run.trace.add_orders(order for summary in summaries for order in summary.orders)
+        source.trace.add_orders(order for summary in summaries for order in summary.orders)
         if sum(sizes) >= wanted:
             break
     if plan.record_metrics:
@@ -184,13 +143,13 @@ def _run_rounds(run: Run, plan: DistributedPlan, wanted: float, drains: bool = T
     return sizes
 
 
-def _lazy_tables(run: Run, plan: DistributedPlan, wanted: float, schema: Any) -> list[Any]:
+def _lazy_tables(source: MatchSource, plan: DistributedPlan, wanted: float, schema: Any) -> list[Any]:
     """Under a limit, the rounds are first run to see how many of them it takes."""
     rounds = plan.rounds
-    if run.sink.limit is not None and len(rounds) > 1:
-        rounds = rounds[: len(_run_rounds(run, plan, wanted))]
-    elif run.analyze:
-        _run_rounds(run, plan, wanted, drains=False)
-    drains = [_Drain(run.sink, wanted, run.runtime.settings.tuning.batch_rows, stage.step) for stage in rounds]
+    if source.sink.limit is not None and len(rounds) > 1:
+        rounds = rounds[: len(_run_rounds(source, plan, wanted))]
+    else:
+        source.trace.measure(partial(_run_rounds, source, plan, wanted, drains=False))
+    drains = [_Drain(source.sink, wanted, source.tuning.batch_rows, stage.step) for stage in rounds]
     stages = (replace(stage, step=drain.results) for stage, drain in zip(rounds, drains))
-    return [run.runtime.rows(host_copies.self_contained(run.runtime, stage), schema) for stage in stages]
+    return [source.runtime.rows(host_copies.self_contained(source.runtime, stage), schema) for stage in stages]

@@ -1,66 +1,128 @@
-"""The searches of one plan on a built graph."""
+"""Running one `Match`: its route is chosen, and chosen again after each reducer, until a placement gives a plan."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from stwig_spark import limits
 from stwig_spark.errors import warn
-from stwig_spark.execution.drain import Found, run_query
+from stwig_spark.execution.drain import Found, drain
 from stwig_spark.execution.executor import Executor
-from stwig_spark.execution.queries import executor_for
-from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
-from stwig_spark.planner.nodes import Aggregate, GroupBy, Limit, Match, Node, walk
-from stwig_spark.planner.physical.path_estimates import path_rows
-from stwig_spark.sources.built.filters import optimise_and_filter
-from stwig_spark.sources.built.reader import Conditions
-from stwig_spark.sources.built.source import Context
-from stwig_spark.sources.built.state import GraphState
+from stwig_spark.execution.placements import colours, driver, frontiers, host_copy, slices, stwig, summa
+from stwig_spark.execution.placements.plan import DistributedPlan
+from stwig_spark.execution.placements.psgl import rounds
+from stwig_spark.execution.reducers.expansion import expand
+from stwig_spark.execution.reducers.exploration import explore
+from stwig_spark.execution.reducers.late_materialisation import mark_edges
+from stwig_spark.execution.reducers.signatures import filter_candidates
+from stwig_spark.planner.choice import choose
+from stwig_spark.planner.nodes import Aggregate, Limit, Match, walk
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.path_estimates import estimated_rows
+from stwig_spark.planner.route import History, Placement, Reducer, Route
+from stwig_spark.search.planning import LocalPlan
+from stwig_spark.sources.built.reader import PartitionReader
+from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.source import MatchSource, NoRows, PlannedQuestion
+
+Placed = DistributedPlan | LocalPlan
 
 
-class Searches:
-    def __init__(
-        self,
-        state: GraphState,
-        bound: Node,
-        strategy: str = "auto",
-        analyze: bool = False,
-        contexts: list[Context] | None = None,
-    ) -> None:
-        """`contexts` gets each `Match`'s. Only `explain` keeps them, since a trace holds what was gathered."""
-        self._state, self._strategy, self._analyze, self._contexts = state, strategy, analyze, contexts
-        self._bound, (self.plan, self._filtered) = bound, optimise_and_filter(state, bound)
-
-    def executor(self) -> Executor:
-        return executor_for(self._bound)(self._state.runtime, self._bound, self.plan, self._found)
-
-    def strategy_of(self, match: Match) -> str:
-        """A query leaves its paths to `auto` if the strategy that it was given has no path search."""
-        return match.strategy if match.in_query else self._strategy
-
-    def context(self, match: Match) -> Context:
-        """`auto` starts on the driver's copy of a small graph."""
-        state, filtered = self._state, self._filtered
-        conditions = Conditions(filtered.bitmaps, filtered.passing, seeds_of(match))
-        query, sink = query_of(match, filtered.numbers), sink_of(match)
-        context = Context(state.built, state.statistics, query, sink, conditions, analyze=self._analyze)
-        copy = state.driver_copy() if self.strategy_of(match) == "auto" else None
-        context = replace(context, graph=copy, on_executors=context) if copy else context
-        if self._contexts is not None:
-            self._contexts.append(context)
-        return context
-
-    def _found(self, match: Match, schema: Any) -> Found:
-        context = self.context(match)
-        gives_all_rows = not any(isinstance(node, Aggregate | GroupBy | Limit) for node in walk(self._bound))
-        if gives_all_rows and not match.new_edges and not match.window:
-            estimates = context.estimate(context.seeds)
-            _warn_if_astronomical(path_rows(estimates) if match.searches_paths else estimates.rows, match)
-        return run_query(context, self.strategy_of(match), schema)
+def _sample(source: MatchSource, bindings: Bindings) -> Bindings:
+    if not (profile := source.profile(bindings)).edges:
+        raise NoRows
+    return replace(bindings, profile=profile)
 
 
-def _warn_if_astronomical(rows: float, match: Match) -> None:
+def _has_absent_edge(reader: PartitionReader) -> bool:
+    return any(any(reader.partition.edges(edge.source_labels, None, edge.test)) for edge in reader.query.absent)
+
+
+def _require_absent_edges(source: BlockSource, bindings: Bindings) -> Bindings:
+    if any(source.superstep("look for negated edges", _has_absent_edge, bindings)):
+        raise NoRows
+    return bindings
+
+
+# Those that take a `BlockSource` are chosen only for blocks.
+REDUCERS: dict[Reducer, Callable[[Any, Bindings], Bindings]] = {
+    Reducer.ABSENT_EDGES: _require_absent_edges,
+    Reducer.EXPANSION: expand,
+    Reducer.SIGNATURES: filter_candidates,
+    Reducer.EXPLORATION: explore,
+    Reducer.SAMPLING: _sample,
+    Reducer.LATE_MATERIALISATION: mark_edges,
+}
+# Each gives None if the rows turn out to be other than the statistics said.
+PLACEMENTS: dict[Placement, Callable[[Any, Bindings], Placed | None]] = {
+    Placement.NOWHERE: lambda *_: DistributedPlan(),
+    Placement.DRIVER: driver.plan,
+    Placement.BROADCAST: driver.broadcast,
+    Placement.HOST_COPY: host_copy.plan,
+    Placement.SLICES: slices.plan,
+    Placement.COLOURS: colours.plan,
+    Placement.LOAD_SETS: stwig.plan,
+    Placement.REGIONS: summa.plan,
+    Placement.PSGL: rounds.plan,
+    Placement.FRONTIERS: frontiers.plan,
+}
+
+
+def route_of(source: MatchSource, bindings: Bindings, history: History) -> Route:
+    route = choose(source.query, source.sink, source.statistics(bindings), source.budget, source.strategy, history)
+    source.trace.route = route.after(*history.reduced)
+    return route
+
+
+def place(source: MatchSource) -> Placed | None:
+    """None if it needs blocks, and the source has none."""
+    bindings, history = source.seeds, History()
+    try:
+        while (route := route_of(source, bindings, history)).placement is not Placement.BLOCKS:
+            if route.reducers:
+                before, bindings = bindings, REDUCERS[route.reducers[0]](source, bindings)
+                overflowed = history.overflowed if bindings is before else frozenset()
+                history = History((*history.reduced, route.reducers[0]), overflowed)
+                continue
+            # Stages that are left to the executors must read the executors' blocks.
+            reader = source if route.placement is Placement.DRIVER else source.on_executors
+            if (placed := PLACEMENTS[route.placement](reader, bindings)) is not None:
+                return placed
+            history = history._replace(overflowed=history.overflowed | {route.placement})
+    except NoRows:
+        source.trace.note(search="none, since no row is possible")
+        return DistributedPlan()
+    return None
+
+
+def search(source: MatchSource, schema: Any = None) -> Found:
+    """`schema` is that of the sink's batches, if it has any."""
+    placed = place(source)
+    assert placed is not None
+    return drain(source, placed, schema)
+
+
+def executor_of(planned: PlannedQuestion, opened: Callable[[MatchSource], None] = lambda _: None) -> Executor:
+    """`opened` gets the source of each `Match` before that is searched."""
+    if source := planned.rows():
+        opened(source)
+        if (placed := place(source)) is not None:
+            return Executor(planned, lambda _, schema: drain(source, placed, schema))
+    blocks = planned.blocks()
+
+    def found(match: Match, schema: Any) -> Found:
+        opened(source := blocks.source(match))
+        if not any(isinstance(node, Aggregate | Limit) for node in walk(blocks.bound)):
+            _warn_if_astronomical(source, match)
+        return search(source, schema)
+
+    return Executor(blocks, found)
+
+
+def _warn_if_astronomical(source: BlockSource, match: Match) -> None:
+    rows = 0 if match.new_edges or match.window else estimated_rows(source.estimate(source.seeds))
     if rows > limits.ASTRONOMICAL_ROWS:
         ways = "an aggregate, DISTINCT or LIMIT" if match.in_query else "`count`, a `limit`, or `unique=True`"
         warn(f"this pattern may have some {rows:.0e} rows; consider {ways}")

@@ -1,7 +1,7 @@
-"""A SQL condition, cut at its top-level ANDs.
+"""`Expr`: a Spark SQL expression, whether a user wrote it or a query's expression became it.
 
-Each part keeps the user's own text, in which at most the name of a path's step is replaced, or a string parted.
-SQLGlot only says what a part mentions and what shape it has.
+It keeps its text, in which at most the name of a path's step is replaced, or a string parted. SQLGlot only says what
+it mentions and what shape it has; no SQL is ever written anew from a tree.
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import sqlglot
 from sqlglot import exp
@@ -19,41 +21,83 @@ from sqlglot.tokens import Token, TokenType
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
 from stwig_spark.language.steps import QUOTED_SQL
-from stwig_spark.language.volatility import RANDOM_FUNCTIONS
+from stwig_spark.language.volatility import is_volatile
+from stwig_spark.text import unbackticked
 
 _OPENERS = {TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE}
 _CLOSERS = {TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END}
-# These must be evaluated once per row of the result, not once per vertex or edge.
-_PER_ROW = RANDOM_FUNCTIONS | {"select", "over"}
+_PER_RESULT = {"select", "over"}  # these must be evaluated on whole rows of the result, and not on each vertex or edge
+_NAME = r"`(?:[^`]|``)+`"
+_READS = re.compile(rf"'[^']*'|\.{_NAME}|({_NAME})(?:\.({_NAME}))?")
+_ONE_READ = re.compile(rf"{_NAME}(?:\.{_NAME})?")
 _QUOTES_AND_COMMENTS = re.compile(rf"{QUOTED_SQL}|--[^\n]*|/\*.*?\*/", re.S)
 _MOST_PARSED_TOKENS = 5_000
 _MOST_PARSED_DEPTH = 150  # what walks a deeper tree could run out of stack
 
 
+class Read(NamedTuple):
+    column: str
+    field: str | None = None  # None is the whole column
+
+
 @dataclass(frozen=True)
-class Conjunct:
+class Expr:
     text: str
-    words: tuple[str, ...] = ()
-    # None if SQLGlot cannot parse it, or it must run on whole rows.
-    tree: exp.Expression | None = field(default=None, compare=False)
     rewritten_from: str | None = field(default=None, compare=False)
+    is_opaque: bool = field(default=False, compare=False)  # no rule is to look inside it
+
+    def __str__(self) -> str:
+        return self.text
 
     @property
     def written(self) -> str:
-        """The user's own text, of which this may be a part with other names."""
+        """The user's text, of which this may be a part with other names."""
         return self.rewritten_from or self.text
+
+    @cached_property
+    def _tokens(self) -> list[Token]:
+        try:
+            return sqlglot.tokenize(self.text, read="spark")
+        except SqlglotError:
+            return []
+
+    @cached_property
+    def words(self) -> tuple[str, ...]:
+        return tuple(self.text[token.start : token.end + 1] for token in self._tokens)
+
+    @cached_property
+    def is_volatile(self) -> bool:
+        return is_volatile(self.text)
+
+    @cached_property
+    def tree(self) -> exp.Expression | None:
+        """None if SQLGlot cannot parse it, or it must run on whole rows."""
+        return None if self.is_opaque or self.is_volatile else _parsed(self.text, self._tokens)
 
     @property
     def mentions(self) -> list[tuple[str, ...]]:
-        """Each dotted name, in parts."""
+        """Each dotted name in its tree, in parts."""
         found = self.tree.find_all(exp.Column) if self.tree else ()
         return [tuple(part.name for part in column.parts) for column in found]
 
+    @cached_property
+    def reads(self) -> list[Read]:
+        """Of SQL that we have made, which has every column in backticks and so needs no tree.
+
+        >>> Expr("(`a`.`w` + get(`p`, 0).`w`)").reads
+        [Read(column='a', field='w'), Read(column='p', field=None)]
+        """
+        found = _READS.findall(self.text)
+        return [Read(unbackticked(column), unbackticked(part) or None) for column, part in found if column]
+
     @property
-    def is_random(self) -> bool:
-        """Whether two evaluations on one row may differ."""
-        pairs = zip(self.words, self.words[1:])
-        return any(word.casefold() in RANDOM_FUNCTIONS and later == "(" for word, later in pairs)
+    def columns(self) -> set[str]:
+        return {read.column for read in self.reads}
+
+    @property
+    def as_read(self) -> Read | None:
+        """If it is no more than a column, or a field of one."""
+        return self.reads[0] if _ONE_READ.fullmatch(self.text) else None
 
     def without_name(self, name: str) -> tuple[str | None, ...]:
         """Equal for the same condition on another element."""
@@ -62,6 +106,10 @@ class Conjunct:
             None if word.strip("`").casefold() == name.casefold() and later == "." and earlier != "." else word
             for earlier, word, later in zip(before, self.words, after)
         )
+
+
+def columns_read(*texts: str) -> set[str]:
+    return set().union(*(Expr(text).columns for text in texts))
 
 
 def _levels(tokens: Sequence[Token]) -> Iterator[tuple[Token, int]]:
@@ -113,7 +161,7 @@ def all_of(texts: Iterable[str]) -> str:
 
 def _parsed(text: str, tokens: Sequence[Token]) -> exp.Expression | None:
     words = (token.text.casefold() for token, _ in _levels(tokens) if token.token_type != TokenType.STRING)
-    if len(tokens) > _MOST_PARSED_TOKENS or _PER_ROW.intersection(words):
+    if not 0 < len(tokens) <= _MOST_PARSED_TOKENS or _PER_RESULT.intersection(words):
         return None
     logger = logging.getLogger("sqlglot")
     disabled, logger.disabled = logger.disabled, True
@@ -140,8 +188,9 @@ def _without_substitutions(text: str) -> str:
     return _QUOTES_AND_COMMENTS.sub(parted, text) if "${" in text else text
 
 
-def split_condition(what: str, text: object) -> list[Conjunct]:
-    """
+def split_condition(what: str, text: object) -> list[Expr]:
+    """Cut at its top-level ANDs.
+
     >>> [part.text for part in split_condition("where", "a.x BETWEEN 1 AND 2 AND (b.y > 0 AND b.z)")]
     ['a.x BETWEEN 1 AND 2', 'b.y > 0', 'b.z']
     """
@@ -149,11 +198,8 @@ def split_condition(what: str, text: object) -> list[Conjunct]:
         raise PatternError(f"{what} must be a Spark SQL condition in a string, not {text!r}")
     if len(text) > limits.WHERE_CHARACTERS:
         raise PatternError(f"{what} may have {limits.WHERE_CHARACTERS:,} characters; for a long list of ids, use seeds")
-    text = _without_substitutions(text)
-    try:
-        tokens = sqlglot.tokenize(text, read="spark")
-    except SqlglotError:
-        return [Conjunct(text)]
+    whole = Expr(text := _without_substitutions(text))
+    tokens = whole._tokens
     if max((depth for _, depth in _levels(tokens)), default=0) > limits.WHERE_NESTING:
         raise PatternError(f"{what} may be nested {limits.WHERE_NESTING} deep; this one is deeper")
     parts = list(_split(tokens)) if tokens else []
@@ -163,6 +209,5 @@ def split_condition(what: str, text: object) -> list[Conjunct]:
     for part in parts:
         first, last = place[id(part[0])], place[id(part[-1])]
         start = tokens[first - 1].end + 1 if first else 0
-        piece = text[start : tokens[last + 1].start if last + 1 < len(tokens) else len(text)].strip()
-        found.append(Conjunct(piece, tuple(text[token.start : token.end + 1] for token in part), _parsed(piece, part)))
-    return found or [Conjunct(text)]
+        found.append(Expr(text[start : tokens[last + 1].start if last + 1 < len(tokens) else len(text)].strip()))
+    return found or [whole]

@@ -8,7 +8,7 @@ from typing import Any
 
 from stwig_spark.errors import PatternError, UsageError, listing, nearest, one_of, require_flags, warn, whole_number
 from stwig_spark.language.elements import PatternGraph, Vertex
-from stwig_spark.language.expr import Conjunct, split_condition
+from stwig_spark.language.expr import Expr, split_condition
 from stwig_spark.language.labels import mentioned
 from stwig_spark.language.lengths import obstacle_to_expanding
 from stwig_spark.language.motif import DOUBLED_ENDS, Motif
@@ -18,7 +18,7 @@ from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.nodes import (
     Aggregate,
     Choose,
-    Constant,
+    Computed,
     Distinct,
     Expression,
     Fields,
@@ -32,6 +32,8 @@ from stwig_spark.planner.nodes import (
 )
 from stwig_spark.planner.physical.legs import PATH_STRATEGIES
 from stwig_spark.planner.predicates import Condition, inline_conditions, predicate_of, result_of
+from stwig_spark.sides import Side
+from stwig_spark.text import sql_text
 
 MODES = ("injective", "induced", "homomorphic", "trail")
 
@@ -56,8 +58,8 @@ class Call:
 
     pattern: PatternGraph
     options: Options
-    where: tuple[Conjunct, ...] = ()
-    new_edges: tuple[Conjunct, ...] = ()
+    where: tuple[Expr, ...] = ()
+    new_edges: tuple[Expr, ...] = ()
     seeds: Mapping[int, Any] = field(default_factory=dict)  # per vertex; they must be `Seeds` before it is bound
     inline: tuple[Condition, ...] = ()
 
@@ -99,13 +101,13 @@ def match(call: Call, catalog: Catalog) -> Node:
 
 
 def count(call: Call, catalog: Catalog) -> Node:
-    return Aggregate(_rows(call, _source(call, catalog), [Constant("row", 1)]))
+    return Aggregate(_rows(call, _source(call, catalog), [Computed.of("row", "1")]))
 
 
 def count_by(name: str, call: Call, catalog: Catalog) -> Node:
     source = replace(_source(call, catalog), fixed=_vertex_named(call.pattern, name, "count_by"))
     key = result_of(source, name, call.options.attributes)
-    return Aggregate(_rows(call, source, [key]), key)
+    return Aggregate(_rows(call, source, [key]), (key,))
 
 
 def find(motif: Motif, catalog: Catalog) -> Node:
@@ -113,7 +115,10 @@ def find(motif: Motif, catalog: Catalog) -> Node:
     for branch in motif.branches:
         source = Match(catalog, branch.pattern, "homomorphic")
         expressions: list[Expression] = [result_of(source, name, attributes=True) for name in source.variables]
-        expressions += [Constant(name, value) for name, value in branch.constants]
+        expressions += [
+            Computed.of(name, sql_text(value) if isinstance(value, str) else str(value))
+            for name, value in branch.constants
+        ]
         if motif.drops_repeats:
             # What is bound after the last negation multiplies the rows again, so it must tell them apart.
             expressions.append(Identities("#later", branch.directions, branch.later_elements))
@@ -121,7 +126,8 @@ def find(motif: Motif, catalog: Catalog) -> Node:
             expressions.append(Identities(DOUBLED_ENDS, "", branch.doubled_ends))
         parts.append(Project(source, tuple(expressions)))
     rows = Union(tuple(parts), by_name=True)
-    return Project(Distinct(rows) if motif.drops_repeats else rows, (*motif.columns, *[DOUBLED_ENDS] * motif.doubles))
+    names = (*motif.columns, DOUBLED_ENDS) if motif.doubles else motif.columns
+    return Project(Distinct(rows) if motif.drops_repeats else rows, tuple(map(Computed.of, names)))
 
 
 def _source(call: Call, catalog: Catalog) -> Match:
@@ -153,7 +159,7 @@ def _chosen(call: Call, source: Match) -> Node:
     return Choose(inside)
 
 
-def _rows(call: Call, source: Match, expressions: Sequence[Fields | Constant]) -> Node:
+def _rows(call: Call, source: Match, expressions: Sequence[Fields | Computed]) -> Node:
     where = map(Condition, call.where)
     if call.pattern.selector:
         node = _filtered(_chosen(call, source), source, where)
@@ -165,7 +171,9 @@ def _rows(call: Call, source: Match, expressions: Sequence[Fields | Constant]) -
         node = Distinct(node, by_occurrence=True, ignores_edges=ignores_edges)
     if ignores_edges and not call.options.unique:
         vertices = Identities("#vertices", "", tuple(range(len(call.pattern.vertices))))
-        node = Project(Distinct(Project(node, (*expressions, vertices))), tuple(own.name for own in expressions))
+        node = Project(
+            Distinct(Project(node, (*expressions, vertices))), tuple(Computed.of(column.name) for column in expressions)
+        )
     else:
         node = Project(node, tuple(expressions))
     return node if call.options.limit is None else Limit(node, call.options.limit)
@@ -180,21 +188,20 @@ def _vertex_named(pattern: PatternGraph, name: object, what: str) -> int:
     return names.index(name)
 
 
-def labels_of(pattern: PatternGraph) -> dict[bool, list[str]]:
-    """Those of its vertices under True, and those of its edges under False."""
+def labels_of(pattern: PatternGraph) -> dict[Side, list[str]]:
     free = [end for no in pattern.negations for end in (no.source, no.target) if isinstance(end, Vertex)]
-    sides = {True: (*pattern.vertices, *free), False: pattern.arrows}
-    return {side: sorted({label for one in own for label in mentioned(one.labels)}) for side, own in sides.items()}
+    sides = {Side.VERTEX: (*pattern.vertices, *free), Side.EDGE: pattern.arrows}
+    return {
+        side: sorted({name for one in elements for name in mentioned(one.labels)}) for side, elements in sides.items()
+    }
 
 
-def warn_of_unknown_labels(
-    pattern: PatternGraph, of_vertices: Collection[str], of_edges: Collection[str], set_names: Collection[str] = ()
-) -> None:
-    for kind, known, hidden in (("vertex", of_vertices, set_names), ("edge", of_edges, ())):
-        unknown = {label for label in labels_of(pattern)[kind == "vertex"] if label not in known}
-        if kind == "edge" and pattern.zero_is_unlabelled and not known:
+def warn_of_unknown_labels(pattern: PatternGraph, known: Mapping[Side, Collection[str]]) -> None:
+    for kind, (side, labels) in zip(("vertex", "edge"), labels_of(pattern).items()):
+        unknown = set(labels).difference(known[side])
+        if side is Side.EDGE and pattern.zero_is_unlabelled and not known[side]:
             unknown.discard("0")
         for label in sorted(unknown):
-            near = nearest(label, (own for own in known if own not in hidden))
+            near = nearest(label, known[side])
             hint = f"the nearest are {listing(near)}" if near else f"the graph has no {kind} labels"
             warn(f"no {kind} has the label {label!r}; {hint}")

@@ -12,6 +12,7 @@ from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.language.labels import Labels, required, single
 from stwig_spark.planner.linear import Field
 from stwig_spark.planner.physical.query import Operand
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import NO_KEYS
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.partition import Seeds
@@ -21,13 +22,14 @@ from stwig_spark.storage.blocks.summary import Range, Summary
 from stwig_spark.storage.tables.schema import GraphSchema, find_name
 
 
-def label_codes(labels: Iterable[str]) -> dict[str, int]:
-    """From 1, since 0 is "no label"."""
-    return {label: code for code, label in enumerate(labels, 1)}
-
-
-def codes_by_label(labels: Iterable[str]) -> dict[str, set[int]]:
-    return {label: {code} for label, code in label_codes(labels).items()}
+def codes_by_label(labels: Iterable[str], are_sets: bool = False) -> dict[str, set[int]]:
+    """From 1, since 0 is "no label". With sets of labels, as JSON, each label has the codes of those that it is in."""
+    found: dict[str, set[int]] = {}
+    for code, text in enumerate(labels, 1):
+        for label in json.loads(text) if are_sets else [text]:
+            if label is not None:
+                found.setdefault(label, set()).add(code)
+    return found
 
 
 class Ranges(NamedTuple):
@@ -35,22 +37,6 @@ class Ranges(NamedTuple):
 
     vertex_ranges: Mapping[str, Range]
     edge_ranges: Mapping[str, Range]
-
-
-def codes_by_member(label_sets: Iterable[str]) -> tuple[dict[str, set[int]], frozenset[str]]:
-    """For each label, the codes of the sets that have it; and which of those labels are only the names of sets.
-
-    A set also answers to what 0.1 called it: `[A, B]`.
-    """
-    found: dict[str, set[int]] = {}
-    held: set[str] = set()
-    for text, code in label_codes(label_sets).items():
-        members = json.loads(text)
-        labels = [own for own in members if own is not None]
-        held.update(labels)
-        for label in (*labels, "[" + ", ".join("null" if own is None else own for own in members) + "]"):
-            found.setdefault(label, set()).add(code)
-    return found, frozenset(found.keys() - held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +49,12 @@ class Catalog:
     seeds: Callable[[tuple[Any, ...]], Seeds] | None = None  # for ids; the same ones give the same object
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
-    set_names: frozenset[str] = frozenset()  # among `vertex_codes`, but never offered to a user
     is_ansi: Callable[[], bool] = lambda: True  # if the session is not, its integers wrap round
 
     @staticmethod
     def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
-        labels, edge_codes = graph.vertex_labels, codes_by_label(graph.edge_labels)
-        if not schema.has_label_sets:
-            return Catalog(schema, graph.summary, codes_by_label(labels), edge_codes, time_zone)
-        vertex_codes, set_names = codes_by_member(labels)
-        return Catalog(schema, graph.summary, vertex_codes, edge_codes, time_zone, set_names=set_names)
+        codes = codes_by_label(graph.vertex_labels, schema.has_label_sets), codes_by_label(graph.edge_labels)
+        return Catalog(schema, graph.summary, *codes, time_zone)
 
     @staticmethod
     def of_schema(schema: GraphSchema) -> Catalog:
@@ -84,10 +66,10 @@ class Catalog:
         """If not, it knows only the labels that it was asked for, and two ids may yet prove to share a key."""
         return isinstance(self.summary, Summary)
 
-    def codes(self, of_vertex: bool, labels: Labels) -> LabelCodes:
+    def codes(self, side: Side, labels: Labels) -> LabelCodes:
         if labels is None:
             return None
-        known = self.vertex_codes if of_vertex else self.edge_codes
+        known = self.vertex_codes if side is Side.VERTEX else self.edge_codes
         having = (set.intersection(*(known.get(label, set()) for label in required(choice))) for choice in labels)
         return tuple(sorted(set().union(*having)))
 
@@ -97,16 +79,15 @@ class Catalog:
         given = tuple(own for own in ids if own is not None)
         return self.seeds(tuple(product(single(labels), given)) if self.schema.typed else given)
 
-    def column(self, of_vertex: bool, name: str, context: str) -> int:
-        names = self.schema.fields(of_vertex).names
+    def column(self, side: Side, name: str, context: str) -> int:
+        names = self.schema.fields(side).names
         if (at := find_name(name, names)) is None:
-            kind = "vertices" if of_vertex else "edges"
-            raise GraphDataError(f"{context}: the {kind} have no column {name!r}; they have {listing(names)}")
+            raise GraphDataError(f"{context}: the {side} have no column {name!r}; they have {listing(names)}")
         return at
 
-    def field(self, of_vertex: bool, element: int, name: str) -> Field | None:
-        fields, summary = self.schema.fields(of_vertex), self.summary
+    def field(self, side: Side, element: int, name: str) -> Field | None:
+        fields, summary = self.schema.fields(side), self.summary
         if (at := find_name(name, fields.names)) is None:
             return None
-        bounds = (summary.vertex_ranges if of_vertex else summary.edge_ranges).get(column_name(at))
+        bounds = (summary.vertex_ranges if side is Side.VERTEX else summary.edge_ranges).get(column_name(at))
         return Field(Operand(element, at), fields[at].dataType, bounds)

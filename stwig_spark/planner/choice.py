@@ -1,80 +1,268 @@
-"""The choice of strategy, from estimates alone. `auto` makes it again once exploration has given new ones."""
+"""The one place where a route is chosen. It starts no job; `tests/golden/` has what it gives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from stwig_spark.budget import Budget
+from stwig_spark.planner.lowering import query_of, sink_of
+from stwig_spark.planner.nodes import Node, matches
+from stwig_spark.planner.physical.colours import TOO_LARGE, ways_to_colour
 from stwig_spark.planner.physical.copy_layout import copy_bytes, obstacle_to_copying
 from stwig_spark.planner.physical.costs import Cost, colours_cost, copying_cost, gathering_cost, psgl_cost, stwig_cost
 from stwig_spark.planner.physical.estimates import Estimates
-from stwig_spark.planner.physical.slices import obstacle_to_slicing
-from stwig_spark.runtime.stages import Hosts
-from stwig_spark.settings import Settings, format_bytes
+from stwig_spark.planner.physical.path_estimates import part_bytes
+from stwig_spark.planner.physical.query import SERIAL, Query, QueryEdge
+from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability
+from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
+from stwig_spark.planner.route import History, Kernel, Placement, Reducer, Route, Statistics
+from stwig_spark.settings import format_bytes
+from stwig_spark.tuning import TUNING, Tuning
 
-# Spark's default spark.driver.maxResultSize is twice this.
-_MOST_GATHERED = 512 << 20
-LARGE_PATTERN = 6  # vertices
+_PLACEMENTS = {"colours": Placement.COLOURS, "psgl": Placement.PSGL, "stwig": Placement.LOAD_SETS}
+_PLACEMENTS |= {"spath": Placement.LOAD_SETS, "summa": Placement.REGIONS}
+_WITHIN_A_WINDOW = "all of a match's edges lie within a window"
+
+
+def choose(
+    query: Query,
+    sink: Sink,
+    statistics: Statistics,
+    budget: Budget,
+    strategy: str = "auto",
+    history: History = History(),  # noqa: B008
+) -> Route:
+    """What is left to do. A strategy that was asked for by name gives way to `auto` where it cannot run."""
+    remarks = {}
+    if strategy == "sliced" and (obstacle := obstacle_to_slicing(query)):
+        strategy, remarks = "auto", {"not_sliced": obstacle}
+    elif strategy == "colours" and not ways_to_colour(query, sink):
+        strategy, remarks = "auto", {"not_coloured": TOO_LARGE}
+    choice, estimates = _Choice(query, sink, statistics, budget, strategy, history.overflowed), statistics.estimates
+    route = choice.on_blocks(estimates) if estimates else choice.on_rows()
+    if sink.limit == 0 or (estimates.is_impossible if estimates else not statistics.edges):
+        route = Route(route.strategy, Placement.NOWHERE, None, "no row is possible")
+    reducers = tuple(reducer for reducer in route.reducers if reducer not in history.reduced)
+    return replace(route, reducers=reducers, remarks=remarks)
+
+
+def obstacle_to_rows(plan: Node, strategy: str) -> str | None:
+    """Why a table's rows cannot be searched as they are read, however few they are, so that blocks must be built."""
+    if len(matches(plan)) != 1:
+        return "one build serves all its patterns"
+    if strategy not in ("auto", "sliced"):
+        return f"strategy={strategy!r} runs on blocks"
+    (match,) = matches(plan)
+    query, sink = query_of(match), sink_of(match)
+    if match.pattern.selector or match.new_edges:
+        return "only blocks break a selector's ties, and tell new edges apart"
+    if len(query.edges) < len(match.pattern.edges) or match.pattern.zero_is_unlabelled:
+        return "what an edge of the pattern stands for depends on the others"
+    if query.window:
+        return None if _slices_tell_edges_apart(query, sink) else "each slice would number the edges in another way"
+    if obstacle := obstacle_to_walking(query) or (strategy == "sliced" and obstacle_to_slicing(query)):
+        return obstacle
+    is_small = not query.is_cyclic or len(query.edges) <= TUNING.walked_cycle_edges
+    return None if query.paths or (is_small and not sink.factorises) else "no window bounds its matches"
+
+
+def _slices_tell_edges_apart(query: Query, sink: Sink) -> bool:
+    """The result may have the serials only of a match's earliest edge, which is in one slice alone."""
+    numbered = {output.element - len(query.vertices) for output in sink.outputs if output.column == SERIAL}
+    if not (numbered and query.window):
+        return True
+    return len(numbered) == 1 and not query.paths and all(gaps[min(numbered)] <= 0 for gaps in query.window.gaps)
+
+
+def why_no_copy(estimates: Estimates, budget: Budget) -> str | None:
+    if obstacle := obstacle_to_copying(estimates, budget):
+        return obstacle
+    size = copy_bytes(estimates)
+    too_large = f"a copy would take up to {format_bytes(size)}, and host_memory is {format_bytes(budget.host)}"
+    return too_large if size > budget.host else None
+
+
+def ends_of_one_path(estimates: Estimates) -> tuple[int, int, QueryEdge] | None:
+    """Of a pattern that is one repeated edge: the rarer end, the other, and the edge that leads from the first."""
+    query = estimates.query
+    if not query.paths or len(query.paths.legs) != 1 or len((leg := query.paths.legs[0]).edges) != 1:
+        return None
+    way = 1 if estimates.candidates[leg.left] <= estimates.candidates[leg.right] else -1
+    start, end = (leg.left, leg.right)[::way]
+    return start, end, query.leaving(leg.vertices[::way][0], query.edges[leg.edges[0]])
+
+
+def most_expanded(estimates: Estimates, tuning: Tuning) -> float:
+    """The vertices that the neighbourhood of a path's end may have."""
+    return min(tuning.binding_keys, estimates.statistics.vertex_total * tuning.expansion_share)
 
 
 @dataclass(frozen=True)
-class Choice:
+class _Choice:
+    query: Query
+    sink: Sink
+    statistics: Statistics
+    budget: Budget
     strategy: str
-    reason: str = "asked for by name"
-    explores: bool = False  # before it goes on, or chooses again
-    copies: bool = False  # `replicated` makes a copy on each host, and gathers nothing on the driver
-    costs: tuple[Cost, ...] = ()
+    overflowed: frozenset[Placement]
+
+    def _on_driver(self, strategy: str, kernel: Kernel, reason: str) -> Route:
+        handover = f"the driver searches first, and Spark takes over after {self.budget.tuning.driver_seconds} s"
+        return Route(strategy, Placement.DRIVER, kernel, f"{reason}; {handover}")
+
+    @property
+    def _edge_by_edge(self) -> Kernel:
+        return Kernel.PATHS if self.query.paths else Kernel.WALK
+
+    def _within_window(self, fits_driver: bool) -> Route:
+        if fits_driver and self.strategy == "auto":
+            return self._on_driver("sliced", self._edge_by_edge, _WITHIN_A_WINDOW)
+        route = Route("sliced", Placement.SLICES, self._edge_by_edge, _WITHIN_A_WINDOW)
+        route = route.after(Reducer.LATE_MATERIALISATION) if self._marking_pays else route
+        return route.after(Reducer.SAMPLING) if self.statistics.estimates else route
+
+    @property
+    def _marking_pays(self) -> bool:
+        """Under a limit the search itself stops early, which marking cannot. Most edges are in a grouped tree."""
+        query, known, tuning = self.query, self.statistics, self.budget.tuning
+        is_grouped_tree = self.sink.kept is not None and not query.paths and len(query.edges) < len(query.vertices)
+        if is_grouped_tree or self.sink.limit is not None or known.edges < tuning.marked_edges:
+            return False
+        is_wide = known.row_bytes > tuning.marking_gain * known.key_bytes
+        return is_wide and known.edges * known.row_bytes > tuning.rescan_cost * known.table_bytes
+
+    def on_rows(self) -> Route:
+        """Of tables, for a query that has no `obstacle_to_rows`."""
+        fits = self.statistics.edges * self.statistics.row_bytes < self.budget.driver_table_rows
+        fits = fits and Placement.DRIVER not in self.overflowed
+        if self.query.window:
+            return self._within_window(fits)
+        if fits:
+            return self._on_driver("replicated", self._edge_by_edge, "the rows that the pattern can use are few")
+        return Route(self.strategy, Placement.BLOCKS, None, "it has no window, and its rows do not fit on the driver")
+
+    def on_blocks(self, estimates: Estimates) -> Route:
+        query = self.query
+        if query.paths:
+            route = self._of_paths(estimates)
+        elif query.window and self.strategy in ("auto", "sliced"):
+            route = self._within_window(estimates.all_bytes <= self._room_for_rows)
+            # A filter on edges narrows the slices by itself.
+            if self._exploration_pays(estimates, self.budget.driver) and self._has_rare_vertex(estimates):
+                route = route.after(Reducer.EXPLORATION)
+        else:
+            route = self._by_cost(estimates) if self.strategy == "auto" else self._by_name(estimates)
+        if query.delta_filter is not None and not query.paths and len(query.components) == 1:
+            route = route.after(Reducer.EXPANSION)
+        return route.after(Reducer.ABSENT_EDGES) if query.absent else route
+
+    @property
+    def _room_for_rows(self) -> int:
+        return self.budget.driver if self.statistics.is_on_driver else self.budget.small
+
+    def _has_rare_vertex(self, estimates: Estimates) -> bool:
+        return min(estimates.candidates) < self.budget.tuning.rare_share * estimates.statistics.vertex_total
+
+    def _exploration_pays(self, estimates: Estimates, room: int) -> bool:
+        is_filtered = any(edge.test.filter is not None for edge in self.query.positive_edges)
+        known = estimates.bindings
+        is_narrowed = known.edges_seen or known.delta_neighbourhood or known.profile
+        is_large = estimates.all_bytes > min(room, self.budget.tuning.small_bytes)
+        return is_large and not is_narrowed and (is_filtered or self._has_rare_vertex(estimates))
+
+    def _explored(self, route: Route, estimates: Estimates) -> Route:
+        """SPath's test costs one job, and saves exploration most of its first supersteps if signatures are sparse."""
+        passing, tuning = self.statistics.signature_share, self.budget.tuning
+        saved = (1 - passing) * 8 * sum(map(estimates.edges, self.query.edges))
+        pays = passing < tuning.signature_share and saved > tuning.small_bytes and not estimates.bindings.filters
+        route = route.after(Reducer.EXPLORATION)
+        return route.after(Reducer.SIGNATURES) if pays or self.strategy == "spath" else route
+
+    def _should_copy(self, estimates: Estimates) -> bool:
+        """Gathering is the quicker for a small part, for a large pattern, and for rows that Spark will ask for."""
+        is_large = len(self.query.vertices) >= self.budget.tuning.large_pattern
+        most = self.budget.driver if self.sink.gives_batches or is_large else self.budget.small
+        return estimates.all_bytes > most and why_no_copy(estimates, self.budget) is None
+
+    def _by_name(self, estimates: Estimates) -> Route:
+        if self.strategy == "replicated":
+            route = Route(self.strategy, Placement.HOST_COPY if self._should_copy(estimates) else Placement.BROADCAST)
+        else:
+            route = _route_of(self.strategy)
+        if route.placement is Placement.LOAD_SETS:
+            return self._explored(route, estimates)
+        room = {"replicated": self.budget.broadcast, "colours": self.budget.host}.get(self.strategy)
+        return route.after(Reducer.EXPLORATION) if room and self._exploration_pays(estimates, room) else route
+
+    def _by_cost(self, estimates: Estimates) -> Route:
+        size, may_gather = estimates.all_bytes, Placement.DRIVER not in self.overflowed
+        part = f"the pattern's part of the graph is at most {format_bytes(size)}"
+        if may_gather and size <= self.budget.small:
+            return self._on_driver("replicated", Kernel.JOIN, f"{part}, which fits in task_memory")
+        # The estimates cannot see how few edges a delta's neighbourhood lets through, so that is worth a try.
+        if may_gather and estimates.bindings.delta_neighbourhood:
+            return self._on_driver("replicated", Kernel.JOIN, "what lies near the new edges may fit in task_memory")
+        copies = self._should_copy(estimates)
+        costs = self._costs(estimates, copies)
+        best, reason = costs[0].strategy, f"{part}; this way should cost least"
+        if best != "replicated":
+            route = replace(_route_of(best), reason=reason)
+        elif copies:
+            route = Route(best, Placement.HOST_COPY, reason=f"{part}; a copy on each host should cost least")
+        else:
+            route = self._on_driver(best, Kernel.JOIN, reason)
+        route = replace(route, costs=costs)
+        if self._exploration_pays(estimates, self.budget.driver):
+            return self._explored(route, estimates)
+        return route.after(Reducer.EXPLORATION) if best == "stwig" else route
+
+    def _costs(self, estimates: Estimates, copies: bool) -> tuple[Cost, ...]:
+        """The best first."""
+        budget, partitions = self.budget, self.statistics.partitions
+        if copies:
+            replicating = copying_cost(estimates, budget, self.statistics.has_host_copy())
+        else:
+            replicating = gathering_cost(estimates, budget)
+            if estimates.all_bytes > budget.driver:
+                replicating = replicating._replace(obstacle=why_no_copy(estimates, budget))
+            elif Placement.DRIVER in self.overflowed:
+                replicating = replicating._replace(obstacle="the attributes were larger than their mean")
+        others = (cost(estimates, budget, partitions) for cost in (psgl_cost, stwig_cost))
+        costs = (replicating, colours_cost(estimates, budget), *others)
+        return tuple(sorted(costs, key=lambda cost: (bool(cost.obstacle), bool(cost.drawback), cost.seconds)))
+
+    def _of_paths(self, estimates: Estimates) -> Route:
+        assert self.query.paths
+        route, ends = self._placed_paths(estimates), ends_of_one_path(estimates)
+        if not (ends and self.query.paths.pattern.groups) or part_bytes(estimates) <= self._room_for_rows:
+            return route
+        # An end is rare if its first hop would still leave the neighbourhood narrow.
+        tuning = self.budget.tuning
+        is_rare = estimates.candidates[ends[0]] <= most_expanded(estimates, tuning) * tuning.expansion_share
+        return route.after(Reducer.EXPANSION) if is_rare and not estimates.bindings.profile else route
+
+    def _placed_paths(self, estimates: Estimates) -> Route:
+        if self.query.window and self.strategy != "replicated":
+            return self._within_window(estimates.all_bytes <= self._room_for_rows)
+        size = part_bytes(estimates)
+        part = f"the pattern's part of the graph is at most {format_bytes(size)}"
+        if self.strategy == "auto" and size <= self._room_for_rows:
+            return self._on_driver("replicated", Kernel.PATHS, part)
+        if size <= self.budget.host:
+            return Route("replicated", Placement.HOST_COPY, Kernel.PATHS, f"{part}, and each host gets a copy")
+        if self.strategy == "auto" and self._suits_frontiers(estimates):
+            reason = f"{part}, which is over host_memory; the frontier goes from partition to partition"
+            return Route("supersteps", Placement.FRONTIERS, Kernel.BREADTH_FIRST, reason)
+        part = "the graph is too deep for supersteps" if self.overflowed else f"{part}, which is over host_memory"
+        return Route("replicated", Placement.HOST_COPY, Kernel.PATHS, f"{part}; each host maps a copy from its disk")
+
+    def _suits_frontiers(self, estimates: Estimates) -> bool:
+        paths, ends = self.query.paths, ends_of_one_path(estimates)
+        if not (paths and ends and paths.most_edges != 0) or Placement.FRONTIERS in self.overflowed:
+            return False
+        has_few_sources = estimates.candidates[ends[0]] <= self.budget.tuning.frontier_sources
+        return has_few_sources and needs_only_reachability(self.query, self.sink)
 
 
-def gather_room(settings: Settings) -> int:
-    """The most that `auto` gathers; encoded for the search it takes about as much again."""
-    return min(settings.task_memory // 2, settings.host_memory or _MOST_GATHERED, _MOST_GATHERED)
-
-
-def exploration_pays(estimates: Estimates, room: int, settings: Settings) -> bool:
-    is_large = estimates.all_bytes > min(room, settings.tuning.gather_bytes)
-    return is_large and estimates.is_selective and not estimates.bindings.edges_seen
-
-
-def why_no_copy(estimates: Estimates, hosts: Hosts) -> str | None:
-    if obstacle := obstacle_to_copying(estimates, hosts):
-        return obstacle
-    size = copy_bytes(estimates)
-    too_large = f"a copy would take up to {format_bytes(size)}, and host_memory is {format_bytes(hosts.memory)}"
-    return too_large if size > hosts.memory else None
-
-
-def should_copy(estimates: Estimates, hosts: Hosts, settings: Settings) -> bool:
-    """Whether `replicated` is to make a copy on each host, and not to gather the part on the driver.
-
-    The driver's way is the quicker for a small part. It also filters candidates by degree and tries several orders,
-    which pays for a large pattern, and a lazy DataFrame gets its result more cheaply.
-    """
-    most = gather_room(settings)
-    suits_gathering = estimates.sink.gives_batches or len(estimates.query.vertices) >= LARGE_PATTERN
-    if not suits_gathering or not settings.tuning.copy_bytes:
-        most = min(most, settings.tuning.copy_bytes)
-    return estimates.all_bytes > most and why_no_copy(estimates, hosts) is None
-
-
-def choose_strategy(
-    estimates: Estimates, hosts: Hosts, settings: Settings, partitions: int, is_kept: Callable[[], bool]
-) -> Choice:
-    """`is_kept` works out whether the hosts have a copy of this part already."""
-    room, size = gather_room(settings), estimates.all_bytes
-    if obstacle_to_slicing(estimates.query) is None:
-        return Choice("sliced", "all of a match's edges lie within a window")
-    part = f"the pattern's part of the graph is at most {format_bytes(size)}"
-    explores = exploration_pays(estimates, room, settings)
-    if size <= min(room, settings.tuning.copy_bytes):
-        return Choice("replicated", f"{part}, which fits in task_memory", explores)
-    copies = should_copy(estimates, hosts, settings)
-    replicating = copying_cost(estimates, hosts, is_kept()) if copies else gathering_cost(estimates, hosts)
-    if not copies and size > room:
-        replicating = replicating._replace(obstacle=why_no_copy(estimates, hosts))
-    others = [colours_cost(estimates, hosts), *(cost(estimates, hosts, partitions) for cost in (psgl_cost, stwig_cost))]
-    costs = sorted((replicating, *others), key=lambda own: (bool(own.obstacle), bool(own.drawback), own.seconds))
-    copies &= costs[0] is replicating
-    then = f"{'a copy on each host' if copies else 'this way'} should cost least"
-    then = "exploration will narrow it, and the choice is then made again" if explores else then
-    return Choice(costs[0].strategy, f"{part}; {then}", explores, copies, tuple(costs))
+def _route_of(strategy: str) -> Route:
+    return Route(strategy, _PLACEMENTS[strategy], Kernel.PARTIAL_MATCHES if strategy == "psgl" else Kernel.JOIN)

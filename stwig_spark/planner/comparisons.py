@@ -6,7 +6,6 @@ Spark or here. Doubles go through the same IEEE operations in the same order.
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -214,33 +213,3 @@ def _between_columns(inequality: _Inequality, forms: Forms) -> Comparison:
         raise Unprovable
     kind: Any = "real" if isinstance(left.kind, t.FloatType) else "text"
     return Comparison(replace(left.operand, kind=kind), replace(right.operand, kind=kind), accepts)
-
-
-def _constant(node: exp.Expression, kind: t.DataType) -> Any:
-    """A literal in the units of a summary's ranges."""
-    node = node.unnest()
-    if isinstance(kind, t.IntegralType) and re.fullmatch(r"-?\d+", literal(node) or ""):
-        return int(literal(node) or 0)
-    if isinstance(kind, t.DateType):
-        node = node.this if isinstance(node, exp.Cast) and node.to.is_type("date") else node
-        if node.is_string and re.fullmatch(r"[12]\d{3}-(0[1-9]|1[0-2])-\d\d", node.name):
-            month = datetime.date.fromisoformat(node.name[:8] + "01")
-            return (month - datetime.date(1970, 1, 1)).days + int(node.name[8:]) - 1
-    if is_plain_text(kind) and node.is_string and re.fullmatch(r"[\w :./+-]*", node.name, re.ASCII):
-        return node.name
-    return None
-
-
-def rules_out(tree: exp.Expression | None, lookup: Lookup) -> bool:
-    """Whether `tree` compares a column with a constant that no value within the column's bounds satisfies."""
-    accepts = ACCEPTS.get(type(tree))
-    if not accepts or not isinstance(tree, exp.Binary):
-        return False
-    for side, other, sense in ((tree.left, tree.right, accepts), (tree.right, tree.left, mirrored(accepts))):
-        field = lookup(side.unnest())
-        if field and field.bounds and (constant := _constant(other, field.kind)) is not None:
-            low, high = field.bounds
-            return not sense & (
-                LESS * (low < constant) | EQUAL * (low <= constant <= high) | GREATER * (high > constant)
-            )
-    return False

@@ -8,7 +8,7 @@ from pyspark.sql import types as t
 from sqlglot import exp
 
 from stwig_spark.errors import PatternError
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.expr import Expr
 from stwig_spark.storage.tables.doubts import doubts_of
 from stwig_spark.text import unbackticked
 
@@ -27,7 +27,7 @@ def _is_ordered(value: exp.Expression) -> bool:
     return name in _ORDERING | _ARITHMETIC
 
 
-def check_doubtful_columns(conjunct: Conjunct, tables_of: Callable[[str], Sequence[t.StructType]]) -> None:
+def check_doubtful_columns(conjunct: Expr, tables_of: Callable[[str], Sequence[t.StructType]]) -> None:
     """`tables_of` gives the tables that a name before a column may stand for."""
     if conjunct.tree:
         uses = [

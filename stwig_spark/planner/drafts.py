@@ -2,55 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from stwig_spark.errors import warn
-from stwig_spark.execution.actions import Question
 from stwig_spark.planner.bind import labels_of
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
 from stwig_spark.planner.nodes import Node, matches
+from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
-from stwig_spark.planner.selections import columns_read, is_exact
-from stwig_spark.sources.request import Keying
+from stwig_spark.planner.selections import columns_named, is_exact
+from stwig_spark.sides import Side
+from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.layout import column_name
-from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.schema import LACKING, GraphSchema
 from stwig_spark.storage.tables.seeds import resolve_seeds
 
-_TYPICAL_RANGE = (1, 2)
 
-
-def typical_ranges(schema: GraphSchema) -> Ranges:
+def _made_up_ranges(schema: GraphSchema) -> Ranges:
     """As if no column came near overflow, which shows what is worth finding out."""
-    sides = (schema.vertex, schema.edge)
-    exact = ([column_name(at) for at, own in enumerate(side) if is_exact(own.dataType)] for side in sides)
-    return Ranges(*(dict.fromkeys(names, _TYPICAL_RANGE) for names in exact))
+    tables = (enumerate(schema.fields(side)) for side in Side)
+    return Ranges(*({column_name(at): (1, 2) for at, field in table if is_exact(field.dataType)} for table in tables))
 
 
-def bound_with_all_labels(question: Question, catalog: Catalog, seeds: Mapping[int, Seeds]) -> Node:
-    """Every label in the pattern is taken to exist."""
+def bound_to_tables(
+    question: Question,
+    schema: GraphSchema,
+    ranges: Ranges | None = None,
+    keys: Callable[[pa.Array], np.ndarray] | None = None,
+    **session: Any,
+) -> Node:
+    """Every label in it is taken to exist. `keys` hashes text ids, and `session` has fields of the `Catalog`."""
+    resolve = partial(resolve_seeds, schema=schema, keys=keys or partial(keys_of_texts, salt=0))
+    catalog = replace(Catalog.of_schema(schema), summary=ranges or _made_up_ranges(schema), **session)
+    catalog, seeds = replace(catalog, seeds=cache(partial(resolve, ""))), question.resolved_seeds(resolve)
     patterns = [labels_of(match.pattern) for match in matches(question.bind(catalog, seeds))]
-    labels = (sorted({label for own in patterns for label in own[side]}) for side in (True, False))
-    vertex_codes, edge_codes = map(codes_by_label, labels)
+    vertex_codes, edge_codes = (
+        codes_by_label(sorted({one for labels in patterns for one in labels[side]})) for side in Side
+    )
     return question.bind(replace(catalog, vertex_codes=vertex_codes, edge_codes=edge_codes), seeds)
+
+
+def decisive_columns(question: Question, schema: GraphSchema) -> dict[Side, set[int]]:
+    """Those that decide its result: the ids, those that it names, and the labels if it asks for any."""
+    bound = bound_to_tables(replace(question, seeds={}), schema)
+    needed = columns_named(bound, optimise(bound))
+    for side, columns in needed.items():
+        label, is_labelled = schema.label(side), any(labels_of(match.pattern)[side] for match in matches(bound))
+        columns.update(schema.ids(side), [label] if is_labelled and label is not None else [])
+    return needed
 
 
 def warn_of_lacking_columns(question: Question, schema: GraphSchema) -> None:
     """Where some of a folder's files do not have a column that the question reads."""
-    if not any(LACKING in own.metadata for own in (*schema.vertex, *schema.edge)):
+    if not any(LACKING in field.metadata for field in (*schema.vertex, *schema.edge)):
         return
-    bound = bound_with_all_labels(question, replace(Catalog.of_schema(schema), summary=typical_ranges(schema)), {})
-    for side, read in columns_read(bound, optimise(bound)).items():
-        is_labelled = any(labels_of(match.pattern)[side] for match in matches(bound))
-        label = (schema.vertex_label if side else schema.edge_label) if is_labelled else None
-        for at, own in enumerate(schema.fields(side)):
-            if LACKING in own.metadata and (at in read or at == label):
-                warn(f"some files, such as {own.metadata[LACKING]}, have no column {own.name!r}; it is null there")
-
-
-def bound_to_tables(question: Question, schema: GraphSchema, ranges: Ranges, zone: str) -> Node:
-    resolve = partial(resolve_seeds, schema=schema, keys=Keying(schema.hashed).keys)
-    catalog = Catalog(schema, ranges, {}, {}, lambda: zone, cache(partial(resolve, "")))
-    return bound_with_all_labels(question, catalog, question.resolved_seeds(resolve))
+    for side, columns in decisive_columns(question, schema).items():
+        for field in (schema.fields(side)[at] for at in sorted(columns)):
+            if LACKING in field.metadata:
+                warn(f"some files, such as {field.metadata[LACKING]}, have no column {field.name!r}; it is null there")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 from stwig_spark.language.elements import Edge, Negation, Vertex
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.expr import Expr
 from stwig_spark.language.pattern_text import value_text
-from stwig_spark.planner.nodes import Match
+from stwig_spark.planner.nodes import Filter, Match, Node, matches, rewrite
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.selection import LabelCodes
 from stwig_spark.storage.tables.schema import find_name
 
@@ -26,50 +28,75 @@ class Equality(NamedTuple):
 class PushedFilter:
     """The same condition on several elements is one filter, which keeps the symmetry between them."""
 
-    of_vertex: bool
+    side: Side
     meaning: Hashable
     name: str | None = field(compare=False)  # what the conjuncts call the element; None if they use bare columns
-    conjuncts: tuple[Conjunct, ...] = field(compare=False)
+    conjuncts: tuple[Expr, ...] = field(compare=False)
     columns: tuple[int, ...] = field(compare=False)
     equalities: tuple[Equality, ...] = field(default=(), compare=False)
     labels: LabelCodes = field(default=None, compare=False)  # no others need be tested
 
 
 def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter | None:
-    name, of_vertex = getattr(element, "name", None), isinstance(element, Vertex)
+    name, side = getattr(element, "name", None), Side.VERTEX if isinstance(element, Vertex) else Side.EDGE
     own = [found for found in match.predicates if not found.comparisons and found.reads[0].name == name]
     if not own and not element.properties:
         return None
     equalities = []
     for column, value in element.properties:
         text = f"{{{column}: {value_text(value)}}}"
-        equalities.append(Equality(match.catalog.column(of_vertex, column, text), value, text))
+        equalities.append(Equality(match.catalog.column(side, column, text), value, text))
     words = frozenset(predicate.conjunct.without_name(name or "") for predicate in own)
     values = frozenset((column, type(value), value) for column, value, _ in equalities)
     columns = {equality.column for equality in equalities}.union(*(predicate.reads[0].columns for predicate in own))
     return PushedFilter(
-        of_vertex,
+        side,
         (words, values),
         name if own else None,
         tuple(predicate.conjunct for predicate in own),
         tuple(sorted(columns)),
         tuple(equalities),
-        match.catalog.codes(of_vertex, element.labels),
+        match.catalog.codes(side, element.labels),
     )
 
 
-def filter_on_columns(of_vertex: bool, conjuncts: tuple[Conjunct, ...], names: Sequence[str]) -> PushedFilter:
+def filter_on_columns(side: Side, conjuncts: tuple[Expr, ...], names: Sequence[str]) -> PushedFilter:
     """Its conditions name no element, but just the table's columns."""
     mentioned = {find_name(parts[0], names) for conjunct in conjuncts for parts in conjunct.mentions}
     known = all(conjunct.tree for conjunct in conjuncts) and None not in mentioned
     columns = tuple(at for at in range(len(names)) if at in mentioned or not known)
-    return PushedFilter(of_vertex, conjuncts, None, conjuncts, columns)
+    return PushedFilter(side, conjuncts, None, conjuncts, columns)
 
 
 def delta_filter(match: Match) -> PushedFilter | None:
-    return filter_on_columns(False, match.new_edges, match.catalog.schema.edge.names) if match.new_edges else None
+    return filter_on_columns(Side.EDGE, match.new_edges, match.catalog.schema.edge.names) if match.new_edges else None
 
 
 def filters_of(match: Match) -> list[PushedFilter]:
     found = [filter_of(match, element) for element in (*match.pattern.vertices, *match.pattern.arrows)]
     return list(filter(None, [*found, delta_filter(match)]))
+
+
+def distinct_filters(plan: Node) -> list[PushedFilter]:
+    """Each once, for the labels of all the elements that have it."""
+    merged: dict[PushedFilter, PushedFilter] = {}
+    for pushed in chain.from_iterable(map(filters_of, matches(plan))):
+        known = merged.setdefault(pushed, pushed)
+        labels = (
+            None if known.labels is None or pushed.labels is None else tuple(sorted({*known.labels, *pushed.labels}))
+        )
+        merged[pushed] = replace(known, labels=labels)
+    return list(merged.values())
+
+
+def with_failing(bound: Node, texts: Container[str]) -> Node:
+    """The conditions with these texts stay in their `Filter`."""
+
+    def marked(node: Node) -> Node:
+        if not isinstance(node, Filter):
+            return node
+        return Filter(
+            node.child, tuple(replace(own, can_fail=own.conjunct.written in texts) for own in node.predicates)
+        )
+
+    return rewrite(bound, marked)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.elements import Edge, Negation, Vertex
 from stwig_spark.language.symmetry import Shape, full_chain
-from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of
+from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of, filters_of
 from stwig_spark.planner.nodes import Grouping, Match
 from stwig_spark.planner.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.planner.physical.aggregates import Aggregates, Reduction
@@ -31,7 +31,9 @@ from stwig_spark.planner.physical.query import (
     role_column,
 )
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
+from stwig_spark.planner.physical.slices import obstacle_to_slicing
 from stwig_spark.planner.shapes import conditioned_shape, drawn_shape
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
@@ -46,7 +48,7 @@ class _Edges:
         # The path search keeps vertices apart by itself, and a path of length 0 makes two of them one.
         self._injective = match.mode != "homomorphic" and not match.searches_paths
         self._directed = match.catalog.schema.directed
-        self.labels = [match.catalog.codes(True, vertex.labels) for vertex in match.pattern.vertices]
+        self.labels = [match.catalog.codes(Side.VERTEX, vertex.labels) for vertex in match.pattern.vertices]
         self.between: list[QueryEdge] = []
         self.at_vertex: list[set[EdgeTest]] = [set() for _ in self.labels]
         self.absent: list[AbsentEdge] = []
@@ -54,7 +56,7 @@ class _Edges:
     def _test(self, edge: Edge | Negation, far: LabelCodes, allows_loops: bool, is_loop: bool) -> EdgeTest:
         ways = OUT if edge.directed and self._directed else OUT | IN
         zero_is_any = self._match.pattern.zero_is_unlabelled and not self._catalog.edge_codes
-        labels = None if zero_is_any and edge.labels == ("0",) else self._catalog.codes(False, edge.labels)
+        labels = None if zero_is_any and edge.labels == ("0",) else self._catalog.codes(Side.EDGE, edge.labels)
         number = self._filters.get(filter_of(self._match, edge))
         return EdgeTest(LOOP if is_loop else ways | LOOP * allows_loops, labels, far, number)
 
@@ -68,7 +70,7 @@ class _Edges:
     def add_negation(self, negation: Negation) -> None:
         source, target = negation.source, negation.target
         near, far = (
-            self.labels[end] if isinstance(end, int) else self._catalog.codes(True, end.labels)
+            self.labels[end] if isinstance(end, int) else self._catalog.codes(Side.VERTEX, end.labels)
             for end in (source, target)
         )
         bound = isinstance(source, int) and isinstance(target, int)
@@ -119,8 +121,9 @@ def seeds_of(match: Match) -> list[Seeds]:
     return list(dict.fromkeys(seeds for _, seeds in match.seeds))
 
 
-def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
-    """`filters` has the number that each pushed-down filter was evaluated under."""
+def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = None) -> Query:
+    """`filters` has the number that each pushed-down filter was evaluated under, if it was."""
+    filters = filters or {pushed: number for number, pushed in enumerate(filters_of(match))}
     pattern, found, injective = match.pattern, _Edges(match, filters), match.mode != "homomorphic"
     found.add_edges()
     for negation in pattern.negations:
@@ -143,7 +146,9 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int]) -> Query:
         absent=tuple(found.absent),
         delta_filter=filters.get(delta_filter(match)),
     )
-    return _for_paths(query, match) if match.searches_paths else _of_fixed_length(query, match)
+    query = _for_paths(query, match) if match.searches_paths else _of_fixed_length(query, match)
+    # Only slices need the times. If they cannot be cut, the whole part goes to one search.
+    return replace(query, window=None) if obstacle_to_slicing(query) else query
 
 
 def _for_paths(query: Query, match: Match) -> Query:

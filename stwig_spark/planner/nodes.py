@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from stwig_spark.language.elements import Edge, PatternGraph
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.elements import PatternGraph
+from stwig_spark.language.expr import Expr, Read
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.physical.query import IDENTITY, KEY, Bound, Comparison, Delta, Window
 from stwig_spark.planner.physical.sinks import Output
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.text import backticked
 
@@ -27,7 +28,7 @@ class Variable(NamedTuple):
     """What a name in the pattern binds: one element, or those that repeat along a path."""
 
     elements: tuple[int, ...]
-    of_vertex: bool
+    side: Side
     is_path: bool
 
 
@@ -39,9 +40,20 @@ class Fields(NamedTuple):
     bare: bool = False
 
 
-class Constant(NamedTuple):
+class Computed(NamedTuple):
+    """A column that Spark works out from the named columns below."""
+
     name: str
-    value: str | int
+    expr: Expr
+
+    @staticmethod
+    def of(name: str, sql: str | None = None) -> Computed:
+        """Without `sql`, the column of that name as it is."""
+        return Computed(name, Expr(sql or backticked(name)))
+
+    @property
+    def is_passed_on(self) -> bool:
+        return self.expr.text == backticked(self.name)
 
 
 class Identities(NamedTuple):
@@ -52,13 +64,13 @@ class Identities(NamedTuple):
     elements: tuple[int, ...]
 
 
-Expression = Fields | Constant | Identities | str  # a string is the input's column of that name
+Expression = Fields | Identities | Computed
 
 
 @dataclass(frozen=True)
 class Predicate:
-    conjunct: Conjunct
-    reads: tuple[Fields, ...]
+    conjunct: Expr
+    reads: tuple[Fields, ...] = ()  # of a `Match`; above a `Project`, it reads named columns instead
     can_fail: bool = False  # it has raised an error on an element that may be in no row
     comparisons: tuple[Comparison, ...] = ()  # the form in which the search can test it
     bounds: tuple[Bound, ...] = ()
@@ -77,14 +89,14 @@ class Total(NamedTuple):
 class Grouping:
     """A row stands for all the matches that agree on the `keys`, and the column `weight` says how many they are.
 
-    A group may come as several rows, which a `GroupBy` above merges.
+    A group may come as several rows, which an `Aggregate` above merges.
     """
 
     keys: tuple[Fields, ...]
     weight: str
     totals: tuple[Total, ...] = ()
     needs_witness_only: bool = False  # nothing reads the weight
-    is_final: bool = False  # that `GroupBy` has these very groups, so one that is seen whole can be finished
+    is_final: bool = False  # that `Aggregate` has these very groups, so one that is seen whole can be finished
     least: tuple[tuple[str, int], ...] = ()  # a whole group is dropped if one of these columns is below its bound
 
 
@@ -102,7 +114,7 @@ class Match:
     pattern: PatternGraph
     mode: str
     seeds: tuple[tuple[int, Seeds], ...] = ()  # per vertex; equal seeds are one object
-    new_edges: tuple[Conjunct, ...] = ()
+    new_edges: tuple[Expr, ...] = ()
     fixed: int | None = None  # a vertex that no symmetry may move, since rows are counted by it
     canonical: bool = False  # each row also says which occurrence it is
     strategy: str = "auto"
@@ -133,6 +145,9 @@ class Match:
     def searches_paths(self) -> bool:
         return self.written is not None
 
+    def side_of(self, element: int) -> Side:
+        return Side.VERTEX if self.is_vertex(element) else Side.EDGE
+
     def is_vertex(self, element: int) -> bool:
         return element < len(self.pattern.vertices)
 
@@ -148,7 +163,7 @@ class Match:
 
     def column(self, name: str, field: str) -> int:
         """The number of a variable's field."""
-        names = self.catalog.schema.fields(self.variables[name].of_vertex).names
+        names = self.catalog.schema.fields(self.variables[name].side).names
         return field_number(names, field)
 
     @cached_property
@@ -157,7 +172,7 @@ class Match:
         arrays = self.pattern.array_names
         for number, element in enumerate(self.pattern.elements):
             earlier = bound[element.name].elements if element.name in bound else ()
-            bound[element.name] = Variable((*earlier, number), not isinstance(element, Edge), element.name in arrays)
+            bound[element.name] = Variable((*earlier, number), self.side_of(number), element.name in arrays)
         return {name: bound[name] for name in self.pattern.columns}
 
 
@@ -178,6 +193,7 @@ class Choose:
 class Project:
     child: Node
     expressions: tuple[Expression, ...]
+    extends: bool = False  # the child's columns stay
 
 
 @dataclass(frozen=True)
@@ -190,79 +206,16 @@ class Distinct:
 
 @dataclass(frozen=True)
 class Limit:
-    child: Node
-    rows: int
-
-
-@dataclass(frozen=True)
-class Aggregate:
-    """The number of rows, in all or by `key`. With `sums`, the child gives such numbers, and they are added."""
+    """An `Expr` here reads no column."""
 
     child: Node
-    key: Fields | None = None
-    sums: bool = False
-    at_most: int | None = None
+    rows: int | Expr | None
+    skip: int | Expr = 0
 
-
-@dataclass(frozen=True)
-class Union:
-    children: tuple[Node, ...]
-    by_name: bool = False  # a column that some children lack is null in their rows
-
-
-# The nodes below are a query's. They work on named columns, and their expressions are the SQL of `logical.sql`.
-Named = tuple[tuple[str, str], ...]  # each a column's name and its SQL
-
-
-@dataclass(frozen=True)
-class Single:
-    """One row with no column."""
-
-
-@dataclass(frozen=True)
-class Argument:
-    """The distinct values of these columns, in the left side of the nearest `Join` that `feeds` them."""
-
-    columns: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Select:
-    child: Node
-    columns: Named
-    extends: bool = False  # the child's columns stay
-
-
-@dataclass(frozen=True)
-class Where:
-    child: Node
-    condition: str
-    written: str = ""
-
-
-@dataclass(frozen=True)
-class Unwind:
-    child: Node
-    source: str
-    name: str
-
-
-class Start(NamedTuple):
-    """The only vertices that a variable on a join's right side can usefully take."""
-
-    variable: str
-    values: str  # over the left side: a key or an id, or an array of keys
-    are_ids: bool = False
-    is_array: bool = False
-
-
-@dataclass(frozen=True)
-class Join:
-    children: tuple[Node, ...]  # the left and the right
-    condition: str = "true"
-    is_optional: bool = False  # a left row without a partner stays, with nulls
-    starts: tuple[Start, ...] = ()
-    feeds: tuple[str, ...] | None = None  # the columns of the right side's `Argument`
+    @property
+    def end(self) -> int | None:
+        """How many rows it reads, if that is known."""
+        return self.skip + self.rows if isinstance(self.skip, int) and isinstance(self.rows, int) else None
 
 
 @dataclass(frozen=True)
@@ -279,15 +232,62 @@ class Measure:
 
     @property
     def sql(self) -> str:
-        arguments = "DISTINCT " * self.distinct + (self.argument or "*") + f", {self.by}" * bool(self.by)
-        return f"{self.function}({arguments})" if self.function else self.argument
+        arguments = ", ".join(filter(None, [self.argument or "*", self.by]))
+        return f"{self.function}({'DISTINCT ' if self.distinct else ''}{arguments})" if self.function else self.argument
+
+
+COUNT_ROWS, SUM_OF_COUNTS = Measure("count", "count", ""), Measure("count", "sum", "`count`")
 
 
 @dataclass(frozen=True)
-class GroupBy:
+class Aggregate:
     child: Node
-    keys: Named
-    measures: tuple[Measure, ...] = ()
+    keys: tuple[Fields | Computed, ...] = ()
+    measures: tuple[Measure, ...] = (COUNT_ROWS,)
+    at_most: int | None = None  # a sum of counts may stop here
+
+
+@dataclass(frozen=True)
+class Union:
+    children: tuple[Node, ...]
+    by_name: bool = False  # a column that some children lack is null in their rows
+
+
+@dataclass(frozen=True)
+class Single:
+    """One row with no column."""
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The distinct values of these columns, in the left side of the nearest `Join` that `feeds` them."""
+
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Unwind:
+    child: Node
+    source: Expr
+    name: str
+
+
+class Start(NamedTuple):
+    """The only vertices that a variable on a join's right side can usefully take."""
+
+    variable: str
+    values: Expr  # over the left side: a key or an id, or an array of keys
+    are_ids: bool = False
+    is_array: bool = False
+
+
+@dataclass(frozen=True)
+class Join:
+    children: tuple[Node, ...]  # the left and the right
+    condition: Expr
+    is_optional: bool = False  # a left row without a partner stays, with nulls
+    starts: tuple[Start, ...] = ()
+    feeds: tuple[str, ...] | None = None  # the columns of the right side's `Argument`
 
 
 @dataclass(frozen=True)
@@ -295,38 +295,58 @@ class Sort:
     """A null is greater than any value."""
 
     child: Node
-    keys: tuple[tuple[str, bool], ...]  # each with whether it descends
-
-
-@dataclass(frozen=True)
-class Page:
-    """`SKIP` and `LIMIT`, each a number, or SQL that reads no column."""
-
-    child: Node
-    skip: int | str = 0
-    limit: str | None = None
+    keys: tuple[tuple[Expr, bool], ...]  # each with whether it descends
 
 
 Leaf = Match | Single | Argument
-OfQuery = Select | Where | Unwind | Join | GroupBy | Sort | Page
-Node = Leaf | Filter | Choose | Project | Distinct | Limit | Aggregate | Union | OfQuery
+Node = Leaf | Filter | Choose | Project | Distinct | Limit | Aggregate | Union | Unwind | Join | Sort
 
 
 def children(node: Node) -> tuple[Node, ...]:
     return () if isinstance(node, Leaf) else node.children if isinstance(node, Union | Join) else (node.child,)
 
 
-def sql_of(node: Node) -> list[str]:
-    """All the SQL that a query's node evaluates on its children's rows."""
-    if isinstance(node, Select):
-        return [sql for _, sql in node.columns]
-    if isinstance(node, GroupBy):
-        return [*(sql for _, sql in node.keys), *(own.sql for own in node.measures)]
+def where(child: Node, sql: str, written: str | None = None) -> Filter:
+    """On named columns."""
+    return Filter(child, (Predicate(Expr(sql, written, is_opaque=True)),))
+
+
+def select(child: Node, columns: Iterable[tuple[str, str | None]], extends: bool = False) -> Project:
+    return Project(child, tuple(Computed.of(*column) for column in columns), extends)
+
+
+def match_below(node: Node) -> Match | None:
+    """The one whose flat columns this node reads, if it does not read named ones."""
+    below = getattr(node, "child", None)
+    while isinstance(below, Filter | Choose | Distinct | Limit):
+        below = below.child
+    return below if isinstance(below, Match) and not below.counts else None
+
+
+def is_query(node: Node) -> bool:
+    """Whether it comes from Cypher."""
+    return all(match.in_query for match in matches(node))
+
+
+def exprs_of(node: Node) -> list[Expr]:
+    """All that it evaluates on its children's rows."""
+    if isinstance(node, Project):
+        return [column.expr for column in node.expressions if isinstance(column, Computed)]
+    if isinstance(node, Aggregate):
+        keys = (key.expr for key in node.keys if isinstance(key, Computed))
+        return [*keys, *(Expr(measure.sql) for measure in node.measures)]
     if isinstance(node, Join):
-        return [node.condition, *(own.values for own in node.starts), *map(backticked, node.feeds or ())]
-    if isinstance(node, Sort):
-        return [sql for sql, _ in node.keys]
-    return [node.condition] if isinstance(node, Where) else [node.source] if isinstance(node, Unwind) else []
+        fed = (Expr(backticked(name)) for name in node.feeds or ())
+        return [node.condition, *(start.values for start in node.starts), *fed]
+    if isinstance(node, Filter):
+        return [predicate.conjunct for predicate in node.predicates]
+    return (
+        [key for key, _ in node.keys] if isinstance(node, Sort) else [node.source] if isinstance(node, Unwind) else []
+    )
+
+
+def reads_of(*exprs: Expr) -> set[Read]:
+    return {read for expr in exprs for read in expr.reads}
 
 
 def branches(node: Node) -> tuple[Node, ...]:

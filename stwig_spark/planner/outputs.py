@@ -9,6 +9,7 @@ from stwig_spark.language.elements import Edge
 from stwig_spark.planner.nodes import Expression, Fields, Identities, Match
 from stwig_spark.planner.physical.query import IDENTITY, IN_DELTA, KEY, LENGTH, ROUTE, SERIAL
 from stwig_spark.planner.physical.sinks import Output
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import INTEGERS
 
 
@@ -74,9 +75,9 @@ def outputs_of(match: Match) -> tuple[Output, ...]:
         return named(outputs_read(match, match.grouping.keys))
     if match.outputs is not None:
         return match.outputs
-    widths = {of_vertex: len(match.catalog.schema.fields(of_vertex)) for of_vertex in (True, False)}
+    widths = {side: len(match.catalog.schema.fields(side)) for side in Side}
     everything: list[Expression] = [
-        Fields(name, tuple(range(widths[variable.of_vertex]))) for name, variable in match.variables.items()
+        Fields(name, tuple(range(widths[variable.side]))) for name, variable in match.variables.items()
     ]
     everything.append(Identities("", "", tuple(range(len(match.pattern.elements) - len(match.probes)))))
     return named([*outputs_read(match, everything), *choice_outputs(match)])

@@ -5,8 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from stwig_spark.language.pattern_text import pattern_text
-from stwig_spark.planner import nodes
-from stwig_spark.planner.nodes import Aggregate, Distinct, Filter, Limit, Match, Node, Predicate, Project, children
+from stwig_spark.planner.nodes import (
+    Aggregate,
+    Distinct,
+    Filter,
+    Join,
+    Limit,
+    Match,
+    Node,
+    Predicate,
+    Project,
+    Sort,
+    Unwind,
+    children,
+)
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.query import IN_DELTA, LENGTH, ROUTE
 from stwig_spark.planner.physical.sinks import Output
@@ -24,7 +36,9 @@ def plan_lines(node: Node) -> Iterator[str]:
 
 
 def _texts(predicates: Iterable[Predicate]) -> str:
-    return ", ".join(dict.fromkeys(predicate.conjunct.written for predicate in predicates))
+    return ", ".join(
+        dict.fromkeys(one.conjunct.written if one.reads else _plain(one.conjunct.written) for one in predicates)
+    )
 
 
 def _arguments(node: Node) -> str:
@@ -33,33 +47,30 @@ def _arguments(node: Node) -> str:
     if isinstance(node, Filter):
         return _texts(node.predicates)
     if isinstance(node, Project):
-        return ", ".join(own if isinstance(own, str) else own.name for own in node.expressions)
+        return ", ".join(column.name for column in node.expressions)
     if isinstance(node, Aggregate):
-        text = ("sum" if node.sums else "count") + (f" by {node.key.name}" if node.key else "")
+        text = _by((measure.function or measure.name for measure in node.measures), (key.name for key in node.keys))
         return text if node.at_most is None else f"{text}, at most {node.at_most:,}"
+    if isinstance(node, Limit):
+        rows = f"{node.rows:,}" if isinstance(node.rows, int) else _plain(node.rows or "all")
+        return f"{rows} after {_plain(node.skip)}" if node.skip else rows
+    if isinstance(node, Join):
+        starts = "".join(f"; starts {start.variable} from {_plain(start.values)}" for start in node.starts)
+        return f"{'optional ' if node.is_optional else ''}on {_plain(node.condition)}{starts}"
+    if isinstance(node, Sort):
+        return ", ".join(f"{_plain(key)} DESC" if descends else _plain(key) for key, descends in node.keys)
     if isinstance(node, Distinct):
         return "occurrences" if node.by_occurrence else ""
-    return f"{node.rows:,}" if isinstance(node, Limit) else _of_query(node)
+    return node.name if isinstance(node, Unwind) else ", ".join(getattr(node, "columns", ()))
 
 
-def _plain(sql: str) -> str:
-    text = sql.replace("`", "").replace("._stwig_key", "").replace("._stwig_edge", "")
+def _by(values: Iterable[str], keys: Iterable[str]) -> str:
+    return ", by ".join(filter(None, (", ".join(values), ", ".join(dict.fromkeys(keys)))))
+
+
+def _plain(sql: object) -> str:
+    text = str(sql).replace("`", "").replace("._stwig_key", "").replace("._stwig_edge", "")
     return text if len(text) <= _MOST_SQL else text[:_MOST_SQL] + "..."
-
-
-def _of_query(node: Node) -> str:
-    if isinstance(node, nodes.Select | nodes.GroupBy):
-        return ", ".join(name for name, _ in (node.columns if isinstance(node, nodes.Select) else node.keys))
-    if isinstance(node, nodes.Join):
-        starts = ", ".join(f"{own.variable} from {_plain(own.values)}" for own in node.starts)
-        return "optional " * node.is_optional + f"on {_plain(node.condition)}" + f"; starts {starts}" * bool(starts)
-    if isinstance(node, nodes.Sort):
-        return ", ".join(_plain(sql) + " DESC" * descends for sql, descends in node.keys)
-    if isinstance(node, nodes.Where):
-        return node.written or _plain(node.condition)
-    if isinstance(node, nodes.Page):
-        return _plain(f"skip {node.skip}" + f", limit {node.limit}" * bool(node.limit))
-    return node.name if isinstance(node, nodes.Unwind) else ", ".join(getattr(node, "columns", ()))
 
 
 def _window_text(match: Match) -> str:
@@ -77,7 +88,7 @@ def _inside(match: Match) -> dict[str, str]:
     names = match.element_names
 
     def output_text(output: Output) -> str:
-        fields = match.catalog.schema.fields(match.is_vertex(output.element))
+        fields = match.catalog.schema.fields(match.side_of(output.element))
         if match.searches_paths and output.column in _OF_PATH:
             return _OF_PATH[output.column]
         return names[output.element] + (f".{fields.names[output.column]}" if output.column >= 0 else "")
@@ -91,9 +102,8 @@ def _inside(match: Match) -> dict[str, str]:
             else f"{function} of {output_text(Output(match.variables[fields.name].elements[0], fields.columns[0]))}"
             for _, function, fields in grouping.totals
         ]
-        keys = ", ".join(dict.fromkeys(map(output_text, outputs_of(match))))
         parts = totals or ["one witness" if grouping.needs_witness_only else "count"]
-        sink = ", ".join(parts) + f", by {keys}" * bool(keys)
+        sink = _by(parts, map(output_text, outputs_of(match)))
     return {
         "mode": "" if match.mode == "injective" else match.mode,
         "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
@@ -101,8 +111,8 @@ def _inside(match: Match) -> dict[str, str]:
         "comparisons": _texts(own for own in match.predicates if own.comparisons),
         "apart": ", ".join(map(" and ".join, match.apart)),
         "prunes by": _texts(match.loosened),
-        "searched as": pattern_text(match.pattern) * match.folded,
-        "selector": "inside the search" * match.chooses,
+        "searched as": pattern_text(match.pattern) if match.folded else "",
+        "selector": "inside the search" if match.chooses else "",
         "window": _window_text(match),
         "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),
         "delta queries": str(len(match.deltas) or ""),

@@ -11,16 +11,17 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language.elements import FIRST, PREV, PatternGraph
-from stwig_spark.language.expr import Conjunct, split_condition
+from stwig_spark.language.expr import Expr, split_condition
 from stwig_spark.language.steps import step_name, with_step_names
 from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.nodes import Fields, Match, Predicate
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import find_name
 from stwig_spark.text import backticked, unbackticked
 
 
 class Condition(NamedTuple):
-    conjunct: Conjunct
+    conjunct: Expr
     repeated: tuple[str, ...] = ()  # if it holds at every step of a path, the names of a step
     may_be_vacuous: bool = False  # since that path may have no step
 
@@ -54,9 +55,9 @@ def step_names(repeated: Sequence[str]) -> dict[str, tuple[str, str]]:
 
 def result_of(source: Match, name: str, attributes: bool) -> Fields:
     """An edge is its row. A vertex is its id, unless its attributes are wanted."""
-    schema, of_vertex = source.catalog.schema, source.variables[name].of_vertex
-    if attributes or not of_vertex:
-        return Fields(name, tuple(range(len(schema.fields(of_vertex)))))
+    schema, side = source.catalog.schema, source.variables[name].side
+    if attributes or side is Side.EDGE:
+        return Fields(name, tuple(range(len(schema.fields(side)))))
     return Fields(name, schema.identity, bare=not schema.typed)
 
 
@@ -79,14 +80,14 @@ def _tables_of(source: Match, name: str) -> list[t.StructType]:
     schema, names = source.catalog.schema, list(source.variables)
     if (at := find_name(name, names)) is None:
         return [schema.vertex, schema.edge]
-    return [schema.fields(source.variables[names[at]].of_vertex)]
+    return [schema.fields(source.variables[names[at]].side)]
 
 
-def _mentions_in_words(conjunct: Conjunct, source: Match, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+def _mentions_in_words(conjunct: Expr, source: Match, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
     """For a conjunct that has no tree. It holds for whole rows of the result, and so reads a little of every name."""
     schema, words = source.catalog.schema, [*map(unbackticked, conjunct.words), "", ""]
     for name, variable in source.variables.items():
-        cheapest = schema.vertex.names[schema.id] if variable.of_vertex else schema.edge.names[schema.src]
+        cheapest = schema.vertex.names[schema.id] if variable.side is Side.VERTEX else schema.edge.names[schema.src]
         yield (name, cheapest) if conjunct.words else (name,)
     for before, word, after, column in zip(["", *words], words, words[1:], words[2:]):
         if before != "." and find_name(word, names) is not None:
@@ -94,7 +95,7 @@ def _mentions_in_words(conjunct: Conjunct, source: Match, names: Sequence[str]) 
             yield (word, column) if after == "." and is_column else (word,)
 
 
-def _reads(conjunct: Conjunct, source: Match, repeated: Sequence[str]) -> dict[str, set[int]]:
+def _reads(conjunct: Expr, source: Match, repeated: Sequence[str]) -> dict[str, set[int]]:
     """The columns that a conjunct reads; if that cannot be told, all of them."""
     meanings = {name: name for name in source.variables}
     meanings |= {alias: name for alias, (_, name) in step_names(repeated).items()}
@@ -109,7 +110,7 @@ def _reads(conjunct: Conjunct, source: Match, repeated: Sequence[str]) -> dict[s
         if not rest or rest[0] == "*":
             reads.setdefault(name, set()).update(result_of(source, name, attributes=True).columns)
         else:
-            column = source.catalog.column(source.variables[name].of_vertex, rest[0], conjunct.written)
+            column = source.catalog.column(source.variables[name].side, rest[0], conjunct.written)
             reads.setdefault(name, set()).add(column)
     return reads
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from stwig_spark import failures, limits
+from stwig_spark.budget import Budget
 from stwig_spark.errors import SourceChanged, StwigError, warn
 from stwig_spark.kernels import cache, compile_kernels
 from stwig_spark.paths import literal_path
@@ -21,7 +22,7 @@ from stwig_spark.runtime.cleanup import clean_up_worker, return_free_memory
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
 from stwig_spark.runtime.sessions import Compute, as_arrow
-from stwig_spark.runtime.stages import Hosts, Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.runtime.threads import in_background
 from stwig_spark.settings import Settings
 
@@ -81,11 +82,14 @@ class ClusterRuntime(Runtime):
         return super().width_for(width)
 
     @property
-    def hosts(self) -> Hosts:
-        compute, settings, cores = self._compute, self.settings, self.parallelism
-        by_default = max(settings.task_memory // 2, compute.executor_memory // 4 * compute.allows_caching)
-        count = 1 if compute.is_local else -(-cores // compute.executor_cores)
-        return Hosts(count, cores, settings.host_memory or by_default, settings.task_memory, self._scratch.keeps_files)
+    def budget(self) -> Budget:
+        compute, cores = self._compute, self.parallelism
+        machines = 1 if compute.is_local else -(-cores // compute.executor_cores)
+        spare = compute.executor_memory // 4 if compute.allows_caching else 0
+        return Budget(self.settings, cores, machines, spare, self._scratch.keeps_files)
+
+    def task_numbers(self, count: int) -> Any:
+        return self.spark.range(0, count, 1, count)
 
     def _check_executors(self) -> None:
         if self._compute.lacked_kernels is None:
@@ -196,7 +200,6 @@ class ClusterRuntime(Runtime):
         return table
 
     def fetch(self, name: str, intake: Intake) -> list[Any]:
-        """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
         self._wake()
         taker = replace(self._job(intake.route, 1, ""), frame_bytes=LARGE_FRAME_BYTES)
         taken = partial(worker.as_frames, intake.table, taker.take_in, [0])
@@ -329,7 +332,7 @@ class ClusterRuntime(Runtime):
 
         def sweep() -> None:
             tasks = 2 * self._compute.cores(self.spark)
-            self.spark.range(0, tasks, 1, tasks).mapInArrow(remove, "id long").collect()
+            self.task_numbers(tasks).mapInArrow(remove, "id long").collect()
 
         if scratch.keeps_files and (tokens or everything) and not self._is_idle:
             if jobs.has_dying_tasks(self.spark):

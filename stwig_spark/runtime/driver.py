@@ -7,8 +7,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
+from stwig_spark.budget import Budget
 from stwig_spark.runtime.scratch import Scratch, Unmapped, Workspace
-from stwig_spark.runtime.stages import Broadcast, Hosts, Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.stages import Broadcast, Intake, Persisted, Runtime, Stage, new_token
 from stwig_spark.settings import Settings
 
 T = TypeVar("T")
@@ -61,9 +64,14 @@ class DriverRuntime(Runtime):
         return self._parallelism
 
     @property
-    def hosts(self) -> Hosts:
-        settings = self.settings
-        return Hosts(1, self._parallelism, settings.host_memory or settings.task_memory // 2, settings.task_memory)
+    def budget(self) -> Budget:
+        return Budget(self.settings, self._parallelism)
+
+    def task_numbers(self, count: int) -> pa.Table:
+        return pa.table({"id": range(count)})
+
+    def fetch(self, name: str, intake: Intake) -> list[Any]:
+        return self._sent(intake, {})[0]
 
     def workspace(self) -> Workspace:
         return Workspace(self._scratch, self.settings.task_memory // 2)

@@ -120,7 +120,7 @@ def install(runtime: Runtime, copy: HostCopy, tasks: int) -> None:
 
 
 def collect(runtime: Runtime, name: str, stage: Stage) -> list[Any]:
-    """As `Runtime.collect`. Hosts that lack the stage's copy are sent it: by host, then by core, then by task."""
+    """As `Runtime.collect`. Budget that lack the stage's copy are sent it: by host, then by core, then by task."""
     copy = _copy_of(stage)
     if copy is None:
         return runtime.collect(name, stage)

@@ -13,11 +13,12 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import pyarrow as pa
 
 from stwig_spark import limits
+from stwig_spark.budget import Budget
 from stwig_spark.errors import SourceChanged
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stored import Checksum, StoredParts, checksum
@@ -153,16 +154,6 @@ class Stage:
         return bool(self.intakes)
 
 
-class Hosts(NamedTuple):
-    """What the executors have, as far as their settings tell."""
-
-    machines: int
-    cores: int  # in all
-    memory: int  # `host_memory`
-    task_memory: int
-    keep_files: bool = True
-
-
 class Runtime(ABC):
     name: str
 
@@ -180,7 +171,7 @@ class Runtime(ABC):
 
     @property
     @abstractmethod
-    def hosts(self) -> Hosts: ...
+    def budget(self) -> Budget: ...
 
     def tasks_for(self, width: int) -> int:
         """How many Spark tasks run so many partitions. Partition p is in task p modulo that."""
@@ -197,6 +188,14 @@ class Runtime(ABC):
     @abstractmethod
     def collect(self, name: str, stage: Stage) -> list[Any]:
         """Run now, and return each partition's value."""
+
+    @abstractmethod
+    def fetch(self, name: str, intake: Intake) -> list[Any]:
+        """The values of an intake's messages, which are all for partition 0, on the driver and with no shuffle."""
+
+    @abstractmethod
+    def task_numbers(self, count: int) -> Any:
+        """A table for an intake whose tasks read files themselves: each has one row, with its number."""
 
     @abstractmethod
     def persist(self, name: str, stage: Stage, detach: bool = False) -> Persisted:

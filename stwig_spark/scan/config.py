@@ -66,7 +66,7 @@ class Retain(_Section):
         return min(int(found[1]) * (_SECONDS[found[2].lower()] * 10**6 if found[2] else 1), 2**62)
 
 
-class Source(_Section):
+class SourceConfig(_Section):
     edges: Text
     vertices: Text | None = None
     new_by: Text | None = None
@@ -87,7 +87,7 @@ class Source(_Section):
         return [key] if isinstance(key, str) else key
 
     @model_validator(mode="after")
-    def _followable(self) -> Source:
+    def _followable(self) -> SourceConfig:
         if not (self.key or self.new_by):
             raise ValueError("give key, the columns that identify an edge; or new_by, if the table only grows")
         if self.retain and not self.key:
@@ -169,7 +169,7 @@ class Watch(_Section):
             raise ValueError(str(error)) from None
         return self
 
-    def check_against(self, source: Source) -> None:
+    def check_against(self, source: SourceConfig) -> None:
         """Raises an error that begins with the key that is wrong."""
         if self.withdrawn and not source.key:
             raise ValueError("withdrawn: it needs source.key, by which updates and deletes are followed")
@@ -219,7 +219,7 @@ class Watch(_Section):
 
 class Scan(_Section):
     store: Text
-    source: Source
+    source: SourceConfig
     patterns: Annotated[dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9][\w-]*$")], Watch], Field(min_length=1)]
     settings: dict[str, Any] = {}
 
@@ -250,7 +250,7 @@ class Scan(_Section):
 def _problem(error: Any) -> str:
     key = ".".join(str(part) for part in error["loc"] if part != "[key]")
     if error["type"] == "extra_forbidden":
-        known = {name for model in (Scan, Source, Retain, Watch, Output) for name in model.model_fields}
+        known = {name for model in (Scan, SourceConfig, Retain, Watch, Output) for name in model.model_fields}
         return f"  {key}: unknown key; did you mean {nearest(str(error['loc'][-1]), known)[0]!r}?"
     return f"  {key}{': ' * bool(key)}{error['msg'].removeprefix('Value error, ')}"
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
-from stwig_spark.graph import Graph
 from stwig_spark.runtime.sessions import time_zone
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan import outputs
@@ -18,10 +17,15 @@ from stwig_spark.scan.config import Output, Scan
 from stwig_spark.scan.sources.discovery import snapshot_of
 from stwig_spark.scan.sources.snapshots import Mark, Snapshot
 from stwig_spark.scan.state import ScanState, Watched
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import split_options
 from stwig_spark.sources.files.tables import Precedent
+from stwig_spark.sources.opening import opened_graph, state_of
+from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.store import Store, Version
+from stwig_spark.storage.tables.description import describe_tables
 
 REBUILD = "Run once with --rebuild to take the source as it is now"
 
@@ -34,7 +38,7 @@ class Outcome:
 
 
 @dataclass
-class Occasion:
+class RunContext:
     scan: Scan
     store: Store
     version: Version | None
@@ -73,7 +77,7 @@ class Occasion:
             {"edges": source.edges, "vertices": source.vertices},
         )
         return {
-            side: snapshot_of(files, path, options[side == "vertices"], side == "vertices", self.precedent(side))
+            side: snapshot_of(files, path, options[Side(side)], Side(side), self.precedent(side))
             for side, path in paths.items()
             if path
         }
@@ -94,14 +98,16 @@ class Occasion:
         is_same = self.snapshots.keys() == self.marks.keys() and all(map(self.is_unchanged, self.snapshots))
         return is_same and not (self.edited or self.behind)
 
-    def graph(self, tables: Mapping[str, Any], lazy: bool = False, roles: Mapping[str, Any] | None = None) -> Graph:
-        keywords = {**(roles or self.scan.source.roles), **self.scan.settings}
-        return self.graphs.enter_context(Graph(tables.get("vertices"), tables["edges"], lazy=lazy, **keywords))
+    def graph(
+        self, tables: Mapping[str, Any], lazy: bool = False, roles: Mapping[str, Any] | None = None
+    ) -> GraphState:
+        described = describe_tables(tables.get("vertices"), tables["edges"], **(roles or self.scan.source.roles))
+        return self.graphs.enter_context(closing(state_of(*described, self.scan.settings, lazy)))
 
     @cached_property
-    def stored_graph(self) -> Graph:
+    def stored_graph(self) -> BuiltState:
         assert self.version
-        return self.graphs.enter_context(Graph._opened(self.store, self.version, verify=False))
+        return self.graphs.enter_context(closing(opened_graph(self.store, self.version, verify=False)))
 
     def require_direction(self, marks: Mapping[str, Mark]) -> None:
         if not self.state and marks["edges"].is_undirected and "directed" not in self.scan.source.model_fields_set:

@@ -14,7 +14,7 @@ from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import Output, Scan
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
-from stwig_spark.scan.state import Report, ScanState
+from stwig_spark.scan.state import Publication, ScanState
 from stwig_spark.storage import documents
 from stwig_spark.storage.store import Store, Version
 
@@ -29,7 +29,7 @@ def staged_path(store: Store, folder: str, name: str) -> str:
 class _Delivery(NamedTuple):
     key: str  # in the scan file
     writer: str  # as Delta knows it
-    report: Report
+    report: Publication
     configured: Output | None  # in the scan file, as it is now
     rows: Callable[[], Any]
 

@@ -11,17 +11,18 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, PatternError, listing
-from stwig_spark.execution.actions import Question
 from stwig_spark.language import tree
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.language.query_grammar import parse_query
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options, labels_of
-from stwig_spark.planner.drafts import bound_to_tables, typical_ranges
+from stwig_spark.planner.drafts import bound_to_tables
+from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.selections import used_columns
 from stwig_spark.scan.config import Scan, Watch
-from stwig_spark.sources.built.filters import check_conditions
+from stwig_spark.sides import Side
+from stwig_spark.sources.checks import check_conditions
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import Doubt, schema_with_doubts
 from stwig_spark.storage.tables.evolution import converted
@@ -83,12 +84,12 @@ def columns_needed(
                 question = Question.of_query(watch.query, schema, watch.params, watch.strategy, strict=True)
             else:
                 question = Question.of(bind.match, watch.pattern or "", options_of(watch))
-            bound = bound_to_tables(question, schema, typical_ranges(schema), "UTC")
+            bound = bound_to_tables(question, schema)
             used = used_columns(bound, optimise(bound), schema)
         except (GraphDataError, PatternError) as error:
             raise type(error)(f"patterns.{name}: {error}") from None
         for side, names in needed.items():
-            names.update(schema.fields(side == "vertices").names[at] for at in used[side == "vertices"])
+            names.update(schema.fields(Side(side)).names[at] for at in used[Side(side)])
     return needed
 
 
@@ -116,13 +117,11 @@ def _misses(
         return any(labels[side] for side in labelled) or any(name in names for own in dropped.values() for name in own)
     pattern = Pattern.parse(watch.pattern or "")
     try:
-        bound = bound_to_tables(
-            Question.of(bind.count, pattern, options_of(watch)), schema, typical_ranges(schema), "UTC"
-        )
+        bound = bound_to_tables(Question.of(bind.count, pattern, options_of(watch)), schema)
         check_conditions(spark, schema, optimise(bound))
     except (GraphDataError, PatternError):
         return True
-    return any(labels["vertices" if side else "edges"] and own for side, own in labels_of(pattern).items())
+    return any(labels[side] and own for side, own in labels_of(pattern).items())
 
 
 def require_columns(spark: Any, scan: Scan, schemas: Schemas, dropped: Mapping[str, Sequence[str]]) -> None:

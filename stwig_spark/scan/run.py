@@ -13,15 +13,15 @@ from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 from stwig_spark.errors import StwigError, UsageError, collecting_warnings, listing, require_flags, warn
-from stwig_spark.graph import Graph
 from stwig_spark.runtime.sessions import require_session
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan.appending.run import AppendingRun
 from stwig_spark.scan.config import read_scan, scan_of
-from stwig_spark.scan.context import Occasion, Outcome
+from stwig_spark.scan.context import Outcome, RunContext
 from stwig_spark.scan.keyed.purge import remove_old_rows
 from stwig_spark.scan.keyed.run import KeyedRun
 from stwig_spark.scan.publication import publish_run
+from stwig_spark.sources.opening import store_at
 from stwig_spark.storage.manifest import RowsManifest
 from stwig_spark.storage.store import Version, WriteConflict
 
@@ -54,72 +54,72 @@ def run_scan(
     started = time.monotonic()
     with collecting_warnings() as warnings:
         scan = scan_of(config, spark) if isinstance(config, Mapping) else read_scan(os.fspath(config), spark)
-        store = Graph._store(spark, scan.store, scan.settings, idle=True)
+        store = store_at(spark, scan.store, scan.settings, idle=True)
         with ExitStack() as graphs, store.runtime.running("scan"):
             version = store.latest() if dry_run else store.latest_for_writing()
             if version and not version.manifest.scan:
                 raise UsageError(f"{store.path} holds a graph that no scan made; give the scan a store of its own")
-            occasion, summary = Occasion(scan, store, version, dry_run, rebuild, accept_changes, graphs), {}
-            if version and occasion.state and not dry_run and publish_run(store, scan, version, {}):
-                summary["completed_run"] = occasion.state.run_id
-            summary |= _advance(occasion)
+            context, summary = RunContext(scan, store, version, dry_run, rebuild, accept_changes, graphs), {}
+            if version and context.state and not dry_run and publish_run(store, scan, version, {}):
+                summary["completed_run"] = context.state.run_id
+            summary |= _advance(context)
     return summary | {"warnings": warnings, "dry_run": bool(dry_run), "seconds": round(time.monotonic() - started, 1)}
 
 
-def _advance(occasion: Occasion) -> dict[str, Any]:
-    version, store = occasion.version, occasion.store
-    if occasion.edited and not occasion.accept_changes:
+def _advance(context: RunContext) -> dict[str, Any]:
+    version, store = context.version, context.store
+    if context.edited and not context.accept_changes:
         raise UsageError(
-            f"{listing(occasion.edited)} changed since the last run. Give it a new name and output to report all its "
+            f"{listing(context.edited)} changed since the last run. Give it a new name and output to report all its "
             "matches, or run once with --accept-changes to report only those that arise from now on"
         )
-    if version and isinstance(version.manifest, RowsManifest) and not occasion.scan.source.key:
+    if version and isinstance(version.manifest, RowsManifest) and not context.scan.source.key:
         raise UsageError(f"{store.path} belongs to a scan with source.key; put that back, or choose a new store")
     try:
-        outcome = (KeyedRun if occasion.scan.source.key else AppendingRun)(occasion).advance()
+        outcome = (KeyedRun if context.scan.source.key else AppendingRun)(context).advance()
     except Exception as error:
-        _raise_if_overtaken(occasion, error)
+        _raise_if_overtaken(context, error)
         raise
-    if outcome.state is None and not occasion.dry_run and version:
-        _clean_up(occasion, version)
-    if occasion.dry_run or outcome.state is None:
+    if outcome.state is None and not context.dry_run and version:
+        _clean_up(context, version)
+    if context.dry_run or outcome.state is None:
         return {"run_id": None, **outcome.summary}
-    committed = _committed(occasion, outcome)
+    committed = _committed(context, outcome)
     if outcome.commit:
-        publish_run(store, occasion.scan, committed, occasion.checked)
-    _clean_up(occasion, committed)
+        publish_run(store, context.scan, committed, context.checked)
+    _clean_up(context, committed)
     return {"run_id": outcome.state.run_id if outcome.commit else None, **outcome.summary}
 
 
-def _raise_if_overtaken(occasion: Occasion, error: Exception) -> None:
+def _raise_if_overtaken(context: RunContext, error: Exception) -> None:
     """A run that commits first removes the other's files, and what then goes wrong is not the cause."""
     latest = None
     with suppress(StwigError):
-        latest = occasion.store.latest()
-    if latest and latest.number > (occasion.version.number if occasion.version else 0):
+        latest = context.store.latest()
+    if latest and latest.number > (context.version.number if context.version else 0):
         raise WriteConflict(
-            f"another writer committed version {latest.number} of {occasion.store.path} first, so nothing of this run "
+            f"another writer committed version {latest.number} of {context.store.path} first, so nothing of this run "
             "is visible; run again if the source has changed since"
         ) from error
 
 
-def _committed(occasion: Occasion, outcome: Outcome) -> Version:
+def _committed(context: RunContext, outcome: Outcome) -> Version:
     assert outcome.state
-    state, before = outcome.state.model_dump(mode="json"), occasion.version
+    state, before = outcome.state.model_dump(mode="json"), context.version
     if outcome.commit:
         return outcome.commit(state)
     assert before
     update = {"scan": state, "writer": new_token(), "written_at": time.time()}
-    return occasion.store.commit_manifest(before.manifest.model_copy(update=update), before)
+    return context.store.commit_manifest(before.manifest.model_copy(update=update), before)
 
 
-def _clean_up(occasion: Occasion, latest: Version) -> None:
+def _clean_up(context: RunContext, latest: Version) -> None:
     """What a failure here leaves behind goes with a later run."""
     try:
         if isinstance(latest.manifest, RowsManifest):
-            with occasion.store.runtime.running("remove old rows"):
-                remove_old_rows(occasion, latest)
-        elif latest is not occasion.version and latest.number % _VERSIONS_PER_VACUUM == 0:
-            occasion.store.vacuum(_KEPT_SECONDS)
+            with context.store.runtime.running("remove old rows"):
+                remove_old_rows(context, latest)
+        elif latest is not context.version and latest.number % _VERSIONS_PER_VACUUM == 0:
+            context.store.vacuum(_KEPT_SECONDS)
     except StwigError as error:
         warn(f"the run is complete, but old files could not be removed: {error}")

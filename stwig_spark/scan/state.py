@@ -19,10 +19,10 @@ class Watched(BaseModel):
     run: int  # it has reported all that the edges of this run and the earlier ones give
 
 
-class Report(BaseModel):
+class Publication(BaseModel):
     rows: int
     output: Output
-    withdrawn: Report | None = None
+    withdrawn: Publication | None = None
 
 
 class Seen(BaseModel):
@@ -47,7 +47,7 @@ class ScanState(BaseModel):
     folder: str  # under `runs/`: the mark that the run was published and, without a key, its matches
     roles: dict[str, str | bool]
     patterns: dict[str, Watched]
-    reports: dict[str, Report]
+    reports: dict[str, Publication]
     marks: dict[str, Mark] = {}  # of "edges" and "vertices"
     text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
     # Of a scan that release 0.1 began: the columns that it had then, each with its type if it had any value.

@@ -10,10 +10,11 @@ from typing import Any
 
 from pyspark.sql import types as t
 
-from stwig_spark.scan.context import Occasion
+from stwig_spark.scan.context import RunContext
 from stwig_spark.scan.sources.discovery import whole_of
 from stwig_spark.scan.sources.files import FileSnapshot
 from stwig_spark.scan.state import ScanState
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.local import broadcast_column
 from stwig_spark.text import backticked
 
@@ -35,9 +36,9 @@ def _as_read_in(zone: str, moments: list[int]) -> Iterator[int]:
         yield moment + int(offset.total_seconds()) * 10**6
 
 
-def _read_anew(occasion: Occasion) -> None:
-    occasion.snapshots.update(
-        {side: replace(own, precedent=occasion.precedent(side)) for side, own in occasion.snapshots.items()}
+def _read_anew(context: RunContext) -> None:
+    context.snapshots.update(
+        {side: replace(own, precedent=context.precedent(side)) for side, own in context.snapshots.items()}
     )
 
 
@@ -47,32 +48,32 @@ def _first_columns(table: Any, columns: Sequence[tuple[str, str]]) -> dict[str, 
     return {name: kind if count else None for (name, kind), count in zip(columns, counts)}
 
 
-def settle_first_reading(occasion: Occasion) -> None:
-    state = occasion.state
+def settle_first_reading(context: RunContext) -> None:
+    state = context.state
     if state is None or state.text_zone:
         return
     for side, columns in state.columns.items():
-        occasion.first_columns[side] = _first_columns(getattr(occasion.stored_graph, side), columns)
-    _read_anew(occasion)
-    _settle_text_zone(occasion, state)
+        context.first_columns[side] = _first_columns(context.stored_graph.table(Side(side)), columns)
+    _read_anew(context)
+    _settle_text_zone(context, state)
 
 
-def _settle_text_zone(occasion: Occasion, state: ScanState) -> None:
+def _settle_text_zone(context: RunContext, state: ScanState) -> None:
     """Choose the zone in which the files have most of a sample of the stored times; on a tie, the session's."""
-    for side, snapshot in occasion.snapshots.items():
+    for side, snapshot in context.snapshots.items():
         names = [name for name, kind in state.columns.get(side, ()) if kind == "timestamp"]
         if not names or not isinstance(snapshot, FileSnapshot) or not snapshot.is_text:
             continue
         in_utc = whole_of(replace(snapshot, precedent=replace(snapshot.precedent, zone="UTC"))).rows
         if (names[0], "timestamp") not in in_utc.dtypes:
             continue
-        moments = _moments(getattr(occasion.stored_graph, side), names[0])
+        moments = _moments(context.stored_graph.table(Side(side)), names[0])
         readings = {zone: set(_as_read_in(zone, moments)) for zone in sorted(zoneinfo.available_timezones() | {"UTC"})}
-        sought = broadcast_column(occasion.spark, "at", sorted(set().union(*readings.values())), t.LongType())
+        sought = broadcast_column(context.spark, "at", sorted(set().union(*readings.values())), t.LongType())
         written = in_utc.selectExpr(f"unix_micros({backticked(names[0])}) AS at").join(sought, "at", "left_semi")
         found = {row[0] for row in written.distinct().collect()}
-        best = max(readings, key=lambda zone: (len(readings[zone] & found), zone == occasion.text_zone, zone == "UTC"))
+        best = max(readings, key=lambda zone: (len(readings[zone] & found), zone == context.text_zone, zone == "UTC"))
         if readings[best] & found:
-            occasion.text_zone = best
-            _read_anew(occasion)
+            context.text_zone = best
+            _read_anew(context)
         return

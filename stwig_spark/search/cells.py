@@ -14,13 +14,12 @@ import numpy as np
 from stwig_spark.kernels.adjacency import EdgeList, keep_by_colour
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.symmetry import symmetry_count
-from stwig_spark.planner.choice import LARGE_PATTERN
 from stwig_spark.planner.physical.colours import Colouring, has_plain_edges
 from stwig_spark.planner.physical.join_graph import JoinGraph
 from stwig_spark.planner.physical.matching_order import members, with_edges
 from stwig_spark.planner.physical.query import KEY, Comparison, Operand, Query
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, batch_bytes
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Task
@@ -30,6 +29,7 @@ from stwig_spark.search.planning import plan_searches, plan_tiered_searches
 from stwig_spark.search.running import Search
 from stwig_spark.storage.blocks.arrays import exact_sum, owners_of
 from stwig_spark.storage.blocks.degrees import Hubs, hub_classes
+from stwig_spark.tuning import TUNING
 
 _ENOUGH, _ORDER = "a cell has found enough", "the cells' matching order"
 
@@ -104,7 +104,7 @@ class Cells:
     @property
     def _filter_pays(self) -> bool:
         """A small pattern whose vertices are all alike loses few candidates, and its classes would each need lists."""
-        return len(self.query.vertices) >= LARGE_PATTERN or len(set(self.query.vertices)) > 1
+        return len(self.query.vertices) >= TUNING.large_pattern or len(set(self.query.vertices)) > 1
 
     def _partners(self, colours: Sequence[int], rainbow: bool) -> np.ndarray:
         """For each colour, a bit for every one that it may share an edge with, in a search of these colours."""
@@ -200,11 +200,11 @@ class _WeightedCount(SearchTask):
     def order(self) -> tuple[int, ...]:
         return self.searches[0].order
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         symmetry, sink, colouring = self.searches[0].symmetry, self.cells.sink, self.cells.colouring
         limit = None if sink.limit is None else sink.limit * self.cells.symmetry.divisor
-        budget = replace(budget, wanted=symmetry.needed_for(limit))
-        blocks = (matches for search in self.searches for matches in search.run(budget))
+        allowance = replace(allowance, wanted=symmetry.needed_for(limit))
+        blocks = (matches for search in self.searches for matches in search.run(allowance))
         if sink.gives_batches:
             yield from (own._replace(counts=_scaled(own.counts, symmetry.true_count(self.weight))) for own in blocks)
             return

@@ -13,7 +13,7 @@ from stwig_spark.kernels.counting import Tally, count_rows
 from stwig_spark.kernels.listing import list_rows
 from stwig_spark.kernels.program import Cursor, Program, Starts
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.big_counts import exact_counts
@@ -122,11 +122,11 @@ class Search(SearchTask):
         slices = np.stack([spans(np.zeros_like(pieces), pieces), np.repeat(pieces, pieces)], axis=1)
         return replace(self, starts=np.repeat(self.starts, pieces, axis=0), slices=slices.astype(np.int32))
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         if self.sink.counts:
-            return self._counted(budget)
+            return self._counted(allowance)
         is_all_kept = self.sink.kept is None or self.program.steps[:, p.KEPT].all()
-        return self._listed(budget) if is_all_kept else self._counted_by_kept(budget)
+        return self._listed(allowance) if is_all_kept else self._counted_by_kept(allowance)
 
     def begin_count(
         self, space: Workspace, chosen: np.ndarray | None = None, wanted: float = inf, modulus: int = 0
@@ -135,32 +135,32 @@ class Search(SearchTask):
         tally = new_tally(self.compiled, len(starts.rows), wanted, modulus, space)
         return Counting(self.program, starts, new_cursor(self.compiled, space), tally, wanted)
 
-    def _counted(self, budget: Budget) -> Iterator[Matches]:
+    def _counted(self, allowance: Allowance) -> Iterator[Matches]:
         """One block, with a row for each start that has matches."""
 
         def count(chosen: np.ndarray | None, modulus: int) -> np.ndarray:
-            counting = self.begin_count(budget.workspace(), chosen, inf if modulus else budget.wanted, modulus)
+            counting = self.begin_count(allowance.workspace(), chosen, inf if modulus else allowance.wanted, modulus)
             while counting.progress < 1:
-                budget.check_deadline()
+                allowance.check_deadline()
                 counting.advance(_WORK_PER_PAUSE)
             return counting.tally.counts
 
-        counts = exact_counts(count, self.program.elements * log2(self.compiled.sets.largest + 1), budget.wanted)
+        counts = exact_counts(count, self.program.elements * log2(self.compiled.sets.largest + 1), allowance.wanted)
         chosen = np.flatnonzero(counts > 0)
         if len(chosen):
             bound = {next(iter(self.compiled.step_of)): self.starts[chosen, 0]}
             yield Matches.of(counts[chosen], self.decoder, self.sink, bound)
 
-    def _batch_rows(self, budget: Budget) -> int:
-        room = budget.workspace().budget // 8 // (4 * len(self.program.steps) + self.decoder.row_bytes(self.sink))
-        return int(max(1, min(budget.batch_rows, room, budget.wanted)))
+    def _batch_rows(self, allowance: Allowance) -> int:
+        room = allowance.workspace().budget // 8 // (4 * len(self.program.steps) + self.decoder.row_bytes(self.sink))
+        return int(max(1, min(allowance.batch_rows, room, allowance.wanted)))
 
-    def _counted_by_kept(self, budget: Budget) -> Iterator[Matches]:
-        space, starts = budget.workspace(), self.start_rows()
+    def _counted_by_kept(self, allowance: Allowance) -> Iterator[Matches]:
+        space, starts = allowance.workspace(), self.start_rows()
         enough, cursor = 1 if self.sink.needs_witness_only else inf, new_cursor(self.compiled, space)
-        tally = new_tally(self.compiled, len(starts.rows), enough, 0, space, self._batch_rows(budget))
+        tally = new_tally(self.compiled, len(starts.rows), enough, 0, space, self._batch_rows(allowance))
         while cursor.place[p.AT_START] < len(starts.rows):
-            budget.check_deadline()
+            allowance.check_deadline()
             count_rows(self.program, starts, cursor, _WORK_PER_PAUSE, tally)
             filled = cursor.place[p.FILLED]
             if filled == len(tally.weights) or (filled and cursor.place[p.AT_START] == len(starts.rows)):
@@ -170,16 +170,16 @@ class Search(SearchTask):
                 yield Matches.of(tally.weights[:filled], self.decoder, self.sink, bound)
                 cursor.place[p.FILLED] = 0
 
-    def _listed(self, budget: Budget) -> Iterator[Matches]:
-        space, program, starts = budget.workspace(), self.program, self.start_rows()
+    def _listed(self, allowance: Allowance) -> Iterator[Matches]:
+        space, program, starts = allowance.workspace(), self.program, self.start_rows()
         cursor = new_cursor(self.compiled, space)
         vertex_steps = [self.compiled.step_of[vertex] for vertex in range(len(self.query.vertices))]
-        out = np.empty((len(program.steps), self._batch_rows(budget)), np.int32)
+        out = np.empty((len(program.steps), self._batch_rows(allowance)), np.int32)
         while cursor.place[p.AT_START] < len(starts.rows):
-            budget.check_deadline()
+            allowance.check_deadline()
             rows = out[:, : list_rows(program, starts, cursor, _MOVES_PER_PAUSE, out)]
             if self.owns:
                 rows = rows.compress(self.owns(rows[vertex_steps]), axis=1)
-            if filled := int(min(rows.shape[1], budget.wanted)):
+            if filled := int(min(rows.shape[1], allowance.wanted)):
                 bound = {element: rows[step, :filled] for element, step in self.compiled.step_of.items()}
                 yield Matches.of(np.broadcast_to(1, filled), self.decoder, self.sink, bound)

@@ -7,11 +7,12 @@ from math import inf
 
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import Sink
+from stwig_spark.planner.physical.slices import NEVER
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.paths.planning import plan_path_searches
 from stwig_spark.search.paths.running import PathSearch
 from stwig_spark.search.slices import EdgeRows, Slice, VertexRows
-from stwig_spark.search.walking import NEVER, EdgeWalk
+from stwig_spark.search.walking import EdgeWalk
 
 SliceTask = EdgeWalk | PathSearch
 

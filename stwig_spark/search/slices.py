@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from stwig_spark.kernels.walking import TimedEdges, fill_lists, fill_pairs
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.slices import MOST_EDGES
+from stwig_spark.planner.physical.slices import MOST_EDGES, Slices
 from stwig_spark.runtime.scratch import Workspace
+from stwig_spark.storage.blocks import container
 from stwig_spark.storage.blocks.arrays import KeyTable, joined, joined_tables
 from stwig_spark.storage.blocks.container import write_stream
 
@@ -55,6 +56,12 @@ class EdgeRows:
         table = None if self.table is None else self.table.take(rows)
         return EdgeRows(sources, targets, times, roles, table, None if self.serials is None else self.serials[rows])
 
+    def by_slice(self, slices: Slices) -> Iterator[tuple[int, EdgeRows]]:
+        if len(slices) > 1:
+            yield from ((number, self.take(chosen)) for number, chosen in slices.holders(self.times))
+        elif len(self):
+            yield 0, self
+
 
 @dataclass(frozen=True)
 class VertexRows:
@@ -65,9 +72,30 @@ class VertexRows:
     def __len__(self) -> int:
         return len(self.keys)
 
+    @property
+    def size(self) -> int:
+        return self.keys.nbytes + self.roles.nbytes + (0 if self.table is None else self.table.nbytes)
+
     def take(self, rows: np.ndarray) -> VertexRows:
         roles = self.roles if len(self.roles) == 1 else self.roles[rows]
         return VertexRows(self.keys[rows], roles, None if self.table is None else self.table.take(rows))
+
+
+class SliceRows(NamedTuple):
+    edges: EdgeRows
+    vertices: VertexRows
+    faults: dict[str, Any]  # of the ids, as a block has them
+
+    def pieces(self) -> list[Any]:
+        vertices = {f"vertex {name}": value for name, value in vars(self.vertices).items()}
+        return container.pack({**vars(self.edges), **vertices, "faults": self.faults})
+
+    @staticmethod
+    def read(data: memoryview) -> SliceRows:
+        items = container.unpack(data)
+        vertices = VertexRows(*(items.pop(f"vertex {name}") for name in ("keys", "roles", "table")))
+        faults = items.pop("faults")
+        return SliceRows(EdgeRows(**items), vertices, faults)
 
 
 def _concatenated(arrays: Sequence[np.ndarray], space: Workspace) -> np.ndarray:
@@ -218,3 +246,8 @@ def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> t
             fill_pairs(arriving, leaving + shifts[number], entries)
         start += lists * len(rows)
     return TimedEdges(offsets, shifts, entries), [distinct.index(key) for key in keys]
+
+
+def has_role(rows: EdgeRows | VertexRows, bits: int) -> np.ndarray:
+    """For each row, whether it has one of these."""
+    return np.broadcast_to(rows.roles.astype(np.int64) & bits != 0, len(rows))

@@ -11,7 +11,7 @@ import numpy as np
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.sliding import slide_window
 from stwig_spark.kernels.walking import TimedEdges, Walk
-from stwig_spark.planner.physical.sinks import Budget, Tallies
+from stwig_spark.planner.physical.sinks import Allowance, Tallies
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,18 @@ class Slide:
             return None
         return Slide(walk, anchor, (own.index(*shared), other.index(*shared)))
 
-    def tallies(self, graph: TimedEdges, decoder: Any, may_start: np.ndarray, budget: Budget) -> Iterator[Tallies]:
+    def tallies(
+        self, graph: TimedEdges, decoder: Any, may_start: np.ndarray, allowance: Allowance
+    ) -> Iterator[Tallies]:
         """The anchor must be the earliest edge, unless the slice is the only one."""
-        walk, edges, space = self.walk, (self.anchor, 1 - self.anchor), budget.workspace()
+        walk, edges, space = self.walk, (self.anchor, 1 - self.anchor), allowance.workspace()
         anchors, others = (graph.offsets[2 * walk.edges[edge, w.RELATION] + way] for edge, way in zip(edges, self.ways))
         entries, slots = graph.entries[anchors[0] : anchors[-1]], walk.edges[self.anchor].tolist()
         found, held = space.zeros((3, len(entries)), np.int32), space.zeros(len(anchors), np.int32)
         slide_window(graph.entries, anchors, others, walk.gaps[edges[::-1]], walk.gaps[edges], held, found)
-        for start in range(0, len(entries), budget.batch_rows):
-            budget.check_deadline()
-            part = slice(start, start + budget.batch_rows)
+        for start in range(0, len(entries), allowance.batch_rows):
+            allowance.check_deadline()
+            part = slice(start, start + allowance.batch_rows)
             packed, (nears, rows, neighbours) = entries[part, w.FAR_AND_ROW], found[:, part]
             bound = {slots[self.ways[0]]: nears, slots[1 - self.ways[0]]: packed >> 32}
             bound[slots[w.SLOT]] = packed & 0xFFFFFFFF

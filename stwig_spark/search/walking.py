@@ -11,7 +11,8 @@ from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
 from stwig_spark.planner.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query, QueryEdge
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink, Tallies
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink, Tallies
+from stwig_spark.planner.physical.slices import NEVER
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.operands import Operands, Scheduled, edge_identities
@@ -20,7 +21,6 @@ from stwig_spark.search.slices import Slice, timed_edges
 from stwig_spark.search.sliding import Slide
 from stwig_spark.storage.blocks.arrays import NO_KEYS, owners_of
 
-NEVER = 2**63 - 1
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
 _HASHES = 1 << 30
 _WORTH_OF_A_LEADER = 8
@@ -95,9 +95,11 @@ class EdgeWalk(SearchTask):
     def leader(self) -> int | None:
         return _leader(self.query, self.sink, self.first, self.walk.gaps, self.is_only_slice)
 
-    def tallies(self, keys: Collection[int], counted: Collection[int], budget: Budget) -> Iterator[Tallies] | None:
+    def tallies(
+        self, keys: Collection[int], counted: Collection[int], allowance: Allowance
+    ) -> Iterator[Tallies] | None:
         slide = None if self.leader is None else Slide.of(self.walk, self.first, keys, counted)
-        return slide.tallies(self.graph, self.decoder, self.may_start, budget) if slide else None
+        return slide.tallies(self.graph, self.decoder, self.may_start, allowance) if slide else None
 
     def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
         """By a hash of the start's key, modulo `shares`, so that a share can be divided again."""
@@ -113,13 +115,13 @@ class EdgeWalk(SearchTask):
         bound, binders = (np.zeros(count, np.int64) for count in (walk.vertices + edges, walk.vertices))
         return Progress(np.zeros(3, np.int64), levels, lows, highs, bound, binders, self.may_start)
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         progress, sink = self._begin(), self.sink
-        room = budget.workspace().budget // 8 // (4 * len(progress.bound) + self.decoder.row_bytes(sink))
-        out = np.empty((len(progress.bound), int(max(1, min(budget.batch_rows, room, budget.wanted)))), np.int32)
+        room = allowance.workspace().budget // 8 // (4 * len(progress.bound) + self.decoder.row_bytes(sink))
+        out = np.empty((len(progress.bound), int(max(1, min(allowance.batch_rows, room, allowance.wanted)))), np.int32)
         purpose = w.LIST if sink.gives_batches else w.COUNT
         while progress.place[w.DEPTH] >= 0:
-            budget.check_deadline()
+            allowance.check_deadline()
             progress.place[w.FOUND] = 0
             filled = walk_edges(self.graph, self.walk, progress, purpose, _MOVES_PER_PAUSE, out, _NO_FLAGS)
             if purpose == w.COUNT and progress.place[w.FOUND]:
@@ -127,7 +129,7 @@ class EdgeWalk(SearchTask):
             elif filled and sink.group_key is not None:
                 ranks, counts = np.unique(out[sink.group_key, :filled], return_counts=True)
                 yield Matches.of(counts, self.decoder, sink, {sink.group_key: ranks})
-            elif filled := int(min(filled, budget.wanted)):
+            elif filled := int(min(filled, allowance.wanted)):
                 bound = {element: out[element, :filled] for element in range(len(self.query.names))}
                 yield Matches.of(np.broadcast_to(1, filled), self.decoder, sink, bound)
 

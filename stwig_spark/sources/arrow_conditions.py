@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
+from functools import partial
 from math import floor
 from typing import Any, NamedTuple
 
@@ -15,19 +16,31 @@ from sqlglot import exp
 
 from stwig_spark.failures import is_from_spark
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.expr import Expr
 from stwig_spark.planner.comparisons import ACCEPTS, is_plain_text
 from stwig_spark.planner.filters import PushedFilter
 from stwig_spark.planner.linear import literal
 from stwig_spark.planner.physical.query import mirrored
+from stwig_spark.planner.selections import Selection, is_exact
 from stwig_spark.runtime.sessions import as_arrow
-from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, NotForArrow, OneOf, Test
+from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, OneOf, Test, every
 from stwig_spark.storage.blocks.summary import exact_values
 from stwig_spark.storage.tables.schema import find_name
 
 _TIMES = (t.DateType, t.TimestampType, t.TimestampNTZType)
 _DATE, _CLOCK = r"[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
 _COMPARED_WITH = re.compile(r"(?:\w+\.)?\w+\s*(?:<=|>=|<>|!=|==|<|>|=)(.*)", re.DOTALL)
+
+
+class Unsupported(Exception):
+    """Spark must do this, for the reason given."""
+
+
+class Pushed(NamedTuple):
+    """A test that every wanted row passes. It is exact, unless it is `inexact` for the reason given."""
+
+    test: Test
+    inexact: str | None = None
 
 
 class _Moment(str):
@@ -44,26 +57,35 @@ class ArrowConditions:
     fields: t.StructType
     name_parts: int = 2  # of a column: the element's name and its own, or else just its own
 
-    def of(self, pushed: PushedFilter) -> Test:
-        """Raises `NotForArrow`."""
-        parts, own = [], replace(self, name_parts=2 if pushed.name else 1)
-        for conjunct in pushed.conjuncts:
+    def of(self, pushed: PushedFilter) -> Pushed:
+        """With those of its parts that Arrow can test."""
+        named, tests, inexact = replace(self, name_parts=2 if pushed.name else 1), [], None
+        makers = [(conjunct.text, partial(named._conjunct, conjunct)) for conjunct in pushed.conjuncts]
+        makers += [(text, partial(self._compared, column, EQUAL, value)) for column, value, text in pushed.equalities]
+        for text, make in makers:
             try:
-                parts.append(own._conjunct(conjunct))
-            except NotForArrow:
-                raise NotForArrow(f"only Spark can evaluate {conjunct.text}") from None
-        for column, value, text in pushed.equalities:
-            try:
-                parts.append(self._compared(column, EQUAL, value))
-            except NotForArrow:
-                raise NotForArrow(f"only Spark can evaluate {text}") from None
-        return Joined(tuple(parts))
+                tests.append(make())
+            except Unsupported:
+                inexact = inexact or f"only Spark can evaluate {text}"
+        return Pushed(every(*tests), inexact)
 
-    def _conjunct(self, conjunct: Conjunct) -> Test:
+    def of_selection(self, selection: Selection) -> Pushed:
+        if not all(is_plain(self.fields[at].dataType) for at in selection.columns):
+            return Pushed(every(), "only Spark can read a column that it tests")
+        if any(among.as_text or among.in_list for among in selection.among):
+            return Pushed(every(), "the labels are neither plain text nor integers")
+        labelled = (
+            OneOf(column, tuple(value.encode() if isinstance(value, str) else value for value in values))
+            for column, values, *_ in selection.among
+        )
+        test, inexact = self.of(selection.filter) if selection.filter else Pushed(every())
+        return Pushed(every(*labelled, test), inexact)
+
+    def _conjunct(self, conjunct: Expr) -> Test:
         tree = conjunct.tree
         # What these signs mean in a string depends on Spark's settings.
         if tree is None or re.search(r"[\\\"]|\$\{|'\s*'", conjunct.text.replace("= ''", "").replace("> ''", "")):
-            raise NotForArrow
+            raise Unsupported
         written = _COMPARED_WITH.fullmatch(conjunct.text)
         if written and type(tree) in ACCEPTS and isinstance(tree.this, exp.Column) and len(conjunct.mentions) == 1:
             column = self._column(tree.this)
@@ -79,7 +101,7 @@ class ArrowConditions:
             else None
         )
         if at is None:
-            raise NotForArrow
+            raise Unsupported
         return at
 
     def _test(self, node: exp.Expression) -> Test:
@@ -100,7 +122,7 @@ class ArrowConditions:
             # Beside strings in a list, Spark may compare a time as text.
             is_time = isinstance(self.fields[self._column(node.this)].dataType, _TIMES)
             if is_time and any(own.unnest().is_string for own in node.expressions):
-                raise NotForArrow
+                raise Unsupported
             tests = [self._compared(self._column(node.this), EQUAL, _constant(own)) for own in node.expressions]
             constants = [test.constant for test in tests if isinstance(test, Compare)]
             exact = tuple(constant for constant in constants if not isinstance(constant, float))
@@ -127,12 +149,12 @@ class ArrowConditions:
             scaled = Fraction(value) * 10 ** getattr(kind, "scale", 0)
             if getattr(kind, "precision", 0) <= 18 and abs(scaled) < 2**63:
                 return _between_integers(column, accepts, scaled)
-        raise NotForArrow
+        raise Unsupported
 
     def _moment(self, value: str, kind: t.DataType) -> int:
         """Spark works it out, since it depends on the session's time zone, and perhaps on today's date."""
         if not isinstance(value, _Moment) and not re.fullmatch(f"{_DATE}({_CLOCK})?", value):
-            raise NotForArrow
+            raise Unsupported
         constant = sql.expr(value) if isinstance(value, _Moment) else sql.lit(value)
         try:
             both = self.spark.range(0, 1, 1, 1).select(constant.alias("given"), constant.cast(kind).alias("cast"))
@@ -140,9 +162,9 @@ class ArrowConditions:
         except Exception as error:
             if not is_from_spark(error):
                 raise
-            raise NotForArrow from error
+            raise Unsupported from error
         if found is None or given not in (kind, t.DateType(), t.StringType()):
-            raise NotForArrow
+            raise Unsupported
         return found
 
 
@@ -170,4 +192,9 @@ def _constant(node: exp.Expression) -> Any:
         for name, kinds in (("DATE", ["date"]), ("TIMESTAMP", ["timestamp", "timestamptz"])):
             if node.to.is_type(*kinds):
                 return _Moment(f"CAST('{node.this.name}' AS {name})")
-    raise NotForArrow
+    raise Unsupported
+
+
+def is_plain(kind: t.DataType) -> bool:
+    """Whether Arrow reads it from Parquet as Spark does."""
+    return is_exact(kind) or is_plain_text(kind) or isinstance(kind, t.FractionalType | t.BooleanType | t.BinaryType)

@@ -1,18 +1,32 @@
-"""The constants of a condition, which Spark would find wrong only in a task, or with ANSI off take for null."""
+"""Having Spark check a plan's conditions before any search, also the constants that it would find wrong only in a
+task, or with ANSI off take for null."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import chain
+from operator import and_
 from typing import Any
 
+from pyspark.sql import Column
+from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 from sqlglot import exp
 
-from stwig_spark.errors import PatternError
-from stwig_spark.failures import is_from_spark, without_logged_errors
-from stwig_spark.language.expr import Conjunct
-from stwig_spark.language.sql import sql_text
+from stwig_spark.errors import PatternError, listing
+from stwig_spark.failures import explanation, is_from_spark, without_logged_errors
+from stwig_spark.language.expr import Expr, all_of
+from stwig_spark.language.steps import step_references
 from stwig_spark.planner.comparisons import ACCEPTS
+from stwig_spark.planner.filters import PushedFilter, distinct_filters
+from stwig_spark.planner.nodes import Match, Node, Predicate, is_query, matches, walk
+from stwig_spark.planner.predicates import steps_read
+from stwig_spark.planner.question import regex_test
+from stwig_spark.storage.tables.schema import GraphSchema, column, find_name
+from stwig_spark.text import sql_text
 
 TypeOf = Callable[[exp.Column], t.DataType | None]
 _PARSED = t.NumericType | t.BooleanType | t.DateType | t.TimestampType | t.TimestampNTZType
@@ -27,10 +41,6 @@ def _holds(spark: Any, tests: Sequence[str]) -> bool:
         if not is_from_spark(error):
             raise
         return False
-
-
-def regex_test(pattern: str) -> str:
-    return f"regexp_like('', {sql_text(pattern)}) IS NOT NULL"
 
 
 def require_all(spark: Any, errors: Mapping[str, PatternError]) -> None:
@@ -49,7 +59,7 @@ def _texts_and_types(tree: exp.Expression, type_of: TypeOf) -> Iterator[tuple[st
             yield from ((operand.name, type_of(column)) for operand in operands if operand.is_string)
 
 
-def tests_of_constants(conjunct: Conjunct, type_of: TypeOf) -> Iterator[tuple[str, PatternError]]:
+def tests_of_constants(conjunct: Expr, type_of: TypeOf) -> Iterator[tuple[str, PatternError]]:
     if conjunct.tree is None:
         return
     where = f"where {conjunct.written[:200]!r}"
@@ -63,3 +73,85 @@ def tests_of_constants(conjunct: Conjunct, type_of: TypeOf) -> Iterator[tuple[st
         if node.expression.is_string:
             pattern = node.expression.name
             yield regex_test(pattern), PatternError(f"{where}: {pattern!r} is not a valid regular expression")
+
+
+def _is_plain(predicate: Predicate) -> bool:
+    """A comparison inside the search that has only arithmetic is proved sound already."""
+    tree = predicate.conjunct.tree
+    return bool(predicate.comparisons) and tree is not None and not tree.find(exp.Func, exp.Interval)
+
+
+def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
+    rows = {name: match.catalog.schema.fields(own.side) for name, own in match.variables.items()}
+    arrays = match.pattern.array_names.difference(predicate.repeated)
+    rows |= {alias: rows[name] for alias, (_, name) in steps_read(predicate).items()}
+    return [t.StructField(name, t.ArrayType(row) if name in arrays else row) for name, row in rows.items()]
+
+
+def check_condition(spark: Any, what: str, fields: Sequence[t.StructField], condition: Callable[[], Column]) -> None:
+    try:
+        with without_logged_errors():
+            # Not by casts of null: Spark 4.3 compares times of day, but refuses a cast to one.
+            nulls = t.StructType([t.StructField(field.name, field.dataType) for field in fields])
+            _ = spark.range(0).drop("id").to(nulls).where(condition()).schema
+    except Exception as error:
+        if not is_from_spark(error):
+            raise
+        if re.search("TOO_COMPLEX|StackOverflowError", str(error)):
+            raise PatternError(f"{what} has too long a chain of operators for Spark; bracket it in parts") from None
+        raise PatternError(f"{what} is not a valid condition: {explanation(error)}") from None
+
+
+def _check_predicates(spark: Any, predicates: Sequence[Predicate], match: Match) -> None:
+    """They have the same names in scope. All are tried at once, and then halves, to find the one that fails."""
+    conjunct, scope = predicates[0].conjunct, {own.name: own for one in predicates for own in _in_scope(one, match)}
+    text = all_of(own.conjunct.text for own in predicates) if predicates[1:] else conjunct.text
+    try:
+        check_condition(spark, f"where {conjunct.written[:200]!r}", list(scope.values()), partial(sql.expr, text))
+    except PatternError:
+        if predicates[1:]:
+            for half in (predicates[: len(predicates) // 2], predicates[len(predicates) // 2 :]):
+                _check_predicates(spark, half, match)
+        elif reference := next(step_references(conjunct.text), None):
+            raise reference.misplaced(conjunct.text) from None
+        raise
+
+
+def _type_of_column(match: Match, mention: exp.Column) -> t.DataType | None:
+    names = list(match.variables)
+    if len(mention.parts) != 2 or (at := find_name(mention.table, names)) is None:
+        return None
+    found = match.catalog.field(match.variables[names[at]].side, 0, mention.name)
+    return found.kind if found else None
+
+
+def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
+    """Have Spark analyse each against an empty table. A query's were checked as they were bound."""
+    if is_query(plan):
+        return
+    check, by_scope = partial(check_condition, spark), dict[tuple[str, ...], dict[str, Predicate]]()
+    for predicate in (own for node in walk(plan) for own in getattr(node, "predicates", ()) if not _is_plain(own)):
+        by_scope.setdefault(predicate.repeated, {})[predicate.conjunct.text] = predicate
+    for predicates in by_scope.values():
+        _check_predicates(spark, list(predicates.values()), matches(plan)[0])
+        type_of = partial(_type_of_column, matches(plan)[0])
+        tests = (tests_of_constants(predicate.conjunct, type_of) for predicate in predicates.values())
+        require_all(spark, dict(chain.from_iterable(tests)))
+    for pushed in distinct_filters(plan):
+        fields = schema.fields(pushed.side).fields
+        if pushed.equalities:
+            properties = replace(pushed, name=None, conjuncts=())
+            check(
+                " ".join(own.text for own in pushed.equalities), fields, partial(filter_condition, properties, schema)
+            )
+        elif pushed.name is None:
+            what = f"new_edges, over the columns {listing(schema.edge.names)},"
+            check(what, fields, partial(filter_condition, pushed, schema))
+
+
+def filter_condition(pushed: PushedFilter, schema: GraphSchema) -> Column:
+    """Over a struct with the element's name, or else over its columns."""
+    names = schema.fields(pushed.side).names
+    held = column if pushed.name is None else column(pushed.name).getField
+    equalities = [held(names[equality.column]) == sql.lit(equality.value) for equality in pushed.equalities]
+    return reduce(and_, equalities, sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts)))

@@ -1,123 +1,147 @@
-"""On the executors: picking rows out of a `RowLog`'s files. A row's other columns are read only if it is picked."""
+"""A scan's logs as a source. It is inexact: it gives every version of a row, and knows ids by their hashes alone.
+
+So it serves the reducers, and a search runs on blocks that are built of what those have picked.
+"""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from math import ceil
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from stwig_spark.storage.blocks.arrays import in_chunks
+from stwig_spark.kernels.program import GREATER
+from stwig_spark.paths import local_path
+from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.runtime.stages import Intake, Runtime
+from stwig_spark.sides import Side
+from stwig_spark.sources.arrow_conditions import Unsupported, is_plain
+from stwig_spark.sources.parquet import FileShare, ParquetReader, divided
+from stwig_spark.sources.request import KEYS, Keying, Piece, Role, ScanRequest
+from stwig_spark.sources.row_picker import Chunk, RowPicker
+from stwig_spark.sources.source import Source
+from stwig_spark.storage.blocks.arrays import in_chunks, joined_tables, writable
+from stwig_spark.storage.blocks.arrow_tests import Compare, InKeys, Test, every, some
+from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.runtime_filters import KeySet
+from stwig_spark.storage.manifest import StoredPiece
+from stwig_spark.storage.row_log import KEY, RUN, SIGN, SOURCE, TARGET, RowLog
+from stwig_spark.storage.tables.schema import arrow_type
 
-# Beside the table's own columns: the hashes of the key and of an edge's ends; the run that wrote the row; 1 for a row
-# and -1 for a tombstone; whether that run also wrote the opposite for its key; and a bit for each reader that sees it.
-KEY, SOURCE, TARGET = "_stwig_key", "_stwig_source", "_stwig_target"
-RUN, SIGN, PAIRED, SEEN = "_stwig_run", "_stwig_sign", "_stwig_paired", "_stwig_seen"
-FILE = "_stwig_file"  # the source's file that the row came from, if it has one
-BITS = "bits"  # in what is picked, the probe's verdict
-
-
-class Probe(ABC):
-    """A question about every row."""
-
-    tested: Sequence[str]  # the columns that it needs for that
-    taken: Sequence[str]  # and those that come back
-    run: int | None = None  # if given, it asks only about the rows of this run
-    room: int | None = None  # if given, the asker would rather have nothing than more bytes than this
-
-    @abstractmethod
-    def bits(self, rows: pa.Table) -> np.ndarray:
-        """Something for each row; zero leaves it out."""
-
-    def may_pick(self, extremes: Any) -> bool:
-        """`extremes` gives a column's least and greatest value in a row group, or None."""
-        return True
+_ROWS_PER_TASK = 20_000_000
+_UNEVENNESS = 8  # the rows that a request picks may lie in a few tasks
+_ALL_ROWS = (Role(1, every()),)
 
 
-class RowFile(NamedTuple):
-    path: str
-    run: int
+class LogSource(Source):
+    def __init__(self, runtime: Runtime, log: RowLog) -> None:
+        self.runtime, self.log, self._names = runtime, log, log.file_schema.names
+        self.side = Side.EDGE if log.stored.ends else Side.VERTEX
+        folder = local_path(log.folder)
+        # None where the workers cannot open the files, as they may yet turn out not to.
+        self._folder = folder if folder and folder.is_absolute() and not log.unwritten else None
+
+    def column(self, name: str) -> int:
+        """The number of one of the log's columns, or of its bookkeeping."""
+        return self._names.index(name if name in self._names else self.log.stored_name(name))
+
+    def values(self, rows: Piece, name: str) -> pa.ChunkedArray:
+        assert rows.table is not None
+        return rows.table[column_name(self.column(name))]
+
+    def longs(self, rows: Piece, name: str) -> np.ndarray:
+        return writable(self.values(rows, name), np.int64)
+
+    def compared(self, name: str, accepts: int, value: int) -> Test:
+        return Compare(self.column(name), accepts, value)
+
+    def among(self, name: str, keys: np.ndarray) -> Test:
+        return InKeys(self.column(name), KeySet(keys))
+
+    @property
+    def is_row(self) -> Test:
+        """And no tombstone."""
+        return self.compared(SIGN, GREATER, 0)
+
+    def request(self, columns: Iterable[str], *where: Test) -> ScanRequest:
+        numbers, room = tuple(dict.fromkeys(map(self.column, columns))), self.runtime.budget.driver
+        return ScanRequest(self.side, _ALL_ROWS, numbers, where=every(*where), most_bytes=room)
+
+    def pieces_for(self, test: Test) -> list[StoredPiece]:
+        return [piece for piece in self.log.stored.pieces if test.may_hold({self.column(RUN): (0, piece.run)})]
+
+    def gather(self, requests: Sequence[ScanRequest]) -> list[list[Any] | None]:
+        """In one pass, which serves them all. Each gets one piece."""
+        ids = [self.column(name) for name in ((SOURCE, TARGET) if self.side is Side.EDGE else (KEY,))]
+        pickers = [RowPicker(request, ids, Keying(hashed=False)) for request in requests]
+        wanted = sorted(set().union(*(picker.columns for picker in pickers)))
+        fields = {at: pa.field(self._names[at], arrow_type(self.log.file_schema[at].dataType)) for at in wanted}
+        messages, found = self._pass(pickers, fields), list[Any]()
+        for number, request in enumerate(requests):
+            tables = [table for asker, table in messages if asker == number]
+            if any(table is None for table in tables) or sum(table.nbytes for table in tables) > request.most_bytes:
+                found.append(None)
+                continue
+            keys = ((name, pa.int64()) for name in KEYS[: len(ids)])
+            empty = pa.schema([*keys, *((column_name(at), fields[at].type) for at in request.read_columns)])
+            found.append([request.rows_of(joined_tables(tables) or empty.empty_table())])
+        return found
+
+    def _pass(self, pickers: Sequence[RowPicker], fields: Mapping[int, pa.Field]) -> list[tuple[int, Any]]:
+        """The workers read the files themselves where they can; otherwise Spark does."""
+        test, cores = some(*(picker.test for picker in pickers)), self.runtime.parallelism
+        if not ((pieces := self.pieces_for(test)) or self.log.unwritten):
+            return []
+        tasks = cores * max(1, ceil(sum(piece.rows for piece in pieces) / (cores * _ROWS_PER_TASK)))
+        pick = partial(_picked, pickers, min(1, _UNEVENNESS / tasks))
+        if self._folder:
+            files = [FileShare(f"{self._folder}/{piece.folder}/{name}") for piece in pieces for name in piece.files]
+            reader = ParquetReader(fields, divided(files, tasks), is_ours=True)
+            intake = Intake(self.runtime.task_numbers(tasks), partial(_from_files, pick, reader, test))
+            found = self.runtime.fetch("read the store", intake)
+            if not any(isinstance(message, Unsupported) for message in found):
+                return found
+            self._folder = None
+        rows = self.log.in_files(pieces.__contains__).select(*(field.name for field in fields.values()))
+        return self.runtime.fetch("read the store", Intake(rows, partial(_from_batches, pick, fields)))
+
+    def versions(self, keys: np.ndarray) -> pa.Table:
+        """Of the rows with these hashes of their keys, on the driver, as the files hold them."""
+        if self._folder and all(is_plain(field.dataType) for field in self.log.schema):
+            (found,) = self.gather([self.request(self._names, self.among(KEY, keys))])
+            if found is not None:
+                return found[0].table.rename_columns(self._names)
+        return as_arrow(self.log.with_keys(keys).select(*self._names))
 
 
-class Unreadable(NamedTuple):
-    path: str
+def _picked(pickers: Sequence[RowPicker], share: float, chunks: Iterable[Chunk]) -> list[tuple[int, Any]]:
+    """A request's message is its number with a table, or with None if this task has over its share."""
+    picked, room = [list[pa.Table]() for _ in pickers], [share * picker.request.most_bytes for picker in pickers]
+    for chunk in chunks:
+        for number, picker in enumerate(pickers):
+            if room[number] >= 0 and (rows := picker.pick(chunk)):
+                picked[number].append(rows)
+                room[number] -= rows.nbytes
+    return [
+        (0, (number, pa.concat_tables(tables).combine_chunks() if room[number] >= 0 else None))
+        for number, tables in enumerate(picked)
+        if tables
+    ]
 
 
-def _extremes(group: Any, places: Mapping[str, int], name: str) -> tuple[Any, Any] | None:
-    statistics = group.column(places[name]).statistics if name in places else None
-    return (statistics.min_raw, statistics.max_raw) if statistics and statistics.has_min_max else None
+def _from_files(pick: Callable[..., Any], reader: ParquetReader, test: Test, tasks: Any) -> list[tuple[int, Any]]:
+    try:
+        return pick(reader.chunks(tasks, test, reader.columns))
+    except Unsupported as refusal:
+        return [(0, refusal)]
 
 
-@dataclass
-class Picking:
-    """A probe's messages are its number with a table, or with None once it has picked more than its share."""
-
-    probes: Sequence[Probe]
-    types: Mapping[str, pa.DataType]
-    share: float  # bytes, for each probe in each task
-    _picked: dict[int, list[pa.Table]] = field(default_factory=dict, init=False)
-    _sizes: dict[int, int] = field(default_factory=dict, init=False)
-
-    def _has_room(self, number: int) -> bool:
-        return self._sizes.get(number, 0) <= min(self.share, self.probes[number].room or self.share)
-
-    def _keep(self, number: int, rows: pa.Table, bits: np.ndarray) -> None:
-        chosen = np.flatnonzero(bits)
+def _from_batches(pick: Callable[..., Any], fields: Mapping[int, pa.Field], batches: Any) -> list[tuple[int, Any]]:
+    def values(rows: pa.Table, columns: Sequence[int]) -> dict[int, Any]:
         # Spark's writes differ in whether a list may have nulls.
-        schema = pa.schema((name, self.types[name]) for name in self.probes[number].taken)
-        rows = rows.select(schema.names).take(chosen).cast(schema).append_column(BITS, pa.array(bits[chosen]))
-        self._picked.setdefault(number, []).append(rows)
-        self._sizes[number] = self._sizes.get(number, 0) + rows.nbytes
+        return {at: rows[fields[at].name].cast(fields[at].type) for at in columns}
 
-    def _messages(self) -> Iterator[tuple[int, Any]]:
-        for number, tables in self._picked.items():
-            yield 0, (number, pa.concat_tables(tables).combine_chunks() if self._has_room(number) else None)
-        self._picked, self._sizes = {}, {}
-
-    def from_batches(self, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
-        """Where Spark reads the files."""
-        for rows in in_chunks(batches):
-            for number, probe in enumerate(self.probes):
-                if self._has_room(number):
-                    own = rows if probe.run is None else rows.filter(rows[RUN].to_numpy() == probe.run)
-                    self._keep(number, own, probe.bits(own))
-        return self._messages()
-
-    def from_files(self, shares: Sequence[Sequence[RowFile]], tasks: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-        for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
-            for path, run in shares[task]:
-                try:
-                    with pq.ParquetFile(path, pre_buffer=False) as file:
-                        self._from_file(file, run)
-                except (OSError, pa.ArrowException):
-                    return iter([(0, Unreadable(path))])
-        return self._messages()
-
-    def _from_file(self, file: pq.ParquetFile, run: int) -> None:
-        asking = [number for number, probe in enumerate(self.probes) if probe.run in (None, run)]
-        places, names = (
-            {file.schema.column(at).path: at for at in range(len(file.schema))},
-            set(file.schema_arrow.names),
-        )
-        for group in range(file.num_row_groups):
-            described = file.metadata.row_group(group)
-            extremes, columns = partial(_extremes, described, places), dict[str, Any]()
-
-            def read(wanted: Iterable[str], group: int = group, columns: dict[str, Any] = columns) -> pa.Table:
-                missing = [name for name in dict.fromkeys(wanted) if name not in columns]
-                stored = file.read_row_group(group, [name for name in missing if name in names], use_threads=False)
-                for name in missing:  # a file has no column that was added after it
-                    columns[name] = stored[name] if name in names else pa.nulls(stored.num_rows, self.types[name])
-                return pa.table(columns)
-
-            live = [at for at in asking if self._has_room(at) and self.probes[at].may_pick(extremes)]
-            rows = read(name for at in live for name in self.probes[at].tested) if live else None
-            verdicts = {at: bits for at in live if (bits := self.probes[at].bits(rows)).any()}
-            rows = read(name for at in verdicts for name in self.probes[at].taken) if verdicts else None
-            for number, bits in verdicts.items():
-                self._keep(number, rows, bits)
+    return pick(Chunk(len(rows), partial(values, rows)) for rows in in_chunks(batches))

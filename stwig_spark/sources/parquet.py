@@ -1,11 +1,17 @@
-"""On the executors: Parquet files read with Arrow, as batches with the rows and types that Spark would give."""
+"""On the executors: Parquet files read with Arrow, with the rows and types that Spark would give.
+
+The one reader serves users' tables and a scan's logs.
+"""
 
 from __future__ import annotations
 
 import datetime
+import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -13,8 +19,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stwig_spark.storage.blocks.arrow_tests import Extremes, NotForArrow, Test
-from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.sources.arrow_conditions import Unsupported
+from stwig_spark.sources.row_picker import Chunk
+from stwig_spark.storage.blocks.arrow_tests import Extremes, Test
 from stwig_spark.storage.blocks.summary import exact_values
 
 _BATCH_ROWS = 1 << 18
@@ -25,7 +32,7 @@ class FileShare(NamedTuple):
     """The row groups whose middles lie in this part of a file, as fractions of its length."""
 
     path: str
-    folders: tuple[str, ...]  # below the table's own, such as "day=2026-01-01"
+    folders: tuple[str, ...] = ()  # below the table's own, such as "day=2026-01-01"
     start: float = 0
     end: float = 1
 
@@ -39,7 +46,7 @@ def _partition_value(text: str, kind: pa.DataType) -> pa.Scalar:
         return pa.scalar(int(text), kind)
     if pa.types.is_date32(kind) and re.fullmatch(r"\d{4}-\d\d-\d\d", text):
         return pa.scalar(datetime.date.fromisoformat(text), kind)
-    raise NotForArrow(f"a partition column is {kind}")
+    raise Unsupported(f"a partition column is {kind}")
 
 
 def _same_values(stored: pa.DataType, wanted: pa.DataType, physical: str) -> bool:
@@ -54,74 +61,102 @@ def _same_values(stored: pa.DataType, wanted: pa.DataType, physical: str) -> boo
 def _require_modern_calendar(metadata: Mapping[bytes, bytes]) -> None:
     version = metadata.get(b"org.apache.spark.version", b"3.1")
     if version < b"3.1" or any(key.startswith(b"org.apache.spark.legacy") for key in metadata):
-        raise NotForArrow("a file has dates in Spark's old calendar")
+        raise Unsupported("a file has dates in Spark's old calendar")
 
 
-def _place(file: pq.ParquetFile, folders: Mapping[str, str], field: pa.Field) -> Any:
-    """A column's number among the file's leaves or, for a partition column, its one value."""
-    name, schema = field.name, file.schema_arrow
-    if name.casefold() in folders:
-        return _partition_value(folders[name.casefold()], field.type)
-    alike = [at for at in range(len(file.schema)) if file.schema.column(at).path.casefold() == name.casefold()]
-    if len(alike) != 1 or schema.names.count(name) != 1:
-        raise NotForArrow(f"a file lacks the column {name!r}")
-    if not _same_values(schema.field(name).type, field.type, file.schema.column(alike[0]).physical_type):
-        raise NotForArrow(f"a file holds {name!r} as {schema.field(name).type}")
-    if pa.types.is_temporal(field.type):
-        _require_modern_calendar(file.metadata.metadata or {})
-    return alike[0]
+def _checked_constants(file: pq.ParquetFile, share: FileShare, columns: Mapping[int, pa.Field]) -> dict[int, pa.Scalar]:
+    """The values of the partition columns. Each other column must be in the file, as Spark would read it."""
+    folders = {unquote(name).casefold(): text for name, _, text in (folder.partition("=") for folder in share.folders)}
+    schema, leaves, constants = file.schema_arrow, list(map(file.schema.column, range(len(file.schema)))), {}
+    for at, field in columns.items():
+        if (name := field.name).casefold() in folders:
+            constants[at] = _partition_value(folders[name.casefold()], field.type)
+            continue
+        alike = [leaf for leaf in leaves if leaf.path.casefold() == name.casefold()]
+        if len(alike) != 1 or schema.names.count(name) != 1:
+            raise Unsupported(f"a file lacks the column {name!r}")
+        if not _same_values(schema.field(name).type, field.type, alike[0].physical_type):
+            raise Unsupported(f"a file holds {name!r} as {schema.field(name).type}")
+        if pa.types.is_temporal(field.type):
+            _require_modern_calendar(file.metadata.metadata or {})
+    return constants
+
+
+def divided(files: Sequence[FileShare], tasks: int) -> list[list[FileShare]]:
+    """The files laid end to end, and cut into equal parts. A Connect client may not see them, and counts all alike."""
+    sizes = np.array([os.path.getsize(file.path) + 1 if os.path.isfile(file.path) else 1 for file in files], float)
+    ends = np.cumsum(sizes) * tasks / sizes.sum()
+    shares: list[list[FileShare]] = [[] for _ in range(tasks)]
+    for file, start, end in zip(files, [0, *ends], ends):
+        owners = range(int(start), min(int(end) + 1, tasks))
+        cuts = [0, *((task - start) / (end - start) for task in owners[1:]), 1]
+        for at, task in enumerate(owners):
+            shares[task].append(file._replace(start=float(cuts[at]), end=float(cuts[at + 1])))
+    return shares
 
 
 @dataclass(frozen=True)
 class ParquetReader:
     columns: Mapping[int, pa.Field]  # by their numbers in the table, with their names in the files
-    tests: Sequence[Test | None]
-    checked: Sequence[pa.Field] = ()  # not read now, but a file that would be refused for them later is refused at once
-    skips: bool = True  # the row groups in which no test can hold
+    shares: Sequence[Sequence[FileShare]]  # per task
+    is_ours: bool = False  # we wrote the files, and one lacks only the columns that were added after it
 
-    def batches(self, share: FileShare) -> Iterator[pa.Table]:
-        try:
-            with pq.ParquetFile(share.path, coerce_int96_timestamp_unit="us") as file:
-                yield from self._read(file, share)
-        except (OSError, pa.ArrowException) as error:
-            raise NotForArrow(f"a worker cannot read {share.path} ({type(error).__name__})") from error
+    def chunks(self, tasks: Iterable[pa.RecordBatch], test: Test, wanted: Collection[int]) -> Iterator[Chunk]:
+        """Of the tasks with these numbers, but for the row groups in which the test cannot hold.
 
-    def _read(self, file: pq.ParquetFile, share: FileShare) -> Iterator[pa.Table]:
-        folders = {unquote(name).casefold(): text for name, _, text in (own.partition("=") for own in share.folders)}
-        places = {field.name: _place(file, folders, field) for field in (*self.columns.values(), *self.checked)}
-        found = {at: places[field.name] for at, field in self.columns.items()}
-        stored = {at: place for at, place in found.items() if isinstance(place, int)}
-        constants = {at: value for at, value in found.items() if at not in stored}
+        Every column is checked, whether it is `wanted` or not, so that a first pass refuses all that a later one would.
+        """
+        for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
+            for share in self.shares[task]:
+                with _reading(share), pq.ParquetFile(share.path, coerce_int96_timestamp_unit="us") as file:
+                    yield from self._of_file(file, share, test, wanted)
+
+    def _of_file(self, file: pq.ParquetFile, share: FileShare, test: Test, wanted: Collection[int]) -> Iterator[Chunk]:
+        names = {at: field.name for at, field in self.columns.items()}
+        if self.is_ours:
+            held = set(file.schema_arrow.names)
+            constants = {at: pa.scalar(None, self.columns[at].type) for at, name in names.items() if name not in held}
+        else:
+            constants = _checked_constants(file, share, self.columns)
+        leaves = {file.schema.column(leaf).path: leaf for leaf in range(len(file.schema))}
+        tested = {at: leaves[names[at]] for at in test.columns - constants.keys() if names[at] in leaves}
+
+        def stored(columns: Iterable[int]) -> list[str]:
+            return [names[at] for at in columns if at not in constants]
+
+        def values(rows: Any, columns: Iterable[int]) -> dict[int, Any]:
+            return {
+                at: pa.repeat(constants[at], len(rows))
+                if at in constants
+                else rows[names[at]].cast(self.columns[at].type)
+                for at in columns
+            }
+
+        def read(group: int, columns: Sequence[int]) -> dict[int, Any]:
+            with _reading(share):
+                return values(file.read_row_group(group, stored(columns), use_threads=False), columns)
+
         groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
         sizes = np.array([group.num_rows + 1 for group in groups])
-        chosen = [
-            number
-            for number, middle in enumerate((np.cumsum(sizes) - sizes / 2) / sizes.sum())
-            if share.start <= middle < share.end and self._may_pass(self._extremes(groups[number], stored, constants))
-        ]
-        names = [self.columns[at].name for at in stored]
-        for number in chosen:
-            for batch in file.iter_batches(_BATCH_ROWS, [number], names, use_threads=False):
-                columns = {at: batch[self.columns[at].name].cast(self.columns[at].type) for at in stored}
-                columns |= {at: pa.repeat(value, len(batch)) for at, value in constants.items()}
-                yield pa.table({column_name(at): column for at, column in columns.items()})
+        for number, middle in enumerate((np.cumsum(sizes) - sizes / 2) / sizes.sum()):
+            group = groups[number]
+            if not (share.start <= middle < share.end and test.may_hold(self._extremes(group, tested, constants))):
+                continue
+            if group.num_rows <= _BATCH_ROWS:
+                yield Chunk(group.num_rows, partial(read, number))
+                continue
+            for batch in file.iter_batches(_BATCH_ROWS, [number], stored(wanted), use_threads=False):
+                yield Chunk(len(batch), partial(values, batch))
 
-    def _may_pass(self, extremes: Extremes) -> bool:
-        return not self.skips or any(test is None or test.may_hold(extremes) for test in self.tests)
-
-    def _extremes(self, group: Any, stored: Mapping[int, int], constants: Mapping[int, pa.Scalar]) -> Extremes:
+    def _extremes(self, group: Any, leaves: Mapping[int, int], constants: Mapping[int, pa.Scalar]) -> Extremes:
         found: dict[int, tuple[Any, Any]] = {}
         for at, value in constants.items():
-            if value.is_valid:
-                is_text = pa.types.is_string(value.type)
-                plain = (
-                    value.as_py().encode()
-                    if is_text
-                    else exact_values(pa.chunked_array([pa.repeat(value, 1)]))[0].as_py()
-                )
-                found[at] = plain, plain
-        for at, place in stored.items():
-            statistics, kind = group.column(place).statistics, self.columns[at].type
+            if value.is_valid and pa.types.is_string(value.type):
+                found[at] = (value.as_py().encode(),) * 2
+            elif value.is_valid:
+                found[at] = (exact_values(pa.chunked_array([pa.repeat(value, 1)]))[0].as_py(),) * 2
+        for at, leaf in leaves.items():
+            statistics, kind = group.column(leaf).statistics, self.columns[at].type
             if statistics is None or not statistics.has_min_max:
                 continue
             if pa.types.is_timestamp(kind) and "microseconds" not in str(statistics.logical_type):
@@ -129,3 +164,11 @@ class ParquetReader:
             if statistics.physical_type in ("INT32", "INT64") or pa.types.is_string(kind):
                 found[at] = statistics.min_raw, statistics.max_raw
         return found
+
+
+@contextmanager
+def _reading(share: FileShare) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pa.ArrowException) as error:
+        raise Unsupported(f"a worker cannot read {share.path} ({type(error).__name__})") from error

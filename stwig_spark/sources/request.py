@@ -1,21 +1,29 @@
-"""What a pass over a source table asks for, and what a first pass finds out. Both kinds of scan speak in these."""
+"""`ScanRequest`: the rows and columns that are asked of a source, and the form in which a table's come back."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from stwig_spark.kernels.xxhash import xxhash_texts
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Window
-from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, joined, keys_of_texts, merged_masks, writable
-from stwig_spark.storage.blocks.summary import Range, spanning
+from stwig_spark.search.slices import EdgeRows, VertexRows, narrowed_roles
+from stwig_spark.sides import Side
+from stwig_spark.storage.blocks.arrays import keys_of_texts, writable
+from stwig_spark.storage.blocks.arrow_tests import Test, every
+from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.runtime_filters import RuntimeFilter
 
 KEYS = ("key", "far_key")  # a scan's columns for a vertex's id, or for an edge's source and target
 ROLES = "roles"  # and for the roles of each row, unless all rows have all of them
+Piece = EdgeRows | VertexRows
 
 
 @dataclass(frozen=True)
@@ -31,60 +39,55 @@ class Keying:
 
 
 class Role(NamedTuple):
-    """A row has the role if it passes the selection with this number, and each of its keys is in the key set given."""
+    """A row has it if the row passes the condition, and each of its keys the runtime filter of that end."""
 
     bit: int
-    selection: int
-    key_sets: tuple[int | None, ...]
-
-
-class Marked(NamedTuple):
-    fingerprints: np.ndarray
-    window: Window | None  # None if times are no part of them
+    condition: Any  # in the source's terms: an element of the query for blocks, else a `Selection` or its `Test`
+    ends: tuple[int | None, ...] = ()  # numbers in the request's `bindings`
 
 
 @dataclass(frozen=True)
-class Request:
-    """The keys, the roles and these columns of each row that has a role."""
+class ScanRequest:
+    """For the keys, the roles and these columns of each row that has a role."""
 
-    keying: Keying
+    side: Side
     roles: Sequence[Role]
-    columns: Sequence[int] = ()
-    key_sets: Mapping[int, np.ndarray] = field(default_factory=dict)
-    marked: Marked | None = None
+    columns: tuple[int, ...] = ()
+    bindings: Bindings = field(default_factory=Bindings)
+    window: Window | None = None  # its times come too, and an edge that has none is left out
+    serials: bool = False  # the result has them, so they must be the same in every slice and search
+    where: Test = field(default_factory=every)  # of a log's bookkeeping, whatever the row's role
+    most_bytes: float = inf  # if more pass, a gather gives up
 
     @property
-    def memberships(self) -> KeyMasks:
-        """Each key of the key sets that the roles name, with a bit for each that it is in."""
-        used = {number for role in self.roles for number in role.key_sets if number is not None}
-        sets = {number: self.key_sets[number] for number in sorted(used)}
-        return merged_masks([KeyMasks(keys, np.full((len(keys), 1), 1 << number)) for number, keys in sets.items()])
+    def read_columns(self) -> list[int]:
+        return sorted({*self.columns, *([self.window.column] if self.window else [])})
 
     @property
-    def conditions(self) -> dict[tuple[int, tuple[int | None, ...]], int]:
-        """The bits of the roles that have each selection and key sets."""
-        found: dict[tuple[int, tuple[int | None, ...]], int] = {}
-        for bit, selection, key_sets in self.roles:
-            found[selection, key_sets] = found.get((selection, key_sets), 0) | bit
+    def conditions(self) -> dict[tuple[Any, tuple[RuntimeFilter | None, ...]], int]:
+        """The bits of the roles that have each condition and runtime filters."""
+        found: dict[Any, int] = {}
+        for bit, condition, ends in self.roles:
+            key = condition, tuple(None if end is None else self.bindings.filters.get(end) for end in ends)
+            found[key] = found.get(key, 0) | bit
         return found
 
-    def roles_of(self, rows: pa.Table) -> np.ndarray:
-        if ROLES in rows.column_names:
-            return writable(rows[ROLES], np.int64)
-        return np.array([sum(self.conditions.values())])
+    def rows_of(self, batch: pa.Table) -> Piece:
+        """From the columns `KEYS`, `ROLES`, and the request's under their `column_name`s."""
+        times = np.zeros(len(batch), np.int64)
+        if self.window:
+            timed = batch[column_name(self.window.column)]
+            batch = batch.filter(timed.is_valid()) if timed.null_count else batch
+            times = times_of(batch[column_name(self.window.column)], self.window)
+        all_roles = np.array([sum(self.conditions.values())])
+        roles = writable(batch[ROLES], np.int64) if ROLES in batch.column_names else all_roles
+        keys = [writable(batch[name], np.int64) for name in KEYS if name in batch.column_names]
+        table = batch.select(list(map(column_name, self.columns))) if self.columns else None
+        if self.side is Side.VERTEX:
+            return VertexRows(keys[0], roles, table)
+        return EdgeRows(keys[0], keys[1], times, narrowed_roles(roles), table)
 
 
-class TableProfile(NamedTuple):
-    rows: int  # edges that pass some selection; or vertices, whether they do or not
-    passing: tuple[int, ...]  # per selection
-    ranges: Mapping[str, Range]
-    times: np.ndarray = NO_KEYS  # of an even sample
-
-
-def combined_profile(parts: Sequence[TableProfile], selections: int) -> TableProfile:
-    return TableProfile(
-        sum(part.rows for part in parts),
-        tuple(sum(part.passing[number] for part in parts) for number in range(selections)),
-        spanning(dict(part.ranges) for part in parts),
-        joined(part.times for part in parts),
-    )
+def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """What an edge is marked by. Those that share one are fetched together. `spark_reader` makes the same in SQL."""
+    return sources ^ targets << 21 ^ targets >> 43 ^ times << 42 ^ times >> 22

@@ -1,85 +1,104 @@
-"""On the executors: a scan's work on the batches that Arrow reads. `spark_scan` does the same in SQL."""
+"""On the executors: picking a request's rows with Arrow. `spark_reader` does the same in SQL."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.execution.reducers.late_materialisation import fingerprints
 from stwig_spark.planner.physical.bounds import times_of
-from stwig_spark.planner.physical.query import Window
-from stwig_spark.sources.parquet import FileShare, ParquetReader
-from stwig_spark.sources.request import KEYS, ROLES, Request, TableProfile
-from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyTable, writable
-from stwig_spark.storage.blocks.arrow_tests import NotForArrow
+from stwig_spark.sides import Side
+from stwig_spark.sources.request import KEYS, ROLES, Keying, ScanRequest, fingerprints
+from stwig_spark.storage.blocks.arrays import writable
+from stwig_spark.storage.blocks.arrow_tests import IsNull, Joined, Not, Test, every, some
 from stwig_spark.storage.blocks.layout import column_name
-from stwig_spark.storage.blocks.summary import ranges_of
 
 
 @dataclass(frozen=True)
-class ArrowRows:
-    reader: ParquetReader
-    shares: Sequence[Sequence[FileShare]]  # per task
+class Chunk:
+    """Some rows of a table. A column is read when it is first needed, so one that no picked row needs never is."""
 
-    def _read(self, tasks: Iterable[pa.RecordBatch]) -> Iterator[tuple[pa.Table, list[np.ndarray]]]:
-        """Each batch, with which of its rows pass each selection."""
-        for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
-            for rows in (rows for share in self.shares[task] for rows in self.reader.batches(share)):
-                every = np.ones(len(rows), bool)
-                tests = self.reader.tests
-                yield rows, [every if own is None else writable(own.on(rows).fill_null(False), bool) for own in tests]
+    length: int
+    read: Callable[[Sequence[int]], Mapping[int, Any]]
+    positions: np.ndarray | None = None  # of these rows among those that `read` gives; None is all
+    _columns: dict[int, Any] = field(default_factory=dict)
 
-    def profiles(
-        self, columns: Sequence[int], window: Window | None, share: float, whole: bool, tasks: Iterable[pa.RecordBatch]
-    ) -> Iterator[tuple[int, TableProfile | NotForArrow]]:
-        """Of the `whole` table, or else of the rows that pass."""
-        random = np.random.default_rng(0)
-        try:
-            for rows, passing in self._read(tasks):
-                rows = rows if whole else _kept(rows, np.logical_or.reduce(passing))
-                times = NO_KEYS
-                if window:
-                    sample = random.choice(len(rows), random.binomial(len(rows), share), replace=False)
-                    times = times_of(rows[column_name(window.column)].take(sample).drop_null(), window)
-                ranges = ranges_of(rows.select(list(map(column_name, columns))))
-                yield 0, TableProfile(len(rows), tuple(map(np.count_nonzero, passing)), ranges, times)
-        except NotForArrow as refusal:
-            yield 0, refusal
+    def table(self, columns: Iterable[int]) -> pa.Table:
+        wanted = list(dict.fromkeys(columns))
+        if missing := [at for at in wanted if at not in self._columns]:
+            self._columns.update(self.read(missing))
+        table = pa.table({column_name(at): self._columns[at] for at in wanted})
+        return table if self.positions is None or not wanted else table.take(self.positions)
 
-    def routed(
-        self, request: Request, ids: Sequence[int], route: Callable[[Any], Any], tasks: Iterable[pa.RecordBatch]
-    ) -> Iterable[tuple[int, Any]]:
-        return route(self._with_roles(request, ids, tasks))
+    def where(self, flags: np.ndarray) -> Chunk:
+        if flags.all():
+            return self
+        positions = np.flatnonzero(flags) if self.positions is None else self.positions[flags]
+        return replace(self, length=len(positions), positions=positions)
 
-    def _with_roles(
-        self, request: Request, ids: Sequence[int], tasks: Iterable[pa.RecordBatch]
-    ) -> Iterator[pa.RecordBatch]:
-        conditions, memberships = request.conditions, request.memberships
-        members, masks = KeyTable.of(memberships.keys), np.append(memberships.masks[:, 0], 0)
-        marks = KeyTable.of(request.marked.fingerprints) if request.marked else None
-        for rows, passing in self._read(tasks):
-            kept = np.logical_or.reduce([passing[selection] for selection, _ in conditions])
-            for column in (rows[column_name(at)] for at in ids):
-                kept = kept & writable(column.is_valid(), bool) if column.null_count else kept
-            rows, passing = _kept(rows, kept), [own[kept] for own in passing]
-            keys = [request.keying.keys(rows[column_name(at)]) for at in ids]
-            sets = [masks[members.find(own)] if members.count else np.zeros(len(own), np.int64) for own in keys]
-            roles = np.zeros(len(rows), np.int64)
-            for (selection, key_sets), bits in conditions.items():
-                inside = [own & 1 << number != 0 for own, number in zip(sets, key_sets) if number is not None]
-                roles |= np.logical_and.reduce([passing[selection], *inside]) * bits
-            if marks and request.marked:
-                window = request.marked.window
-                times = times_of(rows[column_name(window.column)], window) if window else np.zeros(1, np.int64)
-                roles *= marks.find(fingerprints(keys[0], keys[1], times)) >= 0
-            columns = dict(zip(KEYS, keys)) | ({ROLES: roles} if len(conditions) > 1 else {})
-            found = pa.table(columns | {column_name(at): rows[column_name(at)] for at in request.columns})
-            yield from _kept(found, roles != 0).to_batches()
+    def passing(self, test: Test) -> Chunk:
+        """Each part of an `AND` sees only the rows that have passed the parts before it."""
+        if isinstance(test, Joined) and (not test.either or len(test.parts) == 1):
+            return reduce(Chunk.passing, test.parts, self)
+        return self.where(self.holds(test))
+
+    def holds(self, test: Test) -> np.ndarray:
+        if not self.length:
+            return np.zeros(0, bool)
+        if not isinstance(test, Joined):
+            return writable(test.on(self.table(test.columns)).fill_null(False), bool)
+        flags = np.full(self.length, not test.either)
+        for part in test.parts:
+            if test.either:
+                flags |= self.holds(part)
+            else:
+                flags[flags.copy()] = self.where(flags).holds(part)
+        return flags
 
 
-def _kept(rows: pa.Table, kept: np.ndarray) -> pa.Table:
-    return rows if kept.all() else rows.filter(kept)
+@dataclass(frozen=True)
+class RowPicker:
+    request: ScanRequest  # whose conditions are `Test`s
+    ids: Sequence[int]  # the columns that the keys are made of
+    keying: Keying
+
+    @cached_property
+    def test(self) -> Test:
+        """All that a row must pass by its stored columns."""
+        return every(self.request.where, some(*(role.condition for role in self.request.roles)))
+
+    @property
+    def columns(self) -> set[int]:
+        return {*self.test.columns, *self.ids, *self.request.read_columns}
+
+    def pick(self, chunk: Chunk) -> pa.Table | None:
+        """In the form that `ScanRequest.rows_of` takes. None if there is no row."""
+        request, conditions = self.request, self.request.conditions
+        if not (chunk := chunk.passing(self.test)).length:
+            return None
+        ids = chunk.table(self.ids)
+        if any(column.null_count for column in ids.columns):
+            chunk = chunk.passing(every(*(Not(IsNull(at)) for at in self.ids)))
+            ids = chunk.table(self.ids)
+        keys = [self.keying.keys(ids[column_name(at)]) for at in self.ids]
+        has_one_test, roles = len({test for test, _ in conditions}) == 1, np.zeros(chunk.length, np.int64)
+        for (test, filters), bits in conditions.items():
+            has_role = np.ones(chunk.length, bool) if has_one_test else chunk.holds(test)
+            for end, known in zip(keys, filters):
+                if known:
+                    has_role[has_role.copy()] = known.contains(end[has_role])
+            roles |= np.where(has_role, bits, 0)
+        kept = roles != 0
+        if request.side is Side.EDGE and (marks := request.bindings.marks):
+            window = request.window
+            times = times_of(chunk.table([window.column]).column(0), window) if window else np.zeros(1, np.int64)
+            kept &= marks.contains(fingerprints(keys[0], keys[1], times))
+        if not kept.any():
+            return None
+        found = pa.table(dict(zip(KEYS, keys)) | ({ROLES: roles} if len(conditions) > 1 else {}))
+        found, taken = found if kept.all() else found.filter(kept), chunk.where(kept).table(request.read_columns)
+        return pa.table([*found.columns, *taken.columns], names=[*found.column_names, *taken.column_names])

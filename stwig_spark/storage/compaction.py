@@ -8,9 +8,8 @@ from typing import Any
 
 from pyspark.sql import types as t
 
-from stwig_spark.sources.logs import FILE, RUN, SIGN
-from stwig_spark.storage.manifest import Piece
-from stwig_spark.storage.row_log import RowLog, Written
+from stwig_spark.storage.manifest import StoredPiece
+from stwig_spark.storage.row_log import FILE, RUN, SIGN, RowLog, Written
 from stwig_spark.storage.tables.evolution import converted
 
 _MOST_DEAD = 1 / 3  # of a log's rows, before it is written anew
@@ -19,7 +18,7 @@ _MOST_SMALL_PIECES = 8
 _SMALL_SHARE, _SMALL_ROWS = 1 / 128, 100_000
 
 
-def _has_aged(piece: Piece, horizon: int | None) -> bool:
+def _has_aged(piece: StoredPiece, horizon: int | None) -> bool:
     return horizon is not None and piece.greatest is not None and piece.greatest < horizon
 
 

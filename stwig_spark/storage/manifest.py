@@ -70,7 +70,7 @@ class StoredIndex(_Model):
     details: dict[str, int | float]
 
 
-class Piece(_Model):
+class StoredPiece(_Model):
     """A folder under `rows/`, with Parquet files of versions of rows. Times are those of the table's `time` column."""
 
     folder: Annotated[str, Field(pattern=r"^\d{10}-[0-9a-f]{16}/part=-?\d+$")]
@@ -91,7 +91,7 @@ class StoredRows(_Model):
     ends: list[str] = []
     time: str | None = None
     horizon: int | None = None  # a row with an earlier time is no longer in the table
-    pieces: list[Piece] = []
+    pieces: list[StoredPiece] = []
     ranges: dict[str, tuple[int, int]] = {}  # by `column_name`: bounds on every value that was ever written
 
 

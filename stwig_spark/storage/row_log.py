@@ -13,6 +13,7 @@ from operator import and_
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
@@ -22,15 +23,20 @@ from stwig_spark.failures import is_missing_path
 from stwig_spark.paths import literal_path
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
-from stwig_spark.sources.logs import FILE, KEY, PAIRED, RUN, SEEN, SIGN, SOURCE, TARGET
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
-from stwig_spark.storage.manifest import Piece, StoredRows
+from stwig_spark.storage.manifest import StoredPiece, StoredRows
 from stwig_spark.storage.tables.evolution import converted
 from stwig_spark.storage.tables.hashing import DAY, hash_sql, time_sql
+from stwig_spark.storage.tables.local import broadcast_column
 from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked
 
+# Beside the table's own columns: the hashes of the key and of an edge's ends; the run that wrote the row; 1 for a row
+# and -1 for a tombstone; whether that run also wrote the opposite for its key; and a bit for each reader that sees it.
+KEY, SOURCE, TARGET = "_stwig_key", "_stwig_source", "_stwig_target"
+RUN, SIGN, PAIRED, SEEN = "_stwig_run", "_stwig_sign", "_stwig_paired", "_stwig_seen"
+FILE = "_stwig_file"  # the source's file that the row came from, if it has one
 _BOOKKEEPING = {RUN: "int", SIGN: "int", PAIRED: "int", SEEN: "bigint", FILE: "string"}
 _TYPES = {"int": t.IntegerType(), "bigint": t.LongType(), "string": t.StringType()}
 # As numbers, since Spark's own form of these depends on its settings, and has no statistics to skip by.
@@ -145,7 +151,7 @@ class RowLog:
         )
         return rows.selectExpr(*(f"{own} AS {backticked(name)}" for own, name in zip(values, self.schema.names)), *more)
 
-    def in_files(self, wanted: Callable[[Piece], bool] = lambda _: True) -> Any:
+    def in_files(self, wanted: Callable[[StoredPiece], bool] = lambda _: True) -> Any:
         """Every version of every row of the wanted pieces, as the files hold it."""
         pieces = list(filter(wanted, self.stored.pieces))
         if not pieces:
@@ -161,6 +167,10 @@ class RowLog:
         if differing := found ^ {f"{piece.folder}/{name}" for piece in pieces for name in piece.files}:
             raise GraphDataError(f"the store is damaged: {self.folder}/{min(differing)} is not as it was committed")
         return union([rows, *self.unwritten])
+
+    def with_keys(self, keys: np.ndarray) -> Any:
+        """All the versions that have these hashes of their keys."""
+        return self.in_files().join(broadcast_column(self.spark, KEY, keys, t.LongType()), KEY, "left_semi")
 
     @cached_property
     def _all_in_files(self) -> Any:
@@ -244,7 +254,7 @@ class RowLog:
         found = found.rename_columns([name.removeprefix("all.") for name in found.column_names])
         each = found.select([*counts, "greatest", "seen", "greatest_added"]).to_pylist()
         pieces = [
-            Piece(folder=folder, files=names, run=run, **{name: own[name] for name in _OF_A_PIECE})
+            StoredPiece(folder=folder, files=names, run=run, **{name: own[name] for name in _OF_A_PIECE})
             for part, own in zip(parts, each)
             for folder, names in files.items()
             if folder.endswith(f"={part}")

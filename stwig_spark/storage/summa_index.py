@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stwig_spark.execution.reducers.signatures import label_ranks
 from stwig_spark.kernels.neighbourhoods import MOST_LABELS, RANK_BITS, list_triples
 from stwig_spark.runtime.stages import Persisted, Stage, Task
 from stwig_spark.storage.blocks import container
 from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyTable, bucketed, distinct, owners_of, rows_by_group, spans
 from stwig_spark.storage.blocks.layout import Block
 from stwig_spark.storage.blocks.segments import BuiltGraph, Index
+from stwig_spark.storage.spath_index import label_ranks
 
 PASSES = 4
 FARTHER = PASSES + 1  # the depth of all that the passes did not reach

@@ -6,7 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise, permutations
 
-from stwig_spark.settings import Settings, Tuning
+from stwig_spark.settings import Settings
+from stwig_spark.tuning import Tuning
 from tests.support.oracle import Arrow, Data, Shape, expected_rows, occurrence, symmetries
 
 ALWAYS_MARKING = {"marked_edges": 0, "marking_gain": 0, "rescan_cost": 0}
@@ -118,14 +119,14 @@ def random_settings(rng):
     tuning = Tuning(
         fuse_bytes=0 if eager else 1 << 20,
         refine_bytes=0 if eager else 1 << 20,
-        gather_bytes=0 if eager else 1 << 20,
-        piped_bytes=0,
-        copy_bytes=0 if eager else 1 << 20,
+        small_bytes=0 if eager else 1 << 20,
         binding_keys=rng.choice([3, 1000, 1000]),
         driver_seconds=rng.choice([-1, 5]),
         batch_rows=rng.choice([1, 3, 1000]),
         marked_edges=rng.choice([0, 1000]),
         marking_gain=0,
+        rescan_cost=0,
+        rare_share=rng.choice([1 / 4, 1]),
         shared_vertex_edges=0 if eager else 1000,
         bloom_bits_per_edge=rng.choice([0.01, 16]),
     )

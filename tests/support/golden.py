@@ -10,14 +10,23 @@ from types import SimpleNamespace
 import numpy as np
 
 from stwig_spark import Pattern
+from stwig_spark.budget import Budget
 from stwig_spark.planner import bind
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
+from stwig_spark.planner.choice import choose, obstacle_to_rows
 from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
 from stwig_spark.planner.nodes import matches
-from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.physical.slices import KEY_BYTES, columns_of_side, marked_columns
+from stwig_spark.planner.physical.statistics import GraphStatistics
+from stwig_spark.planner.route import Placement, Statistics
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.trace import Trace
+from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.reader import Conditions
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
 from tests.support import plans
@@ -37,7 +46,7 @@ class Described:
     passing: float = 0.01
     table_bytes: int | None = None  # given for a lazy graph
     is_on_driver: bool = False
-    signatures: float | None = None  # with an SPath index, the share of its counters that are not zero
+    signatures: float = 1  # the share of the candidates that pass the test of an SPath index
     machines: int = 1
     cores: int = 2
     task_mib: float = 512
@@ -74,109 +83,28 @@ class Described:
 
     def route(self, action, pattern, **options):
         plan, match = self.match(action, pattern, **options)
-        return (self._of_tables if self.table_bytes else self._of_blocks)(plan, match)
+        query, sink = query_of(match), sink_of(match)
+        if self.table_bytes and obstacle_to_rows(plan, match.strategy):
+            return Placement.BLOCKS.value
+        statistics = self._of_tables(query, sink) if self.table_bytes else self._of_blocks(match, query, sink)
+        settings = Settings(task_memory=int(self.task_mib * 2**20), host_memory=int(self.host_mib * 2**20))
+        return choose(query, sink, statistics, Budget(settings, self.cores, self.machines), match.strategy)
 
-    @property
-    def settings(self):
-        return Settings(task_memory=int(self.task_mib * 2**20), host_memory=int(self.host_mib * 2**20))
-
-    def _of_tables(self, plan, match):
-        from stwig_spark.execution.reducers import late_materialisation
-        from stwig_spark.planner.choice import gather_room
-        from stwig_spark.planner.physical.sinks import MARKING
-        from stwig_spark.planner.physical.slices import columns_of_side, walked_columns
-        from stwig_spark.sources.lazy.source import walkable
-
-        if not (found := walkable(plan, match.strategy)):
-            return "blocks"
-        _, query, sink = found
+    def _of_tables(self, query, sink):
         edges = self.edges * (1 if any(edge.test.filter is None for edge in query.edges) else self.passing)
-        row_bytes, key_bytes = (
-            24 + self.edge_bytes * len(columns_of_side(query, walked_columns(*asked), False))
-            for asked in ((query, sink), (late_materialisation.relaxed(query), MARKING))
+        read = columns_of_side(query, sink, Side.EDGE), marked_columns(query)
+        return Statistics(
+            edges, *(KEY_BYTES + self.edge_bytes * len(columns) for columns in read), [], self.table_bytes
         )
-        kernel, tuning = "path search" if query.paths else "edge walk", self.settings.tuning
-        if match.strategy == "auto" and edges * row_bytes < min(gather_room(self.settings), 128 << 20):
-            return f"driver, by {kernel}"
-        if not query.window:
-            return "blocks"
-        is_much = edges * row_bytes > tuning.rescan_cost * self.table_bytes
-        marks = is_much and late_materialisation.marking_pays(query, sink, edges, key_bytes, row_bytes, tuning)
-        return "late materialisation > " * marks + f"slices, by {kernel}"
 
-    def _of_blocks(self, plan, match):
-        from stwig_spark.execution.placements import auto, driver, paths, slices
-        from stwig_spark.execution.reducers import expansion, late_materialisation
-        from stwig_spark.planner.choice import exploration_pays, gather_room, should_copy
-        from stwig_spark.planner.physical.path_estimates import part_bytes
-        from stwig_spark.planner.physical.sinks import MARKING
-        from stwig_spark.runtime.driver import DriverRuntime
-        from stwig_spark.runtime.stages import Hosts
-        from stwig_spark.sources.built.reader import Conditions
-        from stwig_spark.sources.built.rows import Load
-        from stwig_spark.sources.built.source import Context
-
-        settings, filters = self.settings, {pushed: at for at, pushed in enumerate(filters_of(match))}
-        hosts = Hosts(self.machines, self.cores, settings.host_memory, settings.task_memory)
-        runtime = DriverRuntime(settings, 2) if self.is_on_driver else SimpleNamespace(settings=settings, copies={})
-        passing = {at: int(self.passing * (self.vertices if f.of_vertex else self.edges)) for f, at in filters.items()}
-        graph = SimpleNamespace(runtime=runtime, layout=SimpleNamespace(partitions=2 * self.cores))
+    def _of_blocks(self, match, query, sink):
+        rows = {Side.VERTEX: self.vertices, Side.EDGE: self.edges}
+        passing = {number: int(self.passing * rows[pushed.side]) for number, pushed in enumerate(filters_of(match))}
+        layout = SimpleNamespace(partitions=2 * self.cores)
+        graph = SimpleNamespace(runtime=DriverRuntime(Settings()), layout=layout, indexes={})
         conditions = Conditions({}, passing, seeds_of(match))
-        context = Context(graph, Statistics(self.summary), query_of(match, filters), sink_of(match), conditions)
-        context.hosts = hosts
-        query, seeds, estimates = context.query, context.seeds, context.estimate(context.seeds)
-        strategy = "auto" if auto.gives_way(context, match.strategy) else match.strategy
-        steps = ["absent edges"] * bool(query.absent)
-
-        def sliced_steps():
-            load = Load.of(query, context.sink)
-            keys = replace(Load.of(late_materialisation.relaxed(query), MARKING), recorded=0)
-            sizes = (slices._row_bytes(context, one) for one in (keys, load))
-            edges = max(map(estimates.pairs, query.edges))
-            marks = late_materialisation.marking_pays(query, context.sink, edges, *sizes, settings.tuning)
-            return ["sampling", *["late materialisation"] * marks, "slices"]
-
-        if query.paths:
-            choice, legs = paths._choose(context, seeds, strategy), query.paths.legs
-            rarest = min(estimates.candidates[end] for end in (legs[0].left, legs[0].right))
-            is_rare = rarest * 8 <= min(2e6, self.vertices / 8) and len(legs) == len(legs[0].edges) == 1
-            steps += ["expansion"] * (is_rare and part_bytes(estimates) > slices.gathered_room(context))
-            if choice.strategy == "supersteps":
-                return " > ".join([*steps, "frontiers, by breadth-first search"])
-            if choice.strategy == "sliced":
-                gathers = strategy == "auto" and estimates.all_bytes <= slices.gathered_room(context)
-                return " > ".join([*steps, *(["driver"] if gathers else sliced_steps())]) + ", by path search"
-            return " > ".join([*steps, "host copy" if choice.copies else "driver"]) + ", by path search"
-        if expansion.is_impossible(context):
-            return "nowhere"
-        steps += ["expansion"] * (query.delta_filter is not None)
-        choice, kernel = auto.choose(context, seeds), "generic join"
-        way = choice.strategy if strategy == "auto" else strategy
-        sparse = self.signatures is not None and self.signatures < 0.1 and not seeds.narrow_anything
-        explores = [*["signatures"] * sparse, "exploration"]
-        if way == "sliced":
-            room = min(gather_room(settings), settings.tuning.gather_bytes)
-            steps += ["exploration"] * (
-                exploration_pays(estimates, room, settings) and slices._has_rare_vertex(context, seeds)
-            )
-            gathers = strategy == "auto" and estimates.all_bytes <= slices.gathered_room(context)
-            steps, kernel = steps + (["driver"] if gathers else sliced_steps()), "edge walk"
-        elif strategy == "auto":
-            steps += explores * choice.explores or ["exploration"] * (way == "stwig")
-            steps.append({"replicated": "host copy" if choice.copies else "driver", "stwig": "load sets"}.get(way, way))
-        elif way == "replicated":
-            steps += ["exploration"] * exploration_pays(estimates, driver.room(hosts), settings)
-            steps.append("host copy" if should_copy(estimates, hosts, settings) else "broadcast")
-        elif way == "colours":
-            steps += [*["exploration"] * exploration_pays(estimates, hosts.memory, settings), "colours"]
-        else:
-            steps += {
-                "stwig": [*explores, "load sets"],
-                "spath": ["signatures", "exploration", "load sets"],
-                "summa": ["regions"],
-                "psgl": ["psgl"],
-            }[way]
-        return " > ".join(steps) + f", by {'partial matches' if steps[-1] == 'psgl' else kernel}"
+        source = BlockSource(graph, GraphStatistics(self.summary), query, sink, conditions, match.strategy, Trace())
+        return replace(source.statistics(source.seeds), is_on_driver=self.is_on_driver, signature_share=self.signatures)
 
 
 def with_routes(text):

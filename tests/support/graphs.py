@@ -11,11 +11,12 @@ from pyspark import StorageLevel
 
 from stwig_spark import Graph
 from stwig_spark.runtime.choice import runtime_for
-from stwig_spark.settings import Settings, Tuning
-from stwig_spark.sources.built.state import GraphState
+from stwig_spark.settings import Settings
+from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.storage.builds import build_on_driver
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.tuning import Tuning
 
 
 def table(spark, rows, schema):
@@ -37,7 +38,7 @@ def tuned_graph(vertices, edges, directed=True, settings=Settings(), **tuning): 
     """With thresholds that no public keyword moves."""
     vertices, edges, schema = describe_tables(vertices, edges, "id", "src", "dst", "label", "label", directed)
     settings = replace(settings, tuning=Tuning(**tuning)) if tuning else settings
-    return Graph._of(GraphState.of_tables(vertices, edges, schema, settings))
+    return Graph._of(BuiltState.of_tables(vertices, edges, schema, settings))
 
 
 @contextmanager
@@ -115,7 +116,7 @@ def graph_on_driver(vertices, edges, *names, directed=True, settings=Settings())
         roles = names or ("id", "src", "dst", "label", "label")
         vertices, edges, schema = describe_tables(vertices, edges, *roles, directed)
     built, copy = build_on_driver(runtime_for(edges.sparkSession, settings, idle=True), schema, vertices, edges, 10**6)
-    return Graph._of(GraphState.of_built(built, schema, copy))
+    return Graph._of(BuiltState.of_built(built, schema, copy))
 
 
 def check_limit(graph, case, options):

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark import Pattern
-from stwig_spark.execution.drain import run_query
-from stwig_spark.execution.reducers import signatures
+from stwig_spark.execution.search import search
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
@@ -16,14 +15,16 @@ from stwig_spark.planner.filters import delta_filter, filters_of
 from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
 from stwig_spark.planner.nodes import Choose, Fields, Filter, matches, walk
 from stwig_spark.planner.outputs import named, outputs_read
-from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.physical.statistics import GraphStatistics
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
+from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import Conditions
-from stwig_spark.sources.built.source import Context
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.sources.generated.rmat import Rmat
-from stwig_spark.storage import summa_index
+from stwig_spark.storage import spath_index, summa_index
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.layout import Block, Layout
 from stwig_spark.storage.blocks.partition import Seeds
@@ -109,7 +110,7 @@ class LocalGraph:
     def with_indexes(self, radius=2):
         built = compacted(self.built, completely=True)
         self.built = replace(
-            built, indexes={"spath": signatures.build_index(built, radius), "summa": summa_index.build_index(built)}
+            built, indexes={"spath": spath_index.build_index(built, radius), "summa": summa_index.build_index(built)}
         )
         return self
 
@@ -131,21 +132,21 @@ class LocalGraph:
         assert not any(isinstance(node, Filter) for node in walk(plan)), "only Spark can run a Filter"
         (match,) = matches(plan)
         variables = sorted(match.variables.items(), key=lambda item: item[1].elements)
-        columns = [Fields(name, (ID if variable.of_vertex else N,)) for name, variable in variables]
+        columns = [Fields(name, (ID if variable.side is Side.VERTEX else N,)) for name, variable in variables]
         return replace(match, outputs=named(outputs_read(match, columns)))
 
-    def context(self, pattern, counts=False, limit=None, analyze=False, **options):
+    def source(self, pattern, strategy="auto", counts=False, limit=None, **options):
         match = self.match(pattern, **options)
-        return self.context_of(replace(match, counts=counts or match.counts, limit=limit), analyze)
+        return self.source_of(replace(match, counts=counts or match.counts, limit=limit), strategy)
 
-    def context_of(self, match, analyze=False):
-        numbers = {own: 2 if own == delta_filter(match) else int(not own.of_vertex) for own in filters_of(match)}
+    def source_of(self, match, strategy="auto"):
+        numbers = {own: 2 if own == delta_filter(match) else int(own.side is Side.EDGE) for own in filters_of(match)}
         conditions = Conditions(*(self.bitmaps() if numbers else ({}, {})), seeds_of(match))
         query, sink = query_of(match, numbers), sink_of(match)
-        return Context(self.built, Statistics(self.built.summary), query, sink, conditions, analyze=analyze)
+        return BlockSource(self.built, GraphStatistics(self.built.summary), query, sink, conditions, strategy, Trace())
 
     def count(self, pattern, strategy="stwig", limit=None, **options):
-        return run_query(self.context(pattern, True, limit, **options), strategy).total(limit)
+        return search(self.source(pattern, strategy, True, limit, **options)).total(limit)
 
     def seeds(self, ids):
         if not self.built.layout.hashed:

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 from pyspark.sql import types as t
 
 from stwig_spark import Pattern
-from stwig_spark.execution.actions import Question
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.plan_text import plan_lines
+from stwig_spark.planner.question import Question
 from stwig_spark.storage.tables.schema import GraphSchema
 
 ID, W, N, DAY = range(4)  # the columns

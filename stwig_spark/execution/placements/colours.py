@@ -11,18 +11,17 @@ from math import ceil
 
 import numpy as np
 
-from stwig_spark.execution.reducers.exploration import explore
-from stwig_spark.planner.choice import exploration_pays
+from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.colours import Colouring
 from stwig_spark.planner.physical.costs import best_colouring
 from stwig_spark.planner.physical.scans import ScanResult
 from stwig_spark.planner.physical.sinks import SearchTask
-from stwig_spark.planner.physical.trace import Trace
+from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.stages import Broadcast, Stage, Task
 from stwig_spark.search.cells import CellInput, Cells
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context, DistributedPlan
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.arrays import NO_KEYS, owners_of, rows_by_group
 from stwig_spark.storage.blocks.degrees import owned_hubs
 from stwig_spark.storage.blocks.selection import Records, Relation
@@ -31,31 +30,29 @@ from stwig_spark.storage.blocks.selection import Records, Relation
 _BYTES_PER_HUB = 200
 
 
-def choose_colouring(context: Context, bindings: Bindings) -> Colouring:
-    colouring = best_colouring(context.estimate(bindings), context.hosts)
+def choose_colouring(source: BlockSource, bindings: Bindings) -> Colouring:
+    colouring = best_colouring(source.estimate(bindings), source.budget)
     assert colouring, "the pattern is too large to be coloured"
-    coloured = [context.query.names[vertex] for vertex in sorted(colouring.coloured)]
-    context.trace.note(colours=colouring.colours, coloured=", ".join(coloured), cells=len(colouring))
+    coloured = [source.query.names[vertex] for vertex in sorted(colouring.coloured)]
+    source.trace.note(colours=colouring.colours, coloured=", ".join(coloured), cells=len(colouring))
     if colouring.tiered:
-        context.trace.note(searched_by_cells="in tiers")
-    elif context.sink.counts and colouring.counts_rainbows:
-        context.trace.note(counted_by_cells="rainbow matches")
+        source.trace.note(searched_by_cells="in tiers")
+    elif source.sink.counts and colouring.counts_rainbows:
+        source.trace.note(counted_by_cells="rainbow matches")
     return colouring
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    if exploration_pays(context.estimate(bindings), context.hosts.memory, context.settings):
-        bindings = explore(context, bindings).bindings
-    colouring, estimates = choose_colouring(context, bindings), context.estimate(bindings)
-    vertices = context.statistics.vertex_total
-    cells = Cells(context.query, context.sink, estimates.all_scans, colouring, vertices, estimates.join_graph)
-    hubs_each = ceil(estimates.all_bytes * colouring.share / _BYTES_PER_HUB / context.partitions)
+def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
+    colouring, estimates = choose_colouring(source, bindings), source.estimate(bindings)
+    vertices = source.graph_statistics.vertex_total
+    cells = Cells(source.query, source.sink, estimates.all_scans, colouring, vertices, estimates.join_graph)
+    hubs_each = ceil(estimates.all_bytes * colouring.share / _BYTES_PER_HUB / source.partitions)
     if cells.shared_symmetry:
-        context.trace.note(ranked_by_cells="alike, with the hubs last")
-    sent = context.runtime.broadcast(cells)
-    sending = context.stage(partial(_send, sent, hubs_each), bindings, sent)
+        source.trace.note(ranked_by_cells="alike, with the hubs last")
+    sent = source.runtime.broadcast(cells)
+    sending = source.stage(partial(_send, sent, hubs_each), bindings, sent)
     stage = Stage(partial(_search_cell, sent), len(colouring), (sent,), (sending,))
-    return DistributedPlan([stage], cells.symmetry, (), partial(_record, context.trace), is_signed=context.sink.counts)
+    return DistributedPlan([stage], cells.symmetry, (), partial(_record, source.trace), is_signed=source.sink.counts)
 
 
 def _record(trace: Trace, metrics: list[list[int]]) -> None:

@@ -1,7 +1,4 @@
-"""The pattern's part of the graph goes to every host, and the tasks share out the start vertices.
-
-A small part is gathered and compiled on the driver, here. `copying` has the way of a large one.
-"""
+"""The pattern's part of the graph is gathered and compiled on the driver, which searches it or broadcasts it."""
 
 from __future__ import annotations
 
@@ -9,51 +6,71 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from stwig_spark.errors import UsageError
-from stwig_spark.execution.placements import host_copy
-from stwig_spark.execution.reducers.exploration import explore
-from stwig_spark.planner.choice import exploration_pays, should_copy, why_no_copy
+from stwig_spark.execution.placements.plan import DistributedPlan
+from stwig_spark.execution.placements.slices import SliceSearch
+from stwig_spark.planner.choice import why_no_copy
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.costs import tasks_for_search
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, batch_bytes
+from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.runtime.stages import Broadcast, Hosts, Runtime, Stage, Task
+from stwig_spark.runtime.stages import Broadcast, Runtime, Stage, Task
 from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import number_fragment
 from stwig_spark.search.halving import sampled_work
 from stwig_spark.search.planning import LocalPlan, plan_searches
 from stwig_spark.search.running import Search
+from stwig_spark.search.walking import walk_symmetry
 from stwig_spark.settings import format_bytes
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context, DistributedPlan, NoRows
+from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.source import MatchSource, NoRows
 
-_LEAST_ROOM = 256 << 10
 _SHARES_PER_CORE = 16
 
 
-def room(hosts: Hosts) -> int:
-    """The most that may be gathered; encoded for the search it takes about as much again."""
-    return max(min(hosts.task_memory // 2, hosts.memory), _LEAST_ROOM)
+def plan(source: MatchSource, bindings: Bindings) -> LocalPlan | None:
+    """None if the part turns out not to fit."""
+    if isinstance(source, BlockSource) and not (source.query.paths or source.query.window):
+        return _joined(source, bindings, source.budget.driver)
+    found = source.gather(source.requests(bindings))
+    if any(pieces is None for pieces in found):
+        return None
+    search, space, trace = SliceSearch.of(source), DriverRuntime(source.runtime.settings).workspace(), source.trace
+    with trace.timed("sort by time" if source.query.window else "make the lists"):
+        pieces, found = [piece for pieces in found for piece in pieces or ()], []
+        rows = search.rows(pieces, space)
+        if source.id_check:
+            source.id_check.require_none([rows.faults])
+        searches = search.searches(rows, space)
+    if source.query.window:
+        trace.note(slices=1)
+    return _traced(trace, LocalPlan(searches, walk_symmetry(source.query, source.sink)))
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    hosts = context.hosts
-    if exploration_pays(context.estimate(bindings), room(hosts), context.settings):
-        bindings = explore(context, bindings).bindings
-    estimates = context.estimate(bindings)
-    if should_copy(estimates, hosts, context.settings):
-        return host_copy.plan(context, bindings)
-    if local := gather(context, bindings, room(hosts)):
-        return distribute(context.runtime, local, [0], 1)
+def broadcast(source: BlockSource, bindings: Bindings) -> DistributedPlan:
+    budget, estimates = source.budget, source.estimate(bindings)
+    if local := _joined(source, bindings, budget.broadcast):
+        return distribute(source.runtime, local, [0], 1)
     size = estimates.all_bytes
     needed = f"a task_memory of up to {format_bytes(2 * size)}"
-    needed += f" and a host_memory of up to {format_bytes(size)}" * (hosts.memory < min(size, hosts.task_memory // 2))
+    if budget.host < min(size, budget.task // 2):
+        needed += f" and a host_memory of up to {format_bytes(size)}"
     raise UsageError(
-        f"strategy='replicated' needs {needed} for this pattern, and has {format_bytes(hosts.task_memory)}; nor can "
-        f"each host hold a copy, since {why_no_copy(estimates, hosts) or 'the part seemed too small for one'}. Raise "
+        f"strategy='replicated' needs {needed} for this pattern, and has {format_bytes(budget.task)}; nor can "
+        f"each host hold a copy, since {why_no_copy(estimates, budget) or 'the part seemed too small for one'}. Raise "
         "one of them, or use 'colours', 'stwig' or 'psgl'"
     )
+
+
+def _traced(trace: Trace, local: LocalPlan) -> LocalPlan:
+    trace.add_orders(search.order for search in local.searches)
+    trace.searches = local.searches
+    if not local.searches:
+        raise NoRows
+    return local
 
 
 def _scan_all(scans: ScanList, most_bytes: float, reader: PartitionReader) -> ScanBatch | None:
@@ -65,27 +82,22 @@ def _scan_all(scans: ScanList, most_bytes: float, reader: PartitionReader) -> Sc
     return batch
 
 
-def gather(context: Context, bindings: Bindings, most_bytes: int) -> LocalPlan | None:
+def _joined(source: BlockSource, bindings: Bindings, most_bytes: int) -> LocalPlan | None:
     """Scan, collect and compile, unless there turn out to be more than `most_bytes`."""
-    estimates, query, trace = context.estimate(bindings), context.query, context.trace
+    estimates, query, trace = source.estimate(bindings), source.query, source.trace
     scans = estimates.all_scans
-    each = most_bytes if estimates.all_bytes <= most_bytes else most_bytes * min(1, 2 / context.partitions)
-    batches = context.superstep("gather the pattern's part", partial(_scan_all, scans, each), bindings)
+    each = most_bytes if estimates.all_bytes <= most_bytes else most_bytes * min(1, 2 / source.partitions)
+    batches = source.superstep("gather the pattern's part", partial(_scan_all, scans, each), bindings)
     if any(batch is None for batch in batches) or (size := sum(map(batch_bytes, batches))) > most_bytes:
         return None
     trace.amend(bytes_sent=size)
     with trace.timed("filter and encode"):
-        space = DriverRuntime(context.settings).workspace()
-        fragment = number_fragment(scans, batches, context.statistics.vertex_total, space)
-        local = plan_searches(query, context.sink, Candidates(query, scans, fragment, space), space)
-        shares = _SHARES_PER_CORE * context.runtime.parallelism
+        space = DriverRuntime(source.runtime.settings).workspace()
+        fragment = number_fragment(scans, batches, source.most_vertices, space)
+        local = plan_searches(query, source.sink, Candidates(query, scans, fragment, space), space)
+        shares = _SHARES_PER_CORE * source.runtime.parallelism
         searches = [search.with_hubs_split(shares) for search in local.searches]
-        local = LocalPlan(searches, local.symmetry, partial(_moves, local.searches, estimates, space))
-    trace.add_orders(search.order for search in local.searches)
-    trace.searches = local.searches
-    if not local.searches:
-        raise NoRows
-    return local
+    return _traced(trace, LocalPlan(searches, local.symmetry, partial(_moves, local.searches, estimates, space)))
 
 
 def _moves(searches: Sequence[Search], estimates: Estimates, space: Workspace) -> float:
@@ -99,13 +111,11 @@ def distribute(runtime: Runtime, local: LocalPlan, shares: Sequence[int], share_
     searches = runtime.broadcast(list(local.searches))
     # On Connect, a large broadcast is sent to each task.
     tasks = tasks_for_search(0 if searches.carrier is None else local.moves(), runtime.parallelism)
-    stage = Stage(
-        partial(_own_shares, searches, list(shares), share_count, tasks), runtime.width_for(tasks), (searches,)
-    )
+    stage = Stage(partial(_shares, searches, list(shares), share_count, tasks), runtime.width_for(tasks), (searches,))
     return DistributedPlan([stage], local.symmetry)
 
 
-def _own_shares(
+def _shares(
     searches: Broadcast[list[Search]], shares: list[int], count: int, tasks: int, task: Task
 ) -> Iterator[Search]:
     for search in task.read(searches) if task.partition < tasks else ():

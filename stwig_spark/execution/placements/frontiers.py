@@ -14,19 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stwig_spark.execution.placements.plan import DistributedPlan
+from stwig_spark.planner.choice import ends_of_one_path
 from stwig_spark.planner.physical.bindings import Bindings
-from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.query import QueryEdge
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask, Sink
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage, Task
 from stwig_spark.search.output import Decoder
 from stwig_spark.search.paths.output import pairs_of_ends
-from stwig_spark.search.paths.planning import needs_only_reachability
 from stwig_spark.search.paths.shortest import WORD
+from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.rows import Load
-from stwig_spark.sources.built.source import Context, DistributedPlan, NoRows
+from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.source import NoRows
 from stwig_spark.storage.blocks.arrays import (
     NO_KEYS,
     KeyMasks,
@@ -36,32 +37,13 @@ from stwig_spark.storage.blocks.arrays import (
     merged_masks,
     owners_of,
     rows_by_group,
+    unseen,
 )
 from stwig_spark.storage.blocks.selection import Records
 
-_MOST_SOURCES = 8 * WORD
 _SUPERSTEPS_PER_JOB = 5
 _MOST_THIN_JOBS = 2  # in a row
-_THIN = 1 / 64  # of all vertices, in a job's frontiers together
 _ROOTS_PER_MESSAGE = 1 << 15
-
-
-def _ends(estimates: Estimates) -> tuple[int, int, QueryEdge]:
-    """The rarer, the other, and the edge that leads from the first."""
-    assert estimates.query.paths
-    (leg,), query = estimates.query.paths.legs, estimates.query
-    way = 1 if estimates.candidates[leg.left] <= estimates.candidates[leg.right] else -1
-    start, end = (leg.left, leg.right)[::way]
-    return start, end, query.leaving(leg.vertices[::way][0], query.edges[leg.edges[0]])
-
-
-def can_run(estimates: Estimates) -> bool:
-    is_plain = needs_only_reachability(estimates.query, estimates.sink)
-    return (
-        is_plain
-        and bool(estimates.query.paths and estimates.query.paths.most_edges != 0)
-        and estimates.candidates[_ends(estimates)[0]] <= _MOST_SOURCES
-    )
 
 
 class _State(NamedTuple):
@@ -94,9 +76,7 @@ class _Search:
         arrived = merged_masks([piece for piece in pieces if isinstance(piece, KeyMasks)], self.words)
         if (test := reader.query.vertices[self.edge.target]).needs_owner:
             arrived = arrived.of(among(arrived.keys, np.sort(reader.partition.vertices(test, arrived.keys))))
-        known = among(arrived.keys, state.reached.keys)
-        arrived.masks[known] &= ~state.reached.masks[np.searchsorted(state.reached.keys, arrived.keys[known])]
-        frontier = arrived.of(np.count_nonzero(arrived.masks, axis=1) > 0)
+        frontier = unseen(arrived, state.reached)
         return _State(
             merged_masks([state.reached, frontier], self.words), frontier, state.advanced + len(frontier.keys)
         )
@@ -148,7 +128,7 @@ class _Pairs(SearchTask):
     ends: tuple[int, int]
     masks: np.ndarray  # per target
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         sources, targets = np.split(np.arange(len(self.decoder.keys)), [len(self.decoder.keys) - len(self.masks)])
         for word, masks in enumerate(self.masks.T):
             yield from pairs_of_ends(self.sink, self.decoder, self.ends, sources[word * WORD :], targets, masks)
@@ -163,47 +143,48 @@ def _progress(kept: Persisted, task: Task) -> tuple[int, int]:
     return len(state.frontier.keys), state.advanced
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan | None:
+def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan | None:
     """None if the graph turns out to be deep."""
-    start, end, edge = _ends(context.estimate(bindings))
-    columns = Load.of(context.query, context.sink).vertex_columns
-    found = context.superstep("find the sources", partial(_sources, start, columns), bindings)
+    ends, columns = ends_of_one_path(source.estimate(bindings)), source.columns(Side.VERTEX)
+    assert ends
+    start, end, edge = ends
+    found = source.superstep("find the sources", partial(_sources, start, columns), bindings)
     sources = Records(joined(own.keys for own in found), joined_tables(own.table for own in found))
     if not len(sources.keys):
         raise NoRows
-    search = _Search(start, end, edge, columns, context.runtime.broadcast(sources), -(-len(sources.keys) // WORD))
+    search = _Search(start, end, edge, columns, source.runtime.broadcast(sources), -(-len(sources.keys) // WORD))
     states: list[Persisted] = []
     try:
-        if _run_supersteps(context, bindings, search, states):
-            stage = context.stage(partial(search.pairs, states[-1]), bindings, search.sources, states[-1])
+        if _run_supersteps(source, bindings, search, states):
+            stage = source.stage(partial(search.pairs, states[-1]), bindings, search.sources, states[-1])
             temporary, states = states, []
             return DistributedPlan([stage], temporary=temporary)
         return None
     finally:
         if states:
-            context.runtime.release(states)
+            source.runtime.release(states)
 
 
-def _run_supersteps(context: Context, bindings: Bindings, search: _Search, states: list[Persisted]) -> bool:
+def _run_supersteps(source: BlockSource, bindings: Bindings, search: _Search, states: list[Persisted]) -> bool:
     """Adds each job's state to `states`. Says whether the last is complete."""
-    assert context.query.paths
-    most, done, thin_jobs = context.query.paths.legs[0].repeats[1], 0, 0
+    assert source.query.paths
+    most, done, thin_jobs = source.query.paths.legs[0].repeats[1], 0, 0
     while thin_jobs < _MOST_THIN_JOBS:
         count = _SUPERSTEPS_PER_JOB if most is None else min(_SUPERSTEPS_PER_JOB, most - done)
         senders: list[Stage] = []
         for number in range(count):
             earlier = states[-1:] * (number == 0)
             step = partial(search.superstep, next(iter(earlier), None), number == 0)
-            senders = [context.stage(step, bindings, search.sources, *earlier, senders=senders)]
+            senders = [source.stage(step, bindings, search.sources, *earlier, senders=senders)]
         name, done = f"supersteps {done + 1} to {done + count}", done + count
-        with context.trace.timed(name):
-            states.append(context.runtime.persist(name, context.stage(search.kept, bindings, senders=senders)))
-            sizes = context.runtime.collect(
-                name, Stage(partial(_progress, states[-1]), context.partitions, (states[-1],))
+        with source.trace.timed(name):
+            states.append(source.runtime.persist(name, source.stage(search.kept, bindings, senders=senders)))
+            sizes = source.runtime.collect(
+                name, Stage(partial(_progress, states[-1]), source.partitions, (states[-1],))
             )
         frontier, advanced = map(sum, zip(*sizes))
-        context.trace.amend(results=advanced)
+        source.trace.amend(results=advanced)
         if not frontier or done == most:
             return True
-        thin_jobs = thin_jobs + 1 if advanced <= max(_THIN * context.statistics.vertex_total, count) else 0
+        thin_jobs = thin_jobs + 1 if advanced <= max(source.tuning.thin_frontier * source.most_vertices, count) else 0
     return False

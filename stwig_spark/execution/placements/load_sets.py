@@ -12,7 +12,7 @@ from stwig_spark.planner.physical.load_sets import LoadSets
 from stwig_spark.planner.physical.query import QueryEdge
 from stwig_spark.runtime.stages import Broadcast
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.arrays import KeyMasks, among, merged_masks
 
 Reach = dict[int, KeyMasks]  # per pattern vertex: sorted keys, and for each a bit per partition
@@ -55,10 +55,10 @@ def _common(left: KeyMasks, right: KeyMasks) -> KeyMasks:
 
 
 def refine_load_sets(
-    context: Context, bindings: Bindings, load_sets: LoadSets, shipping: Collection[int]
+    source: BlockSource, bindings: Bindings, load_sets: LoadSets, shipping: Collection[int]
 ) -> tuple[Reach, Bindings]:
     """One superstep per hop from the head. A vertex must be reached along every edge from the hop before."""
-    query, hops = context.query, load_sets.hops
+    query, hops = source.query, load_sets.hops
     depth = max((hops[vertex] for vertex in shipping if vertex in hops), default=0)
     reach: Reach = {}
     for hop in range(1, depth + 1):
@@ -67,15 +67,15 @@ def refine_load_sets(
         edges = [edge for edge in leaving if hops[edge.target] == hop and (hop < depth or edge.target in shipping)]
         if not edges:
             break
-        known = context.runtime.broadcast({parent: reach[parent] for parent in parents & reach.keys()})
-        step = partial(_push, edges, load_sets.head, known, context.keys_per_partition)
-        pushed = context.superstep(f"refine load sets {hop}/{depth}", step, bindings, known)
+        known = source.runtime.broadcast({parent: reach[parent] for parent in parents & reach.keys()})
+        step = partial(_push, edges, load_sets.head, known, source.keys_per_partition)
+        pushed = source.superstep(f"refine load sets {hop}/{depth}", step, bindings, known)
         found: dict[int, list[KeyMasks]] = {}
         for edge, pieces in zip(edges, zip(*pushed)):
             if all(piece is not None for piece in pieces):
-                found.setdefault(edge.target, []).append(merged_masks(pieces, _words(context.partitions)))
+                found.setdefault(edge.target, []).append(merged_masks(pieces, _words(source.partitions)))
         sent = [piece for pieces in pushed for piece in pieces if piece is not None]
-        context.trace.amend(bytes_sent=sum(piece.keys.nbytes + piece.masks.nbytes for piece in sent))
+        source.trace.amend(bytes_sent=sum(piece.keys.nbytes + piece.masks.nbytes for piece in sent))
         reach |= {vertex: reduce(_common, ways) for vertex, ways in found.items()}
-        bindings = context.narrow(bindings, {vertex: reach[vertex].keys for vertex in found})
+        bindings = source.narrow(bindings, {vertex: reach[vertex].keys for vertex in found})
     return {vertex: found for vertex, found in reach.items() if vertex in shipping}, bindings

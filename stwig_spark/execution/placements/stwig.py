@@ -9,78 +9,83 @@ from functools import partial
 import numpy as np
 
 from stwig_spark.execution.placements.load_sets import Reach, reaching, refine_load_sets
-from stwig_spark.execution.reducers import signatures
-from stwig_spark.execution.reducers.exploration import Explored, explore
+from stwig_spark.execution.placements.plan import DistributedPlan
+from stwig_spark.execution.reducers.exploration import neighbour_partitions, stwigs_of
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.decomposition import edge_roots
 from stwig_spark.planner.physical.load_sets import LoadSets, choose_head
+from stwig_spark.planner.physical.matching_order import with_edges
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, ScanResult, list_scans, routed_classes
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.stages import Broadcast, Stage
 from stwig_spark.search.running import Search
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context, DistributedPlan
+from stwig_spark.sources.built.source import BlockSource
 
 _BATCH_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
-class _Routes:
+class _Delivery:
     scans: ScanList
     load_sets: LoadSets
     reach: Reach
     joiners: int  # partition p's head results are joined by the one with its number modulo this
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    return join(context, explore(context, signatures.filter_if_it_pays(context, bindings)))
+def outline(source: BlockSource, bindings: Bindings) -> None:
+    (stwigs, order), estimates = stwigs_of(source, bindings), source.estimate(bindings)
+    rows = source.runtime.collect("look up the cluster graph", source.stage(neighbour_partitions, bindings))
+    source.trace.load_sets = choose_head(source.query, stwigs, np.array(rows), estimates.candidates)
+    if order:
+        source.trace.add_orders([with_edges(estimates.join_graph, order)], estimated=True)
 
 
-def join(context: Context, explored: Explored, order: Sequence[int] | None = None) -> DistributedPlan:
+def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
     """Each of the head's results goes to one join, so the joins' matches are disjoint."""
-    query, bindings, estimates = context.query, explored.bindings, context.estimate(explored.bindings)
+    query, explored, estimates = source.query, bindings.explored, source.estimate(bindings)
+    assert explored
     load_sets = choose_head(query, explored.stwigs, explored.cluster_graph, estimates.candidates)
-    context.trace.load_sets = load_sets
+    source.trace.load_sets = load_sets
     roots = edge_roots(query, explored.stwigs)
-    scans = list_scans(query, context.sink, roots, routed_classes(query, roots, estimates.classes))
+    scans = list_scans(query, source.sink, roots, routed_classes(query, roots, estimates.classes))
     reach: Reach = {}
     # A small load is joined once for each core, which is cheaper than to prune it for each partition.
-    joiners = min(context.partitions, context.runtime.parallelism)
+    joiners = min(source.partitions, source.runtime.parallelism)
     unpruned = estimates.scan_bytes(scans) * max(joiners - 1, 1)
-    if context.partitions > 1 and (context.analyze or unpruned >= context.tuning.refine_bytes):
-        joiners = context.partitions
-        reach, bindings = refine_load_sets(context, bindings, load_sets, {scan.root for scan in scans.scans})
-        estimates = context.estimate(bindings)
-    routes = context.runtime.broadcast(_Routes(scans, load_sets, reach, joiners))
-    if context.analyze:
-        sizes = context.runtime.collect("measure load sets", context.stage(partial(_measure, routes), bindings, routes))
-        totals = map(round, np.sum(sizes, axis=0).tolist())
-        context.trace.load_bytes = dict(zip(("no_pruning", "theorem_4", "refined"), totals))
+    if source.partitions > 1 and unpruned >= source.tuning.refine_bytes:
+        joiners = source.partitions
+        reach, bindings = refine_load_sets(source, bindings, load_sets, {scan.root for scan in scans.scans})
+        estimates = source.estimate(bindings)
+    delivery = source.runtime.broadcast(_Delivery(scans, load_sets, reach, joiners))
+    source.trace.measure(partial(_record_load_bytes, source, bindings, delivery))
     symmetry, load = estimates.symmetry(), estimates.scan_bytes(scans)
-    sending = _sending(context, bindings, scans, load, routes)
-    fits = load < context.settings.task_memory / 8
-    joining = context.stage(partial(_search, scans, symmetry, order), None, senders=[sending], input_fits=fits)
+    sending = _sending(source, bindings, scans, load, delivery)
+    fits = load < source.budget.task / 8
+    joining = source.stage(partial(_search, scans, symmetry, explored.order), None, senders=[sending], input_fits=fits)
     return DistributedPlan([replace(joining, width=joiners)], symmetry)
 
 
-def _sending(context: Context, bindings: Bindings, scans: ScanList, load: float, routes: Broadcast[_Routes]) -> Stage:
+def _sending(
+    source: BlockSource, bindings: Bindings, scans: ScanList, load: float, delivery: Broadcast[_Delivery]
+) -> Stage:
     """A lazy stage that reads the blocks has Spark pipe all of them to it, so a small load is scanned now instead."""
-    tuning, piped = context.tuning, context.statistics.summary.size / context.runtime.parallelism
-    if context.sink.outputs and piped > tuning.piped_bytes and load <= tuning.gather_bytes:
-        batches = context.superstep("collect the STwig results", lambda reader: reader.scan(scans), bindings)
-        scanned = context.runtime.broadcast(batches)
-        return context.stage(partial(_send, routes, scanned), None, routes, scanned)
-    return context.stage(partial(_send, routes, None), bindings, routes)
+    small, piped = source.tuning.small_bytes, source.graph_statistics.summary.size / source.runtime.parallelism
+    if source.sink.outputs and load <= small < piped / 2:
+        batches = source.superstep("collect the STwig results", lambda reader: reader.scan(scans), bindings)
+        scanned = source.runtime.broadcast(batches)
+        return source.stage(partial(_send, delivery, scanned), None, delivery, scanned)
+    return source.stage(partial(_send, delivery, None), bindings, delivery)
 
 
-def _routed(routes: _Routes, result: ScanResult, sender: int) -> Iterator[tuple[int, ScanResult]]:
+def _routed(delivery: _Delivery, result: ScanResult, sender: int) -> Iterator[tuple[int, ScanResult]]:
     """Each partition of the load set, with the part of the result that its head results can reach."""
-    root = routes.scans.scans[result.scan].root
-    receivers = np.unique(np.flatnonzero(routes.load_sets.of(root)[sender]) % routes.joiners).tolist()
-    if root not in routes.reach:
+    root = delivery.scans.scans[result.scan].root
+    receivers = np.unique(np.flatnonzero(delivery.load_sets.of(root)[sender]) % delivery.joiners).tolist()
+    if root not in delivery.reach:
         yield from ((receiver, result) for receiver in receivers)
         return
-    masks = reaching(routes.reach[root], result.data.roots)
+    masks = reaching(delivery.reach[root], result.data.roots)
     wanted = np.bitwise_or.reduce(masks)
     for receiver in receivers:
         byte, bit = receiver >> 3, 1 << (receiver & 7)
@@ -89,14 +94,14 @@ def _routed(routes: _Routes, result: ScanResult, sender: int) -> Iterator[tuple[
 
 
 def _send(
-    broadcast: Broadcast[_Routes], scanned: Broadcast[list[ScanBatch]] | None, reader: PartitionReader
+    broadcast: Broadcast[_Delivery], scanned: Broadcast[list[ScanBatch]] | None, reader: PartitionReader
 ) -> Iterator[tuple[int, ScanBatch]]:
-    routes, here = reader.task.read(broadcast), reader.task.partition
-    one_by_one = (result for at in range(len(routes.scans.scans)) for result in reader.scan(routes.scans, [at]))
+    delivery, here = reader.task.read(broadcast), reader.task.partition
+    one_by_one = (result for at in range(len(delivery.scans.scans)) for result in reader.scan(delivery.scans, [at]))
     waiting: dict[int, ScanBatch] = {}
     size = 0
     for result in reader.task.read(scanned)[here] if scanned else one_by_one:
-        for receiver, part in _routed(routes, result, here):
+        for receiver, part in _routed(delivery, result, here):
             waiting.setdefault(receiver, []).append(part)
             size += part.data.size
             if size > _BATCH_BYTES:
@@ -105,22 +110,27 @@ def _send(
     yield from waiting.items()
 
 
-def _measure(broadcast: Broadcast[_Routes], reader: PartitionReader) -> list[float]:
+def _measure(broadcast: Broadcast[_Delivery], reader: PartitionReader) -> list[float]:
     """The bytes that would leave this partition with no pruning, with Theorem 4, and with the refinement."""
-    routes, partitions = reader.task.read(broadcast), reader.partitions
+    delivery, partitions = reader.task.read(broadcast), reader.partitions
     totals = np.zeros(3)
-    for number, data in reader.scan(routes.scans):
-        root = routes.scans.scans[number].root
-        if root == routes.load_sets.head:
+    for number, data in reader.scan(delivery.scans):
+        root = delivery.scans.scans[number].root
+        if root == delivery.load_sets.head:
             continue
-        receivers = routes.load_sets.of(root)[reader.task.partition].copy()
+        receivers = delivery.load_sets.of(root)[reader.task.partition].copy()
         receivers[reader.task.partition] = False
         refined = allowed = data.size * int(receivers.sum())
-        if root in routes.reach:
-            reached = np.unpackbits(reaching(routes.reach[root], data.roots), 1, partitions, "little")
+        if root in delivery.reach:
+            reached = np.unpackbits(reaching(delivery.reach[root], data.roots), 1, partitions, "little")
             refined = reached[:, receivers].sum(axis=1) @ data.root_sizes()
         totals += (data.size * (partitions - 1), allowed, refined)
     return totals.tolist()
+
+
+def _record_load_bytes(source: BlockSource, bindings: Bindings, delivery: Broadcast[_Delivery]) -> None:
+    sizes = source.runtime.collect("measure load sets", source.stage(partial(_measure, delivery), bindings, delivery))
+    source.trace.load_bytes = dict(zip(("no_pruning", "theorem_4", "refined"), map(round, np.sum(sizes, 0).tolist())))
 
 
 def _search(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stwig_spark.execution.reducers.signatures import label_ranks
+from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, list_scans, routed_classes
@@ -22,9 +22,11 @@ from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.stages import Persisted, Stage
 from stwig_spark.search.running import Search
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context, DistributedPlan, NoRows
+from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.source import NoRows
 from stwig_spark.storage.blocks import container
 from stwig_spark.storage.blocks.arrays import NO_KEYS, among, distinct, joined, owners_of, rows_by_group
+from stwig_spark.storage.spath_index import label_ranks
 from stwig_spark.storage.summa_index import FARTHER, HUB, centres_of, triple_code
 
 _MOST_TRIPLES = 32
@@ -71,10 +73,10 @@ def _indexed_triples(query: Query, vertex: int, ranks: np.ndarray, rare: int) ->
     return tuple({triple_code(triple) for triple in triples if triple[0] < rare})
 
 
-def choose_start(context: Context, bindings: Bindings) -> _Start:
+def choose_start(source: BlockSource, bindings: Bindings) -> _Start:
     """The indexed vertex of least eccentricity; with none, any vertex, found in one pass over its label."""
-    query, index, ranks = context.query, context.graph.indexes["summa"], label_ranks(context.graph)
-    sizes = context.estimate(bindings).candidates
+    query, index, ranks = source.query, source.graph.indexes["summa"], label_ranks(source.graph)
+    sizes = source.estimate(bindings).candidates
     starts = [
         _Start(index.parts, vertex, _indexed_triples(query, vertex, ranks, index.details["rare_labels"]))
         for vertex in range(len(query.vertices))
@@ -89,7 +91,7 @@ def choose_start(context: Context, bindings: Bindings) -> _Start:
             sizes[start.vertex],
         ),
     )
-    context.trace.note(start_vertex=query.names[best.vertex])
+    source.trace.note(start_vertex=query.names[best.vertex])
     return best
 
 
@@ -158,36 +160,36 @@ def _search(scans: ScanList, symmetry: SymmetryConstraints, reader: PartitionRea
         yield from reader.searches(scans, own + common, symmetry)
 
 
-def _anchor_depths(context: Context, bindings: Bindings, start: _Start, hops: dict[int, int]) -> np.ndarray:
+def _anchor_depths(source: BlockSource, bindings: Bindings, start: _Start, hops: dict[int, int]) -> np.ndarray:
     """The depths that lie near enough to some candidate of every pattern vertex."""
-    counted = context.superstep("find the anchors", partial(_depth_census, start), bindings, start.index)
+    counted = source.superstep("find the anchors", partial(_depth_census, start), bindings, start.index)
     census, gaps = np.sum(counted, axis=0), np.abs(np.subtract.outer(*[np.arange(FARTHER + 1)] * 2))
     depths = np.all([((gaps <= hop) & (census[vertex] > 0)).any(axis=1) for vertex, hop in hops.items()], axis=0)
     anchors = {
-        "by label": int(context.estimate(bindings).candidates[start.vertex]),
+        "by label": int(source.estimate(bindings).candidates[start.vertex]),
         "by triples": int(census[start.vertex].sum()),
         "by depth": int(census[start.vertex] @ depths),
     }
-    context.trace.note(summa_anchors=anchors)
+    source.trace.note(summa_anchors=anchors)
     if not anchors["by depth"]:
         raise NoRows
     return depths
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    query, estimates, start = context.query, context.estimate(bindings), choose_start(context, bindings)
+def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
+    query, estimates, start = source.query, source.estimate(bindings), choose_start(source, bindings)
     hops = query.distances([start.vertex])
-    depths = _anchor_depths(context, bindings, start, hops)
+    depths = _anchor_depths(source, bindings, start, hops)
     nearness = {vertex: at for at, vertex in enumerate(hops)}
     roots = {edge.number: min(edge.ends, key=lambda end: nearness.get(end, len(hops))) for edge in query.edges}
-    scans = list_scans(query, context.sink, roots, routed_classes(query, roots, estimates.classes))
-    share = estimates.scan_bytes(scans) / context.partitions
-    regions = min(ceil(4 * share / context.settings.task_memory) or 1, _MOST_REGIONS)
-    context.trace.note(batches=regions * context.partitions)
+    scans = list_scans(query, source.sink, roots, routed_classes(query, roots, estimates.classes))
+    share = estimates.scan_bytes(scans) / source.partitions
+    regions = min(ceil(4 * share / source.budget.task) or 1, _MOST_REGIONS)
+    source.trace.note(batches=regions * source.partitions)
     gathering = _Gathering(start, depths, scans, hops, regions)
     stages: list[Stage] = []
     for hop in range(1 + max(hops.get(scan.root, 0) for scan in scans.scans)):
         uses = [] if hop else [start.index]
-        stages.append(context.stage(partial(_gather, gathering, hop), bindings, *uses, senders=stages[-1:]))
+        stages.append(source.stage(partial(_gather, gathering, hop), bindings, *uses, senders=stages[-1:]))
     symmetry = estimates.symmetry()
-    return DistributedPlan([context.stage(partial(_search, scans, symmetry), None, senders=stages)], symmetry)
+    return DistributedPlan([source.stage(partial(_search, scans, symmetry), None, senders=stages)], symmetry)

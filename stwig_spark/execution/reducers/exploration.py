@@ -10,19 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.execution.reducers.large_bindings import narrow_by_filters
-from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.bindings import Bindings, Explored
 from stwig_spark.planner.physical.decomposition import STwig, decompose
 from stwig_spark.planner.physical.load_sets import label_pairs
+from stwig_spark.planner.physical.spath import cover_with_paths, join_order, stwigs_in_order
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.arrays import among, distinct, joined, union_of
 from stwig_spark.storage.blocks.partition import ScanOptions
-
-
-class Explored(NamedTuple):
-    stwigs: Sequence[STwig]
-    bindings: Bindings
-    cluster_graph: np.ndarray
 
 
 class _STwigMatches(NamedTuple):
@@ -74,43 +69,53 @@ def _match_stwigs(stwigs: Sequence[STwig], most_keys: int, is_first: bool, reade
     return _Report(matches, neighbour_partitions(reader) if is_first else None)
 
 
-def _fused(context: Context, bindings: Bindings, stwigs: Sequence[STwig]) -> Sequence[STwig]:
+def _fused(source: BlockSource, bindings: Bindings, stwigs: Sequence[STwig]) -> Sequence[STwig]:
     """The first STwig and those that share its Spark job, because they would gain too little by waiting."""
-    estimates = context.estimate(bindings)
+    estimates = source.estimate(bindings)
     for at, stwig in enumerate(stwigs[1:], 1):
         share = estimates.candidates[stwig.root] / max(estimates.labelled[stwig.root], 1)
-        size = 8 * share * sum(map(estimates.edges, stwig.edges(context.query)))
+        size = 8 * share * sum(map(estimates.edges, stwig.edges(source.query)))
         unaffected = share < 1 and not any(stwig.root in earlier.leaves for earlier in stwigs[:at])
-        if context.analyze or size >= context.tuning.fuse_bytes * (8 if unaffected else 1):
+        if size >= source.tuning.fuse_bytes * (8 if unaffected else 1):
             return stwigs[:at]
     return stwigs
 
 
-def _narrowed(context: Context, bindings: Bindings, stwigs: Sequence[STwig], reports: Sequence[_Report]) -> Bindings:
+def _narrowed(source: BlockSource, bindings: Bindings, stwigs: Sequence[STwig], reports: Sequence[_Report]) -> Bindings:
     every = [matches for report in reports for matches in report.matches]
     sent = sum(keys.nbytes for matches in every for keys in matches.keys.values() if keys is not None)
     # A result is factorised: a root, and one list per leaf.
     results = sum(own.counts[stwig.root] for report in reports for stwig, own in zip(stwigs, report.matches))
-    context.trace.amend(results=results, bytes_sent=sent)
+    source.trace.amend(results=results, bytes_sent=sent)
     for stwig, parts in zip(stwigs, zip(*(report.matches for report in reports))):
         seen = {number: sum(part.edges[number] for part in parts) for number in parts[0].edges}
         found = {vertex: union_of([part.keys[vertex] for part in parts]) for vertex in parts[0].keys}
-        bindings = context.narrow(replace(bindings, edges_seen={**bindings.edges_seen, **seen}), found)
+        bindings = source.narrow(replace(bindings, edges_seen={**bindings.edges_seen, **seen}), found)
         large = {vertex: sum(part.counts[vertex] for part in parts) for vertex, keys in found.items() if keys is None}
-        bindings = narrow_by_filters(context, bindings, partial(_keys_found, stwig), large)
+        bindings = narrow_by_filters(source, bindings, partial(_keys_found, stwig), large)
     return bindings
 
 
-def explore(context: Context, bindings: Bindings, stwigs: Sequence[STwig] = ()) -> Explored:
-    """By default in the order of Algorithm 2. The first superstep looks up the cluster graph on the way."""
-    context.trace.stwigs = stwigs = stwigs or decompose(context.query.neighbours, context.estimate(bindings).candidates)
-    done = 0
+def stwigs_of(source: BlockSource, bindings: Bindings) -> tuple[Sequence[STwig], list[int] | None]:
+    """In the order of Algorithm 2; or, with the order of the join, along SPath's paths."""
+    query, sizes, order = source.query, source.estimate(bindings).candidates, None
+    if source.strategy == "spath":
+        cover = cover_with_paths(query, sizes, source.graph.indexes["spath"].details["radius"])
+        source.trace.note(paths=[[query.names[vertex] for vertex in path] for path in cover])
+        order = join_order(cover, sizes)
+    source.trace.stwigs = stwigs = stwigs_in_order(query, order) if order else decompose(query.neighbours, sizes)
+    return stwigs, order
+
+
+def explore(source: BlockSource, bindings: Bindings) -> Bindings:
+    """The first superstep looks up the cluster graph on the way."""
+    (stwigs, order), done = stwigs_of(source, bindings), 0
     while done < len(stwigs):
-        fused = _fused(context, bindings, stwigs[done:])
+        fused = _fused(source, bindings, stwigs[done:])
         numbers = f"{done + 1}" + (f"-{done + len(fused)}" if len(fused) > 1 else "")
-        step = partial(_match_stwigs, fused, context.keys_per_partition, not done)
-        reports = context.superstep(f"explore {numbers}/{len(stwigs)}", step, bindings)
+        step = partial(_match_stwigs, fused, source.keys_per_partition, not done)
+        reports = source.superstep(f"explore {numbers}/{len(stwigs)}", step, bindings)
         if not done:
             cluster_graph = np.array([report.neighbour_partitions for report in reports])
-        bindings, done = _narrowed(context, bindings, fused, reports), done + len(fused)
-    return Explored(stwigs, bindings, cluster_graph)
+        bindings, done = _narrowed(source, bindings, fused, reports), done + len(fused)
+    return replace(bindings, explored=Explored(stwigs, cluster_graph, order))

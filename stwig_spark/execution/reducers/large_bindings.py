@@ -12,14 +12,12 @@ import numpy as np
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.runtime.stages import Stage, Task
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.arrays import distinct, joined, owners_of, rows_by_group
-from stwig_spark.storage.blocks.runtime_filters import BITS_PER_KEY, KeyFilter, filter_piece
+from stwig_spark.storage.blocks.runtime_filters import BITS_PER_KEY, BloomFilter, filter_piece
 
 Finder = Callable[[PartitionReader], Mapping[int, np.ndarray]]  # a partition's keys for some pattern vertices
 
-# With more of its candidates left than this, a filter is not worth its superstep.
-_MOST_LEFT = 0.8
 _MOST_WORDS = 16 << 20  # 128 MiB; past 90 million keys, more of the others pass
 
 
@@ -30,32 +28,34 @@ def _to_owners(find: Finder, vertices: Sequence[int], reader: PartitionReader) -
             yield owner, (vertex, found[vertex][rows])
 
 
-def _pieces(words: Mapping[int, int], partitions: int, task: Task) -> list[KeyFilter]:
+def _pieces(words: Mapping[int, int], partitions: int, task: Task) -> list[BloomFilter]:
     owned = (distinct(joined(keys for own, keys in task.shuffle_input if own == vertex)) for vertex in words)
     return [
-        KeyFilter(filter_piece(keys, size, task.partition, partitions), len(keys))
+        BloomFilter(filter_piece(keys, size, task.partition, partitions), len(keys))
         for keys, size in zip(owned, words.values())
     ]
 
 
 def narrow_by_filters(
-    context: Context, bindings: Bindings, find: Finder, counts: Mapping[int, int], *uses: Any
+    source: BlockSource, bindings: Bindings, find: Finder, counts: Mapping[int, int], *uses: Any
 ) -> Bindings:
     """`counts` has the vertices whose keys were too many to send, each with how many `find` gives in all."""
-    sizes, partitions = context.estimate(bindings).candidates, context.partitions
+    sizes, partitions = source.estimate(bindings).candidates, source.partitions
     words = {
         vertex: min(count * BITS_PER_KEY // 64, _MOST_WORDS) // partitions + 1
         for vertex, count in counts.items()
-        if bindings.keys[vertex] is None and count <= _MOST_LEFT * sizes[vertex]
+        if bindings.keys(vertex) is None and count <= source.tuning.bloom_share * sizes[vertex]
     }
     if not words:
         return bindings
-    sending = context.stage(partial(_to_owners, find, list(words)), bindings, *uses)
-    with context.trace.timed(name := "filter large bindings"):
-        found = context.runtime.collect(name, Stage(partial(_pieces, words, partitions), partitions, (), (sending,)))
+    sending = source.stage(partial(_to_owners, find, list(words)), bindings, *uses)
+    with source.trace.timed(name := "filter large bindings"):
+        found = source.runtime.collect(name, Stage(partial(_pieces, words, partitions), partitions, (), (sending,)))
     filters = {
-        vertex: KeyFilter(joined(piece.words for piece in pieces), sum(piece.keys for piece in pieces))
+        vertex: BloomFilter(joined(piece.words for piece in pieces), sum(piece.size for piece in pieces))
         for vertex, pieces in zip(words, zip(*found))
     }
-    context.trace.amend(bytes_sent=sum(own.words.nbytes for own in filters.values()))
-    return context.narrow(bindings.filtered(filters), {})
+    source.trace.amend(bytes_sent=sum(own.words.nbytes for own in filters.values()))
+    for vertex, new in filters.items():
+        bindings = bindings.with_filter(vertex, new)
+    return source.narrow(bindings, {})

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language import tree
-from stwig_spark.language.sql import columns_read
+from stwig_spark.language.expr import Expr, columns_read
 from stwig_spark.language.tree import Clause, MatchClause, Projection, Query, Subquery, UnwindClause
 from stwig_spark.planner.cypher.aggregates import Aggregates
 from stwig_spark.planner.cypher.comparisons import grouping_key
@@ -41,12 +41,13 @@ from stwig_spark.planner.nodes import (
     Limit,
     Node,
     Project,
-    Select,
     Single,
     Start,
     Union,
     Unwind,
+    match_below,
     rewrite,
+    select,
 )
 from stwig_spark.planner.physical.query import KEY
 from stwig_spark.text import backticked
@@ -60,7 +61,7 @@ def bind_query(context: Context, query: Query, strategy: str) -> Node:
         restore_order(rows)
         with context.at(query.parts[0][-1]):
             columns = tuple((name, as_result(name, own, context.elements).sql) for name, own in values.items())
-        return _with_shapes(Select(rows.node, columns), context)
+        return _with_shapes(select(rows.node, columns), context)
     except RecursionError:
         raise PatternError("this query is nested too deeply for Python's stack") from None
 
@@ -76,7 +77,7 @@ def _with_shapes(plan: Node, context: Context) -> Node:
         return fields._replace(columns=fields.columns or tuple(sorted(context.shapes[fields.name].columns)) or (KEY,))
 
     def shaped(node: Node) -> Node:
-        if isinstance(node, Project):
+        if isinstance(node, Project) and match_below(node):
             return replace(node, expressions=tuple(filled(own) for own in node.expressions if isinstance(own, Fields)))
         if isinstance(node, Filter):
             return Filter(
@@ -105,7 +106,7 @@ def _union(rows: Rows, query: Query) -> dict[str, Value]:
     for part, values in zip(parts, returned):
         restore_order(part)
         columns = [(column_of(own), converted(values[name], own.type).sql) for name, own in merged.items()]
-        tables.append(Select(part.node, (*((name, backticked(name)) for name in rows.correlated), *columns)))
+        tables.append(select(part.node, (*((name, backticked(name)) for name in rows.correlated), *columns)))
     rows.node = Union(tuple(tables))
     if query.keeps_repeats:
         return merged
@@ -147,7 +148,7 @@ def _unwind(rows: Rows, clause: UnwindClause) -> None:
     rows.scope = rows.scope | {name: column(rows.context.new_name(name), source.type.item)}
     if rows.context.collects:
         restore_order(rows)
-    rows.node = Unwind(rows.node, source.sql, column_of(rows.scope[name]))
+    rows.node = Unwind(rows.node, Expr(source.sql), column_of(rows.scope[name]))
     if rows.context.collects:
         number_rows(rows)
 
@@ -184,7 +185,7 @@ def _for_each_row(rows: Rows, scope: Scope, asked: tree.Syntax) -> Rows:
 def _join_back(rows: Rows, inner: Rows, kept: Sequence[str]) -> None:
     """Each outer row gets the columns `kept` of the inner rows that were made for it, or else nulls."""
     copies = [(name, rows.context.new_name(name)) for name in inner.correlated]
-    right = Select(
+    right = select(
         inner.node, (*((copy, backticked(name)) for name, copy in copies), *((own, backticked(own)) for own in kept))
     )
     condition = all_equal([(backticked(name), backticked(copy)) for name, copy in copies], "<=>")
@@ -270,6 +271,6 @@ def _end_of(rows: Rows, call: tree.Call, outer: Expressions) -> Value:
     vertex, end = inner.scope["end"], context.elements.column(edge, schema.src if call.name == ENDS[0] else schema.dst)
     ids = [context.elements.column(vertex, at) for at in schema.identity]
     pairs = list(zip([end.part("label"), end.part("id")] if schema.typed else [end], ids))
-    start = Start(column_of(vertex), keys_of_ends(edge), is_array=True)
+    start = Start(column_of(vertex), Expr(keys_of_ends(edge)), is_array=True)
     _join(rows, Join((rows.node, inner.node), all_equal(pairs), is_optional=True, starts=(start,)))
     return vertex

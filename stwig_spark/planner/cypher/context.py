@@ -14,7 +14,7 @@ from typing import Any
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError, listing
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.expr import Expr
 from stwig_spark.language.syntax import error_at
 from stwig_spark.language.tree import Syntax
 from stwig_spark.planner.catalog import Catalog
@@ -61,7 +61,7 @@ class Context:
     catalog: Catalog
     warn: Callable[[str], None]
     # For a scan: the condition on its new edges, and the column that it has added to tell them.
-    new_edges: tuple[Conjunct, ...] = ()
+    new_edges: tuple[Expr, ...] = ()
     marker: str | None = None
     is_strict: bool = False  # a property that no column has is refused
     collects: bool = False  # the query makes a list of rows, which then shows their order

@@ -9,7 +9,6 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import listing, nearest
 from stwig_spark.language.labels import Labels, required
-from stwig_spark.language.sql import sql_text
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.cypher import temporal, types
 from stwig_spark.planner.cypher.types import INTEGER, STRING, Refusal, Type, list_of, type_of
@@ -18,6 +17,7 @@ from stwig_spark.planner.nodes import HIDDEN_FIELDS
 from stwig_spark.planner.physical.query import IDENTITY, KEY
 from stwig_spark.storage.tables.doubts import doubt_of
 from stwig_spark.storage.tables.schema import GraphSchema, is_collated
+from stwig_spark.text import sql_text
 
 
 def identity(element: Value) -> Value:
@@ -47,7 +47,7 @@ class Elements:
         return name == names[self.schema.id] or (name == "id" and name not in names)
 
     def _fields(self, element: Value) -> t.StructType:
-        fields = self.schema.fields(element.kind == "vertex")
+        fields = self.schema.fields(element.side)
         return (
             t.StructType(fields.fields[:-1]) if element.kind == "edge" and fields.names[-1] == self.marker else fields
         )
@@ -71,7 +71,7 @@ class Elements:
             if doubt.is_cut:
                 raise Refusal(doubt.message)
             return replace(found, type=replace(found.type, doubt=doubt.message))
-        if found.kind == "integer" and (known := self.catalog.field(element.kind == "vertex", 0, name)):
+        if found.kind == "integer" and (known := self.catalog.field(element.side, 0, name)):
             return replace(found, bounds=known.bounds)
         return temporal.of_interval(found) if isinstance(fields[name].dataType, t.DayTimeIntervalType) else found
 

@@ -10,7 +10,6 @@ from stwig_spark import limits
 from stwig_spark.errors import listing, nearest
 from stwig_spark.language import tree
 from stwig_spark.language.elements import FIRST, PREV
-from stwig_spark.language.sql import sql_text
 from stwig_spark.language.steps import step_name
 from stwig_spark.language.tree import Syntax
 from stwig_spark.planner.cypher import aggregates, functions, lists, temporal
@@ -43,7 +42,7 @@ from stwig_spark.planner.cypher.values import (
     truth,
     unless_null,
 )
-from stwig_spark.text import unbackticked
+from stwig_spark.text import sql_text, unbackticked
 
 Scope = Mapping[str, Value]
 HIDDEN = "\0"  # begins the name of an element that was written without one
@@ -231,7 +230,7 @@ class Expressions:
             return self._property(index.constant, owner)
         if owner.kind == "dictionary":
             return Value(f"try_element_at({owner}, {index})", owner.type.item)
-        fields = self.context.catalog.schema.fields(owner.kind == "vertex")
+        fields = self.context.catalog.schema.fields(owner.side)
         names = fields.names if owner.kind in ELEMENTS else [name for name, _ in owner.type.fields]
         return choose(
             [("false", null()), *((f"{index} = {sql_text(name)}", self._property(name, owner)) for name in names)]

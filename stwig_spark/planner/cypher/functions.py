@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from inspect import signature
 
-from stwig_spark.language.sql import sql_text
 from stwig_spark.planner.cypher import conversions, lists, temporal
 from stwig_spark.planner.cypher.arithmetic import widened
 from stwig_spark.planner.cypher.comparisons import compared
@@ -44,6 +43,7 @@ from stwig_spark.planner.cypher.values import (
     truth,
     unless_null,
 )
+from stwig_spark.text import sql_text
 
 Function = Callable[..., Value]
 _STRING, _INTEGER, _LIST = ("string",), ("integer",), ("list",)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from stwig_spark.language import tree
 from stwig_spark.language.elements import Negation, Vertex
-from stwig_spark.language.expr import Conjunct
+from stwig_spark.language.expr import Expr, columns_read
 from stwig_spark.language.labels import single
-from stwig_spark.language.sql import columns_read, is_volatile
 from stwig_spark.language.tree import EdgePattern, GroupPattern, MatchClause, NodePattern, Syntax, conjuncts, names_in
+from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher.conditions import filtered, predicates_of
 from stwig_spark.planner.cypher.declarations import (
     check_variables,
@@ -28,8 +28,9 @@ from stwig_spark.planner.cypher.pieces import Piece, Step, column_of
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import type_of
 from stwig_spark.planner.cypher.values import Value, mapped
-from stwig_spark.planner.nodes import Fields, Join, Predicate, Single, Start, Where
+from stwig_spark.planner.nodes import Fields, Join, Predicate, Single, Start, where
 from stwig_spark.planner.predicates import spark_condition
+from stwig_spark.sides import Side
 
 
 class _Condition(NamedTuple):
@@ -78,14 +79,14 @@ def linked(outer: Scope, inner: Scope) -> tuple[list[tuple[Value, Value]], list[
         else:
             pairs.append((identity(known), identity(fresh)))
         if known.kind == "vertex":
-            starts.append(Start(column_of(fresh), identity(known).sql))
+            starts.append(Start(column_of(fresh), Expr(identity(known).sql)))
         elif known.kind == "edge":
-            starts += [Start(column_of(end), keys_of_ends(known), is_array=True) for end in fresh.ends]
+            starts += [Start(column_of(end), Expr(keys_of_ends(known)), is_array=True) for end in fresh.ends]
     return pairs, starts
 
 
-def all_equal(pairs: Sequence[tuple[object, object]], sign: str = "=") -> str:
-    return " AND ".join(f"{one} {sign} {other}" for one, other in pairs) or "true"
+def all_equal(pairs: Sequence[tuple[object, object]], sign: str = "=") -> Expr:
+    return Expr(" AND ".join(f"{one} {sign} {other}" for one, other in pairs) or "true")
 
 
 @dataclass
@@ -153,9 +154,10 @@ class _Matcher:
     ) -> list[Predicate]:
         context = self.rows.context
         elements = (own for piece in pieces for own in piece.scope.values() if own.kind != "path")
-        of_vertex = {column_of(own): "vertex" in (own.kind, own.type.item.kind) for own in elements}
+        kinds = {column_of(value): (value.kind, value.type.item.kind) for value in elements}
+        sides = {name: Side.VERTEX if "vertex" in kind else Side.EDGE for name, kind in kinds.items()}
         repeated = tuple(map(column_of, step.scope.values())) if step else ()
-        return list(predicates_of(sql, self._written(condition.tree), context.catalog.schema, of_vertex, repeated))
+        return list(predicates_of(sql, self._written(condition.tree), context.catalog.schema, sides, repeated))
 
     def _written(self, condition: Syntax) -> str:
         return self.rows.context.written(condition)
@@ -197,8 +199,8 @@ class _Matcher:
         step = next(piece.steps[condition.step] for piece in pieces if condition.step in piece.steps)
         sql = self._expressions(scope, step).condition(condition.tree).sql
         repeated = tuple(map(column_of, step.scope.values()))
-        whole = Predicate(Conjunct(sql), tuple(Fields(name, ()) for name in repeated), repeated=repeated)
-        rows.node = Where(rows.node, spark_condition(whole), self._written(condition.tree))
+        whole = Predicate(Expr(sql, is_opaque=True), tuple(Fields(name, ()) for name in repeated), repeated=repeated)
+        rows.node = where(rows.node, spark_condition(whole), self._written(condition.tree))
 
     def _asked_ids(self, condition: Syntax, scope: Scope, piece: Piece) -> Iterator[tuple[str, Value, bool]]:
         """For `a.id = x` or `a.id IN x`: the name of `a`, the value of `x`, and whether that is a list."""
@@ -237,7 +239,9 @@ class _Matcher:
         for piece in pieces:
             for name, ids, is_list in self._asked_ids(condition, visible, piece):
                 if (read := columns_read(ids.sql)) and read <= earlier and not is_volatile(ids.sql):
-                    self._starts.append(Start(column_of(piece.scope[name]), ids.sql, are_ids=True, is_array=is_list))
+                    self._starts.append(
+                        Start(column_of(piece.scope[name]), Expr(ids.sql), are_ids=True, is_array=is_list)
+                    )
 
 
 def _is_structural(condition: Syntax, scope: Scope, piece: Piece) -> bool:

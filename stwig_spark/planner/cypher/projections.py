@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import starmap
 
 from stwig_spark.language import tree
-from stwig_spark.language.sql import as_read, columns_read, is_volatile
+from stwig_spark.language.expr import Expr, columns_read
 from stwig_spark.language.tree import Item, Projection, Syntax
+from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher.aggregates import Aggregates
 from stwig_spark.planner.cypher.comparisons import grouping_key, sort_key
 from stwig_spark.planner.cypher.expressions import HIDDEN, Expressions, aggregate_calls
+from stwig_spark.planner.cypher.match_clause import all_equal
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import INTEGER, Refusal
 from stwig_spark.planner.cypher.values import Value, column, failure, require_order
-from stwig_spark.planner.nodes import Argument, GroupBy, Join, Limit, Page, Select, Sort, Where
+from stwig_spark.planner.nodes import Aggregate, Argument, Computed, Join, Limit, Project, Sort, select, where
 from stwig_spark.text import backticked
 
 
@@ -53,7 +56,7 @@ def group_by(rows: Rows, keys: Sequence[tuple[str, Value]], aggregates: Aggregat
     """Gives the keys' values in the groups."""
     columns, found = {name: backticked(name) for name in rows.correlated}, []
     for wish, value in keys:
-        key, read = grouping_key(value), as_read(value.sql)
+        key, read = grouping_key(value), Expr(value.sql).as_read
         name = read.column if read and not read.field and key is value else rows.context.new_name(wish)
         name = next((known for known, sql in columns.items() if sql == key.sql and not is_volatile(sql)), name)
         columns[name] = key.sql
@@ -64,7 +67,7 @@ def group_by(rows: Rows, keys: Sequence[tuple[str, Value]], aggregates: Aggregat
     # Spark needs some aggregate if there is no key.
     if not columns and not aggregates.measures:
         aggregates.of("count(*)", [], False)
-    rows.node = GroupBy(rows.node, tuple(columns.items()), tuple(aggregates.measures))
+    rows.node = Aggregate(rows.node, tuple(starmap(Computed.of, columns.items())), tuple(aggregates.measures))
     rows.position, rows.is_in_order = None, True
     return found
 
@@ -127,8 +130,8 @@ def _with_empty_groups(rows: Rows, aggregates: Aggregates) -> None:
     """In a subquery, an aggregate without keys has a row for each outer row, also for one with no matches."""
     copies = {name: rows.context.new_name(name) for name in rows.correlated}
     columns = [(copy, backticked(name)) for name, copy in copies.items()]
-    groups = Select(rows.node, (*columns, *((own.name, backticked(own.name)) for own in aggregates.measures)))
-    condition = " AND ".join(f"{backticked(name)} <=> {backticked(copy)}" for name, copy in copies.items())
+    groups = select(rows.node, (*columns, *((own.name, backticked(own.name)) for own in aggregates.measures)))
+    condition = all_equal([(backticked(name), backticked(copy)) for name, copy in copies.items()], "<=>")
     rows.node = Join((Argument(rows.correlated), groups), condition, is_optional=True)
 
 
@@ -142,7 +145,7 @@ def _sort(rows: Rows, order: Sequence[tuple[Syntax, bool]], later: Expressions, 
             require_order(value := later.value(key))
             found = sort_key(rows.kept("order", value))
         # Spark takes a whole number for the number of a column.
-        keys += [(found.sql, descends)] if columns_read(found.sql) else []
+        keys += [(Expr(found.sql), descends)] if columns_read(found.sql) else []
     rows.node = Sort(rows.node, tuple(keys)) if keys else rows.node
     number_rows(rows)
 
@@ -155,10 +158,10 @@ def number_rows(rows: Rows) -> None:
 
 def restore_order(rows: Rows) -> None:
     if rows.position and not rows.is_in_order:
-        rows.node, rows.is_in_order = Sort(rows.node, ((backticked(rows.position), False),)), True
+        rows.node, rows.is_in_order = Sort(rows.node, ((Expr(backticked(rows.position)), False),)), True
 
 
-def _count(rows: Rows, what: str, expression: Syntax | None) -> int | str | None:
+def _count(rows: Rows, what: str, expression: Syntax | None) -> int | Expr | None:
     if expression is None:
         return None
     context = rows.context
@@ -170,7 +173,7 @@ def _count(rows: Rows, what: str, expression: Syntax | None) -> int | str | None
         raise context.fail(expression, f"{what} cannot be negative, and this is {found.constant}")
     refusal = failure(f"{what} cannot be negative or null")
     checked = f"get(transform(array({found}), _rows -> CASE WHEN _rows >= 0 THEN _rows ELSE {refusal} END), 0)"
-    return found.constant if type(found.constant) is int else checked
+    return found.constant if type(found.constant) is int else Expr(checked)
 
 
 def _page(rows: Rows, clause: Projection) -> None:
@@ -182,12 +185,10 @@ def _page(rows: Rows, clause: Projection) -> None:
             return
         raise rows.context.fail(clause.skip or clause, "in a subquery, only a LIMIT with a constant is supported")
     # The rows are numbered only after the limit, so that Spark keeps just the first ones while it sorts.
-    numbering = rows.node if isinstance(rows.node, Select) and rows.node.columns[0][0] == rows.position else None
-    node = numbering.child if numbering else rows.node
-    if isinstance(skip, int) and isinstance(limit, int):
-        node, limit = Limit(node, skip + limit), None
-    node = Page(node, skip, None if limit is None else str(limit)) if skip or limit is not None else node
-    rows.node = replace(numbering, child=node) if numbering else node
+    if isinstance(node := rows.node, Project) and node.extends and node.expressions[0].name == rows.position:
+        rows.node = replace(node, child=Limit(node.child, limit, skip))
+    else:
+        rows.node = Limit(node, limit, skip)
 
 
 def _first_of_each(rows: Rows, limit: int) -> None:
@@ -195,4 +196,4 @@ def _first_of_each(rows: Rows, limit: int) -> None:
     order = backticked(rows.position) if rows.position else "monotonically_increasing_id()"
     numbered = f"row_number() OVER (PARTITION BY {', '.join(map(backticked, rows.correlated))} ORDER BY {order})"
     (number,) = rows.as_columns([("number", Value(numbered, INTEGER))])
-    rows.node, rows.is_in_order = Where(rows.node, f"({number} <= {limit})"), False
+    rows.node, rows.is_in_order = where(rows.node, f"({number} <= {limit})"), False

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from stwig_spark.language import tree
-from stwig_spark.language.sql import is_volatile
+from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher.conditions import filtered
 from stwig_spark.planner.cypher.context import Context
 from stwig_spark.planner.cypher.expressions import Expressions, Scope
 from stwig_spark.planner.cypher.values import Value, column
-from stwig_spark.planner.nodes import Node, Select, Single
+from stwig_spark.planner.nodes import Node, Single, select
 
 _MOST_INLINED_CHARACTERS = 1_000
 
@@ -40,7 +40,7 @@ class Rows:
     def as_columns(self, named: Sequence[tuple[str, Value]]) -> list[Value]:
         made = [column(self.context.new_name(name), value.type) for name, value in named]
         columns = tuple((new.sql[1:-1], value.sql) for new, (_, value) in zip(made, named))
-        self.node = Select(self.node, columns, extends=True) if columns else self.node
+        self.node = select(self.node, columns, extends=True) if columns else self.node
         return made
 
     def kept(self, name: str, value: Value) -> Value:

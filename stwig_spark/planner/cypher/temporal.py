@@ -12,7 +12,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from stwig_spark.errors import listing
-from stwig_spark.language.sql import is_volatile, sql_text
+from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher import zones
 from stwig_spark.planner.cypher.types import (
     DATE,
@@ -31,6 +31,7 @@ from stwig_spark.planner.cypher.types import (
 )
 from stwig_spark.planner.cypher.values import Value, null, once, require, scalar, struct, unless_null
 from stwig_spark.planner.zones import DAY, HOUR, SECOND
+from stwig_spark.text import sql_text
 
 KINDS = {"date": DATE, "datetime": DATETIME, "localdatetime": LOCAL_DATETIME}
 _SPARK = {"date": "DATE", "datetime": "TIMESTAMP", "localdatetime": "TIMESTAMP_NTZ"}

@@ -13,10 +13,11 @@ from decimal import Decimal
 from math import isfinite
 from typing import Any
 
-from stwig_spark.language.sql import is_volatile, sql_text
+from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher import types
 from stwig_spark.planner.cypher.types import BOOLEAN, INTEGER, NULL, Refusal, Type, common, list_of
-from stwig_spark.text import backticked
+from stwig_spark.sides import Side
+from stwig_spark.text import backticked, sql_text
 
 UNKNOWN: Any = object()
 _MOST_REPEATED_CHARACTERS = 200
@@ -33,6 +34,11 @@ class Value:
     pieces: tuple[Value, ...] | None = None  # lists that it joins
     ends: tuple[Value, ...] = ()  # of an edge of a pattern, the vertices at its source and its target there
     bounds: tuple[int, int] | None = None  # of an integer, where the graph's statistics give them
+
+    @property
+    def side(self) -> Side:
+        """Of a vertex or an edge."""
+        return Side.VERTEX if self.kind == "vertex" else Side.EDGE
 
     @property
     def kind(self) -> str:

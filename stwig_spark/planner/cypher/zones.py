@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.language.sql import sql_text
 from stwig_spark.planner.cypher.types import DATETIME, LOCAL_DATETIME, VARYING_ZONE, Refusal, RowZone
 from stwig_spark.planner.cypher.values import Value
+from stwig_spark.text import sql_text
 
 
 def seen_in(zone: str | None, instant: Value) -> Value:

@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.planner.physical.reductions import Numbering, codes_of, too_many
-from stwig_spark.planner.physical.sinks import Budget, Matches, Output, Rows, SearchTask, Sink, Tallies
+from stwig_spark.planner.physical.sinks import Allowance, Matches, Output, Rows, SearchTask, Sink, Tallies
 from stwig_spark.storage.blocks.arrays import writable
 
 _BYTES_PER_WAITING_ROW = 256  # while a run is grouped
@@ -95,18 +95,18 @@ class Aggregates(Sink):
             raise too_many()
         return _Block(decoder, {own.element: bound[own.element] for own in self.outputs}, weights)
 
-    def drain(self, task: SearchTask, budget: Budget) -> Iterator[pa.RecordBatch]:
-        room, blocks = budget.workspace().budget // 8, map(self.take, task.run(budget))
+    def drain(self, task: SearchTask, allowance: Allowance) -> Iterator[pa.RecordBatch]:
+        room, blocks = allowance.workspace().budget // 8, map(self.take, task.run(allowance))
         keys, counted = {own.element for own in self.keys}, {own.element for own in self._counted}
         only_counts = len(self._counted) == len(self.reductions)
-        if only_counts and (tallies := task.tallies(keys, counted, budget)):
-            yield from _gathered(filter(len, map(self._tallied, tallies)), budget.batch_rows, room)
+        if only_counts and (tallies := task.tallies(keys, counted, allowance)):
+            yield from _gathered(filter(len, map(self._tallied, tallies)), allowance.batch_rows, room)
         elif task.leader in self.runs_by:
             runs = _in_whole_runs(blocks, task.leader, room // _BYTES_PER_WAITING_ROW)
             batches = (self._grouped(block, is_whole) for block, is_whole in runs)
-            yield from _gathered(filter(len, batches), budget.batch_rows, room)
+            yield from _gathered(filter(len, batches), allowance.batch_rows, room)
         else:
-            yield from self._merging((self._grouped(block, False) for block in blocks), budget.batch_rows, room)
+            yield from self._merging((self._grouped(block, False) for block in blocks), allowance.batch_rows, room)
 
     @property
     def _counted(self) -> list[Output]:

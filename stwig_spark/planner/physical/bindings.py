@@ -1,62 +1,63 @@
-"""Bindings: what supersteps have found out about the data vertices that each pattern vertex can take."""
+"""Bindings: what reducers have found out about the rows that can be in a match."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from stwig_spark.storage.blocks.arrays import KeyMasks, among
-from stwig_spark.storage.blocks.runtime_filters import KeyFilter
+from stwig_spark.planner.physical.decomposition import STwig
+from stwig_spark.planner.physical.slices import Profile
+from stwig_spark.storage.blocks.runtime_filters import BloomFilter, KeySet, RuntimeFilter
+
+
+class Explored(NamedTuple):
+    stwigs: Sequence[STwig]
+    cluster_graph: np.ndarray
+    order: Sequence[int] | None  # of the join, if SPath has chosen it
 
 
 @dataclass(frozen=True, eq=False)
 class Bindings:
-    # Per pattern vertex, sorted keys that include all its matches; or None, where they are unknown or too many.
-    keys: tuple[np.ndarray | None, ...]
+    # The runtime filters, which every scan gets. A pattern vertex has one once something is known of its keys.
+    filters: Mapping[int, RuntimeFilter] = field(default_factory=dict)
+    marks: KeySet | None = None  # the fingerprints of the only edges that are needed
     # The vertices near delta edges, each with a bit for every such edge; a match's vertices have a bit in common.
-    delta_neighbourhood: KeyMasks | None = None
-    # Per pattern edge, the data edges that exploration saw; later there are no more.
-    edges_seen: Mapping[int, int] = field(default_factory=dict)
-    # For a pattern vertex whose keys are too many, a filter that all its matches pass.
-    filters: Mapping[int, KeyFilter] = field(default_factory=dict)
+    delta_neighbourhood: KeySet | None = None
+    # The statistics, which stay on the driver.
+    edges_seen: Mapping[int, int] = field(default_factory=dict)  # per pattern edge; later there are no more
+    explored: Explored | None = None
+    profile: Profile | None = None
 
     def narrowed(self, found: Mapping[int, np.ndarray | None], most_keys: int) -> Bindings:
-        """Intersected with sorted keys, of which over `most_keys` become a filter. None narrows nothing."""
-        keys, filters = list(self.keys), dict(self.filters)
-        for vertex, new in found.items():
-            if new is None:
+        """Intersected with sorted keys, of which over `most_keys` become a Bloom filter. None narrows nothing."""
+        bindings = self
+        for vertex, keys in found.items():
+            if keys is None:
                 continue
-            if (old := keys[vertex]) is not None:
-                new = new[among(new, old)]
-            elif vertex in filters:
-                new = filters.pop(vertex).passing(new)
-            if old is None and len(new) > most_keys:
-                filters[vertex] = _known(filters, KeyFilter.of(new))
-            else:
-                keys[vertex] = next((known for known in keys if known is not None and np.array_equal(known, new)), new)
-        return replace(self, keys=tuple(keys), filters=filters)
+            old = self.filters.get(vertex)
+            keys = keys if old is None else keys[old.contains(keys)]
+            is_exact = isinstance(old, KeySet) or len(keys) <= most_keys
+            bindings = bindings.with_filter(vertex, KeySet(keys) if is_exact else BloomFilter.of(keys))
+        return bindings
 
-    def filtered(self, found: Mapping[int, KeyFilter]) -> Bindings:
-        filters = dict(self.filters)
-        for vertex, new in found.items():
-            filters[vertex] = _known(filters, new)
-        return replace(self, filters=filters)
+    def with_filter(self, vertex: int, new: RuntimeFilter) -> Bindings:
+        """Equal filters are kept as one object, so that vertices which have them stay alike."""
+        alike = (known for known in self.filters.values() if type(known) is type(new))
+        same = next((known for known in alike if np.array_equal(_contents(known), _contents(new))), new)
+        return replace(self, filters={**self.filters, vertex: same})
 
-    def identity(self, vertex: int) -> Hashable:
-        """Equal for equal bindings, since those are kept as one object."""
-        return id(self.filters.get(vertex, self.keys[vertex]))
+    def keys(self, vertex: int) -> np.ndarray | None:
+        """Sorted, if they are known exactly."""
+        known = self.filters.get(vertex)
+        return known.keys if isinstance(known, KeySet) else None
 
     def size(self, vertex: int) -> float:
-        keys = self.keys[vertex]
-        return self.filters[vertex].keys if vertex in self.filters else inf if keys is None else len(keys)
-
-    @property
-    def narrow_anything(self) -> bool:
-        return bool(self.filters) or any(keys is not None for keys in self.keys)
+        return self.filters[vertex].size if vertex in self.filters else inf
 
 
-def _known(filters: Mapping[int, KeyFilter], new: KeyFilter) -> KeyFilter:
-    return next((known for known in filters.values() if np.array_equal(known.words, new.words)), new)
+def _contents(known: RuntimeFilter) -> np.ndarray:
+    return known.keys if isinstance(known, KeySet) else known.words

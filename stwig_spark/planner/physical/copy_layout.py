@@ -6,10 +6,11 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.query import IDENTITY, SERIAL, Query, QueryEdge
 from stwig_spark.planner.physical.scans import carried_columns
-from stwig_spark.runtime.stages import Hosts
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.selection import EdgeTest
 
 _MOST_NUMBERED = 2**31 - 1
@@ -90,21 +91,21 @@ def _vertices(estimates: Estimates, layout: CopyLayout) -> float:
 def copy_bytes(estimates: Estimates) -> float:
     """At most, but for attributes, whose mean size is taken. The values that the query compares are included."""
     layout, statistics, query = CopyLayout.of(estimates), estimates.statistics, estimates.query
-    operands = {(own.element < len(query.vertices), own.column, own.arithmetic) for own in query.operands}
-    of_vertex, of_row = (9 * sum(side == is_vertex for side, _, _ in operands) for is_vertex in (True, False))
-    of_vertex += 8 * len(layout.adjacencies) + 16 + int(statistics.row_bytes(True, layout.vertex_columns))
-    size = _vertices(estimates, layout) * of_vertex
+    operands = {(query.side_of(operand.element), operand.column, operand.arithmetic) for operand in query.operands}
+    per_vertex, of_row = (9 * [side for side, _, _ in operands].count(wanted) for wanted in Side)
+    per_vertex += 8 * len(layout.adjacencies) + 16 + int(statistics.row_bytes(Side.VERTEX, layout.vertex_columns))
+    size = _vertices(estimates, layout) * per_vertex
     for adjacency, count in _entries(estimates, layout).items():
-        row = 0 if adjacency.columns is None else statistics.row_bytes(False, adjacency.columns) - 4 + of_row
+        row = 0 if adjacency.columns is None else statistics.row_bytes(Side.EDGE, adjacency.columns) - 4 + of_row
         size += count * (4 + (row and row + 8 * layout.has_serials))
     return size
 
 
-def obstacle_to_copying(estimates: Estimates, hosts: Hosts) -> str | None:
+def obstacle_to_copying(estimates: Estimates, budget: Budget) -> str | None:
     """Why the pattern cannot be searched in a host's copy, whatever its size."""
     if estimates.query.delta_filter is not None:
         return "new_edges reads only what lies near the new edges"
-    if not hosts.keep_files:
+    if not budget.keeps_files:
         return "the executors keep no files"
     layout = CopyLayout.of(estimates)
     rows = sum(count for adjacency, count in _entries(estimates, layout).items() if adjacency.columns is not None)

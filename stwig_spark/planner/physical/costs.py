@@ -9,12 +9,12 @@ from math import ceil, exp
 from typing import NamedTuple
 
 from stwig_spark import limits
+from stwig_spark.budget import NEGLIGIBLE_BYTES, Budget
 from stwig_spark.planner.physical.colours import TOO_LARGE, Colouring, ways_to_colour
 from stwig_spark.planner.physical.copy_layout import copy_bytes
 from stwig_spark.planner.physical.decomposition import decompose, edge_roots
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.scans import list_scans, routed_classes
-from stwig_spark.runtime.stages import Hosts
 
 _JOB = 0.12
 _PLANNING = 0.005  # of one search
@@ -26,7 +26,6 @@ _PSGL_NEAR, _PSGL_FAR = 3, 60
 _PARTIAL_MATCH_BYTES = 8  # for each move
 _MOST_PSGL_ROUNDS = 64
 _SECONDS_PER_TASK, _MOST_TASKS_PER_CORE = 2, 16
-_NEGLIGIBLE_BYTES = 256 << 10
 
 
 class Cost(NamedTuple):
@@ -43,24 +42,24 @@ def tasks_for_search(moves: float, cores: int) -> int:
     return min(cores * max(waves, 1), limits.PARTITIONS)
 
 
-def gathering_cost(estimates: Estimates, hosts: Hosts) -> Cost:
+def gathering_cost(estimates: Estimates, budget: Budget) -> Cost:
     """The driver encodes alone."""
     size = estimates.all_bytes
-    seconds = 2 * _JOB + size * (_ENCODING + 2 * _SENDING) + estimates.moves * _MOVE / hosts.cores
-    return Cost("replicated", seconds, size * (1 + hosts.machines))
+    seconds = 2 * _JOB + size * (_ENCODING + 2 * _SENDING) + estimates.moves * _MOVE / budget.cores
+    return Cost("replicated", seconds, size * (1 + budget.machines))
 
 
-def copying_cost(estimates: Estimates, hosts: Hosts, is_kept: bool) -> Cost:
+def copying_cost(estimates: Estimates, budget: Budget, is_kept: bool) -> Cost:
     size, is_lazy = copy_bytes(estimates), estimates.sink.gives_batches
-    receivers = hosts.machines * (not is_kept) + hosts.cores * is_lazy
-    making = 0 if is_kept else 3 * _JOB + size * (_SENDING + _RANKING * (1 + is_lazy) / hosts.cores)
-    seconds = _JOB + making + size * _SENDING * is_lazy + estimates.moves * _MOVE / hosts.cores
+    receivers = budget.machines * (not is_kept) + budget.cores * is_lazy
+    making = 0 if is_kept else 3 * _JOB + size * (_SENDING + _RANKING * (1 + is_lazy) / budget.cores)
+    seconds = _JOB + making + size * _SENDING * is_lazy + estimates.moves * _MOVE / budget.cores
     return Cost("replicated", seconds, size * receivers)
 
 
-def _cell_room(hosts: Hosts) -> float:
+def _cell_room(budget: Budget) -> float:
     """A task's own memory, and its share of what the host may map."""
-    return hosts.task_memory + hosts.memory * hosts.machines / hosts.cores * hosts.keep_files
+    return budget.task + budget.host * budget.machines / budget.cores * budget.keeps_files
 
 
 def _uncoloured_bytes(estimates: Estimates, colouring: Colouring) -> float:
@@ -69,33 +68,33 @@ def _uncoloured_bytes(estimates: Estimates, colouring: Colouring) -> float:
     return sum(sizes[scan] for scan in {own for at, own in scans.of_vertices.items() if at not in colouring.coloured})
 
 
-def _colouring_cost(estimates: Estimates, hosts: Hosts, colouring: Colouring) -> Cost:
+def _colouring_cost(estimates: Estimates, budget: Budget, colouring: Colouring) -> Cost:
     everywhere, counts = _uncoloured_bytes(estimates, colouring), estimates.sink.counts
     cell = everywhere + (estimates.all_bytes - everywhere) * colouring.share
     searches = colouring.searches if counts else len(colouring)
     # Most of a search's work is done by the time that it has bound three vertices.
     work = estimates.moves * _MOVE * colouring.repeats(min(colouring.width, 3), counts)
     work += cell * (len(colouring) * _SENDING + (len(colouring) + searches) / 2 * _ENCODING) + searches * _PLANNING
-    is_over = cell > max(_cell_room(hosts), _NEGLIGIBLE_BYTES) * 1.01
+    is_over = cell > max(_cell_room(budget), NEGLIGIBLE_BYTES) * 1.01
     drawback = "its cells would be over the budget, and work in mapped files" if is_over else None
-    return Cost("colours", 3 * _JOB + work / hosts.cores, cell * len(colouring), None, drawback)
+    return Cost("colours", 3 * _JOB + work / budget.cores, cell * len(colouring), None, drawback)
 
 
-def best_colouring(estimates: Estimates, hosts: Hosts) -> Colouring | None:
+def best_colouring(estimates: Estimates, budget: Budget) -> Colouring | None:
     """No cell gets most of the part, unless that is negligible."""
     size = estimates.all_bytes
-    room, found = min(_cell_room(hosts), max(size / 2, _NEGLIGIBLE_BYTES)), []
+    room, found = min(_cell_room(budget), max(size / 2, NEGLIGIBLE_BYTES)), []
     for coarsest in ways_to_colour(estimates.query, estimates.sink):
         everywhere = _uncoloured_bytes(estimates, coarsest)
-        colouring = coarsest.refined(max(room - everywhere, room / 2) / max(size - everywhere, 1), hosts.cores)
-        cost = _colouring_cost(estimates, hosts, colouring)
+        colouring = coarsest.refined(max(room - everywhere, room / 2) / max(size - everywhere, 1), budget.cores)
+        cost = _colouring_cost(estimates, budget, colouring)
         found.append(((cost.drawback is not None, cost.seconds), colouring))
     return min(found, key=lambda pair: pair[0])[1] if found else None
 
 
-def colours_cost(estimates: Estimates, hosts: Hosts) -> Cost:
-    if colouring := best_colouring(estimates, hosts):
-        return _colouring_cost(estimates, hosts, colouring)
+def colours_cost(estimates: Estimates, budget: Budget) -> Cost:
+    if colouring := best_colouring(estimates, budget):
+        return _colouring_cost(estimates, budget, colouring)
     return Cost("colours", 0, 0, TOO_LARGE)
 
 
@@ -105,7 +104,7 @@ def least_psgl_memory(estimates: Estimates) -> int:
     return -(-3 * 8 * vertices * (summary.greatest_degree + 1) // 1024) * 1024
 
 
-def psgl_cost(estimates: Estimates, hosts: Hosts, partitions: int) -> Cost:
+def psgl_cost(estimates: Estimates, budget: Budget, partitions: int) -> Cost:
     """It compares only whole rows, so a comparison prunes nothing on the way."""
     query, size, moves = estimates.query, estimates.all_bytes, estimates.moves
     is_near = max(map(len, query.neighbours)) == len(query.vertices) - 1 and not query.named_edges
@@ -113,10 +112,10 @@ def psgl_cost(estimates: Estimates, hosts: Hosts, partitions: int) -> Cost:
     work = size * _ORDERING + moves * _MOVE * (_PSGL_NEAR if is_near else _PSGL_FAR)
     sent = 3 * size + (0 if is_near else moves * _PARTIAL_MATCH_BYTES)
     # Partial matches go in rounds that fit task_memory, and each round has its jobs.
-    rounds = min(1 + moves * _PARTIAL_MATCH_BYTES / (hosts.task_memory * partitions), _MOST_PSGL_ROUNDS)
-    lacks_room = hosts.task_memory < least_psgl_memory(estimates)
+    rounds = min(1 + moves * _PARTIAL_MATCH_BYTES / (budget.task * partitions), _MOST_PSGL_ROUNDS)
+    lacks_room = budget.task < least_psgl_memory(estimates)
     obstacle = "task_memory cannot hold the greatest hub's lists" if lacks_room else None
-    return Cost("psgl", (3 + rounds * (len(query.vertices) - 2)) * _JOB + work / hosts.cores, sent, obstacle)
+    return Cost("psgl", (3 + rounds * (len(query.vertices) - 2)) * _JOB + work / budget.cores, sent, obstacle)
 
 
 def _load_shares(estimates: Estimates, partitions: int) -> list[tuple[float, float]]:
@@ -136,12 +135,12 @@ def _load_shares(estimates: Estimates, partitions: int) -> list[tuple[float, flo
     return [(size, reached.get(root, sizes[root]) / max(sizes[root], 1)) for root, size in by_root.items()]
 
 
-def stwig_cost(estimates: Estimates, hosts: Hosts, partitions: int) -> Cost:
+def stwig_cost(estimates: Estimates, budget: Budget, partitions: int) -> Cost:
     loads = _load_shares(estimates, partitions)
     whole, load = sum(size for size, _ in loads), sum(size * share for size, share in loads)
     # Exploration reads the blocks once more, and the refinement of the load sets once again.
     passes = 1 if estimates.bindings.edges_seen else 2
     work = whole * passes * _ENCODING / 2 + load * partitions * (_SENDING + _ENCODING) + 2 * estimates.moves * _MOVE
-    floods = load - loads[0][0] * loads[0][1] > max(estimates.all_bytes / 2, _NEGLIGIBLE_BYTES) and partitions > 1
+    floods = load - loads[0][0] * loads[0][1] > max(estimates.all_bytes / 2, NEGLIGIBLE_BYTES) and partitions > 1
     drawback = "it would send most of the part to every partition" if floods else None
-    return Cost("stwig", (1 + passes * len(loads)) * _JOB + work / hosts.cores, load * partitions, None, drawback)
+    return Cost("stwig", (1 + passes * len(loads)) * _JOB + work / budget.cores, load * partitions, None, drawback)

@@ -14,14 +14,15 @@ from stwig_spark.planner.physical.matching_order import choose_order, order_cost
 from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.scans import ScanList, list_scans
 from stwig_spark.planner.physical.sinks import Sink
-from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.physical.statistics import GraphStatistics
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import OUT
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    statistics: Statistics
+    statistics: GraphStatistics
     query: Query
     sink: Sink
     passing: Mapping[int, int]  # per pushed-down filter
@@ -43,7 +44,7 @@ class Estimates:
     @cached_property
     def classes(self) -> list[Hashable]:
         """Equal for pattern vertices that have the same candidates."""
-        return [(test, self.bindings.identity(vertex)) for vertex, test in enumerate(self.query.vertices)]
+        return [(test, self.bindings.filters.get(vertex)) for vertex, test in enumerate(self.query.vertices)]
 
     def edges(self, edge: QueryEdge) -> int:
         """At most this many half-edges have a pattern edge's labels."""
@@ -75,11 +76,13 @@ class Estimates:
         return exp(min(total, 700))
 
     @property
-    def is_selective(self) -> bool:
-        """Whether exploration can be expected to leave out much of the graph."""
-        filtered = any(edge.test.filter is not None for edge in self.query.positive_edges)
-        is_rare = min(self.candidates) * 4 < self.statistics.vertex_total
-        return self.bindings.delta_neighbourhood is None and (filtered or is_rare)
+    def is_impossible(self) -> bool:
+        """Whether the counts alone show that there is no row to find."""
+        query = self.query
+        if query.delta_filter is not None and not (self.passing[query.delta_filter] and (query.paths or query.deltas)):
+            return True
+        # A path may be empty, and then needs neither an edge nor its inner vertices.
+        return not query.paths and not (all(self.candidates) and all(map(self.pairs, query.positive_edges)))
 
     @cached_property
     def all_scans(self) -> ScanList:
@@ -102,13 +105,13 @@ class Estimates:
         """What each comes to, at most, but for attributes, whose mean size is taken."""
         statistics, sizes = self.statistics, self.candidates
         found = {
-            number: sizes[vertex] * statistics.row_bytes(True, scans.scans[number].options.columns or ())
+            number: sizes[vertex] * statistics.row_bytes(Side.VERTEX, scans.scans[number].options.columns or ())
             for vertex, number in scans.of_vertices.items()
         }
         for edge_number, number in scans.of_edges.items():
             edge, scan = self.query.edges[edge_number], scans.scans[number]
             count = self.pairs(edge) / (2 if scan.options.upward else 1)
-            width = 8 + (0 if scan.options.columns is None else statistics.row_bytes(False, scan.options.columns))
+            width = 8 + (0 if scan.options.columns is None else statistics.row_bytes(Side.EDGE, scan.options.columns))
             found[number] = count * width + 12 * min(count, sizes[scan.root])
         return found
 

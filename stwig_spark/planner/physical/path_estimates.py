@@ -7,7 +7,8 @@ from math import exp, log
 from stwig_spark.language.elements import Group
 from stwig_spark.planner.physical.differences import StepGaps
 from stwig_spark.planner.physical.estimates import Estimates
-from stwig_spark.planner.physical.slices import columns_of_side, walked_columns
+from stwig_spark.planner.physical.slices import columns_of_side
+from stwig_spark.sides import Side
 
 _MOST_STEPS = 1_000  # by then the number has died out, or is past all that matters
 _MOST_LOG = 700
@@ -16,13 +17,12 @@ _BYTES_PER_EDGE = 32  # its two keys, and its entries in two lists
 
 def part_bytes(estimates: Estimates) -> float:
     query, statistics = estimates.query, estimates.statistics
-    columns = walked_columns(query, estimates.sink)
-    vertex_columns, edge_columns = (columns_of_side(query, columns, side) for side in (True, False))
+    vertex_columns, edge_columns = (columns_of_side(query, estimates.sink, side) for side in Side)
     edges = min(sum(map(estimates.pairs, query.edges)), statistics.summary.edges)
     edges = statistics.summary.edges if query.paths and query.paths.mode == "induced" else edges
     vertices = min(sum(estimates.candidates), statistics.vertex_total)
-    edge_bytes = _BYTES_PER_EDGE + statistics.row_bytes(False, edge_columns) - 8
-    return edges * edge_bytes + vertices * statistics.row_bytes(True, vertex_columns)
+    edge_bytes = _BYTES_PER_EDGE + statistics.row_bytes(Side.EDGE, edge_columns) - 8
+    return edges * edge_bytes + vertices * statistics.row_bytes(Side.VERTEX, vertex_columns)
 
 
 def _ways(estimates: Estimates, leg: Group) -> float:
@@ -43,10 +43,11 @@ def _ways(estimates: Estimates, leg: Group) -> float:
     return total
 
 
-def path_rows(estimates: Estimates) -> float:
+def estimated_rows(estimates: Estimates) -> float:
     """That the search gives. With a selector inside it, no more than the pairs of ends are assumed."""
     paths, vertices = estimates.query.paths, estimates.statistics.vertex_total
-    assert paths
+    if not paths:
+        return estimates.rows
     sizes = [estimates.candidates[vertex] for vertex in paths.outer_vertices]
     if not all(sizes):
         return 0.0

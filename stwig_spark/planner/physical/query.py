@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.symmetry import Shape
 from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
 
@@ -160,6 +161,9 @@ class Query:
     delta_filter: int | None = None  # picks the delta edges; the matches are then those of `deltas`
     deltas: tuple[Delta, ...] = ()
     paths: Paths | None = None  # if some of its vertices and edges repeat, or it is for the path search anyway
+
+    def side_of(self, element: int) -> Side:
+        return Side.VERTEX if element < len(self.vertices) else Side.EDGE
 
     @cached_property
     def named_edges(self) -> dict[int, QueryEdge]:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from stwig_spark.planner.physical.query import Operand, Query
 from stwig_spark.planner.physical.sinks import Output, Sink
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, OUT
 from stwig_spark.storage.blocks.partition import ScanOptions
 from stwig_spark.storage.blocks.selection import EdgeTest, Records, Relation
 
 
 @dataclass(frozen=True)
-class Scan:
+class BlockScan:
     """The edges from `root`'s data vertices to `leaf`'s or, without a test, the records of `root`'s."""
 
     root: int
@@ -39,7 +40,7 @@ def batch_bytes(batch: ScanBatch) -> int:
 
 @dataclass(frozen=True)
 class ScanList:
-    scans: tuple[Scan, ...]
+    scans: tuple[BlockScan, ...]
     roots: dict[int, int]  # per edge, the end that it is read from
     of_edges: dict[int, int]  # per edge, its scan
     of_vertices: dict[int, int]
@@ -52,8 +53,8 @@ def carried_columns(query: Query, sink: Sink) -> dict[int, tuple[int, ...]]:
     """The columns that travel with each element that needs any. All such vertices carry the same; so do edges."""
     uses: list[Operand | Output] = [*query.operands, *sink.outputs]
     carried: dict[int, tuple[int, ...]] = {}
-    for of_vertex in (True, False):
-        own = [use for use in uses if use.column >= 0 and (use.element < len(query.vertices)) == of_vertex]
+    for side in Side:
+        own = [use for use in uses if use.column >= 0 and query.side_of(use.element) is side]
         carried |= dict.fromkeys((use.element for use in own), tuple(sorted({use.column for use in own})))
     return carried
 
@@ -78,9 +79,9 @@ def list_scans(
     and go to the same place, so they share their scans."""
     carried = carried_columns(query, sink)
     numbers: dict[Hashable, int] = {}
-    scans: list[Scan] = []
+    scans: list[BlockScan] = []
 
-    def number_of(scan: Scan) -> int:
+    def number_of(scan: BlockScan) -> int:
         key = (classes[scan.root], classes[scan.leaf], scan.test, scan.options)
         if key not in numbers:
             numbers[key] = len(scans)
@@ -96,12 +97,12 @@ def list_scans(
             delta_filter=None if edge.negated else query.delta_filter,
             upward=either_way and edge.element is None and classes[root] == classes[edge.target],
         )
-        of_edges[number] = number_of(Scan(root, edge.target, edge.test, options))
+        of_edges[number] = number_of(BlockScan(root, edge.target, edge.test, options))
         # A relation's roots have passed their test, since their owner chose them; its leaves may not have.
         if not edge.negated and not options.upward:
             tested.add(root)
     of_vertices = {
-        vertex: number_of(Scan(vertex, vertex, None, ScanOptions(carried.get(vertex, ()))))
+        vertex: number_of(BlockScan(vertex, vertex, None, ScanOptions(carried.get(vertex, ()))))
         for vertex, test in enumerate(query.vertices)
         if all_records
         or vertex in carried

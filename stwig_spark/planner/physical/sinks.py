@@ -16,7 +16,8 @@ import pyarrow as pa
 from stwig_spark.errors import StwigError
 from stwig_spark.language.symmetry import Level
 from stwig_spark.planner.physical.bounds import passes
-from stwig_spark.planner.physical.query import Bound
+from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.planner.physical.query import LENGTH, ROUTE, Bound, Query
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.storage.blocks.arrays import exact_sum
 
@@ -45,12 +46,12 @@ class Matches(NamedTuple):
         return Matches(counts, partial(decoder.batch, sink, bound), (decoder, bound))
 
 
-class OverBudget(Exception):
+class OutOfTime(Exception):
     pass
 
 
 @dataclass
-class Budget:
+class Allowance:
     """What search tasks may use, and how many more matches are wanted of them."""
 
     workspace: Callable[[], Workspace]
@@ -60,7 +61,7 @@ class Budget:
 
     def check_deadline(self) -> None:
         if time.monotonic() > self.deadline:
-            raise OverBudget
+            raise OutOfTime
 
 
 class Tallies(NamedTuple):
@@ -85,12 +86,14 @@ class SearchTask(ABC):
         """An element such that the matches with one binding of it come one after another, and from no other task."""
         return None
 
-    def tallies(self, keys: Collection[int], counted: Collection[int], budget: Budget) -> Iterator[Tallies] | None:
+    def tallies(
+        self, keys: Collection[int], counted: Collection[int], allowance: Allowance
+    ) -> Iterator[Tallies] | None:
         """Its groups by the elements `keys`, if it can give them without listing the matches."""
         return None
 
     @abstractmethod
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         """All its matches, or at least those that are wanted. Each block is good until the next."""
 
 
@@ -131,12 +134,12 @@ class Sink(ABC):
     def still_wanted(self, wanted: float, results: Iterable[Any]) -> float:
         return wanted if self.limit is None else wanted - sum(map(self.size, results))
 
-    def drain(self, task: SearchTask, budget: Budget) -> Iterator[Any]:
-        for matches in task.run(budget) if budget.wanted > 0 else ():
+    def drain(self, task: SearchTask, allowance: Allowance) -> Iterator[Any]:
+        for matches in task.run(allowance) if allowance.wanted > 0 else ():
             result = self.take(matches)
-            budget.wanted = self.still_wanted(budget.wanted, [result])
+            allowance.wanted = self.still_wanted(allowance.wanted, [result])
             yield result
-            if budget.wanted <= 0:
+            if allowance.wanted <= 0:
                 return
 
 
@@ -178,3 +181,22 @@ class Groups(Sink):
 
 
 MARKING = Count(limit=1)  # for a search that only marks rows; it reads no column and breaks no symmetry
+
+
+def needs_trail(paths: Paths, sink: Sink) -> bool:
+    """Whether a sink reads more of a match than its outer elements."""
+    return sink.canonical is not None or any(own.element in paths.inner or own.column == ROUTE for own in sink.outputs)
+
+
+def needs_only_reachability(query: Query, sink: Sink) -> bool:
+    """Whether the rows are the pairs of different ends that any walk along one repeated edge joins."""
+    paths = query.paths
+    assert paths
+    if not (paths.gives_one_path and len(paths.legs) == 1 and len(paths.legs[0].edges) == 1):
+        return False
+    (leg,), reads_path = paths.legs, needs_trail(paths, sink) or any(own.column <= LENGTH for own in sink.outputs)
+    has_conditions = query.comparisons or query.bounds or query.delta_filter is not None
+    # A trail back to its start must not return by the edge that it left by.
+    may_turn = paths.mode == "trail" and leg.repeats[0] and query.edges[0].goes_either_way
+    is_plain = leg in paths.pattern.groups and leg.repeats[0] <= 1 and leg.left != leg.right
+    return is_plain and not (reads_path or has_conditions or may_turn)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stwig_spark import limits
+from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.query import Operand, Query
-from stwig_spark.planner.physical.sinks import Output, Sink
+from stwig_spark.planner.physical.sinks import MARKING, Output, Sink
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import NO_KEYS, rows_by_group, spans
 
-_NEVER = 2**63 - 1
+NEVER = 2**63 - 1
+KEY_BYTES = 24  # an edge's two keys and its time
+SAMPLED_EDGES = 1 << 15
 # A set of a pattern's vertices and edges is one 64-bit word, and so are the roles of an edge.
 MOST_EDGES = 30
 # Measured at the peak of a search: an edge's keys, ranks and share of the vertices; and its three list entries.
@@ -44,11 +48,10 @@ def obstacle_to_walking(query: Query) -> str | None:
 
 
 def obstacle_to_slicing(query: Query) -> str | None:
-    if query.window is None:
-        return "`where` does not keep all the named edges within a window"
     if any(edge.element is None for edge in query.positive_edges):
         return "an unnamed edge may lie anywhere in the table"
-    return obstacle_to_walking(query)
+    no_window = None if query.window else "`where` does not keep all the named edges within a window"
+    return obstacle_to_walking(query) or no_window
 
 
 def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
@@ -67,10 +70,22 @@ def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
     return found
 
 
-def columns_of_side(query: Query, columns: dict[int, set[int]], of_vertices: bool) -> tuple[int, ...]:
+def columns_of_side(query: Query, sink: Sink, side: Side) -> tuple[int, ...]:
     """Those of `walked_columns` that any vertex reads, or else any edge."""
-    side = (own for element, own in columns.items() if (element < len(query.vertices)) == of_vertices)
-    return tuple(sorted(set().union(*side)))
+    read = walked_columns(query, sink).items()
+    return tuple(sorted({at for element, columns in read if query.side_of(element) is side for at in columns}))
+
+
+def relaxed(query: Query) -> Query:
+    """For the search that marks edges: without what needs a vertex's row or its true id."""
+
+    def on_edges(operands: Sequence[Operand]) -> bool:
+        return all(operand.element >= len(query.vertices) for operand in operands)
+
+    comparisons = tuple(test for test in query.comparisons if on_edges([test.left, test.right]))
+    bounds = tuple(bound for bound in query.bounds if on_edges(bound.operands))
+    paths = query.paths and replace(query.paths, starts_least=False)
+    return replace(query, comparisons=comparisons, bounds=bounds, unique=False, paths=paths)
 
 
 def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
@@ -91,7 +106,7 @@ class Slices:
         return len(self.cuts) + 1
 
     def owned_before(self, number: int) -> int:
-        return int(self.cuts[number]) if number < len(self.cuts) else _NEVER
+        return int(self.cuts[number]) if number < len(self.cuts) else NEVER
 
     def holders(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each slice with the positions of the times that it holds.
@@ -108,9 +123,9 @@ class Slices:
 ONE_SLICE = Slices(NO_KEYS, 0)
 
 
-def slices_that_fit(query: Query, profile: Profile, row_bytes: float, task_memory: int, cores: int) -> Slices:
+def slices_that_fit(query: Query, profile: Profile, row_bytes: float, budget: Budget) -> Slices:
     assert query.window
-    return cut_slices(profile, query.window.width, _edges_that_fit(query, task_memory, row_bytes), cores)
+    return cut_slices(profile, query.window.width, _edges_that_fit(query, budget.task, row_bytes), budget.cores)
 
 
 def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Slices:
@@ -138,3 +153,7 @@ def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Sli
     starts = cut(-(-(len(starts) - 1) // cores) * cores)
     largest = max(reach[end - 1] - start for start, end in pairwise(starts))
     return Slices(times[starts[1:-1]], width, int(largest * weight))
+
+
+def marked_columns(query: Query) -> tuple[int, ...]:
+    return columns_of_side(relaxed(query), MARKING, Side.EDGE)

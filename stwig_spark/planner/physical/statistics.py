@@ -6,13 +6,14 @@ from math import sqrt
 
 import numpy as np
 
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import spans
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes
 from stwig_spark.storage.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
 
 
-class Statistics:
+class GraphStatistics:
     def __init__(self, summary: Summary) -> None:
         self.summary = summary
         self.vertex_total = int(summary.label_counts.sum())
@@ -51,9 +52,9 @@ class Statistics:
         inward = self._edges(test.far_labels, near, test.labels) if test.directions & IN else 0
         return inward + (outward if test.directions & OUT else 0)
 
-    def row_bytes(self, of_vertex: bool, columns: tuple[int, ...]) -> float:
+    def row_bytes(self, side: Side, columns: tuple[int, ...]) -> float:
         """The mean size of an element with these columns."""
-        if of_vertex:
+        if side is Side.VERTEX:
             widths, rows = self.summary.vertex_widths, self.vertex_total
         else:
             widths, rows = self.summary.edge_widths, 2 * self.summary.edges

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.language.lengths import expand
-from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, Project, Union, rewrite
+from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, Project, Union, is_query, rewrite
 
 
 def expand_lengths(plan: Node) -> Node:
@@ -28,5 +28,5 @@ def _expanded(node: Node) -> Node:
         fixed = tuple(replace(node, pattern=pattern) for pattern in expand(node.pattern))
         return fixed[0] if len(fixed) == 1 else Union(fixed)
     if isinstance(node, Filter | Distinct | Project) and isinstance(node.child, Union) and not node.child.by_name:
-        return Union(tuple(replace(node, child=branch) for branch in node.child.children))
+        return node if is_query(node) else Union(tuple(replace(node, child=part) for part in node.child.children))
     return node

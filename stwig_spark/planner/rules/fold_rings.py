@@ -9,9 +9,7 @@ from stwig_spark.planner.filters import filter_of
 from stwig_spark.planner.nodes import Match, Node, rewrite
 from stwig_spark.planner.physical.differences import StepGaps
 from stwig_spark.planner.physical.query import Comparison
-
-# A path search has its whole part of the graph on each host, and a fixed pattern's strategies need not.
-_MOST_EDGES = 2_000_000
+from stwig_spark.tuning import TUNING
 
 
 def fold_rings(plan: Node) -> Node:
@@ -33,7 +31,9 @@ def fold_rings(plan: Node) -> Node:
 
 
 def _is_plain_count(match: Match) -> bool:
-    is_small = getattr(match.catalog.summary, "edges", inf) <= _MOST_EDGES  # a lazy graph's is not known yet
+    is_small = (
+        getattr(match.catalog.summary, "edges", inf) <= TUNING.folded_ring_edges
+    )  # a lazy graph's is not known yet
     is_narrowed = match.seeds or match.new_edges or match.window or match.pattern.negations or match.loosened
     is_simple = match.counts and not (match.key or match.unique or match.searches_paths or is_narrowed)
     return is_small and is_simple and (match.mode, match.strategy) == ("injective", "auto")

@@ -27,7 +27,7 @@ def _pruned(node: Node, read: list[Expression]) -> Node:
         return node if node.counts or node.grouping else _emitting(node, read, {})
     if isinstance(node, Project):
         read = list(node.expressions)
-        if isinstance(node.child, Match) and not node.child.grouping:
+        if isinstance(node.child, Match) and not (node.child.grouping or node.child.counts):
             return replace(node, child=_emitting(node.child, read, _final_names(read)))
     elif isinstance(node, Filter):
         read = [*read, *(fields for predicate in node.predicates for fields in predicate.reads)]

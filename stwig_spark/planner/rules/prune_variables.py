@@ -2,10 +2,21 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.language.sql import Read, reads
-from stwig_spark.planner.nodes import Fields, GroupBy, Match, Node, Project, Select, matches, sql_of, with_children
+from stwig_spark.language.expr import Read
+from stwig_spark.planner.nodes import (
+    Aggregate,
+    Computed,
+    Fields,
+    Match,
+    Node,
+    Project,
+    exprs_of,
+    is_query,
+    match_below,
+    reads_of,
+    with_children,
+)
 from stwig_spark.planner.physical.query import IDENTITY
-from stwig_spark.text import backticked
 
 _AS_KEY = ""  # a field that stands for whatever tells the column's values apart
 
@@ -15,13 +26,13 @@ def prune_variables(plan: Node) -> Node:
 
     >>> from tests.support.plans import queried, show
     >>> show(prune_variables(queried("MATCH (a)-[t]->(b) WHERE a.w > 1 RETURN b.w")))
-    Select b.w
+    Project b.w
       Project b
         Filter a.w > 1
           Match (a)-[t]->(b)
             mode: homomorphic
     """
-    return _pruned(plan, set()) if any(match.in_query for match in matches(plan)) else plan
+    return _pruned(plan, set()) if is_query(plan) else plan
 
 
 def narrowed(match: Match, fields: Fields, read: set[Read]) -> Fields | None:
@@ -34,24 +45,23 @@ def narrowed(match: Match, fields: Fields, read: set[Read]) -> Fields | None:
 
 
 def _pruned(node: Node, read: set[Read]) -> Node:
-    if isinstance(node, Project):
-        (match,) = matches(node)
-        kept = (narrowed(match, own, read) for own in node.expressions if isinstance(own, Fields))
+    if isinstance(node, Project) and (match := match_below(node)):
+        kept = (narrowed(match, column, read) for column in node.expressions if isinstance(column, Fields))
         return replace(node, expressions=tuple(filter(None, kept)))
-    if isinstance(node, Select) and node.extends:
+    if isinstance(node, Project) and node.extends:
         names = {column for column, _ in read}
-        if not (columns := tuple(own for own in node.columns if own[0] in names)):
+        if not (columns := tuple(column for column in node.expressions if column.name in names)):
             return _pruned(node.child, read)
-        node = replace(node, columns=columns)
-    elif isinstance(node, Select):
+        node = replace(node, expressions=columns)
+    elif isinstance(node, Project):
         read = set()
-    read = _read_by_groups(node, read) if isinstance(node, GroupBy) else read | set(reads(*sql_of(node)))
+    read = _read_by_groups(node, read) if isinstance(node, Aggregate) else read | reads_of(*exprs_of(node))
     return with_children(node, lambda child: _pruned(child, read))
 
 
-def _read_by_groups(group: GroupBy, above: set[Read]) -> set[Read]:
+def _read_by_groups(group: Aggregate, above: set[Read]) -> set[Read]:
     """An edge that is a key needs only its identity, and the properties that are read later."""
-    carried = {name for name, sql in group.keys if sql == backticked(name)}
-    computed = [*(sql for name, sql in group.keys if name not in carried), *(own.sql for own in group.measures)]
-    later = (own for own in above if own.column in carried)
-    return {*reads(*computed), *later, *(Read(name, _AS_KEY) for name in carried)}
+    computed = tuple(key for key in group.keys if not (isinstance(key, Computed) and key.is_passed_on))
+    carried = {key.name for key in group.keys if key not in computed}
+    later = (read for read in above if read.column in carried)
+    return {*reads_of(*exprs_of(replace(group, keys=computed))), *later, *(Read(name, _AS_KEY) for name in carried)}

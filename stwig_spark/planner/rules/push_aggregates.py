@@ -4,7 +4,20 @@ from dataclasses import replace
 
 from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.language.symmetry import symmetry_count
-from stwig_spark.planner.nodes import Aggregate, Fields, Limit, Match, Node, Project, Union, branches, rewrite
+from stwig_spark.planner.nodes import (
+    COUNT_ROWS,
+    SUM_OF_COUNTS,
+    Aggregate,
+    Fields,
+    Limit,
+    Match,
+    Node,
+    Project,
+    Union,
+    branches,
+    is_query,
+    rewrite,
+)
 from stwig_spark.planner.shapes import conditioned_shape
 
 _LISTABLE_ROWS = 1 << 31
@@ -29,19 +42,20 @@ def push_aggregates(plan: Node) -> Node:
 
 
 def _pushed(node: Node) -> Node:
-    if not isinstance(node, Aggregate) or node.sums:
+    if not isinstance(node, Aggregate) or node.measures != (COUNT_ROWS,) or is_query(node):
         return node
-    rows, limit = (node.child.child, node.child.rows) if isinstance(node.child, Limit) else (node.child, None)
-    if node.key and limit is not None:
+    rows, limit = (node.child.child, node.child.end) if isinstance(node.child, Limit) else (node.child, None)
+    key = next((key for key in node.keys if isinstance(key, Fields)), None)
+    if key and limit is not None:
         return node  # the keys are those of just so many rows
-    parts = tuple(_counted(branch, node.key, limit) for branch in branches(rows))
-    return parts[0] if len(parts) == 1 else Aggregate(Union(parts), node.key, sums=True, at_most=limit)
+    parts = tuple(_counted(branch, key, limit) for branch in branches(rows))
+    return parts[0] if len(parts) == 1 else Aggregate(Union(parts), node.keys, (SUM_OF_COUNTS,), limit)
 
 
 def _counted(rows: Node, key: Fields | None, limit: int | None) -> Node:
     if isinstance(rows, Project) and isinstance(rows.child, Match) and not _is_better_listed(rows.child, limit):
         return replace(rows.child, counts=True, key=key, limit=limit)
-    return Aggregate(rows if limit is None else Limit(rows, limit), key)
+    return Aggregate(rows if limit is None else Limit(rows, limit), (key,) if key else ())
 
 
 def _is_better_listed(match: Match, limit: int | None) -> bool:

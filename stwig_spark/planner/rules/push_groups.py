@@ -7,31 +7,35 @@ from dataclasses import dataclass, field, replace
 from pyspark.sql import types as t
 
 from stwig_spark.language.elements import Edge
-from stwig_spark.language.sql import Read, as_read, is_volatile, reads
+from stwig_spark.language.expr import Expr, Read
 from stwig_spark.planner.comparisons import is_plain_text
 from stwig_spark.planner.nodes import (
-    Constant,
+    Aggregate,
+    Computed,
     Fields,
     Filter,
-    GroupBy,
     Grouping,
     Join,
     Match,
     Measure,
     Node,
     Project,
-    Select,
     Total,
     Union,
     Unwind,
-    Where,
     children,
+    exprs_of,
+    is_query,
+    match_below,
+    reads_of,
     rewrite,
-    sql_of,
+    select,
+    where,
     with_children,
 )
 from stwig_spark.planner.physical.query import IDENTITY, KEY
 from stwig_spark.planner.rules.prune_variables import narrowed
+from stwig_spark.sides import Side
 from stwig_spark.text import backticked
 
 _ORDERED = (t.NumericType, t.BooleanType, t.DateType, t.TimestampType, t.TimestampNTZType)
@@ -47,20 +51,20 @@ def push_groups(plan: Node) -> Node:
 
     >>> from tests.support.plans import queried, show
     >>> show(push_groups(queried("MATCH (a)-[t]->(b) RETURN b.w, count(DISTINCT a) AS senders, sum(t.w) AS paid")))
-    Select b.w, senders, paid
-      GroupBy _1
+    Project b.w, senders, paid
+      Aggregate count_1, sum, by _1
         Project b, weight_a, count_1_part, count_1_part_settled, sum_part
           Match (a)-[t]->(b)
             mode: homomorphic
             sink: distinct a, sum of t.w, by b.w
     """
-    return rewrite(plan, lambda node: _pushed(node) if isinstance(node, GroupBy) else node)
+    return rewrite(plan, lambda node: _pushed(node) if isinstance(node, Aggregate) and is_query(node) else node)
 
 
 def region(node: Node) -> Iterator[Node]:
     """Down to the patterns, through the nodes that treat equal rows alike however many there are."""
     yield node
-    if isinstance(node, Where | Unwind | Join) or (isinstance(node, Select) and node.extends):
+    if isinstance(node, Filter | Unwind | Join) or (isinstance(node, Project) and node.extends):
         for child in children(node):
             yield from region(child)
 
@@ -83,17 +87,17 @@ class _Leaf:
         return [own for predicate in above.predicates for own in predicate.reads] if isinstance(above, Filter) else []
 
 
-def _leaves(nodes: Sequence[Node], read: set[Read], group: GroupBy) -> Iterator[_Leaf]:
+def _leaves(nodes: Sequence[Node], read: set[Read], group: Aggregate) -> Iterator[_Leaf]:
     optional = [
         id(own) for node in nodes if isinstance(node, Join) and node.is_optional for own in region(node.children[1])
     ]
     counted = [own.argument for own in group.measures if _counts_rows(own)]
     wanted = {
-        own.column for own in (*read, *reads(*(own.sql for own in group.measures if own.argument not in counted)))
+        own.column
+        for own in (*read, *reads_of(*(Expr(own.sql) for own in group.measures if own.argument not in counted)))
     }
     for node in (own for own in nodes if isinstance(own, Project)):
-        match = node.child.child if isinstance(node.child, Filter) else node.child
-        if isinstance(match, Match):
+        if (match := match_below(node)) and not match.awaits_choice:
             leaf = _Leaf(node, match, id(node) in optional)
             names = wanted | {own.name for own in leaf.residual}
             saves_nothing = leaf.residual and all(edge.name in names for edge in match.pattern.edges)
@@ -103,7 +107,7 @@ def _leaves(nodes: Sequence[Node], read: set[Read], group: GroupBy) -> Iterator[
 
 def _counts_rows(measure: Measure) -> bool:
     """`count(*)`, or the count of a whole column."""
-    read = as_read(measure.argument)
+    read = Expr(measure.argument).as_read
     return (
         measure.function == "count" and not measure.distinct and (not measure.argument or bool(read and not read.field))
     )
@@ -130,14 +134,14 @@ def _averaged(total: str, count: str, kind: t.DataType | None) -> str:
 
 def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str | None:
     """Its SQL over weighted rows, or None if that would not be exact. What it leaves to the search goes into a leaf."""
-    function, argument, plain = measure.function, measure.argument, as_read(measure.argument)
+    function, argument, plain = measure.function, measure.argument, Expr(measure.argument).as_read
     leaf = next((own for own in leaves if plain and plain.column in own.match.variables), None)
     if _counts_rows(measure) and (leaf or not argument):
         weights = f"{backticked(leaf.weight)} * {_product(leaves, leaf)}" if leaf else _product(leaves)
         return f"coalesce(sum({weights}), 0)"
     if leaf and plain and plain.field and (found := _in_search(measure, leaf, plain, _product(leaves, leaf), read)):
         return found
-    read.update(reads(measure.sql))
+    read.update(Expr(measure.sql).reads)
     if _ignores_repeats(measure):
         return measure.sql
     count = f"coalesce(sum(CASE WHEN {argument} IS NOT NULL THEN {_product(leaves)} END), 0)"
@@ -152,15 +156,15 @@ def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str |
 
 def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: set[Read]) -> str | None:
     match, function, name = leaf.match, measure.function, f"{measure.name}_part"
-    at, of_vertex = match.column(plain.column, plain.field or ""), match.variables[plain.column].of_vertex
+    at, side = match.column(plain.column, plain.field or ""), match.variables[plain.column].side
     schema, part = match.catalog.schema, backticked(name)
-    kind = schema.fields(of_vertex)[at].dataType if at >= 0 else None
+    kind = schema.fields(side)[at].dataType if at >= 0 else None
 
     def ask(function: str, name: str, column: int = at) -> None:
         leaf.totals.append(Total(name, function, Fields(plain.column, (column,))))
 
     if measure.distinct:
-        is_identity = of_vertex and (at == KEY or schema.identity == (at,))
+        is_identity = side is Side.VERTEX and (at == KEY or schema.identity == (at,))
         if function != "count" or not is_identity or any(own.column == plain.column for own in read):
             return None
         if not match.catalog.is_built and schema.has_made_names:
@@ -189,13 +193,13 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
     return f"{cast}({total} AS BIGINT)" if isinstance(kind, t.IntegralType) else total
 
 
-def _pushed(group: GroupBy) -> Node:
+def _pushed(group: Aggregate) -> Node:
     nodes = list(region(group.child))
-    above = [text for node in nodes if list(region(node))[1:] for text in sql_of(node)]
-    read = set(reads(*above, *(sql for _, sql in group.keys)))
+    above = [expr for node in nodes if list(region(node))[1:] for expr in exprs_of(node)]
+    read = reads_of(*above, *exprs_of(replace(group, measures=())))
     leaves = list(_leaves(nodes, read, group))
-    conditions = [own.conjunct.text for leaf in leaves for own in getattr(leaf.project.child, "predicates", ())]
-    if not leaves or any(map(is_volatile, (*above, *sql_of(group), *conditions))):
+    conditions = [expr for leaf in leaves for expr in exprs_of(leaf.project.child)]
+    if not leaves or any(expr.is_volatile for expr in (*above, *exprs_of(group), *conditions)):
         return group
     by_keys, merged = set(read), [_merged(measure, leaves, read) for measure in group.measures]
     if None in merged:
@@ -203,14 +207,14 @@ def _pushed(group: GroupBy) -> Node:
     is_direct = group.child is leaves[0].project and not leaves[0].residual
     if is_direct and not group.keys and all(map(_counts_rows, group.measures)):
         counted = replace(leaves[0].match, counts=True)
-        return Select(counted, tuple((own.name, "`count`") for own in group.measures))
+        return select(counted, ((measure.name, "`count`") for measure in group.measures))
     is_final = is_direct and read == by_keys and _has_whole_elements(group, leaves[0].match)
     is_witness = all(map(_ignores_repeats, group.measures))
     weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final) for leaf in leaves}
     measures = tuple(
         Measure(own.name, "", sql, alone=_alone(sql)) for own, sql in zip(group.measures, filter(None, merged))
     )
-    return GroupBy(_replaced(group.child, weighted), group.keys, measures)
+    return Aggregate(_replaced(group.child, weighted), group.keys, measures)
 
 
 def _alone(merged: str) -> str | None:
@@ -223,15 +227,15 @@ def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:
     return by_id.get(id(node)) or with_children(node, lambda child: _replaced(child, by_id))
 
 
-def _has_whole_elements(group: GroupBy, match: Match) -> bool:
+def _has_whole_elements(group: Aggregate, match: Match) -> bool:
     """Whether the keys are whole vertices and edges, with any of their columns, and fix the ends of those edges."""
-    keys, schema = [as_read(sql) for _, sql in group.keys], match.catalog.schema
+    keys, schema = [key.as_read for key in exprs_of(replace(group, measures=()))], match.catalog.schema
     if not all(own and own.column in match.variables for own in keys):
         return False
     whole = set()
     for name, part in filter(None, keys):
         at = KEY if part is None else match.column(name, part)
-        if at in (KEY, IDENTITY) or (match.variables[name].of_vertex and schema.identity == (at,)):
+        if at in (KEY, IDENTITY) or (match.variables[name].side is Side.VERTEX and schema.identity == (at,)):
             whole.add(match.variables[name].elements[0])
     for edge in [own for own in map(match.pattern.elements.__getitem__, whole) if isinstance(own, Edge)]:
         if not (edge.directed and schema.directed) and not whole & {edge.source, edge.target}:
@@ -244,14 +248,14 @@ def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) ->
     match, project = leaf.match, leaf.project
     shown = tuple(filter(None, (narrowed(match, own, read) for own in project.expressions if isinstance(own, Fields))))
     keys = (*shown, *leaf.residual)
-    is_by_vertex = len(keys) == 1 and match.variables[keys[0].name].of_vertex
+    is_by_vertex = len(keys) == 1 and match.variables[keys[0].name].side is Side.VERTEX
     if (is_by_vertex or not keys) and not (leaf.totals or leaf.residual or is_witness):
         # These are `count` and `count_by`, which every strategy does in its own way.
         fixed = match.variables[keys[0].name].elements[0] if keys else None
-        counts = Where(
+        counts = where(
             replace(match, counts=True, key=keys[0] if keys else None, fixed=fixed), "(`count` > 0)", "count > 0"
         )
-        return Select(counts, (*((own.name, backticked(own.name)) for own in keys), (leaf.weight, "`count`")))
+        return select(counts, (*((key.name, None) for key in keys), (leaf.weight, "`count`")))
     parts: list[Node] = []
     clusters = _independent(match, leaf.totals, keys)
     for totals in clusters:
@@ -260,7 +264,9 @@ def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) ->
         names = [
             name for own in totals for name in (own.name, f"{own.name}_settled")[: 1 + (own.function == "distinct")]
         ]
-        parts.append(Project(child, (*shown, Constant(leaf.weight, 0) if parts else leaf.weight, *names)))
+        parts.append(
+            Project(child, (*shown, Computed.of(leaf.weight, "0" if parts else None), *map(Computed.of, names)))
+        )
     return Union(tuple(parts), by_name=True) if parts[1:] else parts[0]
 
 

@@ -3,14 +3,14 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import GroupBy, Match, Node, Project, Where, rewrite, with_children
+from stwig_spark.planner.nodes import Aggregate, Filter, Match, Node, Project, rewrite, with_children
 from stwig_spark.text import backticked
 
 _AT_LEAST = re.compile(r"\((?:(?P<bound>\d+) (?P<sign><=?|=) `(?P<name>\w+)`|`(?P<equal>\w+)` = (?P<to>\d+))\)")
 
 
 def push_having(plan: Node) -> Node:
-    """A search that sees a group whole drops it there if one of its counts is too small. The `Where` stays.
+    """A search that sees a group whole drops it there if one of its counts is too small. The `Filter` stays.
 
     >>> from tests.support.plans import queried, show
     >>> from stwig_spark.planner.rules import push_groups
@@ -25,16 +25,16 @@ def push_having(plan: Node) -> Node:
 
 
 def _pushed(node: Node) -> Node:
-    if not (isinstance(node, Where) and (found := _AT_LEAST.fullmatch(node.condition))):
+    if not (isinstance(node, Filter) and (found := _AT_LEAST.fullmatch(node.predicates[0].conjunct.text))):
         return node
     least = int(found["bound"] or found["to"]) + (found["sign"] == "<")
     return _below(node, found["name"] or found["equal"], least)
 
 
 def _below(node: Node, name: str, least: int) -> Node:
-    if isinstance(node, Where):
+    if isinstance(node, Filter):
         return with_children(node, lambda child: _below(child, name, least))
-    if not isinstance(node, GroupBy):
+    if not isinstance(node, Aggregate):
         return node
     sql = next((own.sql for own in node.measures if own.name == name), "")
     if isinstance(node.child, Project) and isinstance(match := node.child.child, Match) and match.grouping:
@@ -42,7 +42,7 @@ def _below(node: Node, name: str, least: int) -> Node:
         counts = [
             own.name for own in grouping.totals if own.function in ("count", "distinct") and own.name == f"{name}_part"
         ]
-        counts += [grouping.weight] * (sql == f"coalesce(sum({backticked(grouping.weight)}), 0)")
+        counts += [grouping.weight] if sql == f"coalesce(sum({backticked(grouping.weight)}), 0)" else []
         grouping = replace(grouping, least=(*grouping.least, *((own, least) for own in counts if grouping.is_final)))
         return replace(node, child=replace(node.child, child=replace(match, grouping=grouping)))
     return node

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Distinct, Limit, Match, Node, Project, Select, Union, rewrite, with_children
+from stwig_spark.planner.nodes import Distinct, Limit, Match, Node, Project, Union, rewrite, with_children
 
 
 def push_limit(plan: Node) -> Node:
@@ -21,13 +21,15 @@ def push_limit(plan: Node) -> Node:
 
 
 def _pushed(node: Node) -> Node:
-    return Limit(_stopping_at(node.child, node.rows), node.rows) if isinstance(node, Limit) else node
+    if isinstance(node, Limit) and node.end is not None:
+        return replace(node, child=_stopping_at(node.child, node.end))
+    return node
 
 
 def _stopping_at(node: Node, rows: int) -> Node:
     if isinstance(node, Match):
         return replace(node, limit=rows)
-    if isinstance(node, Project | Select | Union):
+    if isinstance(node, Project | Union):
         return with_children(node, lambda child: _stopping_at(child, rows))
     if isinstance(node, Distinct) and node.most_repeats:
         # This many rows hold that many occurrences, if there are so many.

@@ -15,6 +15,7 @@ from stwig_spark.planner.nodes import Filter, Match, Node, Predicate, Probe, rew
 from stwig_spark.planner.physical.query import KEY, Bound, Comparison, Operand
 from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.planner.predicates import is_on_the_ends, skips_first_step, step_names
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import find_name
 
 _STEPS, _BEYOND = (None, PREV, FIRST), 1 << 16
@@ -81,8 +82,8 @@ def _probed(predicate: Predicate, match: Match) -> tuple[Match, Predicate] | Non
     if alias is None or alias not in aliases or not match.searches_paths or len(pattern.arrows) >= MOST_EDGES:
         return None
     step, name = aliases[alias]
-    (element,), of_vertex, _ = match.variables[name]
-    if of_vertex:
+    (element,), side, _ = match.variables[name]
+    if side is Side.VERTEX:
         return None
     if all(edge.name != alias for edge in pattern.edges):
         edge = replace(next(edge for edge in pattern.edges if edge.name == name), name=alias)
@@ -103,7 +104,7 @@ def _field(match: Match, repeated: Sequence[str], node: exp.Expression) -> Field
     if variable.is_path and not (name in repeated and match.searches_paths):
         return None
     element = variable.elements[0] + _STEPS.index(step) * _BEYOND
-    return match.catalog.field(variable.of_vertex, element, node.name)
+    return match.catalog.field(variable.side, element, node.name)
 
 
 def _at_its_step(operand: Operand) -> Operand:

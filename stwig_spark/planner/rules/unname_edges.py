@@ -3,6 +3,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.planner.nodes import Fields, Match, Node, Project, rewrite
+from stwig_spark.sides import Side
 
 _FEWEST_EDGES = 3  # with fewer, the pass that looks for parallel edges may cost more than it saves
 
@@ -27,7 +28,7 @@ def _unnamed(node: Node) -> Node:
     if match.mode != "injective" or match.searches_paths or match.new_edges or not catalog.is_simple:
         return node
     fields = (*node.expressions, *(own for predicate in match.predicates for own in predicate.reads))
-    vertices = tuple(name for name, variable in match.variables.items() if variable.of_vertex)
+    vertices = tuple(name for name, variable in match.variables.items() if variable.side is Side.VERTEX)
     is_read = not all(isinstance(own, Fields) and own.name in vertices for own in fields)
     are_apart = len({frozenset((edge.source, edge.target)) for edge in edges}) == len(edges) >= _FEWEST_EDGES
     either_way = not (catalog.schema.directed and all(edge.directed for edge in edges))

@@ -11,7 +11,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
-from stwig_spark.scan.config import MARKER, Source
+from stwig_spark.scan.config import MARKER, SourceConfig
 from stwig_spark.scan.state import Seen, columns_of
 from stwig_spark.storage.tables.doubts import Doubt, without_doubts
 from stwig_spark.storage.tables.evolution import converted, nullable
@@ -41,7 +41,11 @@ class Tables:
 
 
 def tables_of(
-    vertices: Any, given_edges: Any, keywords: dict[str, Any], source: Source, doubts: Mapping[str, Mapping[str, Doubt]]
+    vertices: Any,
+    given_edges: Any,
+    keywords: dict[str, Any],
+    source: SourceConfig,
+    doubts: Mapping[str, Mapping[str, Doubt]],
 ) -> Tables:
     """The stored graph gets no doubts, since an option may yet settle them."""
     vertices, given_edges = None if vertices is None else without_doubts(vertices), without_doubts(given_edges)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,18 +11,19 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, warn
-from stwig_spark.graph import Graph
 from stwig_spark.scan.appending import changes
 from stwig_spark.scan.appending.changes import Tables
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.context import REBUILD, Occasion
+from stwig_spark.scan.context import REBUILD, RunContext
 from stwig_spark.scan.questions import columns_needed, require_columns, with_like_ids
 from stwig_spark.scan.sources.discovery import changes_of, telling, whole_of
 from stwig_spark.scan.sources.files import FileSnapshot
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, Reading
 from stwig_spark.scan.state import Seen
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.graphs import read_graph
-from stwig_spark.sources.logs import SIGN
+from stwig_spark.sources.state import GraphState
+from stwig_spark.storage.row_log import SIGN
 from stwig_spark.storage.tables.doubts import Doubt, doubts_of
 from stwig_spark.storage.tables.evolution import converted, wider
 from stwig_spark.storage.tables.schema import column, find_name
@@ -32,11 +34,11 @@ _KEY = "Give source.key, the columns that identify an edge, to follow updates an
 
 
 @dataclass(frozen=True)
-class Intake:
+class Batch:
     tables: Tables
     marks: dict[str, Mark]
     ways: dict[str, str]  # in which each table was read
-    graph: Graph | None = None  # None if nothing has changed
+    graph: GraphState | None = None  # None if nothing has changed
     seen: Seen = field(default_factory=Seen)
     waiting: int = 0
     edges: int = 0
@@ -60,24 +62,24 @@ def _require_widening(side: str, before: t.StructType, now: t.StructType, is_tex
 
 
 @dataclass
-class Taker:
-    occasion: Occasion
+class BatchReader:
+    context: RunContext
 
     def __post_init__(self) -> None:
-        self._source, self._marker = self.occasion.scan.source, sql.lit(self.occasion.number).cast("long")
+        self._source, self._marker = self.context.scan.source, sql.lit(self.context.number).cast("long")
 
-    def take(self) -> Intake:
-        occasion, edges = self.occasion, self.occasion.snapshots["edges"]
+    def take(self) -> Batch:
+        context, edges = self.context, self.context.snapshots["edges"]
         if isinstance(edges, FileSnapshot) and edges.holds_a_graph:
             options = {**self._source.read, **self._source.roles}
-            found = read_graph(occasion.spark, self._source.edges, self._source.vertices, options)
+            found = read_graph(context.spark, self._source.edges, self._source.vertices, options)
             assert found
             frames = {"vertices": found.vertices, "edges": found.edges}
             doubts = {side: doubts_of(frame.schema) for side, frame in frames.items() if frame is not None}
             tables = self._checked(found.vertices, found.edges, found.keywords, doubts)
-            return self._compared(Intake(tables, {"edges": edges.fingerprint}, {"edges": "all its rows"}))
+            return self._compared(Batch(tables, {"edges": edges.fingerprint}, {"edges": "all its rows"}))
         reason = None
-        if occasion.state and not occasion.rebuild:
+        if context.state and not context.rebuild:
             try:
                 with telling():
                     return self._added()
@@ -88,24 +90,24 @@ class Taker:
     @cached_property
     def _vertices(self) -> Reading | None:
         """All of them, since an edge is taken in only if its ends are among them."""
-        snapshot = self.occasion.snapshots.get("vertices")
+        snapshot = self.context.snapshots.get("vertices")
         return whole_of(snapshot) if snapshot else None
 
     @property
     def _has_same_vertices(self) -> bool:
-        return self.occasion.is_unchanged("vertices") if self._vertices else "vertices" not in self.occasion.marks
+        return self.context.is_unchanged("vertices") if self._vertices else "vertices" not in self.context.marks
 
     def _checked(
         self, vertices: Any, edges: Any, keywords: dict[str, Any], doubts: dict[str, dict[str, Doubt]]
     ) -> Tables:
         tables = changes.tables_of(vertices, edges, keywords, self._source, doubts)
-        columns_needed(self.occasion.spark, self.occasion.scan, tables.schemas, doubts, self._source.roles | keywords)
+        columns_needed(self.context.spark, self.context.scan, tables.schemas, doubts, self._source.roles | keywords)
         return tables
 
-    def _begun(self, edges: Reading) -> Intake:
+    def _begun(self, edges: Reading) -> Batch:
         readings = {"edges": edges} | ({"vertices": self._vertices} if self._vertices else {})
         schemas = with_like_ids({side: own.schema for side, own in readings.items()}, self._source.roles)
-        before = self.occasion.state.columns if self.occasion.state else {}
+        before = self.context.state.columns if self.context.state else {}
         dropped = {
             side: [
                 *own.lacking,
@@ -113,20 +115,20 @@ class Taker:
             ]
             for side, own in readings.items()
         }
-        require_columns(self.occasion.spark, self.occasion.scan, schemas, dropped)
+        require_columns(self.context.spark, self.context.scan, schemas, dropped)
         rows = {side: converted(own.rows, schemas[side]) for side, own in readings.items()}
         doubts = {side: reading.doubts for side, reading in readings.items()}
         tables = self._checked(rows.get("vertices"), rows["edges"], self._source.roles, doubts)
         marks = {side: own.mark for side, own in readings.items()}
-        return Intake(tables, marks, {side: own.way for side, own in readings.items()})
+        return Batch(tables, marks, {side: own.way for side, own in readings.items()})
 
-    def _added(self) -> Intake:
+    def _added(self) -> Batch:
         """Raises `CannotTell` unless the edges have only been added to."""
-        occasion, state = self.occasion, self.occasion.state
+        context, state = self.context, self.context.state
         assert state
         if state.waiting and not self._has_same_vertices:
             raise CannotTell("some of its rows were waiting for a vertex")
-        reading = changes_of(occasion.snapshots["edges"], occasion.marks.get("edges"))
+        reading = changes_of(context.snapshots["edges"], context.marks.get("edges"))
         if reading.still_stands or (SIGN in reading.rows.columns and reading.rows.where(f"{SIGN} < 0").take(1)):
             raise CannotTell("rows or files have changed or gone, and the scan has no key")
         intake = self._begun(reading)
@@ -151,13 +153,13 @@ class Taker:
             warn(f"{waiting:,} edges have an end that is null or not among the vertices; they wait for a later run")
         return waiting
 
-    def _built(self, tables: Tables, vertices: Any, edges: Any) -> Graph:
-        return self.occasion.graph({"vertices": vertices, "edges": edges}, roles=tables.keywords)
+    def _built(self, tables: Tables, vertices: Any, edges: Any) -> GraphState:
+        return self.context.graph({"vertices": vertices, "edges": edges}, roles=tables.keywords)
 
-    def _compared(self, intake: Intake) -> Intake:
-        occasion, state, tables = self.occasion, self.occasion.state, intake.tables
-        has_other_columns = bool(state) and not occasion.rebuild and self._has_other_columns(intake)
-        earlier, seen = changes.look(tables, state.seen if state and not occasion.rebuild else Seen())
+    def _compared(self, intake: Batch) -> Batch:
+        context, state, tables = self.context, self.context.state, intake.tables
+        has_other_columns = bool(state) and not context.rebuild and self._has_other_columns(intake)
+        earlier, seen = changes.look(tables, state.seen if state and not context.rebuild else Seen())
         intake = replace(intake, seen=seen, waiting=self._waiting(tables, seen))
         # Rows that arrive during the run wait for the next.
         edges = tables.edges.where(changes.is_seen(tables, seen))
@@ -168,26 +170,26 @@ class Taker:
             )
         old = changes.is_seen(tables, state.seen)
         # Only a changed past calls for a comparison with the store.
-        if earlier == state.seen and not (occasion.rebuild or has_other_columns):
+        if earlier == state.seen and not (context.rebuild or has_other_columns):
             return self._with_batch(replace(intake, edges=seen.rows - earlier.rows), edges.where(~old))
-        marked, vanished = changes.compare(edges, occasion.stored_graph.edges)
+        marked, vanished = changes.compare(edges, context.stored_graph.table(Side.EDGE))
         batch = marked.where(sql.col(MARKER).isNull()).drop(MARKER)
         marked = marked.withColumn(MARKER, sql.coalesce(MARKER, self._marker))
-        if occasion.rebuild:
+        if context.rebuild:
             return replace(intake, graph=self._built(tables, tables.vertices, marked), edges=batch.count())
         self._stop_if_any("edges", vanished)
         intake = replace(intake, edges=batch.count(), late_edges=batch.where(old).count())
         return self._with_batch(intake, batch, marked.unionByName(vanished) if has_other_columns else None)
 
-    def _has_other_columns(self, intake: Intake) -> bool:
+    def _has_other_columns(self, intake: Batch) -> bool:
         """Columns may come, go and widen. Any other change of type might not keep the stored values."""
-        state, tables = self.occasion.state, intake.tables
+        state, tables = self.context.state, intake.tables
         assert state
         if intake.roles != state.roles or tables.columns.keys() != state.columns.keys():
             raise GraphDataError(f"the source's roles were {state.roles} and are now {intake.roles}. {_REBUILD}")
         if tables.columns == state.columns:
             return False
-        schema = self.occasion.stored_graph._state.schema
+        schema = self.context.stored_graph.schema
         for side, now, before in (("edges", tables.edges, schema.edge), ("vertices", tables.vertices, schema.vertex)):
             if now is not None:
                 _require_widening(side, before, now.schema, is_text=bool(intake.marks[side].evidence))
@@ -203,14 +205,14 @@ class Taker:
                 "to keep in the graph the rows that have gone"
             )
 
-    def _with_batch(self, intake: Intake, batch: Any, every_edge: Any = None) -> Intake:
+    def _with_batch(self, intake: Batch, batch: Any, every_edge: Any = None) -> Batch:
         """Given `every_edge`, or a changed vertex, the graph is built anew."""
         tables, batch = intake.tables, batch.withColumn(MARKER, self._marker)
         arrivals, every_vertex = None, None
         if tables.vertices is not None and (every_edge is not None or not self._has_same_vertices):
             id, stored = (
                 tables.vertices.columns[find_name(self._source.id, tables.vertices.columns) or 0],
-                self.occasion.stored_graph.vertices,
+                self.context.stored_graph.table(Side.VERTEX),
             )
             marked, vanished = changes.compare(tables.vertices, stored)
             self._stop_if_any("vertices", vanished)
@@ -228,12 +230,14 @@ class Taker:
                 f"{intake.changed_vertices:,} vertices have changed. The graph has their new rows, but a match that "
                 "needs no new edge is not reported; give source.key to report those too"
             )
-            every_edge = self.occasion.stored_graph.edges.unionByName(batch) if every_edge is None else every_edge
+            every_edge = (
+                self.context.stored_graph.table(Side.EDGE).unionByName(batch) if every_edge is None else every_edge
+            )
         if every_edge is not None:
             return replace(intake, graph=self._built(tables, every_vertex, every_edge))
         if not (intake.edges or intake.vertices):
             return intake
-        graph = self.occasion.stored_graph.append(
+        graph = self.context.stored_graph.appended(
             arrivals if intake.vertices else None, batch if intake.edges else None
         )
-        return replace(intake, graph=self.occasion.graphs.enter_context(graph))
+        return replace(intake, graph=self.context.graphs.enter_context(closing(graph)))

@@ -6,44 +6,46 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from stwig_spark.execution.actions import Question
-from stwig_spark.graph import Graph
+from stwig_spark.execution.actions import answer
 from stwig_spark.paths import literal_path
 from stwig_spark.planner import bind
-from stwig_spark.scan.appending.intake import Taker
+from stwig_spark.planner.question import Question
+from stwig_spark.scan.appending.intake import BatchReader
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.context import Occasion, Outcome
+from stwig_spark.scan.context import Outcome, RunContext
 from stwig_spark.scan.publication import staged_path
 from stwig_spark.scan.questions import options_of, without_marker
 from stwig_spark.scan.sources.snapshots import NOTHING
-from stwig_spark.scan.state import Report
+from stwig_spark.scan.state import Publication
 from stwig_spark.scan.upgrade import settle_first_reading
+from stwig_spark.sources.opening import commit_graph
+from stwig_spark.sources.state import GraphState
 
 
 @dataclass
 class AppendingRun:
-    occasion: Occasion
+    context: RunContext
 
     def advance(self) -> Outcome:
-        occasion, state = self.occasion, self.occasion.state
+        context, state = self.context, self.context.state
         summary: dict[str, Any] = dict.fromkeys(("new_edges", "late_edges", "new_vertices", "changed_vertices"), 0)
         summary |= {
-            "matches": dict.fromkeys(occasion.scan.patterns, 0),
-            "read": dict.fromkeys(occasion.snapshots, NOTHING),
+            "matches": dict.fromkeys(context.scan.patterns, 0),
+            "read": dict.fromkeys(context.snapshots, NOTHING),
         }
         if self._is_idle():
             return Outcome(summary)
-        settle_first_reading(occasion)
-        intake = Taker(occasion).take()
-        occasion.require_direction(intake.marks)
+        settle_first_reading(context)
+        intake = BatchReader(context).take()
+        context.require_direction(intake.marks)
         summary |= {"new_edges": intake.edges, "late_edges": intake.late_edges, "new_vertices": intake.vertices}
         summary |= {"changed_vertices": intake.changed_vertices, "read": intake.ways}
-        if state and not (intake.graph or occasion.behind or occasion.edited or intake.seen != state.seen):
-            return occasion.with_marks_alone(summary, intake.marks, waiting=intake.waiting)
-        graph, folder = intake.graph or occasion.stored_graph, occasion.store.new_folder(occasion.version)
-        reports = {name: self._stage(graph, name, folder) for name in occasion.scan.patterns}
+        if state and not (intake.graph or context.behind or context.edited or intake.seen != state.seen):
+            return context.with_marks_alone(summary, intake.marks, waiting=intake.waiting)
+        graph, folder = intake.graph or context.stored_graph, context.store.new_folder(context.version)
+        reports = {name: self._stage(graph, name, folder) for name in context.scan.patterns}
         summary["matches"] = {name: report.rows for name, report in reports.items()}
-        state = occasion.next_state(
+        state = context.next_state(
             folder,
             columns=intake.tables.columns,
             roles=intake.roles,
@@ -52,34 +54,32 @@ class AppendingRun:
             marks=intake.marks,
             reports=reports,
         )
-        return Outcome(summary, state, partial(graph._commit, occasion.store, occasion.version))
+        return Outcome(summary, state, partial(commit_graph, graph.whole(), context.store, context.version))
 
     def _is_idle(self) -> bool:
-        state, source = self.occasion.state, self.occasion.scan.source
-        if not (state and self.occasion.has_nothing_new):
+        state, source = self.context.state, self.context.scan.source
+        if not (state and self.context.has_nothing_new):
             return False
         has_same_order = str(state.roles["new_by"]).casefold() == (source.new_by or "").casefold()
         return has_same_order and all(source.roles.get(name, own) == own for name, own in state.roles.items())
 
-    def _stage(self, graph: Graph, name: str, folder: str) -> Report:
-        occasion, watch, known = self.occasion, self.occasion.scan.patterns[name], self.occasion.known.get(name)
+    def _stage(self, graph: GraphState, name: str, folder: str) -> Publication:
+        context, watch, known = self.context, self.context.scan.patterns[name], self.context.known.get(name)
         new_edges = f"{MARKER} > {known.run}" if known else None
         if watch.query:
             for_scan = (MARKER, new_edges)
-            question = Question.of_query(
-                watch.query, graph._state.schema, watch.params, watch.strategy, for_scan=for_scan
-            )
-            matches = graph._answer(question)
+            question = Question.of_query(watch.query, graph.schema, watch.params, watch.strategy, for_scan=for_scan)
+            matches = answer(graph, question)
         else:
             question = Question.of(bind.match, watch.pattern or "", options_of(watch, new_edges))
-            matches = without_marker(graph._answer(question), MARKER)
-        occasion.check_output(f"patterns.{name}.output", watch.output, matches)
-        if occasion.dry_run:
+            matches = without_marker(answer(graph, question), MARKER)
+        context.check_output(f"patterns.{name}.output", watch.output, matches)
+        if context.dry_run:
             counting = (
                 None if watch.query else Question.of(bind.count, watch.pattern or "", options_of(watch, new_edges))
             )
-            return Report(rows=graph._answer(counting) if counting else matches.count(), output=watch.output)
-        occasion.store.create(occasion.version)
-        staged = staged_path(occasion.store, folder, name)
+            return Publication(rows=answer(graph, counting) if counting else matches.count(), output=watch.output)
+        context.store.create(context.version)
+        staged = staged_path(context.store, folder, name)
         matches.write.parquet(staged)
-        return Report(rows=occasion.spark.read.parquet(literal_path(staged)).count(), output=watch.output)
+        return Publication(rows=context.spark.read.parquet(literal_path(staged)).count(), output=watch.output)

@@ -13,7 +13,8 @@ from stwig_spark.scan import outputs
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.differences import ANNOUNCED, REPORTED
 from stwig_spark.scan.keyed.records import ROW
-from stwig_spark.scan.keyed.standing_query import Watcher
+from stwig_spark.scan.keyed.standing_query import StandingQuery
+from stwig_spark.sides import Side
 from stwig_spark.storage.manifest import StoredRows
 from stwig_spark.storage.row_log import RowLog
 from stwig_spark.storage.tables.evolution import converted
@@ -32,10 +33,10 @@ def as_held(records: Any, earlier: RowLog | None = None) -> Any:
     return records.join(reported, MATCH_ID, "left").fillna(False, [REPORTED])
 
 
-def still_reported(records: Any, watcher: Watcher) -> Any:
+def still_reported(records: Any, standing: StandingQuery) -> Any:
     """Those that the pattern's output has more often than they were withdrawn."""
     signs = [records.select(MATCH_ID, sql.lit(0).alias("sign")).limit(0)]
-    for output, sign in ((watcher.watch.output, 1), (watcher.watch.withdrawn, -1)):
+    for output, sign in ((standing.watch.output, 1), (standing.watch.withdrawn, -1)):
         rows = outputs.existing(records.sparkSession, output, every_run=True) if output else None
         if rows is not None and MATCH_ID in rows.columns:
             signs.append(rows.select(MATCH_ID, sql.lit(sign)))
@@ -62,23 +63,23 @@ def _edge_identity(output: t.StructType, edges: StoredRows) -> list[str]:
     return list(dict.fromkeys((*edges.key, *edges.ends))) if has_key else edges.ends
 
 
-def in_output(records: Any, watcher: Watcher, edges: RowLog) -> Any:
+def in_output(records: Any, standing: StandingQuery, edges: RowLog) -> Any:
     """Just the records that a scan without a key did report.
 
     It passed over a match that a changed vertex or a removed edge had made, so for such a pattern the output is asked.
     """
-    schema, row, spark = watcher.schema, records.schema[ROW].dataType, records.sparkSession
-    may_have_skipped = watcher.is_negative or len(watcher.reads[True]) > 1
-    existing = outputs.existing(spark, watcher.watch.output, every_run=True) if may_have_skipped else None
+    schema, row, spark = standing.schema, records.schema[ROW].dataType, records.sparkSession
+    may_have_skipped = standing.is_negative or len(standing.reads[Side.VERTEX]) > 1
+    existing = outputs.existing(spark, standing.watch.output, every_run=True) if may_have_skipped else None
     # Another row may stand for an occurrence, and then it must show all of it.
-    if existing is None or (watcher.watch.unique and not watcher.shows_all_vertices) or not existing.take(1):
+    if existing is None or (standing.watch.unique and not standing.shows_all_vertices) or not existing.take(1):
         return records
     choices = [_edge_identity(existing.schema, edges.stored), [schema.vertex.names[schema.id]]]
 
     def signature(prefix: str) -> Any:
         parts = (_signature(prefix + backticked(own.name), own.dataType, choices) for own in row)
         every = f"array({', '.join(parts)})"
-        return sql.expr(f"to_json(sort_array({every}))" if watcher.watch.unique else f"to_json({every})")
+        return sql.expr(f"to_json(sort_array({every}))" if standing.watch.unique else f"to_json({every})")
 
     reported = converted(existing, row).select(signature("").alias(_SIGNATURE))
     signed = records.withColumn(_SIGNATURE, signature(f"`{ROW}`."))

@@ -10,16 +10,15 @@ from functools import cached_property
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, UsageError, listing, warn
-from stwig_spark.scan.context import REBUILD, Occasion
+from stwig_spark.scan.context import REBUILD, RunContext
 from stwig_spark.scan.keyed.intake import change_of, rows_of
 from stwig_spark.scan.keyed.retention import Retention
 from stwig_spark.scan.questions import columns_needed, graph_schema, require_columns, with_like_ids
 from stwig_spark.scan.sources.discovery import changes_of, telling, whole_of
 from stwig_spark.scan.sources.snapshots import CannotTell, Reading
-from stwig_spark.sources.logs import RUN, SIGN
 from stwig_spark.storage.compaction import Writer
 from stwig_spark.storage.manifest import StoredRows
-from stwig_spark.storage.row_log import RowLog, Written
+from stwig_spark.storage.row_log import RUN, SIGN, RowLog, Written
 from stwig_spark.storage.tables.evolution import converted, is_flat
 from stwig_spark.storage.tables.schema import GraphSchema, find_name, is_collated, require_column
 
@@ -36,10 +35,10 @@ def _is_later(horizon: int | None, other: int | None) -> bool:
 
 
 @dataclass
-class Follower:
+class ChangeReader:
     """It is made before anything is written, and refuses what it can by then. Mappings go by the table's name."""
 
-    occasion: Occasion
+    context: RunContext
     stored: dict[str, RowLog]
     readings: dict[str, Reading] = field(default_factory=dict, init=False)
     logs: dict[str, RowLog] = field(default_factory=dict, init=False)
@@ -49,56 +48,56 @@ class Follower:
     next_horizon: int | None = field(default=None, init=False)  # once the run has searched
 
     def __post_init__(self) -> None:
-        self.readings = {side: self._read(side) for side in self.occasion.snapshots}
+        self.readings = {side: self._read(side) for side in self.context.snapshots}
         self._choose_columns()
         for side in [side for side, reading in self.readings.items() if self._unstored(side) and not reading.is_whole]:
-            self.readings[side] = whole_of(self.occasion.snapshots[side], "a column is needed that was not stored")
+            self.readings[side] = whole_of(self.context.snapshots[side], "a column is needed that was not stored")
             self._choose_columns()
         self._require_same_layout()
 
     def _choose_columns(self) -> None:
         """The logs get only those that the scan needs."""
-        occasion, source = self.occasion, self.occasion.scan.source
+        context, source = self.context, self.context.scan.source
         schemas = {side: _in_stored_order(read.schema, self.stored.get(side)) for side, read in self.readings.items()}
         self.source_schemas = schemas = with_like_ids(schemas, source.roles)
-        whole, edges = graph_schema(occasion.spark, schemas, source.roles), schemas["edges"]
+        whole, edges = graph_schema(context.spark, schemas, source.roles), schemas["edges"]
         self.key = [edges.names[require_column("edges", edges.names, name, "source.key ")] for name in source.key or ()]
         if nested := [name for name in self.key if not is_flat(edges[name].dataType)]:
             raise GraphDataError(f"source.key takes columns of single values, which {listing(nested)} is not")
         if not is_flat(id := whole.vertex[whole.id].dataType) or is_collated(id):
             raise GraphDataError(f"a scan with a key cannot follow ids of type {id.simpleString()}; cast them to text")
-        self.retention = Retention.of(source.retain, edges, occasion.accept_changes) if source.retain else None
-        require_columns(occasion.spark, occasion.scan, schemas, self._dropped())
+        self.retention = Retention.of(source.retain, edges, context.accept_changes) if source.retain else None
+        require_columns(context.spark, context.scan, schemas, self._dropped())
         doubts = {side: reading.doubts for side, reading in self.readings.items()}
-        needed = columns_needed(occasion.spark, occasion.scan, schemas, doubts, source.roles)
+        needed = columns_needed(context.spark, context.scan, schemas, doubts, source.roles)
         needed["edges"] |= {*self.key, self._time or ""}
         self.schemas = {
             side: t.StructType([field for field in schema if field.name in needed[side]])
             for side, schema in schemas.items()
         }
         is_all = self.schemas == schemas
-        self.schema: GraphSchema = whole if is_all else graph_schema(occasion.spark, self.schemas, source.roles)
+        self.schema: GraphSchema = whole if is_all else graph_schema(context.spark, self.schemas, source.roles)
 
     def _unstored(self, side: str) -> list[t.StructField]:
         """The columns that are needed now, and that the source had when no pattern needed them."""
-        if side not in self.stored or not self.occasion.state:
+        if side not in self.stored or not self.context.state:
             return []
-        had = {name for name, _ in self.occasion.state.columns.get(side, ())}.difference(self.stored[side].schema.names)
+        had = {name for name, _ in self.context.state.columns.get(side, ())}.difference(self.stored[side].schema.names)
         return [field for field in self.schemas[side] if field.name in had]
 
     def _read(self, side: str) -> Reading:
-        snapshot = self.occasion.snapshots[side]
-        if side not in self.stored or self.occasion.rebuild:
+        snapshot = self.context.snapshots[side]
+        if side not in self.stored or self.context.rebuild:
             return whole_of(snapshot)
         try:
-            return changes_of(snapshot, self.occasion.marks.get(side))
+            return changes_of(snapshot, self.context.marks.get(side))
         except CannotTell as reason:
             return whole_of(snapshot, reason)
 
     def _dropped(self) -> dict[str, list[str]]:
         before = {side: own.schema.names for side, own in self.stored.items()}
-        if self.occasion.state and not self.stored:
-            before = {side: [name for name, _ in own] for side, own in self.occasion.state.columns.items()}
+        if self.context.state and not self.stored:
+            before = {side: [name for name, _ in own] for side, own in self.context.state.columns.items()}
         return {
             side: [
                 *own.lacking,
@@ -110,14 +109,14 @@ class Follower:
     @cached_property
     def has_other_roles(self) -> bool:
         """Than the logs have, so that the ids of their matches no longer hold."""
-        state = self.occasion.state
+        state = self.context.state
         if not (state and self.stored):
             return False
-        now = (self.occasion.scan.source.roles, self.key, "vertices" in self.readings)
+        now = (self.context.scan.source.roles, self.key, "vertices" in self.readings)
         return now != (state.roles, self.stored["edges"].stored.key, "vertices" in self.stored)
 
     def _require_same_layout(self) -> None:
-        if self.has_other_roles and not self.occasion.rebuild:
+        if self.has_other_roles and not self.context.rebuild:
             raise GraphDataError(
                 f"source.key, or the role of a table or a column, is not as in the last run. {REBUILD}"
             )
@@ -149,12 +148,12 @@ class Follower:
     @property
     def is_new(self) -> bool:
         """Whether the logs are begun anew, and so do not say what has changed."""
-        return not self.stored or self.occasion.rebuild
+        return not self.stored or self.context.rebuild
 
     @property
     def _due_horizon(self) -> int | None:
         """Where the run before left it. That run searched under `earlier_horizon`."""
-        due = self.occasion.state.next_horizon if self.occasion.state else None
+        due = self.context.state.next_horizon if self.context.state else None
         return self.earlier_horizon if due is None else due
 
     @property
@@ -173,8 +172,8 @@ class Follower:
     @property
     def has_same_logs(self) -> bool:
         """But for compaction and ageing, which can wait for a run that has something to commit."""
-        state = self.occasion.state
-        if self.is_new or not state or state.retained != self.occasion.scan.source.retained:
+        state = self.context.state
+        if self.is_new or not state or state.retained != self.context.scan.source.retained:
             return False
         return all(
             not self.written[side].rows and own.schema == self.stored[side].schema for side, own in self.logs.items()
@@ -187,12 +186,12 @@ class Follower:
     def _prepared(self, side: str, writer: Writer) -> RowLog:
         """Compacted, and with the columns that the source has now."""
         schema, names = self.schemas[side], self.schemas[side].names
-        if side not in self.stored or self.occasion.rebuild:
+        if side not in self.stored or self.context.rebuild:
             layout = StoredRows(
                 columns=schema.jsonValue(), key=[names[self.schema.id]] if side == "vertices" else self.key
             )
             ends = [names[self.schema.src], names[self.schema.dst]] if side == "edges" else []
-            return self.occasion.store.log(layout).changed(ends=ends, time=self._time if ends else None)
+            return self.context.store.log(layout).changed(ends=ends, time=self._time if ends else None)
         if side == "edges" and self._time != self.stored[side].stored.time:
             return writer.rewritten(self.stored[side], schema, time=self._time)
         return writer.compacted(writer.with_schema(self.stored[side], schema))
@@ -214,11 +213,11 @@ class Follower:
             with telling() if not self.readings[side].is_whole else nullcontext():
                 log, written = self._extended(side, log, writer, readers)
         except CannotTell as reason:
-            self.readings[side] = whole_of(self.occasion.snapshots[side], reason)
+            self.readings[side] = whole_of(self.context.snapshots[side], reason)
             log, written = self._extended(side, log, writer, readers)
         if written.null_keys:
             raise GraphDataError(
-                f"{written.null_keys:,} edges of {self.occasion.snapshots[side].path} have no value in source.key, "
+                f"{written.null_keys:,} edges of {self.context.snapshots[side].path} have no value in source.key, "
                 f"{listing(self.key)}. Nothing was changed; give them one, or choose columns that every edge has"
             )
         self.logs[side], self.written[side] = log, written
@@ -236,7 +235,7 @@ class Follower:
 
     @property
     def _sets_horizon_anew(self) -> bool:
-        return self.occasion.state is None or self.occasion.rebuild
+        return self.context.state is None or self.context.rebuild
 
     def _search_horizon(self, log: RowLog) -> int | None:
         """What a run takes in ages nothing until that run has searched, however long the scan was down.
@@ -248,23 +247,23 @@ class Follower:
         if self.retention:
             greatest = self.retention.greatest_in(rows_of(self.readings["edges"], log))
             self.next_horizon = self.retention.horizon(None, greatest)
-        is_earlier = self.occasion.state is None or _is_later(self._due_horizon, self.next_horizon)
+        is_earlier = self.context.state is None or _is_later(self._due_horizon, self.next_horizon)
         return self.next_horizon if is_earlier else self._due_horizon
 
     def _moved_horizon(self, log: RowLog, written: Written) -> int | None:
-        retention, state, horizon, greatest = self.retention, self.occasion.state, log.stored.horizon, written.greatest
+        retention, state, horizon, greatest = self.retention, self.context.state, log.stored.horizon, written.greatest
         if not retention:
             return horizon
         if horizon is None or (state and state.retained != retention.span):
             greatest = retention.greatest_in(log.current())
         elif greatest is not None and greatest > horizon + 2 * retention.span:
-            run = self.occasion.number
+            run = self.context.number
             rows = log.decoded(log.in_files(lambda piece: piece.run == run), RUN, SIGN)
             greatest = retention.greatest_in(rows.where(f"{RUN} = {run} AND {SIGN} > 0"), horizon + retention.span)
         return retention.horizon(horizon, greatest)
 
     def _count_late_edges(self, written: Written) -> None:
-        log, reading, state = self.logs["edges"], self.readings["edges"], self.occasion.state
+        log, reading, state = self.logs["edges"], self.readings["edges"], self.context.state
         self.expired = written.expired
         if self.next_horizon is not None and reading.is_whole:
             counts = (f"count_if(NOT {log.is_within(horizon)})" for horizon in (log.stored.horizon, self.next_horizon))

@@ -10,8 +10,7 @@ from pyspark.sql import types as t
 from stwig_spark.runtime.unions import union_by_name
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.records import EDGES, OLDEST, ROW, VERTICES
-from stwig_spark.sources.logs import RUN, SIGN
-from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.row_log import RUN, SIGN, RowLog
 from stwig_spark.storage.tables.evolution import converted, nullable, wider
 
 # Whether the match was ever reported, which one that ageing made was not; and whether this record goes to an output.

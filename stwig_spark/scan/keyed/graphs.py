@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import or_
@@ -13,36 +14,31 @@ import pyarrow as pa
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.graph import Graph
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.scan.config import MARKER
-from stwig_spark.scan.context import Occasion
-from stwig_spark.scan.keyed.change_reader import Follower
-from stwig_spark.scan.keyed.gathering import Gatherer, with_keys
-from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood, Touch
-from stwig_spark.scan.keyed.probes import ENDS, longs
+from stwig_spark.scan.context import RunContext
+from stwig_spark.scan.keyed.change_reader import ChangeReader
+from stwig_spark.scan.keyed.neighbourhoods import Changes, Neighbourhood
 from stwig_spark.scan.keyed.standing_query import TOUCHED, Marked
-from stwig_spark.sources.built.state import GraphState
-from stwig_spark.sources.logs import SEEN
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.state import BuiltState
+from stwig_spark.sources.logs import LogSource
+from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.blocks.arrays import distinct, joined
-from stwig_spark.storage.builds import build_on_driver
-from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.row_log import SEEN, SOURCE, TARGET
 from stwig_spark.storage.tables.evolution import converted
 from stwig_spark.storage.tables.local import local_table
 from stwig_spark.storage.tables.schema import GraphSchema, find_name
 from stwig_spark.text import backticked
-
-_MOST_EDGES_ON_DRIVER = 100_000
 
 
 @dataclass
 class Subgraphs:
     """Of the edges in these neighbourhoods."""
 
-    occasion: Occasion
+    context: RunContext
     source_schema: GraphSchema
-    logs: Mapping[str, RowLog]
-    gatherer: Gatherer
+    sources: Mapping[str, LogSource]  # of the edges and the vertices
     neighbourhoods: Sequence[Neighbourhood]
 
     @cached_property
@@ -50,75 +46,80 @@ class Subgraphs:
         return distinct(joined(own.keys for own in self.neighbourhoods))
 
     @cached_property
-    def _touches(self) -> list[Touch]:
-        return [own.touch for own in self.neighbourhoods if own.touch and self.is_small]
+    def _changes(self) -> list[Changes]:
+        return [own.changes for own in self.neighbourhoods if own.changes and self.is_small]
 
     @cached_property
     def schema(self) -> GraphSchema:
-        edge = t.StructType([*self.source_schema.edge, *[t.StructField(TOUCHED, t.LongType())] * bool(self._touches)])
+        edge = t.StructType(
+            [*self.source_schema.edge, *([t.StructField(TOUCHED, t.LongType())] if self._changes else [])]
+        )
         return replace(self.source_schema, edge=edge)
 
     def marked(self, scope: Neighbourhood) -> Marked | None:
-        new_edges = f"({TOUCHED} & {scope.touch.reader}L) <> 0" if scope.touch else None
-        return Marked(self.schema, new_edges) if self._touches else None
+        new_edges = f"({TOUCHED} & {scope.changes.reader}L) <> 0" if scope.changes else None
+        return Marked(self.schema, new_edges) if self._changes else None
 
     @property
     def is_small(self) -> bool:
-        return len(self.keys) <= _MOST_EDGES_ON_DRIVER
+        return len(self.keys) <= self.context.store.runtime.settings.tuning.driver_rows
 
     @cached_property
     def _versions(self) -> dict[str, Any]:
         if not self.is_small:
-            return {"edges": with_keys(self.logs["edges"], self.keys)}
-        found = {"edges": self.gatherer.versions(self.logs["edges"], self.keys)}
-        if self._touches:
+            return {"edges": self.sources["edges"].log.with_keys(self.keys)}
+        found = {"edges": self.sources["edges"].versions(self.keys)}
+        if self._changes:
             # This column has done its work, and so can carry the bits.
-            bits = reduce(or_, (own.bits(found["edges"]) for own in self._touches))
+            bits = reduce(or_, (own.bits(found["edges"]) for own in self._changes))
             found["edges"] = found["edges"].set_column(found["edges"].column_names.index(SEEN), SEEN, pa.array(bits))
-        if "vertices" in self.logs:
-            ends = distinct(joined(longs(found["edges"], name) for name in ENDS))
-            found["vertices"] = self.gatherer.versions(self.logs["vertices"], ends)
-        spark = self.occasion.spark
-        return {side: local_table(spark, own.to_batches(), self.logs[side].file_schema) for side, own in found.items()}
+        if "vertices" in self.sources:
+            ends = distinct(joined(found["edges"][name].to_numpy() for name in (SOURCE, TARGET)))
+            found["vertices"] = self.sources["vertices"].versions(ends)
+        spark = self.context.spark
+        return {
+            side: local_table(spark, own.to_batches(), self.sources[side].log.file_schema)
+            for side, own in found.items()
+        }
 
     def _table(self, side: str, before: int | None) -> Any:
-        log, marker = self.logs[side], [f"{SEEN} AS {TOUCHED}"] if self._touches and side == "edges" else []
+        log, marker = self.sources[side].log, [f"{SEEN} AS {TOUCHED}"] if self._changes and side == "edges" else []
         return log.current(before, self._versions.get(side)).selectExpr(*map(backticked, log.schema.names), *marker)
 
-    def _graph(self, before: int | None) -> Graph:
-        tables = {side: self._table(side, before) for side in self.logs}
+    def _graph(self, before: int | None) -> GraphState:
+        tables = {side: self._table(side, before) for side in self.sources}
         if not self.is_small:
-            return self.occasion.graph(tables)
-        runtime = runtime_for(self.occasion.spark, self.gatherer.runtime.settings, idle=True)
-        built = build_on_driver(runtime, self.schema, tables.get("vertices"), tables["edges"], 2**30)
-        assert built
-        return self.occasion.graphs.enter_context(Graph._of(GraphState.of_built(built[0], self.schema, built[1])))
+            return self.context.graph(tables)
+        runtime = runtime_for(self.context.spark, self.context.store.runtime.settings, idle=True)
+        state = BuiltState.on_driver(runtime, self.schema, {Side(side): rows for side, rows in tables.items()}, 2**30)
+        assert state
+        return self.context.graphs.enter_context(closing(state))
 
     @cached_property
-    def now(self) -> Graph:
+    def now(self) -> GraphState:
         return self._graph(None)
 
     @cached_property
-    def after_ageing(self) -> Graph:
+    def after_ageing(self) -> GraphState:
         """The rows of the run before, within the new horizon."""
-        return self._graph(self.occasion.number)
+        return self._graph(self.context.number)
 
 
 @dataclass
 class WholeGraphs:
-    source: Follower
+    source: ChangeReader
 
     @cached_property
-    def now(self) -> Graph:
-        return self.source.occasion.graph({side: own.table() for side, own in self.source.logs.items()}, lazy=True)
+    def now(self) -> GraphState:
+        return self.source.context.graph({side: own.table() for side, own in self.source.logs.items()}, lazy=True)
 
-    def earlier(self, pattern: str, horizon: int | None) -> Graph:
+    def earlier(self, pattern: str, horizon: int | None) -> GraphState:
         """The rows that the run before had, under today's columns."""
-        source, occasion = self.source, self.source.occasion
+        source, context = self.source, self.source.context
         tables = {side: own.table() for side, own in source.stored.items()}
         if not tables:
-            edges = occasion.stored_graph.edges.where(f"{MARKER} <= {occasion.known[pattern].run}")
-            tables = {"edges": edges, "vertices": occasion.stored_graph.vertices}
+            edges = context.stored_graph.table(Side.EDGE).where(f"{MARKER} <= {context.known[pattern].run}")
+            tables = {"edges": edges, "vertices": context.stored_graph.table(Side.VERTEX)}
         if lacking := [name for name in source.key if find_name(name, tables["edges"].columns) is None]:
             raise GraphDataError(
                 f"the stored edges have no column {listing(lacking)}, so what was reported cannot be told by it. Run "
@@ -129,4 +130,4 @@ class WholeGraphs:
             for side, own in source.logs.items()
         }
         tables["edges"] = tables["edges"].where(source.logs["edges"].is_within(horizon))
-        return occasion.graph(tables, lazy=True)
+        return context.graph(tables, lazy=True)

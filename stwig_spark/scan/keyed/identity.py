@@ -11,6 +11,7 @@ from stwig_spark.language.elements import ALL_SHORTEST, PatternGraph
 from stwig_spark.language.lengths import as_groups
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.planner.cypher.declarations import elements_of, name_of, named
+from stwig_spark.sides import Side
 
 HIDDEN = "_stwig_bound"
 
@@ -19,7 +20,7 @@ class Bound(NamedTuple):
     """A column of a result that has vertices or edges."""
 
     name: str
-    of_vertex: bool
+    side: Side
 
 
 def with_all_names(pattern: Pattern, mode: str, unique: bool) -> tuple[Pattern, list[Bound]]:
@@ -42,8 +43,8 @@ def with_all_names(pattern: Pattern, mode: str, unique: bool) -> tuple[Pattern, 
     graph = replace(
         graph, vertices=with_names(graph.vertices, vertices, "v"), edges=with_names(graph.edges, edges, "e")
     )
-    bound = [Bound(graph.vertices[at].name or "", True) for at in vertices]
-    bound += [Bound(graph.edges[at].name or "", False) for at in edges]
+    bound = [Bound(graph.vertices[at].name or "", Side.VERTEX) for at in vertices]
+    bound += [Bound(graph.edges[at].name or "", Side.EDGE) for at in edges]
     columns = tuple(dict.fromkeys((*pattern.columns, *(own.name for own in bound))))
     return Pattern(**vars(replace(graph, columns=columns))), bound
 
@@ -61,9 +62,13 @@ def returning_all(query: tree.Query, id: str) -> tuple[tree.Query, list[Bound]]:
     clause, items, bound = named(clause), [], list[Bound]()
     for element, repeats in {name_of(own): (own, repeats) for own, repeats in _variables(clause)}.values():
         assert element.variable
-        of_vertex = not isinstance(element, tree.EdgePattern)
-        value = tree.Property(element.span, element.variable, id) if of_vertex and not repeats else element.variable
-        bound.append(Bound(f"{HIDDEN}_{len(bound)}", of_vertex))
+        side = Side.EDGE if isinstance(element, tree.EdgePattern) else Side.VERTEX
+        value = (
+            tree.Property(element.span, element.variable, id)
+            if side is Side.VERTEX and not repeats
+            else element.variable
+        )
+        bound.append(Bound(f"{HIDDEN}_{len(bound)}", side))
         items.append(tree.Item(element.span, value, bound[-1].name))
     returned = replace(returned, items=(*returned.items, *items), order=())
     return replace(query, parts=((clause, returned),)), bound

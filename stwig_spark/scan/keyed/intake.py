@@ -9,8 +9,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.scan.sources.snapshots import Reading
-from stwig_spark.sources.logs import FILE, PAIRED, SEEN, SIGN
-from stwig_spark.storage.row_log import ALONE, MOVED, UPDATED, RowLog
+from stwig_spark.storage.row_log import ALONE, FILE, MOVED, PAIRED, SEEN, SIGN, UPDATED, RowLog
 from stwig_spark.storage.tables.evolution import converted, is_flat
 from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked

@@ -7,62 +7,49 @@ follows has the rows themselves.
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from stwig_spark.execution.reducers.expansion import Expansion
+from stwig_spark.kernels.program import EQUAL, GREATER, LESS
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.scan.config import MATCH_ID
-from stwig_spark.scan.keyed.differences import log_name
-from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch
-from stwig_spark.scan.keyed.probes import (
-    CELLS,
-    ENDS,
-    EVERY,
-    AgedEdges,
-    Cells,
-    Changed,
-    ChangedEdges,
-    EdgesAt,
-    Frontier,
-    HashSet,
-    Passing,
-    RestingOn,
-    Step,
-    Uses,
-    longs,
-    pairs_of,
-)
-from stwig_spark.scan.keyed.reach import Reach
+from stwig_spark.scan.keyed.cells import CELLS, EVERY, AtFrontier, InCells, TimeCells
+from stwig_spark.scan.keyed.reach import Hop, Reach, with_times
 from stwig_spark.scan.keyed.records import EDGES, VERTICES
-from stwig_spark.scan.keyed.steps import Hop
-from stwig_spark.sources.logs import BITS, KEY, SIGN, Probe
-from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, distinct, joined, merged_masks, writable
+from stwig_spark.scan.keyed.shared_passes import Asked, Passes
+from stwig_spark.search.slices import EdgeRows, all_edges, has_role
+from stwig_spark.sources.logs import LogSource
+from stwig_spark.sources.request import ScanRequest
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, distinct, joined, writable
+from stwig_spark.storage.blocks.arrow_tests import HasBits, InKeys, Joined, Test, every, some
 from stwig_spark.storage.blocks.layout import column_name
-from stwig_spark.storage.row_log import RowLog
+from stwig_spark.storage.blocks.runtime_filters import KeySet
+from stwig_spark.storage.row_log import KEY, RUN, SEEN, SIGN, SOURCE, TARGET
 from stwig_spark.storage.tables.hashing import DAY
 
-# Where a cell has this share of all rows as changed edges, taking its every edge costs less than stepping from them.
-_DENSE_SHARE = 1 / 500
-_MOST_SHARE = 1 / 3  # of all rows; a larger neighbourhood gains nothing
-_MOST_IN_A_SET = 2_000_000
-_LEAST_FOR_A_TOUCH = 1000  # edges; fewer have too few matches to repay one search for each pattern edge
+_ENDS = (SOURCE, TARGET)
 
 
-class Touch(NamedTuple):
-    """Hashes of what has changed. At a hub, most of a neighbourhood's matches have none of it, and are not sought."""
+class Changes(NamedTuple):
+    """Their hashes. At a hub, most of a neighbourhood's matches have none of them, and are not sought."""
 
     reader: int
     edges: np.ndarray
     vertices: np.ndarray
 
-    def bits(self, rows: pa.Table) -> np.ndarray:
-        at_ends = (np.isin(longs(rows, name), self.vertices) for name in ENDS)
-        return self.reader * reduce(or_, at_ends, np.isin(longs(rows, KEY), self.edges))
+    def bits(self, versions: pa.Table) -> np.ndarray:
+        sought = ((KEY, self.edges), (SOURCE, self.vertices), (TARGET, self.vertices))
+        return np.where(
+            reduce(or_, (np.isin(versions[name].to_numpy(), keys) for name, keys in sought)), self.reader, 0
+        )
 
 
 class Neighbourhood(NamedTuple):
@@ -70,158 +57,176 @@ class Neighbourhood(NamedTuple):
     suspects: pa.Array  # the ids of the matches that may have ended
     # If edges can stand in a match's way: the vertices for which it has all such edges. Other matches are not sure.
     settled: np.ndarray | None
-    touch: Touch | None
+    changes: Changes | None
 
 
-def _hashes(rows: pa.Table, *names: str) -> np.ndarray:
-    return joined(longs(rows, name) for name in names)
+def _where(edges: EdgeRows, flags: np.ndarray) -> EdgeRows:
+    return edges.take(np.flatnonzero(flags))
 
 
-def _listed(rows: pa.Table, name: str) -> np.ndarray:
-    return writable(rows[name].combine_chunks().flatten(), np.int64)
+def _ends(edges: EdgeRows) -> np.ndarray:
+    return joined([edges.sources, edges.targets])
 
 
-def _by_sign(rows: pa.Table) -> tuple[pa.Table, pa.Table]:
-    """The rows, and the tombstones."""
-    is_row = rows[SIGN].to_numpy() > 0
-    return rows.filter(is_row), rows.filter(~is_row)
+def _pairs(edges: EdgeRows) -> np.ndarray:
+    """A hash of each edge's ends, in either order."""
+    return np.minimum(edges.sources, edges.targets) >> 1 ^ np.maximum(edges.sources, edges.targets)
 
 
 @dataclass
-class Exploration:
+class NeighbourhoodSearch:
     reach: Reach
-    edges: RowLog
-    matches: RowLog
+    edges: LogSource
+    vertices: LogSource | None
+    matches: LogSource
     run: int
-    reader: int  # its bit
+    reader: int  # the pattern's bit
     has_changed_vertices: bool
     earlier_horizon: int | None
 
-    def inquiry(self) -> Inquiry[Neighbourhood | str]:
-        """Or why there is none."""
-        with suppress(TooMuch):
-            return (yield from self._explore())
-        return "too much lies near the changes"
+    def __post_init__(self) -> None:
+        self._query, self._tuning = self.reach.query, self.edges.runtime.settings.tuning
+        self._space = DriverRuntime(self.edges.runtime.settings).workspace()
+        self._rare = Bindings()
 
-    @cached_property
-    def _taken(self) -> list[str]:
-        return list(dict.fromkeys((KEY, *ENDS, SIGN, *map(column_name, self.reach.compared))))
+    def _edges(self, *where: Test) -> tuple[LogSource, ScanRequest]:
+        """Those of the edges that pass which the pattern can use, each with its uses for roles."""
+        request = self.edges.request((KEY, SIGN, *map(column_name, self.reach.compared)), *where)
+        return self.edges, replace(request, roles=self.reach.roles, bindings=self._rare)
 
-    def _explore(self) -> Inquiry[Neighbourhood]:
-        watcher = self.reach.watcher
-        uses, arrived, departed = yield from self._vertices()
-        added, removed, origins = yield from self._changes(uses, arrived)
-        hashes = {
-            EDGES: [
-                longs(removed, KEY),
-                NO_KEYS if watcher.rests_on_its_rows else pairs_of(removed),
-                pairs_of(added) if watcher.is_negative else NO_KEYS,
-            ],
-            VERTICES: [departed, _hashes(self._blocking(added), *ENDS) if watcher.has_free_negation else NO_KEYS],
-        }
-        stored = {name: self.matches.stored_name(name) for name in (MATCH_ID, VERTICES, EDGES)}
-        sets = {stored[name]: HashSet(it) for name, own in hashes.items() if len(it := distinct(joined(own)))}
-        suspecting = [(log_name(watcher.name), RestingOn(sets, list(stored.values())))] if sets else []
-        # A match that an edge no longer blocks has a vertex at that edge.
-        freed = (
-            _hashes(self._blocking(removed), *ENDS[: 1 + watcher.has_free_negation]) if watcher.is_negative else NO_KEYS
+    def _edges_at(self, vertices: np.ndarray, both_ends: bool = False) -> tuple[LogSource, ScanRequest]:
+        keys = KeySet(distinct(vertices))
+        ends = tuple(InKeys(self.edges.column(end), keys) for end in _ENDS)
+        return self._edges(Joined(ends, either=not both_ends), self.edges.is_row)
+
+    def _changed_in(self, source: LogSource) -> Test:
+        """The rows and tombstones of this run that the pattern can see."""
+        return every(source.compared(RUN, EQUAL, self.run), HasBits(source.column(SEEN), self.reader))
+
+    def _together(self, *pieces: EdgeRows) -> EdgeRows:
+        return all_edges([piece for piece in pieces if len(piece)], self._space) if any(pieces) else pieces[0]
+
+    def _keys(self, edges: EdgeRows) -> np.ndarray:
+        return self.edges.longs(edges, KEY)
+
+    def _blocking(self, edges: EdgeRows) -> EdgeRows:
+        return _where(edges, has_role(edges, self.reach.blocking_uses))
+
+    def passes(self) -> Passes[Neighbourhood | None]:
+        """None if too much lies near the changes."""
+        query, matches = self._query, self.matches
+        arrived, departed = yield from self._changed_vertices()
+        added, removed, origins = yield from self._changed_edges(arrived)
+        hashes = {EDGES: [self._keys(removed)], VERTICES: [departed]}
+        hashes[EDGES] += [NO_KEYS if query.rests_on_its_rows else _pairs(removed)]
+        freed = NO_KEYS  # a match that an edge no longer blocks has a vertex at that edge
+        if query.is_negative:
+            hashes[EDGES].append(_pairs(added))
+            freed = _ends(self._blocking(removed)) if query.has_free_negation else self._blocking(removed).sources
+        if query.has_free_negation:
+            hashes[VERTICES].append(_ends(self._blocking(added)))
+        resting = [
+            matches.among(name, rested) for name, parts in hashes.items() if len(rested := distinct(joined(parts)))
+        ]
+        suspecting = (
+            [(matches, matches.request((MATCH_ID, *hashes), some(*resting), matches.is_row))] if resting else []
         )
-        opening = [("edges", EdgesAt(uses, self._taken, HashSet(distinct(freed))))] if len(freed) else []
-        found = yield [*suspecting, *opening]
-        suspects = found[0].rename_columns([*stored, BITS]) if suspecting else None
-        near = yield from self._near(uses, pa.concat_tables([origins, *found[len(suspecting) :]]))
-        near = self.reach.in_some_match(near)
-        keys, context = [longs(near, KEY)], [_hashes(near, *ENDS) if watcher.is_negative else NO_KEYS]
-        if suspects is not None:
-            keys.append(_listed(suspects, EDGES))
-            context.append(NO_KEYS if watcher.rests_on_its_rows else _listed(suspects, VERTICES))
-        if len(among := distinct(joined(context))):
-            (rows,) = yield [("edges", EdgesAt(uses, [KEY], HashSet(among), both_ends=not watcher.has_free_negation))]
-            keys.append(longs(rows, KEY))
-        if len(found_keys := distinct(joined(keys))) > min(_MOST_SHARE * self.edges.rows, 4 * _MOST_IN_A_SET):
-            raise TooMuch
-        ids = pa.array([], pa.string()) if suspects is None else suspects[MATCH_ID].combine_chunks().unique()
-        touch = Touch(self.reader, joined([longs(added, KEY), longs(removed, KEY)]), joined([arrived, departed]))
-        is_worth_it = watcher.rests_on_its_rows and len(found_keys) >= _LEAST_FOR_A_TOUCH
-        return Neighbourhood(found_keys, ids, among if watcher.is_negative else None, touch if is_worth_it else None)
+        found = yield [*suspecting, *([self._edges_at(freed)] if len(freed) else [])]
+        near = yield from self._near(self._together(origins, *found[len(suspecting) :]))
+        if near is None:
+            return None
+        near, suspects = self.reach.in_some_match(near, self._space), pa.array([], pa.string())
+        keys, context = [self._keys(near)], [_ends(near) if query.is_negative else NO_KEYS]
+        if suspecting:
+            suspects = matches.values(found[0], MATCH_ID).combine_chunks().unique()
+            rested_on = {name: writable(pc.list_flatten(matches.values(found[0], name)), np.int64) for name in hashes}
+            keys.append(rested_on[EDGES])
+            context.append(NO_KEYS if query.rests_on_its_rows else rested_on[VERTICES])
+        if len(settled := distinct(joined(context))):
+            (rows,) = yield [self._edges_at(settled, both_ends=not query.has_free_negation)]
+            keys.append(self._keys(rows))
+        most = min(self._tuning.neighbourhood_share * self.edges.log.rows, 4 * self._tuning.binding_keys)
+        if len(all_keys := distinct(joined(keys))) > most:
+            return None
+        changes = Changes(self.reader, joined([self._keys(added), self._keys(removed)]), joined([arrived, departed]))
+        pays = query.rests_on_its_rows and len(all_keys) >= self._tuning.delta_edges
+        return Neighbourhood(all_keys, suspects, settled if query.is_negative else None, changes if pays else None)
 
-    def _blocking(self, rows: pa.Table) -> pa.Table:
-        return rows.filter(longs(rows, BITS) & self.reach.blocking_uses != 0)
+    def _changed_vertices(self) -> Passes[tuple[np.ndarray, np.ndarray]]:
+        """Those that came or changed, and those that went or changed. It finds the rare ones on the way."""
+        if not (source := self.vertices):
+            return NO_KEYS, NO_KEYS
+        tests, room = self.reach.vertex_tests, source.runtime.budget.small // 2
+        requests = [replace(source.request((), test), most_bytes=room) for test in tests.values()]
+        requests += [source.request([SIGN], self._changed_in(source))] if self.has_changed_vertices else []
+        found = yield [(source, request) for request in requests]
+        self._rare = Bindings({at: KeySet(distinct(rows.keys)) for at, rows in zip(tests, found) if rows is not None})
+        if not self.has_changed_vertices:
+            return NO_KEYS, NO_KEYS
+        is_row = source.longs(found[-1], SIGN) > 0
+        return found[-1].keys[is_row], found[-1].keys[~is_row]
 
-    def _vertices(self) -> Inquiry[tuple[Uses, np.ndarray, np.ndarray]]:
-        """The uses, narrowed by the vertices that are rare; the vertices that came or changed; and those that went or
-        changed."""
-        tests = self.reach.vertex_tests
-        probes = [Passing(test, columns) for test, columns in tests.values()]
-        changing = [Changed(self.reader, (KEY, SIGN), self.run)] * self.has_changed_vertices
-        found = yield [("vertices", own) for own in (*probes, *changing)]
-        sets = {at: HashSet(distinct(longs(own, KEY))) for at, own in zip(tests, found) if own is not None}
-        came, went = (longs(own, KEY) for own in _by_sign(found[-1])) if changing else (NO_KEYS, NO_KEYS)
-        return self.reach.uses(sets), came, went
-
-    def _changes(self, uses: Uses, arrived: np.ndarray) -> Inquiry[tuple[pa.Table, pa.Table, pa.Table]]:
+    def _changed_edges(self, arrived: np.ndarray) -> Passes[tuple[EdgeRows, EdgeRows, EdgeRows]]:
         """The edges that came, those that went or aged, and those from which new matches are sought."""
-        stored = self.edges.stored
-        probes: dict[str, Probe] = {"changed": ChangedEdges(uses, self._taken, self.reader, self.run)}
-        if len(arrived):
-            probes["opened"] = EdgesAt(uses, self._taken, HashSet(arrived))
-        if (
-            stored.time
-            and stored.horizon is not None
-            and stored.horizon != self.earlier_horizon
-            and not self.reach.watcher.rests_on_its_rows
-        ):
-            unit = DAY if self.edges.schema[stored.time].dataType.typeName() == "date" else 1
-            horizons = (self.earlier_horizon, stored.horizon)
-            probes["aged"] = AgedEdges(uses, self._taken, self.edges.stored_name(stored.time), unit, horizons)
-        found = dict(zip(probes, (yield [("edges", own) for own in probes.values()])))
-        added, removed = _by_sign(found["changed"])
-        aged, opened = ([found[name]] if name in found else [] for name in ("aged", "opened"))
-        return added, pa.concat_tables([removed, *aged]), pa.concat_tables([added, *opened])
+        opening, ageing = [self._edges_at(arrived)] if len(arrived) else [], self._aged()
+        changed, *others = yield [self._edges(self._changed_in(self.edges)), *opening, *ageing]
+        is_row = self.edges.longs(changed, SIGN) > 0
+        added, opened, aged = _where(changed, is_row), others[: len(opening)], others[len(opening) :]
+        return added, self._together(_where(changed, ~is_row), *aged), self._together(added, *opened)
 
-    def _near(self, uses: Uses, origins: pa.Table) -> Inquiry[pa.Table]:
+    def _aged(self) -> Asked:
+        log, before = self.edges.log, self.earlier_horizon
+        time, horizon = log.stored.time, log.stored.horizon
+        if not time or horizon is None or horizon == before or self._query.rests_on_its_rows:
+            return []
+        unit = DAY if log.schema[time].dataType.typeName() == "date" else 1
+        bounds = {LESS: horizon} if before is None else {LESS: horizon, GREATER | EQUAL: before}
+        return [self._edges(*(self.edges.compared(time, accepts, -(-end // unit)) for accepts, end in bounds.items()))]
+
+    def _near(self, origins: EdgeRows) -> Passes[EdgeRows | None]:
         """The edges of every match that has one of these."""
         window, links = self.reach.window, self.reach.links
-        origins = origins.filter(origins[column_name(window.column)].is_valid()) if window else origins
+        origins = with_times(origins, window) if window else origins
         if not len(origins):
             return origins
-        step = Step(uses, self._taken)
-        if window:
-            times = Cells.around(window, np.zeros(1)).times(origins)
-            cells = Cells.around(window, times)
-            numbers = cells.number(times)
-            is_dense = (np.bincount(numbers, minlength=CELLS) >= _DENSE_SHARE * self.edges.rows)[numbers] | (
-                links is None
-            )
-            step = replace(step, cells=cells, whole=int(np.bitwise_or.reduce(cells.near(times[is_dense]))))
-            origins = origins.filter(cells.near(times) & ~step.whole != 0)
-        elif links is None:
-            raise TooMuch
-        whole, kept = step.whole, [origins.filter(self._outside(step, origins, step.whole))]
-        found = {Hop(0, use): origins.filter(longs(origins, BITS) >> use & 1 != 0) for use in range(len(uses.each))}
+        cells, whole = TimeCells.around(window, origins.times) if window else None, 0
+        if cells:
+            # Where changes are dense, taking every edge of a cell costs less than stepping from them.
+            numbers, least = cells.number(origins.times), self._tuning.dense_share * self.edges.log.rows
+            is_dense = np.bincount(numbers, minlength=CELLS)[numbers] >= (0 if links is None else least)
+            whole = int(np.bitwise_or.reduce(cells.near(origins.times[is_dense])))
+            origins = _where(origins, cells.near(origins.times) & ~whole != 0)
+
+        def outside_whole_cells(edges: EdgeRows) -> EdgeRows:
+            return _where(edges, cells.of(cells.times(edges.table)) & whole == 0) if cells else edges
+
+        roles, kept, expansion = (
+            self.reach.roles,
+            [outside_whole_cells(origins)],
+            Expansion[Hop](self._tuning.binding_keys),
+        )
+        found = {Hop(0, use): _where(origins, has_role(origins, 1 << use)) for use in range(len(roles))}
         for round in range(1, max((link.hop.round for link in links or ()), default=1) + 1):
-            frontiers = self._frontiers(step, found, round)
-            if not frontiers and not step.whole:
+            if not expansion.advance(self._arrivals(found, round, cells)):
+                return None
+            frontiers = expansion.frontiers.items()
+            tests = {hop: AtFrontier(self.edges.column(_ENDS[hop.end]), keys, cells) for hop, keys in frontiers}
+            wanted: list[Test] = [every(test, roles[hop.use].condition) for hop, test in tests.items()]
+            wanted += [InCells(cells.window.column, cells, whole)] if cells and whole and round == 1 else []
+            if not wanted:
                 break
-            (rows,) = yield [("edges", replace(step, frontiers=list(frontiers.values())))]
-            kept.append(rows if round == 1 else rows.filter(self._outside(step, rows, whole)))
-            for hop, frontier in frontiers.items():
-                reached = frontier.reached(rows, step)
-                found[hop] = rows.take(reached[longs(rows, BITS)[reached] >> hop.use & 1 != 0])
-            step = replace(step, whole=0)
-        return pa.concat_tables(kept)
+            (edges,) = yield [self._edges(some(*wanted), self.edges.is_row)]
+            kept.append(edges if round == 1 else outside_whole_cells(edges))
+            for hop, test in tests.items():
+                is_reached = test.reached((edges.sources, edges.targets)[hop.end], edges.table)
+                found[hop] = _where(edges, is_reached & has_role(edges, 1 << hop.use))
+        return self._together(*kept)
 
-    @staticmethod
-    def _outside(step: Step, rows: pa.Table, whole: int) -> np.ndarray:
-        return np.broadcast_to(step.cells_of(rows) & whole == 0, len(rows)).copy()
-
-    def _frontiers(self, step: Step, found: dict[Hop, pa.Table], round: int) -> dict[Hop, Frontier]:
-        starts: dict[Hop, list[KeyMasks]] = {}
+    def _arrivals(self, found: dict[Hop, EdgeRows], round: int, cells: TimeCells | None) -> dict[Hop, list[KeyMasks]]:
+        """The vertices that a round starts from, each with the cells that its edges may lie in."""
+        arrivals: dict[Hop, list[KeyMasks]] = {}
         for earlier, end, hop in self.reach.links or ():
-            if hop.round == round and len(rows := found.get(earlier, ())):
-                cells = step.cells.near(step.cells.times(rows)) if step.cells else np.full(len(rows), EVERY)
-                starts.setdefault(hop, []).append(KeyMasks(longs(rows, ENDS[end]), cells[:, None]))
-        frontiers = {hop: Frontier.of(hop.use, hop.end, merged_masks(own)) for hop, own in starts.items()}
-        if sum(len(own.cells) for own in frontiers.values()) > _MOST_IN_A_SET:
-            raise TooMuch
-        return frontiers
+            if hop.round == round and (edges := found.get(earlier)):
+                masks = cells.near(cells.times(edges.table)) if cells else np.full(len(edges), EVERY)
+                arrivals.setdefault(hop, []).append(KeyMasks((edges.sources, edges.targets)[end], masks[:, None]))
+        return arrivals

@@ -11,7 +11,7 @@ from pyspark.sql import functions as sql
 
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import side_by_side
-from stwig_spark.scan.context import Occasion
+from stwig_spark.scan.context import RunContext
 from stwig_spark.scan.keyed.change_reader import SIDES
 from stwig_spark.scan.keyed.differences import log_name
 from stwig_spark.scan.keyed.records import ROW
@@ -37,10 +37,10 @@ def _has_lost_columns(before: Mapping[str, RowLog], now: Mapping[str, RowLog]) -
     )
 
 
-def _purged(occasion: Occasion, latest: Version, state: ScanState, is_periodic: bool) -> Version:
+def _purged(context: RunContext, latest: Version, state: ScanState, is_periodic: bool) -> Version:
     """`latest` itself if no log needs it."""
-    store, logs = occasion.store, occasion.store.logs(latest)
-    watched = {*SIDES, *map(log_name, occasion.scan.patterns)}
+    store, logs = context.store, context.store.logs(latest)
+    watched = {*SIDES, *map(log_name, context.scan.patterns)}
 
     def is_due(name: str, log: RowLog) -> bool:
         if is_periodic:  # a row that has aged gets no tombstone when it is deleted
@@ -57,21 +57,21 @@ def _purged(occasion: Occasion, latest: Version, state: ScanState, is_periodic: 
     due = {name: partial(rewritten, name, log) for name, log in logs.items() if is_due(name, log)}
     if not (due or is_periodic):
         return latest
-    logs |= side_by_side(occasion.spark, due)
+    logs |= side_by_side(context.spark, due)
     state = state.model_copy(update={"purged_run": state.run, "purged_at": time.time()}) if is_periodic else state
     update = {"rows": {name: log.stored for name, log in logs.items()}, "scan": state.model_dump(mode="json")}
     manifest = latest.manifest.model_copy(update={**update, "writer": new_token(), "written_at": time.time()})
     return store.commit_manifest(manifest, latest)
 
 
-def remove_old_rows(occasion: Occasion, latest: Version) -> None:
+def remove_old_rows(context: RunContext, latest: Version) -> None:
     """The version before the run stays for its readers, unless it has what must go."""
-    store, before, state = occasion.store, occasion.version, ScanState.model_validate(latest.manifest.scan)
+    store, before, state = context.store, context.version, ScanState.model_validate(latest.manifest.scan)
     if state.purged_at is None:  # an earlier release wrote it, and nothing has changed since
         return
     is_periodic = state.run - state.purged_run >= MOST_RUNS or time.time() - state.purged_at >= MOST_SECONDS
     with suppress(WriteConflict):  # that run will do it
-        purged = _purged(occasion, latest, state, is_periodic)
+        purged = _purged(context, latest, state, is_periodic)
         if purged is not latest or before is None or _has_lost_columns(store.logs(before), store.logs(latest)):
             store.keep_only([purged])
         elif latest is not before:

@@ -15,12 +15,13 @@ from stwig_spark.language.elements import PatternGraph
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.identity import HIDDEN, Bound
 from stwig_spark.scan.keyed.occurrences import Occurrence, concatenated
+from stwig_spark.sides import Side
 from stwig_spark.storage.manifest import StoredRows
 from stwig_spark.storage.tables.hashing import hash_of_texts, text_sql, time_sql
 from stwig_spark.text import backticked
 
 ROW, VERTICES, EDGES, OLDEST = "row", "vertices", "edges", "oldest"
-# As `pairs_of` has it.
+# As `neighbourhoods._pairs` has it.
 _PAIR = "shiftright(least(one, other), 1) ^ greatest(one, other)"
 _PAIRS = f"flatten(transform({VERTICES}, one -> transform({VERTICES}, other -> {_PAIR})))"
 
@@ -67,18 +68,18 @@ class Records:
         time = self.edges.time or ""
         return self._each(name, lambda edge, kind: time_sql(f"{edge}.{backticked(time)}", kind[time].dataType))
 
-    def _names(self, of_vertex: bool) -> list[str]:
-        return [own.name for own in self.bound if own.of_vertex == of_vertex]
+    def _names(self, side: Side) -> list[str]:
+        return [own.name for own in self.bound if own.side == side]
 
     def _identity(self) -> str:
-        vertices, edges = self._names(True), self._names(False)
+        vertices, edges = self._names(Side.VERTEX), self._names(Side.EDGE)
         paths = [name for name in edges if isinstance(self.columns[name].dataType, t.ArrayType)]
         return f"array({', '.join([*map(self._ids, vertices), *map(self._keys, edges), *map(self._ends, paths)])})"
 
     def of(self, rows: Any, occurrence_of: PatternGraph | None, has_pairs: bool, ages: bool) -> Any:
         """A record that `ages` leaves its log with its earliest edge. With `has_pairs`, any edge among its vertices
         may matter to it."""
-        vertices, edges = self._names(True), self._names(False)
+        vertices, edges = self._names(Side.VERTEX), self._names(Side.EDGE)
         identity = Occurrence(occurrence_of, self._ids, self._keys).sql if occurrence_of else self._identity()
         ids = concatenated([*map(self._ids, vertices), *map(self._ends, edges)])
         times = list(map(self._times, edges)) if ages and self.edges.time else []

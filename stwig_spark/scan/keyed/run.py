@@ -12,19 +12,20 @@ from typing import Any
 from stwig_spark.errors import warn
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import side_by_side
-from stwig_spark.scan.context import Occasion, Outcome
-from stwig_spark.scan.keyed.change_reader import SIDES, Follower
+from stwig_spark.scan.context import Outcome, RunContext
+from stwig_spark.scan.keyed.change_reader import SIDES, ChangeReader
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
-from stwig_spark.scan.keyed.gathering import Gatherer
 from stwig_spark.scan.keyed.graphs import Subgraphs
 from stwig_spark.scan.keyed.match_log import Matched, Matcher
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
 from stwig_spark.scan.keyed.retention import period_of
-from stwig_spark.scan.keyed.scopes import Scope, Scoper, described
-from stwig_spark.scan.keyed.standing_query import Watcher
+from stwig_spark.scan.keyed.scopes import Scope, ScopeChooser, described
+from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.scan.sources.snapshots import NOTHING
-from stwig_spark.scan.state import Report, columns_of
+from stwig_spark.scan.state import Publication, columns_of
 from stwig_spark.scan.upgrade import settle_first_reading
+from stwig_spark.sides import Side
+from stwig_spark.sources.logs import LogSource
 from stwig_spark.storage.compaction import Writer, without_aged_pieces
 from stwig_spark.storage.manifest import RowsManifest
 from stwig_spark.storage.row_log import RowLog, Written
@@ -33,10 +34,10 @@ from stwig_spark.storage.store import Version
 
 @dataclass
 class KeyedRun:
-    occasion: Occasion
+    context: RunContext
 
     def __post_init__(self) -> None:
-        self._stored = self.occasion.store.logs(self.occasion.version)
+        self._stored = self.context.store.logs(self.context.version)
         self._folders: list[str] = []
 
     def advance(self) -> Outcome:
@@ -49,11 +50,11 @@ class KeyedRun:
         finally:
             for folder in () if outcome and outcome.commit else self._folders:
                 with suppress(Exception):  # a later run's clean-up takes it
-                    self.occasion.store.runtime.remove_folder(f"{self.occasion.store.path}/rows/{folder}")
+                    self.context.store.runtime.remove_folder(f"{self.context.store.path}/rows/{folder}")
 
     def _is_idle(self) -> bool:
-        occasion, source, state = self.occasion, self.occasion.scan.source, self.occasion.state
-        if not (state and self._stored and occasion.has_nothing_new):
+        context, source, state = self.context, self.context.scan.source, self.context.state
+        if not (state and self._stored and context.has_nothing_new):
             return False
         edges = self._stored["edges"].stored
         given, stored = [*(source.key or ())], [*edges.key]
@@ -65,111 +66,113 @@ class KeyedRun:
 
     @property
     def _is_volatile(self) -> bool:
-        return any(watch.volatile_part for watch in self.occasion.scan.patterns.values())
+        return any(watch.volatile_part for watch in self.context.scan.patterns.values())
 
     def _with_changes(self) -> Outcome:
-        occasion = self.occasion
-        settle_first_reading(occasion)
-        source = Follower(occasion, {side: self._stored[side] for side in SIDES if side in self._stored})
-        watchers = [Watcher(name, watch, source.schema) for name, watch in occasion.scan.patterns.items()]
+        context = self.context
+        settle_first_reading(context)
+        source = ChangeReader(context, {side: self._stored[side] for side in SIDES if side in self._stored})
+        queries = [StandingQuery(name, watch, source.schema) for name, watch in context.scan.patterns.items()]
         writer = Writer(
-            self._new_folder, occasion.number, period_of(source.retention.span) if source.retention else None
+            self._new_folder, context.number, period_of(source.retention.span) if source.retention else None
         )
-        _follow(source, writer, watchers)
+        _follow(source, writer, queries)
         marks = {side: own.mark for side, own in source.readings.items()}
-        occasion.require_direction(marks)
+        context.require_direction(marks)
 
         columns = columns_of(source.source_schemas)
-        if source.has_same_logs and not (occasion.behind or occasion.edited or self._is_volatile):
-            return occasion.with_marks_alone(self._summary(source), marks, behind=source.behind, columns=columns)
-        gatherer = Gatherer(occasion.store.runtime, {**self._stored, **source.logs})
-        scopes = Scoper(source, gatherer).scopes(watchers)
+        if source.has_same_logs and not (context.behind or context.edited or self._is_volatile):
+            return context.with_marks_alone(self._summary(source), marks, behind=source.behind, columns=columns)
+        of_matches = {name: log for name, log in self._stored.items() if name not in SIDES}
+        sources = {name: LogSource(context.store.runtime, log) for name, log in (source.logs | of_matches).items()}
+        scopes = ScopeChooser(source, sources).scopes(queries)
 
         near = [own for own in scopes.values() if isinstance(own, Neighbourhood)]
-        matcher = Matcher(source, writer, Subgraphs(occasion, source.schema, source.logs, gatherer, near))
+        matcher = Matcher(
+            source, writer, Subgraphs(context, source.schema, {side: sources[side] for side in source.logs}, near)
+        )
         writes = {
-            own.name: matcher.planned(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in watchers
+            own.name: matcher.planned(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in queries
         }
-        found = side_by_side(occasion.spark, writes)
+        found = side_by_side(context.spark, writes)
         checks = {name: partial(self._report, name, own) for name, own in found.items()}
-        state = occasion.next_state(
-            occasion.store.new_folder(occasion.version),
-            roles=occasion.scan.source.roles,
+        state = context.next_state(
+            context.store.new_folder(context.version),
+            roles=context.scan.source.roles,
             marks=marks,
-            reports=side_by_side(occasion.spark, checks),
-            session_zone=occasion.session_zone,
-            retained=occasion.scan.source.retained,
+            reports=side_by_side(context.spark, checks),
+            session_zone=context.session_zone,
+            retained=context.scan.source.retained,
             behind=source.behind,
             columns=columns,
             next_horizon=source.next_horizon,
-            purged_run=occasion.state.purged_run if occasion.state else 0,
-            purged_at=(occasion.state and occasion.state.purged_at) or time.time(),
+            purged_run=context.state.purged_run if context.state else 0,
+            purged_at=(context.state and context.state.purged_at) or time.time(),
         )
         # A pattern that has left the scan file keeps its log, in case it comes back.
-        logs = {name: own for name, own in self._stored.items() if name not in SIDES}
-        logs |= {side: without_aged_pieces(own) for side, own in source.logs.items()}
+        logs = of_matches | {side: without_aged_pieces(own) for side, own in source.logs.items()}
         logs |= {log_name(name): own.log for name, own in found.items()}
         return Outcome(self._summary(source, scopes, found), state, partial(self._commit, source, logs))
 
     def _new_folder(self) -> str | None:
-        if self.occasion.dry_run:
+        if self.context.dry_run:
             return None
-        self._folders.append(folder := self.occasion.store.new_folder(self.occasion.version))
+        self._folders.append(folder := self.context.store.new_folder(self.context.version))
         return folder
 
-    def _report(self, name: str, found: Matched) -> Report:
+    def _report(self, name: str, found: Matched) -> Publication:
         """An output's columns are checked if it is to get rows, or has not been used before."""
-        occasion, watch = self.occasion, self.occasion.scan.patterns[name]
-        withdrawn = Report(rows=found.withdrawn, output=watch.withdrawn) if watch.withdrawn else None
-        report = Report(rows=found.reported, output=watch.output, withdrawn=withdrawn)
-        last = occasion.state.reports.get(name) if occasion.state else None
+        context, watch = self.context, self.context.scan.patterns[name]
+        withdrawn = Publication(rows=found.withdrawn, output=watch.withdrawn) if watch.withdrawn else None
+        report = Publication(rows=found.reported, output=watch.output, withdrawn=withdrawn)
+        last = context.state.reports.get(name) if context.state else None
         for key, published, before, condition in (
             ("output", report, last, IS_REPORT),
             ("withdrawn", withdrawn, last and last.withdrawn, IS_WITHDRAWAL),
         ):
             if published:
                 is_written = published.rows or not before or before.output != published.output
-                rows = announced(found.log, occasion.number, condition) if is_written else None
-                occasion.check_output(f"patterns.{name}.{key}", published.output, rows)
+                rows = announced(found.log, context.number, condition) if is_written else None
+                context.check_output(f"patterns.{name}.{key}", published.output, rows)
         return report
 
-    def _commit(self, source: Follower, logs: Mapping[str, RowLog], scan: dict[str, Any]) -> Version:
+    def _commit(self, source: ChangeReader, logs: Mapping[str, RowLog], scan: dict[str, Any]) -> Version:
         rows, tables = {name: own.stored for name, own in logs.items()}, source.schema.to_json()
         manifest = RowsManifest(writer=new_token(), written_at=time.time(), tables=tables, rows=rows, scan=scan)
-        return self.occasion.store.commit_manifest(manifest, self.occasion.version)
+        return self.context.store.commit_manifest(manifest, self.context.version)
 
     def _summary(
-        self, source: Follower | None = None, scopes: Mapping[str, Scope] = {}, found: Mapping[str, Matched] = {}
+        self, source: ChangeReader | None = None, scopes: Mapping[str, Scope] = {}, found: Mapping[str, Matched] = {}
     ) -> dict[str, Any]:
         summary: dict[str, Any] = {}
         for side in SIDES:
             own = source.written.get(side, Written()) if source else Written()
             summary |= {f"new_{side}": own.inserted, f"changed_{side}": own.updated, f"deleted_{side}": own.deleted}
-        names = self.occasion.scan.patterns
+        names = self.context.scan.patterns
         return summary | {
             "edges_behind_horizon": source.expired if source else 0,
             "matches": {name: found[name].reported if found else 0 for name in names},
             "withdrawn": {name: found[name].withdrawn if found else 0 for name in names},
-            "read": {side: source.readings[side].way if source else NOTHING for side in self.occasion.snapshots},
+            "read": {side: source.readings[side].way if source else NOTHING for side in self.context.snapshots},
             "searched": {name: described(scopes.get(name)) for name in names},
         }
 
 
-def _follow(source: Follower, writer: Writer, watchers: Sequence[Watcher]) -> None:
+def _follow(source: ChangeReader, writer: Writer, queries: Sequence[StandingQuery]) -> None:
     timed = set()
     if source.retention:
         timed.add(source.retention.field.name)
-        for watcher in watchers:
-            for column, width in watcher.windows:
-                source.retention.require_window(watcher.name, column, width)
-    if not source.occasion.dry_run:
-        source.occasion.store.create(source.occasion.version)
+        for standing in queries:
+            for column, width in standing.windows:
+                source.retention.require_window(standing.name, column, width)
+    if not source.context.dry_run:
+        source.context.store.create(source.context.version)
     readers = {
-        "edges": [own.reads[False] | timed for own in watchers],
-        "vertices": [own.reads[True] for own in watchers],
+        "edges": [own.reads[Side.EDGE] | timed for own in queries],
+        "vertices": [own.reads[Side.VERTEX] for own in queries],
     }
     side_by_side(
-        source.occasion.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.readings}
+        source.context.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.readings}
     )
-    if source.occasion.scan.source.when_rows_vanish == "keep" and any(own.deleted for own in source.written.values()):
+    if source.context.scan.source.when_rows_vanish == "keep" and any(own.deleted for own in source.written.values()):
         warn('rows that were deleted have left the graph, since source.key overrides when_rows_vanish = "keep"')

@@ -8,16 +8,17 @@ from typing import Any
 
 from stwig_spark.planner.catalog import Ranges
 from stwig_spark.scan.keyed import uniqueness
-from stwig_spark.scan.keyed.change_reader import Follower
+from stwig_spark.scan.keyed.change_reader import ChangeReader
 from stwig_spark.scan.keyed.differences import log_name
-from stwig_spark.scan.keyed.gathering import Gatherer
 from stwig_spark.scan.keyed.intake import reader_bit
-from stwig_spark.scan.keyed.neighbourhoods import Exploration, Neighbourhood
+from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood, NeighbourhoodSearch
 from stwig_spark.scan.keyed.reach import Reach
-from stwig_spark.scan.keyed.standing_query import Watcher
+from stwig_spark.scan.keyed.shared_passes import results_of
+from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.scan.sources.snapshots import NOTHING
+from stwig_spark.sides import Side
+from stwig_spark.sources.logs import LogSource
 
-SMALL_ROWS = 50_000  # with fewer edges, searching them all takes fewer jobs than finding what lies near the changes
 Scope = Neighbourhood | str | None  # text is the reason to search everything
 
 
@@ -28,63 +29,59 @@ def described(scope: Scope) -> str:
 
 
 @dataclass(frozen=True)
-class Scoper:
-    source: Follower
-    gatherer: Gatherer
+class ScopeChooser:
+    source: ChangeReader
+    logs: Mapping[str, LogSource]
 
-    def scopes(self, watchers: Sequence[Watcher]) -> Mapping[str, Scope]:
+    def scopes(self, queries: Sequence[StandingQuery]) -> Mapping[str, Scope]:
         """The same passes over the logs show that the keys are unique."""
-        source, occasion = self.source, self.source.occasion
-        scopes: dict[Any, Any] = {own.name: self._scope(own, reader_bit(at)) for at, own in enumerate(watchers)}
-        inquiries: dict[Any, Any] = {
-            name: own.inquiry() for name, own in scopes.items() if isinstance(own, Exploration)
-        }
-        grown = [side for side, own in source.written.items() if own.inserted + own.updated + own.moved]
+        source, context = self.source, self.source.context
+        scopes: dict[str, Any] = {query.name: self._scope(query, reader_bit(at)) for at, query in enumerate(queries)}
+        searches = {name: scope.passes() for name, scope in scopes.items() if isinstance(scope, NeighbourhoodSearch)}
+        grown = [side for side, written in source.written.items() if written.inserted + written.updated + written.moved]
+        large = [side for side in grown if not (source.is_new or self._is_small(side))]
+        checks = [uniqueness.candidates(self.logs[side], context.number) for side in large]
+        found: list[Any] = results_of([*checks, *searches.values()], context.number)
         for side in grown:
-            if not source.is_new and source.logs[side].rows >= SMALL_ROWS:
-                inquiries["keys", side] = uniqueness.candidates(side, occasion.number)
-        found = scopes | dict(zip(inquiries, self.gatherer.answers(list(inquiries.values()))))
-        for side in grown:
-            uniqueness.require_unique(source.logs[side], occasion.snapshots[side].path, found.get(("keys", side)))
-        return {name: found[name] for name in scopes}
+            repeated = dict(zip(large, found)).get(side)
+            uniqueness.require_unique(source.logs[side], context.snapshots[side].path, repeated)
+        near = zip(searches, found[len(large) :])
+        return scopes | {name: neighbourhood or "too much lies near the changes" for name, neighbourhood in near}
 
-    def _reason_to_search_all(self, watcher: Watcher) -> str | None:
+    def _is_small(self, side: str) -> bool:
+        return self.logs[side].log.rows < self.logs[side].runtime.settings.tuning.small_log_rows
+
+    def _reason_to_search_all(self, standing: StandingQuery) -> str | None:
         """Whatever has changed in the rows."""
-        source, occasion = self.source, self.source.occasion
+        source, context = self.source, self.source.context
         if source.is_new:
             return "the graph is new"
-        if watcher.name in (*occasion.behind, *occasion.edited):
+        if standing.name in (*context.behind, *context.edited):
             return "the pattern is new or edited"
-        if watcher.watch.volatile_part:
-            return watcher.obstacle
+        if standing.watch.volatile_part:
+            return standing.obstacle
         if source.has_gained_time:
             return "retain is new"
-        if any(source.retyped(side) & watcher.reads[side == "vertices"] for side in source.logs):
+        if any(source.retyped(side) & standing.reads[Side(side)] for side in source.logs):
             return "a column that it reads has another type"
-        is_elsewhere = occasion.state and occasion.state.session_zone != occasion.session_zone
+        is_elsewhere = context.state and context.state.session_zone != context.session_zone
         return "the session has another time zone" if is_elsewhere else None
 
-    def _scope(self, watcher: Watcher, reader: int) -> Exploration | str | None:
-        source, occasion = self.source, self.source.occasion
-        if reason := self._reason_to_search_all(watcher):
+    def _scope(self, standing: StandingQuery, reader: int) -> NeighbourhoodSearch | str | None:
+        source, context = self.source, self.source.context
+        if reason := self._reason_to_search_all(standing):
             return reason
         changed = {side for side, own in source.written.items() if own.seen & reader}
-        if not changed and (watcher.rests_on_its_rows or not source.has_aged):
+        if not changed and (standing.rests_on_its_rows or not source.has_aged):
             return None
-        if watcher.obstacle or source.logs["edges"].rows < SMALL_ROWS:
-            return watcher.obstacle or "the graph is small"
-        if "vertices" in changed and watcher.has_free_negation:
+        if standing.obstacle or self._is_small("edges"):
+            return standing.obstacle or "the graph is small"
+        if "vertices" in changed and standing.has_free_negation:
             return "a vertex has changed that a negation may rest on"
         ranges = {side: own.stored.ranges for side, own in source.logs.items()}
-        bound = watcher.bound(Ranges(ranges.get("vertices", {}), ranges["edges"]), occasion.session_zone)
-        reach = Reach(watcher, bound, occasion.spark, self.gatherer.runtime.settings)
-        logs = self.gatherer.logs
-        return reach.obstacle or Exploration(
-            reach,
-            logs["edges"],
-            logs[log_name(watcher.name)],
-            occasion.number,
-            reader,
-            "vertices" in changed,
-            source.earlier_horizon,
+        bound = standing.bound(Ranges(ranges.get("vertices", {}), ranges["edges"]), context.session_zone)
+        reach = Reach(standing, bound, context.store.runtime)
+        logs = (self.logs["edges"], self.logs.get("vertices"), self.logs[log_name(standing.name)])
+        return reach.obstacle or NeighbourhoodSearch(
+            reach, *logs, context.number, reader, "vertices" in changed, source.earlier_horizon
         )

@@ -7,24 +7,24 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from stwig_spark import limits
-from stwig_spark.execution.actions import Question
-from stwig_spark.graph import Graph
+from stwig_spark.execution.actions import answer
 from stwig_spark.language import tree
 from stwig_spark.language.elements import PatternGraph, Vertex
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.language.query_grammar import parse_query
 from stwig_spark.planner import bind
-from stwig_spark.planner.bind import labels_of
 from stwig_spark.planner.catalog import Ranges
-from stwig_spark.planner.drafts import bound_to_tables, typical_ranges
+from stwig_spark.planner.drafts import bound_to_tables, decisive_columns
 from stwig_spark.planner.nodes import Match, Node, matches
 from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
-from stwig_spark.planner.selections import columns_read
 from stwig_spark.scan.config import Watch
 from stwig_spark.scan.keyed.identity import Bound, returning_all, with_all_names
 from stwig_spark.scan.keyed.records import Records
 from stwig_spark.scan.questions import options_of, without_marker
+from stwig_spark.sides import Side
+from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.row_log import RowLog
 from stwig_spark.storage.tables.schema import GraphSchema
 
@@ -48,7 +48,7 @@ def _is_connected(pattern: PatternGraph) -> bool:
 
 
 @dataclass(frozen=True)
-class Watcher:
+class StandingQuery:
     name: str
     watch: Watch
     schema: GraphSchema
@@ -79,15 +79,15 @@ class Watcher:
         return Question.of(bind.match, pattern, options if can_run else replace(options, strategy="auto"))
 
     def bound(self, ranges: Ranges, zone: str) -> Node:
-        return bound_to_tables(self._question, self.schema, ranges, zone)
+        return bound_to_tables(self._question, self.schema, ranges, time_zone=lambda: zone)
 
     @cached_property
     def _draft(self) -> Node:
-        return self.bound(typical_ranges(self.schema), "UTC")
+        return bound_to_tables(self._question, self.schema)
 
     @cached_property
-    def reads(self) -> dict[bool, set[str]]:
-        """The columns that decide whether a match holds, by whether they are the vertices'."""
+    def reads(self) -> dict[Side, set[str]]:
+        """The columns that decide whether a match holds."""
         if self.watch.query:
             clause, returned = self._named[0].parts[0]
             first = tuple(own for own in returned.items if own.name == self._named[1][0].name)
@@ -96,15 +96,8 @@ class Watcher:
             )
         else:
             question = Question.of(bind.count, self.watch.pattern or "", options_of(self.watch))
-        schema, bound = self.schema, bound_to_tables(question, self.schema, typical_ranges(self.schema), "UTC")
-        read = columns_read(bound, optimise(bound))
-        for side, ids, label in (
-            (True, [schema.id], schema.vertex_label),
-            (False, [schema.src, schema.dst], schema.edge_label),
-        ):
-            has_labels = any(labels_of(own.pattern)[side] for own in matches(bound))
-            read[side].update(ids, [label] if has_labels and label is not None else [])
-        return {side: {schema.fields(side).names[at] for at in own} for side, own in read.items()}
+        needed = decisive_columns(question, self.schema).items()
+        return {side: {self.schema.fields(side).names[at] for at in columns} for side, columns in needed}
 
     @property
     def windows(self) -> list[tuple[str, int]]:
@@ -154,9 +147,11 @@ class Watcher:
     def shows_all_vertices(self) -> bool:
         return self._named[0].columns == Pattern.parse(self.watch.pattern or "").columns
 
-    def records(self, graph: Graph, edges: RowLog, marked: Marked | None = None, warns_of_labels: bool = False) -> Any:
+    def records(
+        self, graph: GraphState, edges: RowLog, marked: Marked | None = None, warns_of_labels: bool = False
+    ) -> Any:
         question = self._asking(marked) if marked else self._question
-        rows = graph._answer(question if warns_of_labels else replace(question, patterns=()))
+        rows = answer(graph, question if warns_of_labels else replace(question, patterns=()))
         # Spark's planner would else evaluate all of this itself, more than once, for rows that the driver has found.
         rows = rows.coalesce(limits.PARTITIONS)
         rows = without_marker(rows, TOUCHED) if marked and self.watch.pattern else rows

@@ -2,42 +2,36 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 from pyspark.sql import functions as sql
 
 from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.scan.keyed.gathering import Inquiry, TooMuch, with_keys
-from stwig_spark.scan.keyed.probes import AddedRows, HashSet, KnownBefore, longs
-from stwig_spark.sources.logs import KEY, PAIRED, SIGN
+from stwig_spark.kernels.program import EQUAL, LESS
+from stwig_spark.scan.keyed.shared_passes import Passes
+from stwig_spark.sources.logs import LogSource
 from stwig_spark.storage.blocks.arrays import distinct, joined
-from stwig_spark.storage.row_log import ALONE, RowLog
+from stwig_spark.storage.row_log import ALONE, KEY, PAIRED, RUN, SIGN, RowLog
 from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import printable
 
-_MOST_CANDIDATES = 1_000_000
 
-
-def candidates(name: str, run: int) -> Inquiry[Any]:
+def candidates(source: LogSource, run: int) -> Passes[np.ndarray | None]:
     """The hashes of the keys that this run may have repeated; None if they are too many to tell."""
-    with suppress(TooMuch):
-        (rows,) = yield [(name, AddedRows(run))]
-        keys, times = np.unique(longs(rows, KEY), return_counts=True)
-        found = [keys[times > 1], longs(rows, KEY)[longs(rows, SIGN) > 1]]
-        if len(inserted := longs(rows, KEY)[longs(rows, PAIRED) == ALONE]):
-            (known,) = yield [(name, KnownBefore(HashSet(inserted), run))]
-            found.append(longs(known, KEY))
-        if len(keys := distinct(joined(found))) <= _MOST_CANDIDATES:
-            return keys
-    return None
+    (rows,) = yield [(source, source.request((KEY, SIGN, PAIRED), source.compared(RUN, EQUAL, run), source.is_row))]
+    added = source.longs(rows, KEY)
+    keys, times = np.unique(added, return_counts=True)
+    found = [keys[times > 1], added[source.longs(rows, SIGN) > 1]]
+    if len(inserted := added[source.longs(rows, PAIRED) == ALONE]):
+        (known,) = yield [(source, source.request([KEY], source.among(KEY, inserted), source.compared(RUN, LESS, run)))]
+        found.append(source.longs(known, KEY))
+    keys = distinct(joined(found))
+    return keys if len(keys) <= source.runtime.settings.tuning.binding_keys else None
 
 
 def require_unique(log: RowLog, path: str, keys: np.ndarray | None) -> None:
     if keys is not None and not len(keys):
         return
-    rows, names = log.current(versions=None if keys is None else with_keys(log, keys)), log.stored.key
+    rows, names = log.current(versions=None if keys is None else log.with_keys(keys)), log.stored.key
     repeated = rows.groupBy(*map(column, names)).agg(sql.sum(SIGN).alias(SIGN)).where(f"{SIGN} > 1").take(1)
     if not repeated:
         return

@@ -13,7 +13,7 @@ from stwig_spark.scan.sources.files import new_files_way, rows_of_files
 from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Reading, Snapshot, digest, packed
 from stwig_spark.sources.files.columnar import with_file
 from stwig_spark.sources.files.partitions import plain_path
-from stwig_spark.sources.logs import FILE, SIGN
+from stwig_spark.storage.row_log import FILE, SIGN
 from stwig_spark.storage.tables.evolution import nullable
 from stwig_spark.text import backticked
 

@@ -15,6 +15,7 @@ from stwig_spark.scan.sources.delta import DeltaSnapshot
 from stwig_spark.scan.sources.files import CatalogSnapshot, FileSnapshot
 from stwig_spark.scan.sources.partitions import folders_name_partitions
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, OpaqueSnapshot, Reading, Snapshot
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.discovery import identify, needing_delta, reading
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.leftovers import is_debris
@@ -28,8 +29,8 @@ _FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
 _PROTECTIONS = {"Row Filter", "# Column Masks"}  # as Unity Catalog describes them
 
 
-def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, precedent: Precedent) -> Snapshot:
-    common = (files, path, options, of_vertex, precedent)
+def snapshot_of(files: Files, path: str, options: ReadOptions, side: Side, precedent: Precedent) -> Snapshot:
+    common = (files, path, options, side, precedent)
     with reading(path), needing_delta(path):
         is_delta, listed = options.format == "delta", frozenset[Any]()
         # A platform may refuse to take a table's name for a path. Any other failure comes again in `identify`.
@@ -47,9 +48,9 @@ def snapshot_of(files: Files, path: str, options: ReadOptions, of_vertex: bool, 
         return FileSnapshot(*common, listed)
 
 
-def _of_table(files: Files, name: str, options: ReadOptions, of_vertex: bool, precedent: Precedent) -> Snapshot:
+def _of_table(files: Files, name: str, options: ReadOptions, side: Side, precedent: Precedent) -> Snapshot:
     described, spark = description(files.spark, name), files.spark
-    common = (files, name, options, of_vertex, precedent)
+    common = (files, name, options, side, precedent)
     provider, location = described.get("Provider", "").lower(), described.get("Location", "")
     if described.keys() & _PROTECTIONS:
         return OpaqueSnapshot(*common, "it has a row filter or a mask")

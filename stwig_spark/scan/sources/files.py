@@ -23,8 +23,8 @@ from stwig_spark.sources.files.kinds import Evidence
 from stwig_spark.sources.files.options import DOCUMENTS
 from stwig_spark.sources.files.partitions import Partitions, plain_path
 from stwig_spark.sources.files.sniffer import sniff
-from stwig_spark.sources.files.tables import Source, Table, roles_of
-from stwig_spark.sources.logs import FILE
+from stwig_spark.sources.files.tables import FileSet, Table, roles_of
+from stwig_spark.storage.row_log import FILE
 from stwig_spark.storage.tables.evolution import converted, is_real, merged, nullable
 from stwig_spark.storage.tables.schema import find_name
 
@@ -58,7 +58,7 @@ class FileSnapshot(Snapshot):
         }
 
     @cached_property
-    def source(self) -> Source:
+    def source(self) -> FileSet:
         return self._source_of(list(self._digests) or [File(path, 0) for path, _, _ in self.listed])
 
     @property
@@ -77,7 +77,7 @@ class FileSnapshot(Snapshot):
     def is_at(self, mark: Mark) -> bool:
         return (mark.place, mark.files) == (self.place, self.fingerprint.files)
 
-    def _source_of(self, found: list[File]) -> Source:
+    def _source_of(self, found: list[File]) -> FileSet:
         """All the files say which partitions there are, and of what types."""
         source = source_of_files(self.files, self.path, found, self.options, self.precedent)
         return replace(source, partitions=self._partitions)
@@ -91,8 +91,8 @@ class FileSnapshot(Snapshot):
             return self._whole(self._columnar(self.source), files=self.fingerprint.files)
         return replace(self._text(self.source, {}), way="all its rows", is_whole=True)
 
-    def _columnar(self, source: Source) -> Any:
-        roles = roles_of(self.options, self.of_vertex)
+    def _columnar(self, source: FileSet) -> Any:
+        roles = roles_of(self.options, self.side)
         rows = FileReader(self.files, source, self.options, roles, FILE).read()
         keys = [] if self.options.columns else own_keys(self.precedent.header(rows.columns[:-1], roles), roles)
         require_alike(columns_by_file(self.files, source), keys)
@@ -118,7 +118,7 @@ class FileSnapshot(Snapshot):
             reading, still_stands=(lambda path: plain_path(unquote(path)) in standing) if has_lost_files else None
         )
 
-    def _later_columnar(self, source: Source, mark: Mark) -> Reading:
+    def _later_columnar(self, source: FileSet, mark: Mark) -> Reading:
         earlier = mark.table_schema
         rows = self._columnar(source) if source.files else rows_of_files(self.files.spark, "", earlier, "", ())
         try:
@@ -135,7 +135,7 @@ class FileSnapshot(Snapshot):
         names = zip(schema.names, found.schema.names)
         return replace(found, lacking=tuple(name for own, name in names if find_name(own, rows.columns) is None))
 
-    def _later_text(self, source: Source, mark: Mark) -> Reading:
+    def _later_text(self, source: FileSet, mark: Mark) -> Reading:
         found, earlier = self._text(source, mark.evidence), mark.table_schema
         if found.mark.has_header != mark.has_header or (
             mark.has_header is False and found.schema.names != earlier.names
@@ -152,7 +152,7 @@ class FileSnapshot(Snapshot):
         marked = found.mark.model_copy(update={"columns": schema.jsonValue()})
         return replace(found, rows=converted(found.rows, schema), mark=marked, lacking=tuple(lacking))
 
-    def _text(self, source: Source, evidence: Mapping[str, Evidence]) -> Reading:
+    def _text(self, source: FileSet, evidence: Mapping[str, Evidence]) -> Reading:
         """Files with other headers are read apart, but a column gets its type from its values in all of them."""
         is_csv = source.format == "csv" and any(file.size for file in source.files)
         groups, tables, evidence = self._by_header(source.files) if is_csv else [source.files], [], dict(evidence)
@@ -160,7 +160,7 @@ class FileSnapshot(Snapshot):
         def read(group: list[File]) -> Table:
             own = source if len(groups) == 1 else self._source_of(group)
             own = replace(own, precedent=replace(self.precedent, evidence=evidence))
-            table = read_source(self.files, own, self.options, self.of_vertex)
+            table = read_source(self.files, own, self.options, self.side)
             evidence.update(table.evidence)
             return table
 
@@ -171,7 +171,7 @@ class FileSnapshot(Snapshot):
         spaces = {space for table in tables for space in table.header.id_spaces.values()}
         if len(spaces) > 1 or any(table.declaration.sides for table in tables):
             raise GraphDataError(f"a scan takes one table of edges and one of vertices, which {self.path} is not")
-        roles = roles_of(self.options, self.of_vertex)
+        roles = roles_of(self.options, self.side)
         columns = {group[0].path: set(map(str.casefold, own.header.names)) for group, own in zip(groups, tables)}
         require_alike(columns if groups[1:] else {}, [name for role, name in roles.items() if name and role != "label"])
         schema = reduce(merged, (nullable(table.frame.schema) for table in tables))
@@ -186,9 +186,9 @@ class FileSnapshot(Snapshot):
 
     def _header(self, file: File) -> tuple[str, ...]:
         sample = sample_of(self.files, file, self.options, self.precedent.code_page)
-        source = Source(self.path, "csv", [file], sample, self._partitions, precedent=self.precedent)
+        source = FileSet(self.path, "csv", [file], sample, self._partitions, precedent=self.precedent)
         try:
-            return sniff(source, sample.encoding, self.options, roles_of(self.options, self.of_vertex)).dialect.header
+            return sniff(source, sample.encoding, self.options, roles_of(self.options, self.side)).dialect.header
         except GraphDataError:
             return ()
 
@@ -227,12 +227,12 @@ class CatalogSnapshot(FileSnapshot):
     def is_at(self, mark: Mark) -> bool:
         return super().is_at(mark) and mark.table_schema == nullable(self.files.spark.table(self.path).schema)
 
-    def _source_of(self, found: list[File]) -> Source:
+    def _source_of(self, found: list[File]) -> FileSet:
         if self.provider not in COLUMNAR:
             raise CannotTell(f"Spark reads a {self.provider} table only as a whole")
-        return Source(self.path, self.provider, found)
+        return FileSet(self.path, self.provider, found)
 
-    def _later_columnar(self, source: Source, mark: Mark) -> Reading:
+    def _later_columnar(self, source: FileSet, mark: Mark) -> Reading:
         found = self._reading(self._rows(source.files), new_files_way(len(source.files)), files=self.fingerprint.files)
         # The earlier files may have had all along a column that the catalog has only now.
         if found.mark.columns != mark.columns:

@@ -12,13 +12,14 @@ from typing import Any
 from pydantic import BaseModel
 from pyspark.sql import types as t
 
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.discovery import say_assumed
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.fixed_types import with_fixed_types
 from stwig_spark.sources.files.kinds import Evidence
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.tables import Precedent, roles_of
-from stwig_spark.sources.logs import FILE, SIGN
+from stwig_spark.storage.row_log import FILE, SIGN
 from stwig_spark.storage.tables.doubts import Doubt, doubts_of
 from stwig_spark.storage.tables.evolution import nullable
 
@@ -101,7 +102,7 @@ class Snapshot(ABC):
     files: Files
     path: str
     options: ReadOptions
-    of_vertex: bool
+    side: Side
     precedent: Precedent
 
     @property
@@ -124,7 +125,7 @@ class Snapshot(ABC):
         """`rows` have the table's own names. The usual spellings of the ids' columns are made plain."""
         found = Reading(rows, Mark(place=self.place, columns={}), way)
         own = found.schema
-        header = self.precedent.header(self.options.columns or own.names, roles_of(self.options, self.of_vertex))
+        header = self.precedent.header(self.options.columns or own.names, roles_of(self.options, self.side))
         say_assumed(self.path, header.notes)
         renamed = dict(zip(own.names, header.names))
         rows = rows if header.names == own.names else rows.toDF(*(renamed.get(name, name) for name in rows.columns))

@@ -1,4 +1,4 @@
-"""From a route to the tables of its program."""
+"""From an itinerary to the tables of its program."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from stwig_spark.planner.physical.query import Bound, Comparison, Query, role_co
 from stwig_spark.planner.physical.sinks import MARKING, Sink
 from stwig_spark.search.operands import Operands
 from stwig_spark.search.output import Decoder
+from stwig_spark.search.paths.itineraries import Itinerary, Move
 from stwig_spark.search.paths.lists import ListMaker
 from stwig_spark.search.paths.ordering import Ordering
-from stwig_spark.search.paths.routes import Move, Route
 from stwig_spark.search.paths.scheduling import Schedule, reads_step
 from stwig_spark.search.slices import DELTA_ROLE, role
 from stwig_spark.storage.blocks.arrays import joined
@@ -70,27 +70,27 @@ class Part:
             own.step == FIRST and self.paths.inner[own.element] == leg for test in tests for own in test.operands
         )
 
-    def roles(self, route: Route, slot: int) -> int:
-        return sum(1 << vertex for vertex in route.members(slot)) & self.maker.recorded
+    def roles(self, itinerary: Itinerary, slot: int) -> int:
+        return sum(1 << vertex for vertex in itinerary.members(slot)) & self.maker.recorded
 
 
 class Compiled:
-    """A route's tables. They become a program once all routes have asked for their lists.
+    """An itinerary's tables. They become a program once all itineraries have asked for their lists.
 
     A `guided` one keeps to what a breadth-first search has labelled, and so needs no pruning of its own.
     """
 
-    def __init__(self, part: Part, route: Route, guided: bool = False, injective: bool | None = None) -> None:
-        self._part, self.route, self._guided, paths = part, route, guided, part.paths
+    def __init__(self, part: Part, itinerary: Itinerary, guided: bool = False, injective: bool | None = None) -> None:
+        self._part, self.itinerary, self._guided, paths = part, itinerary, guided, part.paths
         self._injective = paths.mode in ("injective", "induced") if injective is None else injective
-        self._orderings = [part.ordering(move.leg, move.forward) for move in route.moves]
-        self.schedule = Schedule(paths, route, part.unsettled(self._orderings))
+        self._orderings = [part.ordering(move.leg, move.forward) for move in itinerary.moves]
+        self.schedule = Schedule(paths, itinerary, part.unsettled(self._orderings))
         self._ceilings: list[np.ndarray] = []
         self._needed_marks = IS_OWNED * (part.owned is not None)
         self._needed_marks |= IS_NEW * (part.query.delta_filter is not None and not paths.gives_old)
         self._steps: list[list[int]] = []
-        self.legs = np.zeros((len(route.moves), p.LEG_COLUMNS), np.int64)
-        for at, move in enumerate(route.moves):
+        self.legs = np.zeros((len(itinerary.moves), p.LEG_COLUMNS), np.int64)
+        for at, move in enumerate(itinerary.moves):
             self._add_leg(at, move)
         self._negations = list(self._negated_edges())
         self._all_edges = [part.maker.of_all_edges(way) if paths.mode == "induced" else p.NONE for way in (False, True)]
@@ -98,20 +98,20 @@ class Compiled:
     @cached_property
     def _only_edge(self) -> int | None:
         """The move of a pattern that is one edge, repeated."""
-        moves = [(at, move.leg) for at, move in enumerate(self.route.moves) if move.leg]
-        is_one = len(moves) == 1 and len(moves[0][1].edges) == 1 and moves[0][0] == len(self.route.moves) - 1
+        moves = [(at, move.leg) for at, move in enumerate(self.itinerary.moves) if move.leg]
+        is_one = len(moves) == 1 and len(moves[0][1].edges) == 1 and moves[0][0] == len(self.itinerary.moves) - 1
         return moves[0][0] if is_one else None
 
     @cached_property
     def both_ways(self) -> bool:
-        return any(self._part.maker.goes_both_ways(edge) for leg in self.route.legs for edge in leg.edges)
+        return any(self._part.maker.goes_both_ways(edge) for leg in self.itinerary.legs for edge in leg.edges)
 
     @cached_property
     def distinct_rows(self) -> bool:
         """Whether the search must see to it. With distinct vertices, only a ring of two could take a row twice."""
         paths, at = self._part.paths, self._only_edge
         if paths.mode == "homomorphic" or not any(
-            paths.binds_row(edge) for leg in self.route.legs for edge in leg.edges
+            paths.binds_row(edge) for leg in self.itinerary.legs for edge in leg.edges
         ):
             return False
         if at is None:
@@ -125,7 +125,10 @@ class Compiled:
         part, leg = self._part, self.legs[at]
         leg[[p.STEP_CEILING, p.FIRST_CEILING, p.PLANE]] = p.NONE
         leg[[p.NEAR, p.FAR, p.EDGE]] = move.near, move.far, self.schedule.plain_edge(move)
-        leg[p.FAR_IS_BOUND], leg[p.FAR_ROLES] = self.schedule.bound_by[move.far] < at, part.roles(self.route, move.far)
+        leg[p.FAR_IS_BOUND], leg[p.FAR_ROLES] = (
+            self.schedule.bound_by[move.far] < at,
+            part.roles(self.itinerary, move.far),
+        )
         leg[p.FIRST_STEP], leg[p.STEP_CHECKS] = len(self._steps), self.schedule.step_checks(at)
         if move.leg is None:
             leg[[p.PICKS, p.SIZE, p.LEAST, p.MOST]] = 1
@@ -204,7 +207,7 @@ class Compiled:
 
     def _negated_edges(self) -> Iterable[tuple[int, int, int, int]]:
         for edge in (edge for edge in self._part.query.edges if edge.negated):
-            near, far = (self.route.slots[end] for end in edge.ends)
+            near, far = (self.itinerary.slots[end] for end in edge.ends)
             after = max(self.schedule.bound_by[near], self.schedule.bound_by[far])
             yield self._part.maker.of_edge(edge.number, True), after, near, far
 
@@ -240,5 +243,5 @@ class Compiled:
             one_for_each_end=paths.gives_one_path,
             all_leaving=self._all_edges[0],
             all_touching=self._all_edges[1],
-            key=p.NONE if key is None else self.route.slots[key],
+            key=p.NONE if key is None else self.itinerary.slots[key],
         )

@@ -15,17 +15,12 @@ from stwig_spark.planner.physical.query import IN_DELTA, LENGTH, ROUTE
 from stwig_spark.planner.physical.sinks import Matches, Output, Rows, Sink
 from stwig_spark.search.output import Decoder, canonical_name
 from stwig_spark.search.paths.compiling import IS_NEW
+from stwig_spark.search.paths.itineraries import Itinerary
 from stwig_spark.search.paths.occurrences import occurrences
-from stwig_spark.search.paths.routes import Route
 from stwig_spark.search.paths.scheduling import frame_offset
 from stwig_spark.storage.blocks.arrays import spans
 
 _VERTICES_PER_BLOCK = 1 << 12
-
-
-def needs_trail(paths: Paths, sink: Sink) -> bool:
-    """Whether a sink reads more of a match than its outer elements."""
-    return sink.canonical is not None or any(own.element in paths.inner or own.column == ROUTE for own in sink.outputs)
 
 
 def _lists(sizes: np.ndarray, values: pa.Array) -> pa.Array:
@@ -35,13 +30,13 @@ def _lists(sizes: np.ndarray, values: pa.Array) -> pa.Array:
 @dataclass(frozen=True)
 class PathDecoder:
     paths: Paths
-    route: Route
+    itinerary: Itinerary
     sink: Sink
     decoder: Decoder
 
     def matches(self, found: Found, filled: int) -> Matches:
         outer = (element for element in self.sink.kept or () if element not in self.paths.inner)
-        bound = {element: found.slots[self.route.slots.get(element, element), :filled] for element in outer}
+        bound = {element: found.slots[self.itinerary.slots.get(element, element), :filled] for element in outer}
         return Matches(found.counts[:filled], lambda: self.batch(found, filled), (self.decoder, bound))
 
     def batch(self, found: Found, filled: int) -> pa.RecordBatch:
@@ -53,22 +48,22 @@ class PathDecoder:
             else:
                 by_element.setdefault(output.element, []).append(output)
         for element, outputs in by_element.items():
-            sizes, bound = None, found.slots[self.route.slots.get(element, element), :filled]
+            sizes, bound = None, found.slots[self.itinerary.slots.get(element, element), :filled]
             if element in self.paths.inner:
                 sizes, bound = self._repetitions(element, found, filled)
             flat = self.decoder.batch(Rows(tuple(outputs)), {element: bound})
             columns |= {own.name: flat[own.name] if sizes is None else _lists(sizes, flat[own.name]) for own in outputs}
         columns = {output.name: columns[output.name] for output in self.sink.outputs}
         if self.sink.canonical is not None:
-            columns[canonical_name(0)] = occurrences(self.paths, self.route, self.decoder, found, filled)
+            columns[canonical_name(0)] = occurrences(self.paths, self.itinerary, self.decoder, found, filled)
         return pa.record_batch(list(columns.values()), names=list(columns))
 
     def _repetitions(self, element: int, found: Found, filled: int) -> tuple[np.ndarray, np.ndarray]:
         """How many each match has, and what the element is bound to in each, from left to right."""
         leg = self.paths.inner[element]
-        if (at := self.route.place_of(leg)) is None:
+        if (at := self.itinerary.place_of(leg)) is None:
             return np.zeros(filled, np.int64), np.zeros(0, np.int32)
-        move, size, starts = self.route.moves[at], len(leg.edges), found.starts[at, :filled]
+        move, size, starts = self.itinerary.moves[at], len(leg.edges), found.starts[at, :filled]
         sizes = (found.starts[at + 1, :filled] - starts - 1) // size
         offset, column = frame_offset(self.paths, move, element)
         repetitions = spans(np.zeros(filled, np.int64), sizes) if move.forward else -spans(1 - sizes, sizes)

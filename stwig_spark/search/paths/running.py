@@ -14,9 +14,9 @@ from stwig_spark.kernels.closing import CLOSER_COLUMNS
 from stwig_spark.kernels.path_program import Found, PathProgram, PathState
 from stwig_spark.kernels.paths import follow_paths
 from stwig_spark.kernels.reaching import LOG_COLUMNS, REACH_COLUMNS
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, needs_trail
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.paths.output import PathDecoder, needs_trail
+from stwig_spark.search.paths.output import PathDecoder
 from stwig_spark.search.paths.scheduling import SLOTS_PER_ELEMENT
 
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
@@ -31,8 +31,8 @@ class Runner:
     It has room for all that `programs` need, which differ only in what is given and how they prune.
     """
 
-    def __init__(self, programs: Sequence[PathProgram], output: PathDecoder, budget: Budget) -> None:
-        self.output, self._budget, self._space = output, budget, budget.workspace()
+    def __init__(self, programs: Sequence[PathProgram], output: PathDecoder, allowance: Allowance) -> None:
+        self.output, self._allowance, self._space = output, allowance, allowance.workspace()
         self.purpose = p.COUNT if output.sink.counts else p.LIST
         self.state, self.found = self._new_state(programs), self._new_found(programs[0])
 
@@ -61,10 +61,10 @@ class Runner:
         )
 
     def _new_found(self, program: PathProgram) -> Found:
-        output, budget = self.output, self._budget
+        output, allowance = self.output, self._allowance
         frames = _FRAMES_PER_ROW * needs_trail(output.paths, output.sink)
         room = self._space.budget // 8 // ((frames + 1) * (8 + output.decoder.row_bytes(output.sink)))
-        rows = int(max(1, min(budget.batch_rows, room, budget.wanted)))
+        rows = int(max(1, min(allowance.batch_rows, room, allowance.wanted)))
         return Found(
             slots=np.empty((output.decoder.elements, rows), np.int32),
             counts=np.ones(rows, np.int64),
@@ -76,7 +76,7 @@ class Runner:
         )
 
     def begin(self, given: dict[int, int], most_length: int = p.UNBOUNDED, stops_at_one: bool = False) -> None:
-        """`given` has the vertices of the slots that the route takes as bound; it starts at the first."""
+        """`given` has the vertices of the slots that the itinerary takes as bound; it starts at the first."""
         place, root = self.state.place, self.state.frames[0]
         place[[p.DEPTH, p.WEIGHED, p.FOUND_LENGTH, p.MOST_LENGTH, p.STOPS_AT_ONE]] = 0, 0, 0, most_length, stops_at_one
         root[:] = 0
@@ -101,7 +101,7 @@ class Runner:
 
     def pause(self, program: PathProgram, purpose: int) -> None:
         """Search until the next pause, with room for a path that has grown too long."""
-        self._budget.check_deadline()
+        self._allowance.check_deadline()
         frames = self.state.frames
         if self.state.place[p.DEPTH] + 1 >= len(frames):
             self.state = self.state._replace(frames=np.concatenate([frames, np.zeros_like(frames)]))
@@ -131,7 +131,7 @@ class Share:
 
 @dataclass(frozen=True)
 class PathSearch(SearchTask):
-    """Every match of one route.
+    """Every match of one itinerary.
 
     >>> from tests.support.local import timed_graph
     >>> graph = timed_graph([(1, 2, 0), (1, 2, 1), (2, 3, 2), (3, 1, 3), (2, 1, 1)])
@@ -148,7 +148,7 @@ class PathSearch(SearchTask):
 
     def _lines(self) -> Iterator[str]:
         pattern = self.output.paths.pattern
-        for move, leg in zip(self.output.route.moves, self.program.legs):
+        for move, leg in zip(self.output.itinerary.moves, self.program.legs):
             near, far = (pattern.vertices[end].name or f"#{end}" for end in (move.near, move.far))
             manners = {
                 "in time order": leg[p.TIMED],
@@ -163,8 +163,8 @@ class PathSearch(SearchTask):
     def share(self, numbers: Sequence[int], shares: int) -> PathSearch:
         return replace(self, own=Share(numbers, shares))
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
-        runner = Runner([self.program], self.output, budget)
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
+        runner = Runner([self.program], self.output, allowance)
         runner.state = runner.state._replace(may_start=self.own.flags(len(self.program.roles)))
         runner.begin({})
         yield from runner.search(self.program)
@@ -172,7 +172,7 @@ class PathSearch(SearchTask):
 
     def marked_rows(self, rows: int, most: int, space: Workspace) -> np.ndarray | None:
         """The rows that are in a match, or on whose keys it rests that something is none. None if over `most`."""
-        runner = Runner([self.program], self.output, Budget(lambda: space, 1))
+        runner = Runner([self.program], self.output, Allowance(lambda: space, 1))
         runner.found = runner.found._replace(marked=space.zeros(rows, bool))
         runner.begin({})
         while runner.state.place[p.DEPTH] >= 0:

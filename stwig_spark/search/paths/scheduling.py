@@ -1,4 +1,4 @@
-"""When each condition of a route is tested: at every step of a leg, or once all that it reads is bound."""
+"""When each condition of an itinerary is tested: at every step of a leg, or once all that it reads is bound."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from stwig_spark.language.elements import FIRST, PREV
 from stwig_spark.planner.physical.legs import Paths
 from stwig_spark.planner.physical.query import Bound, Comparison, Operand
 from stwig_spark.search.operands import Scheduled
-from stwig_spark.search.paths.routes import Move, Route
+from stwig_spark.search.paths.itineraries import Itinerary, Move
 
 SLOTS_PER_ELEMENT = 5  # as an outer one, and in each repetition that a load can read
 
@@ -29,10 +29,10 @@ def frame_offset(paths: Paths, move: Move, element: int) -> tuple[int, int]:
 
 
 class Schedule:
-    def __init__(self, paths: Paths, route: Route, tests: Iterable[Comparison | Bound]) -> None:
-        self._paths, self._route, self._elements = paths, route, len(paths.pattern.elements)
-        self.bound_by = dict.fromkeys(route.given, -1)  # per slot of an outer element, the move that binds it
-        for at, move in enumerate(route.moves):
+    def __init__(self, paths: Paths, itinerary: Itinerary, tests: Iterable[Comparison | Bound]) -> None:
+        self._paths, self._route, self._elements = paths, itinerary, len(paths.pattern.elements)
+        self.bound_by = dict.fromkeys(itinerary.given, -1)  # per slot of an outer element, the move that binds it
+        for at, move in enumerate(itinerary.moves):
             self.bound_by.setdefault(move.far, at)
             if (element := self.plain_edge(move)) != p.NONE:
                 self.bound_by[element] = at
@@ -57,17 +57,17 @@ class Schedule:
         return [(own, after, group) for (own, after), group in self._groups.items() if after != p.NONE]
 
     def _add(self, test: Comparison | Bound) -> None:
-        inner, route = self._paths.inner, self._route
-        outer = [route.slots.get(own.element, own.element) for own in test.operands if own.element not in inner]
+        inner, itinerary = self._paths.inner, self._route
+        outer = [itinerary.slots.get(own.element, own.element) for own in test.operands if own.element not in inner]
         ready = max((self.bound_by[slot] for slot in outer), default=-1)
         leg = next((inner[own.element] for own in test.operands if own.element in inner), None)
-        at = p.NONE if leg is None else route.place_of(leg)
+        at = p.NONE if leg is None else itinerary.place_of(leg)
         if at is None:
             return  # it holds at every step of a leg that has none
         after = max(ready, at, 0)
         if leg:
             self.by_move.setdefault(at, []).append(test)
-            if ready < at and (route.moves[at].forward or not reads_step(test, FIRST)):
+            if ready < at and (itinerary.moves[at].forward or not reads_step(test, FIRST)):
                 after = p.NONE
         group, on_two = self._groups.setdefault((at, after), len(self._groups)), reads_step(test, PREV)
         slots = tuple(self._slot(operand, at, on_two) for operand in test.operands)

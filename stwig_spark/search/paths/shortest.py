@@ -11,7 +11,7 @@ import numpy as np
 from stwig_spark.kernels import breadth_first as b
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.breadth_first import Levels, add_up_ways, label_levels, meet, spread
-from stwig_spark.planner.physical.sinks import Budget, Matches
+from stwig_spark.planner.physical.sinks import Allowance, Matches
 from stwig_spark.search.paths.output import pairs_of_ends
 from stwig_spark.search.paths.running import PathSearch, Runner
 
@@ -35,17 +35,17 @@ class Reachability(_FromSources):
     def __str__(self) -> str:
         return f"breadth-first from {WORD} of {len(self.sources):,} sources at a time"
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
-        program, zeros, vertices = self.program, budget.workspace().zeros, len(self.program.roles)
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
+        program, zeros, vertices = self.program, allowance.workspace().zeros, len(self.program.roles)
         masks, active, reached = (
             zeros((vertices, 3), np.int64),
             zeros((2, vertices), np.int32),
             zeros(vertices, np.int32),
         )
-        is_target, (move,) = np.zeros(vertices, bool), self.output.route.moves
+        is_target, (move,) = np.zeros(vertices, bool), self.output.itinerary.moves
         is_target[self.targets] = True
         for block in np.flatnonzero(self.own.flags(-(-len(self.sources) // WORD))):
-            budget.check_deadline()
+            allowance.check_deadline()
             sources = self.sources[block * WORD :][:WORD]
             count = spread(
                 program.lists, program.steps[0, p.SCAN], sources, program.legs[0, p.MOST], masks, active, reached
@@ -78,11 +78,11 @@ class ShortestPaths(_FromSources):
         then = ", then by backtracking where the shortest walk will not do" * (self.backtracking is not None)
         return f"breadth-first from {start} of {len(self.sources):,} sources{then}"
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         sources = self.sources[self.own.flags(len(self.sources))].tolist()
         if not sources:
             return
-        run = _Run(self, budget)
+        run = _Run(self, allowance)
         targets = self.targets.tolist() if self.back is not None and run.meeting_pays(sources[0]) else [p.NONE]
         for source in sources:
             for target in targets:
@@ -93,10 +93,10 @@ class ShortestPaths(_FromSources):
 class _Run:
     """Its arrays are stamped and not cleared, so a source costs only what it reaches."""
 
-    def __init__(self, search: ShortestPaths, budget: Budget) -> None:
-        self._search, self._budget, program = search, budget, search.program
-        self.runner = runner = Runner([program, *filter(None, [search.backtracking])], search.output, budget)
-        moves, zeros, vertices = search.output.route.moves, budget.workspace().zeros, len(program.roles)
+    def __init__(self, search: ShortestPaths, allowance: Allowance) -> None:
+        self._search, self._allowance, program = search, allowance, search.program
+        self.runner = runner = Runner([program, *filter(None, [search.backtracking])], search.output, allowance)
+        moves, zeros, vertices = search.output.itinerary.moves, allowance.workspace().zeros, len(program.roles)
         self._start, self._end = moves[0].near, moves[-1].far
         self.is_ring, self._is_target = self._start == self._end, np.zeros(vertices, bool)
         self._is_target[search.targets] = True
@@ -167,7 +167,7 @@ class _Run:
             for near, far in levels.queue[: levels.task[b.QUEUED], [b.NEAR, b.FAR]].tolist():
                 ways[far] += 1 if near == source else ways[near]
         key, output = search.output.sink.group_key, search.output
-        keys = ends if key is None or output.route.slots[key] == self._end else np.full(len(ends), source)
+        keys = ends if key is None or output.itinerary.slots[key] == self._end else np.full(len(ends), source)
         if len(ends):
             yield Matches(ways[ends], partial(output.decoder.batch, output.sink, {} if key is None else {key: keys}))
 
@@ -178,7 +178,7 @@ class _Run:
         return range(*program.lists.offsets[program.steps[0, p.SCAN], source : source + 2])
 
     def _label(self, opening: int) -> None:
-        self._budget.check_deadline()
+        self._allowance.check_deadline()
         levels, place = self._levels, self.runner.state.place
         place[p.GUIDE_BASE] += levels.task[b.LENGTH] + 1
         if place[p.GUIDE_BASE] > _MOST_STAMP:
@@ -187,7 +187,7 @@ class _Run:
         label_levels(self._search.program, self.runner.state, levels)
 
     def _meet(self) -> bool:
-        self._budget.check_deadline()
+        self._allowance.check_deadline()
         program, task = self._search.program, self._levels.task
         task[b.BEHIND_BASE] += len(program.roles) + 1
         if task[b.BEHIND_BASE] > _MOST_STAMP:

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stwig_spark.display import html_panel, html_table
 from stwig_spark.settings import format_bytes
-from stwig_spark.sources.built.state import GraphState
 from stwig_spark.storage.blocks.summary import EDGE_FOLD
+
+if TYPE_CHECKING:
+    from stwig_spark.sources.built.state import BuiltState
 
 _LABELS_SHOWN = 10
 
 
-def graph_text(state: GraphState) -> str:
+def graph_text(state: BuiltState) -> str:
     if not state.is_built:
         return f"<Graph, {'closed' if state.closed else 'not built yet'}>"
     return "<Graph: " + ", ".join(f"{value} {name}" for name, value in _sizes(state)[:3]) + ">"
 
 
-def _sizes(state: GraphState) -> list[tuple[str, str]]:
+def _sizes(state: BuiltState) -> list[tuple[str, str]]:
     built = state.built
     return [
         ("vertices", f"{state.statistics.vertex_total:,}"),
@@ -43,9 +46,7 @@ def _label_table(kind: str, labels: Sequence[str], counts: np.ndarray | None) ->
     return html_table([f"{kind} label", "count"], rows + more)
 
 
-def graph_html(state: GraphState) -> str:
-    if state.closed:
-        return html_table(None, [[graph_text(state)]])
+def graph_html(state: BuiltState) -> str:
     built = state.built
     summary, exact = built.summary, len(built.edge_labels) < EDGE_FOLD
     edge_counts = np.bincount(summary.triples % EDGE_FOLD, summary.triple_counts) if exact else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.scans import Scan, ScanBatch, ScanList, ScanResult
+from stwig_spark.planner.physical.scans import BlockScan, ScanBatch, ScanList, ScanResult
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.stages import Persisted, Task
@@ -19,10 +19,10 @@ from stwig_spark.search.candidates import Candidates
 from stwig_spark.search.fragment import number_fragment
 from stwig_spark.search.planning import plan_searches
 from stwig_spark.search.running import Search
-from stwig_spark.storage.blocks.arrays import KeyTable, among, owners_of
+from stwig_spark.storage.blocks.arrays import owners_of
 from stwig_spark.storage.blocks.layout import Layout
 from stwig_spark.storage.blocks.partition import Bitmaps, Partition, Seeds
-from stwig_spark.storage.blocks.runtime_filters import KeyFilter
+from stwig_spark.storage.blocks.runtime_filters import BloomFilter, KeySet
 from stwig_spark.storage.blocks.segments import open_blocks
 from stwig_spark.storage.blocks.selection import LeafSet, Records, Relation
 
@@ -72,39 +72,36 @@ class PartitionReader:
 
     def roots(self, vertex: int, within: np.ndarray | None = None) -> np.ndarray | None:
         """This partition's candidates; None stands for all that have the label."""
-        test, keys = self.query.vertices[vertex], self.bindings.keys[vertex]
-        key_filter = self.bindings.filters.get(vertex)
+        test, known = self.query.vertices[vertex], self.bindings.filters.get(vertex)
         if within is not None:
-            within = key_filter.passing(within) if key_filter else within
-            within = within if keys is None else within[among(within, keys)]
+            within = within if known is None else within[known.contains(within)]
             return self.partition.vertices(test, within) if test.needs_owner else within
         if vertex not in self._roots:
-            keys = None if keys is None else keys[self.owns(keys)]
-            if key_filter:
-                keys = key_filter.passing(self.partition.records(test.labels, None, ()).keys)
+            keys = None
+            if isinstance(known, KeySet):
+                keys = known.keys[self.owns(known.keys)]
+            elif known:
+                labelled = self.partition.records(test.labels, None, ()).keys
+                keys = labelled[known.contains(labelled)]
             self._roots[vertex] = self.partition.vertices(test, keys) if test.needs_owner else keys
         return self._roots[vertex]
 
     def candidates(self, vertex: int) -> np.ndarray:
         return self.partition.records(self.query.vertices[vertex].labels, self.roots(vertex), ()).keys
 
-    def leaves(self, vertex: int) -> LeafSet | KeyFilter | None:
-        keys, near = self.bindings.keys[vertex], self.bindings.delta_neighbourhood
-        if keys is None:
-            return self.bindings.filters.get(vertex)
-        if near is None:
-            return self.memoised("leaves", keys, lambda: LeafSet(KeyTable.of(keys)))
+    def leaves(self, vertex: int) -> LeafSet | BloomFilter | None:
+        known, near = self.bindings.filters.get(vertex), self.bindings.delta_neighbourhood
+        if not isinstance(known, KeySet):
+            return known
+        if near is None or near.masks is None:
+            return LeafSet(known.table)
+        # Roots look their marks up here too, so the whole neighbourhood is in the table.
+        marks = near.masks
+        return self.memoised(
+            "leaves", known.keys, lambda: LeafSet(near.table, marks * known.contains(near.keys), np.append(marks, 0))
+        )
 
-        def marked() -> LeafSet:
-            # Roots look their marks up here too, so the whole neighbourhood is in the table.
-            table: KeyTable = self.memoised("neighbourhood", near.keys, lambda: KeyTable.of(near.keys))
-            allowed, marks = np.zeros(len(near.keys) + 1, bool), near.masks[:, 0]
-            allowed[table.find(keys)] = True
-            return LeafSet(table, marks * allowed[:-1], np.append(marks, 0))
-
-        return self.memoised("leaves", keys, marked)
-
-    def _scan(self, scan: Scan, roots: np.ndarray | None) -> Iterator[Relation | Records]:
+    def _scan(self, scan: BlockScan, roots: np.ndarray | None) -> Iterator[Relation | Records]:
         labels = self.query.vertices[scan.root].labels
         if scan.test is not None:
             yield from self.partition.edges(labels, roots, scan.test, self.leaves(scan.leaf), scan.options)

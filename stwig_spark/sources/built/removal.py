@@ -12,28 +12,33 @@ from stwig_spark.language.expr import all_of, split_condition
 from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.filters import PushedFilter, filter_on_columns
 from stwig_spark.runtime.stages import Persisted
-from stwig_spark.sources.built.filters import check_condition, evaluate_filters
-from stwig_spark.sources.built.state import GraphState, merging
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.filters import evaluate_filters
+from stwig_spark.sources.built.state import BuiltState, merging
+from stwig_spark.sources.checks import check_condition
 from stwig_spark.storage.blocks.removal import EDGES, VERTICES, without
 from stwig_spark.storage.blocks.segments import BuiltGraph
 
 
-def _checked(state: GraphState, of_vertex: bool, text: str) -> PushedFilter:
-    what, fields = "vertices" if of_vertex else "edges", state.schema.fields(of_vertex)
+def _checked(state: BuiltState, side: Side, text: str) -> PushedFilter:
+    what, fields = side.value, state.schema.fields(side)
     conjuncts = tuple(split_condition(what, text))
     # Each end of an edge tests its own copy of the row.
-    if any(conjunct.is_random for conjunct in conjuncts):
+    if any(conjunct.is_volatile for conjunct in conjuncts):
         raise PatternError(f"{what}={text!r} may differ from one evaluation to the next; use a hash of a column")
     described = f"{what}, over the columns {listing(fields.names)},"
     check_condition(state.spark, described, fields.fields, partial(sql.expr, all_of(part.text for part in conjuncts)))
     for conjunct in conjuncts:
         check_doubtful_columns(conjunct, lambda _: [fields])
-    return filter_on_columns(of_vertex, conjuncts, fields.names)
+    return filter_on_columns(side, conjuncts, fields.names)
 
 
-def state_without(state: GraphState, edges: str | None, vertices: str | None) -> GraphState:
+def state_without(state: BuiltState, edges: str | None, vertices: str | None) -> BuiltState:
     given = {number: text for number, text in ((EDGES, edges), (VERTICES, vertices)) if text is not None}
-    filters, numbers = [_checked(state, number == VERTICES, text) for number, text in given.items()], list(given)
+    filters, numbers = (
+        [_checked(state, Side.VERTEX if number == VERTICES else Side.EDGE, text) for number, text in given.items()],
+        list(given),
+    )
     try:
         found = evaluate_filters(state, filters).bitmaps
     except SparkFailure as error:

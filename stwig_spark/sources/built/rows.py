@@ -3,82 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from math import inf
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from stwig_spark.execution.reducers.late_materialisation import fingerprints
 from stwig_spark.planner.physical.bounds import times_of
-from stwig_spark.planner.physical.query import SERIAL, Query, QueryEdge
+from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.sinks import Sink
-from stwig_spark.planner.physical.slices import ONE_SLICE, Slices, columns_of_side, walked_columns
-from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.runtime.stages import Broadcast
-from stwig_spark.search.slice_searches import SliceTask, slice_searches
-from stwig_spark.search.slices import (
-    ANY_ROLE,
-    DELTA_ROLE,
-    EdgeRows,
-    VertexRows,
-    all_edges,
-    all_vertices,
-    narrowed_roles,
-    role,
-)
-from stwig_spark.search.walking import NEVER
+from stwig_spark.planner.physical.slices import Slices, walked_columns
+from stwig_spark.search.slices import ANY_ROLE, DELTA_ROLE, EdgeRows, VertexRows, narrowed_roles, role
+from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.storage.blocks.arrays import KeyTable, distinct, joined, writable
+from stwig_spark.sources.request import Piece, Role, ScanRequest, fingerprints
+from stwig_spark.storage.blocks.arrays import distinct, joined, writable
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import serials_of
+from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.selection import EdgeTest
 
 _ROWS_PER_MESSAGE = 1 << 19
 
 
-@dataclass(frozen=True)
-class Load:
-    """What goes to the slices."""
-
-    edge_columns: tuple[int, ...] = ()
-    vertex_columns: tuple[int, ...] = ()
-    recorded: int = 0  # a bit for each pattern vertex whose rows travel
-    fingerprints: Broadcast[np.ndarray] | None = None  # of the only edges that do
-    serials: bool = False  # the result has them, so they must be the same in every slice and search
-
-    @staticmethod
-    def of(query: Query, sink: Sink) -> Load:
-        columns = walked_columns(query, sink)
-        edge_columns, vertex_columns = (columns_of_side(query, columns, side) for side in (False, True))
-        recorded = [at for at, test in enumerate(query.vertices) if at in columns or test.needs_owner]
-        if query.paths:
-            # No edge's role tells the label of a path's end, or that a vertex without edges exists.
-            held = query.paths.is_held_by_edges
-            recorded += [at for at in query.paths.outer_vertices if query.vertices[at].labels is not None or not held]
-        serials = any(output.column == SERIAL for output in sink.outputs)
-        return Load(edge_columns, vertex_columns, sum(1 << at for at in set(recorded)), serials=serials)
-
-
-def _uses(query: Query) -> Iterator[tuple[QueryEdge, int]]:
-    """Each way in which a half-edge can play a role. A path search gets every edge just once, from its source."""
+def edge_roles(query: Query) -> Iterator[Role]:
+    """Each way in which a half-edge can play one. A path search gets every edge just once, from its source."""
     for edge in query.edges:
         if not query.paths or not edge.goes_either_way:
-            yield edge, role(edge.number)
+            yield Role(role(edge.number), edge, edge.ends)
             continue
-        for end, backward in zip(edge.ends, (False, True)):
+        for backward, end in enumerate(edge.ends):
             leaving = query.leaving(end, edge)
-            yield replace(leaving, test=replace(leaving.test, directions=OUT | LOOP)), role(edge.number, backward)
+            outward = replace(leaving, test=replace(leaving.test, directions=OUT | LOOP))
+            yield Role(role(edge.number, bool(backward)), outward, outward.ends)
 
 
-def _roles(reader: PartitionReader, segment: int, uses: Iterable[tuple[QueryEdge, int]]) -> np.ndarray:
+def vertex_roles(query: Query, sink: Sink) -> Iterator[Role]:
+    read, paths = walked_columns(query, sink), query.paths
+    for vertex, test in enumerate(query.vertices):
+        # No edge's role tells the label of a path's end, or that a vertex without edges exists.
+        is_untold = paths and vertex in paths.outer_vertices and (test.labels is not None or not paths.is_held_by_edges)
+        if vertex in read or test.needs_owner or is_untold:
+            yield Role(1 << vertex, vertex, (vertex,))
+
+
+def _roles(reader: PartitionReader, segment: int, asked: Iterable[Role]) -> np.ndarray:
     """Per half-edge of a block."""
     query, partition, block = reader.query, reader.partition, reader.partition.blocks[segment]
     alike: dict[Any, tuple[QueryEdge, int]] = {}
-    for edge, bit in uses:
-        key = (edge.test, *((query.vertices[end], reader.bindings.identity(end)) for end in edge.ends))
+    for bit, edge, _ in asked:
+        key = (edge.test, *((query.vertices[end], reader.bindings.filters.get(end)) for end in edge.ends))
         alike[key] = (edge, bit | (alike[key][1] if key in alike else 0))
     roles = np.zeros(len(block.tags), np.int64)
     for edge, bits in alike.values():
@@ -92,62 +65,61 @@ def _roles(reader: PartitionReader, segment: int, uses: Iterable[tuple[QueryEdge
     return roles
 
 
-def edge_rows(
-    reader: PartitionReader, load: Load, uses: Sequence[tuple[QueryEdge, int]] | None = None
-) -> Iterator[EdgeRows]:
-    """The half-edges that leave this partition's vertices in one of these uses, or in any, each once."""
-    query, partition, window = reader.query, reader.partition, reader.query.window
-    wanted = reader.task.read(load.fingerprints) if load.fingerprints else None
-    marked = None if wanted is None else reader.memoised("marks", wanted, partial(KeyTable.of, wanted))
+def _edge_rows(reader: PartitionReader, request: ScanRequest, marks: KeySet | None) -> Iterator[EdgeRows]:
+    """The half-edges that leave this partition's vertices in one of its roles, each once."""
+    query, partition, window = reader.query, reader.partition, request.window
     comes_twice = not query.paths and any(edge.test.directions & IN for edge in query.edges)
     for segment, block in enumerate(partition.blocks):
-        roles = _roles(reader, segment, uses or _uses(query))
+        roles = _roles(reader, segment, request.roles)
         every, roots = np.flatnonzero(roles), block.roots_of_half_edges()
         for chosen in np.split(every, range(_ROWS_PER_MESSAGE, len(every), _ROWS_PER_MESSAGE)) if len(every) else ():
             times = np.zeros(0, np.int64)
             if window:
                 column = partition.edge_rows(block, roots[chosen], chosen, [window.column])[column_name(window.column)]
                 times, kept = times_of(column, window), writable(column.is_valid(), bool)
-                if marked:
-                    kept &= marked.find(fingerprints(block.keys[roots[chosen]], block.neighbours[chosen], times)) >= 0
+                if marks:
+                    kept &= marks.contains(fingerprints(block.keys[roots[chosen]], block.neighbours[chosen], times))
                 chosen, times = chosen[kept], times[kept]
-            table: pa.Table | None = None
-            if load.edge_columns:
-                table = partition.edge_rows(block, roots[chosen], chosen, load.edge_columns)
-            needed = comes_twice or load.serials
+            table = partition.edge_rows(block, roots[chosen], chosen, request.columns) if request.columns else None
+            needed = comes_twice or request.serials
             serials = serials_of(block, segment, roots[chosen].astype(np.int64), chosen) if needed else None
             ends = block.keys[roots[chosen]], block.neighbours[chosen]
             yield EdgeRows(*ends, times, narrowed_roles(roles[chosen]), table, serials)
 
 
-def send(load: Load, slices: Slices, reader: PartitionReader) -> Iterator[tuple[int, EdgeRows | VertexRows]]:
-    for rows in edge_rows(reader, load):
-        if reader.query.window:
-            yield from ((number, rows.take(chosen)) for number, chosen in slices.holders(rows.times))
-        else:
-            yield 0, rows
-    yield from _vertex_rows(load, slices if reader.query.window else None, reader)
+def rows_to_slices(
+    requests: Sequence[ScanRequest], slices: Slices | None, reader: PartitionReader
+) -> Iterator[tuple[int, Piece]]:
+    """Without `slices`, all the rows are for one search."""
+    for request in requests:
+        if request.side is Side.VERTEX:
+            yield from _vertex_rows(request, slices, reader)
+            continue
+        for rows in _edge_rows(reader, request, reader.bindings.marks):
+            yield from rows.by_slice(slices) if slices else [(0, rows)]
 
 
-def every_vertex_row(load: Load, reader: PartitionReader) -> list[VertexRows]:
-    """Of all this partition's candidates, whichever slices can use them."""
-    return [rows for _, rows in _vertex_rows(load, None, reader)]
+def requested_rows(requests: Sequence[ScanRequest], reader: PartitionReader) -> list[list[Piece]]:
+    return [[piece for _, piece in rows_to_slices([request], None, reader)] for request in requests]
 
 
-def _vertex_rows(load: Load, slices: Slices | None, reader: PartitionReader) -> Iterator[tuple[int, VertexRows]]:
-    query = reader.query
+def sample_times(request: ScanRequest, stride: int, reader: PartitionReader) -> tuple[int, np.ndarray]:
+    """With the number of all the edges."""
+    pieces = [rows.times for rows in _edge_rows(reader, request, None)]
+    return sum(map(len, pieces)), joined(times[::stride].copy() for times in pieces)
+
+
+def _vertex_rows(request: ScanRequest, slices: Slices | None, reader: PartitionReader) -> Iterator[tuple[int, Piece]]:
     alike: dict[Any, list[int]] = {}
-    for vertex, test in enumerate(query.vertices):
-        if load.recorded >> vertex & 1:
-            alike.setdefault((test, reader.bindings.identity(vertex)), []).append(vertex)
+    for _, vertex, _ in request.roles:
+        alike.setdefault((reader.query.vertices[vertex], reader.bindings.filters.get(vertex)), []).append(vertex)
     for vertices in alike.values():
-        for number, keys in _users(vertices, slices, reader):
-            records = reader.partition.records(None, keys, load.vertex_columns)
-            yield number, VertexRows(records.keys, np.array([sum(1 << own for own in vertices)]), records.table)
-
-
-def whole_load(load: Load, reader: PartitionReader) -> list[EdgeRows | VertexRows]:
-    return [piece for _, piece in send(load, ONE_SLICE, reader)]
+        roles = np.array([sum(1 << vertex for vertex in vertices)])
+        users = _users(vertices, slices, reader) if slices else [(0, reader.candidates(vertices[0]))]
+        for number, keys in users:
+            if len(keys):
+                records = reader.partition.records(None, keys, request.columns)
+                yield number, VertexRows(records.keys, roles, records.table)
 
 
 def _edge_at(query: Query, vertex: int) -> QueryEdge:
@@ -159,31 +131,12 @@ def _edge_at(query: Query, vertex: int) -> QueryEdge:
     return query.leaving(vertex, next(edge for edge in query.edges if vertex in edge.ends))
 
 
-def _users(vertices: Sequence[int], slices: Slices | None, reader: PartitionReader) -> Iterator[tuple[int, np.ndarray]]:
+def _users(vertices: Sequence[int], slices: Slices, reader: PartitionReader) -> Iterator[tuple[int, np.ndarray]]:
     """Each slice with the candidates that it can use. Their owner has all their edges, and so knows."""
-    if slices is None:
-        if len(keys := reader.candidates(vertices[0])):
-            yield 0, keys
-        return
     # One edge is enough for each vertex. Marks are of edges as they were drawn, so they cannot narrow these.
     users: dict[int, list[np.ndarray]] = {}
-    for rows in edge_rows(reader, Load(), [(_edge_at(reader.query, vertex), 1) for vertex in vertices]):
+    roles = [Role(1, _edge_at(reader.query, vertex)) for vertex in vertices]
+    for rows in _edge_rows(reader, ScanRequest(Side.EDGE, roles, window=reader.query.window), None):
         for number, chosen in slices.holders(rows.times):
             users.setdefault(number, []).append(rows.sources[chosen])
     yield from ((number, distinct(joined(keys))) for number, keys in users.items())
-
-
-def searches_of(
-    query: Query,
-    sink: Sink,
-    recorded: int,
-    pieces: list[Any],
-    space: Workspace,
-    number: int = 0,
-    end: int = NEVER,
-    most_vertices: float = inf,
-) -> Sequence[SliceTask]:
-    edges = all_edges([piece for piece in pieces if isinstance(piece, EdgeRows)], space)
-    vertices = all_vertices([piece for piece in pieces if isinstance(piece, VertexRows)], space)
-    pieces.clear()
-    return slice_searches(query, sink, edges, vertices, recorded, space, number, end, most_vertices)

@@ -3,42 +3,50 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from stwig_spark.budget import Budget
 from stwig_spark.errors import StwigError, UsageError, listing, one_of, warn, whole_number
-from stwig_spark.execution.reducers import signatures
 from stwig_spark.planner.catalog import Catalog
-from stwig_spark.planner.physical.statistics import Statistics
+from stwig_spark.planner.physical.statistics import GraphStatistics
+from stwig_spark.planner.question import Question
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.settings import Settings
-from stwig_spark.storage import summa_index
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.description import graph_html, graph_text
+from stwig_spark.sources.built.plan import BlockPlan
+from stwig_spark.sources.source import PlannedQuestion
+from stwig_spark.sources.state import GraphState
+from stwig_spark.storage import spath_index, summa_index
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.segments import BuiltGraph, KeyCollision, compacted, with_vertex_indexes
-from stwig_spark.storage.builds import build, with_batch
+from stwig_spark.storage.builds import build, build_on_driver, with_batch
 from stwig_spark.storage.tables.description import batch_for
 from stwig_spark.storage.tables.elements import user_table
 from stwig_spark.storage.tables.foreign import as_dataframe
 from stwig_spark.storage.tables.schema import GraphSchema, allowing_nulls
 from stwig_spark.storage.tables.seeds import resolve_seeds, seed_ids
 
+T = TypeVar("T")
 
-class GraphState:
-    """What stands behind a `Graph`. `make` builds it, and returns it with all its persisted data held."""
+
+class BuiltState(GraphState):
+    """`make` builds it, and returns it with all its persisted data held."""
 
     def __init__(self, spark: Any, schema: GraphSchema, settings: Settings, make: Callable[[], BuiltGraph]) -> None:
-        self.spark, self.schema, self.settings = spark, schema, settings
+        super().__init__(spark, schema, settings)
         self._make: Callable[[], BuiltGraph] | None = make
         self._built: BuiltGraph | None = None
         self._copy: BuiltGraph | None = None
@@ -47,15 +55,35 @@ class GraphState:
         self._lock = threading.RLock()
 
     @staticmethod
-    def of_tables(vertices: Any, edges: Any, schema: GraphSchema, settings: Settings) -> GraphState:
+    def of_tables(vertices: Any, edges: Any, schema: GraphSchema, settings: Settings) -> BuiltState:
         spark = edges.sparkSession
-        return GraphState(spark, schema, settings, lambda: build(runtime_for(spark, settings), schema, vertices, edges))
+        return BuiltState(spark, schema, settings, lambda: build(runtime_for(spark, settings), schema, vertices, edges))
 
     @staticmethod
-    def of_built(built: BuiltGraph, schema: GraphSchema, copy: BuiltGraph | None = None) -> GraphState:
-        state = GraphState(built.runtime.spark, schema, built.runtime.settings, lambda: built)
+    def of_built(built: BuiltGraph, schema: GraphSchema, copy: BuiltGraph | None = None) -> BuiltState:
+        state = BuiltState(built.runtime.spark, schema, built.runtime.settings, lambda: built)
         state._built, state._copy, state.built_on_driver = built, copy, copy
         return state
+
+    @staticmethod
+    def on_driver(
+        runtime: ClusterRuntime, schema: GraphSchema, tables: Mapping[Side, Any], most_rows: int
+    ) -> BuiltState | None:
+        """Built in this process, with no Python worker. None if a table has more rows."""
+        found = build_on_driver(runtime, schema, tables.get(Side.VERTEX), tables[Side.EDGE], most_rows)
+        return BuiltState.of_built(found[0], schema, copy=found[1]) if found else None
+
+    def planned(self, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
+        return use(BlockPlan(self, question))
+
+    def whole(self) -> BuiltState:
+        return self
+
+    def __repr__(self) -> str:
+        return graph_text(self)
+
+    def html(self) -> str:
+        return super().html() if self.closed else graph_html(self)
 
     @property
     def closed(self) -> bool:
@@ -80,8 +108,8 @@ class GraphState:
         return self.built.runtime
 
     @cached_property
-    def statistics(self) -> Statistics:
-        return Statistics(self.built.summary)
+    def statistics(self) -> GraphStatistics:
+        return GraphStatistics(self.built.summary)
 
     @cached_property
     def catalog(self) -> Catalog:
@@ -91,7 +119,9 @@ class GraphState:
 
     def seeds(self, name: str, given: Any) -> Seeds:
         keys_of = partial(keys_of_texts, salt=self.built.layout.salt, bits=self.built.layout.key_bits)
-        return resolve_seeds(name, seed_ids(name, given, self.schema, partial(self.table, True)), self.schema, keys_of)
+        return resolve_seeds(
+            name, seed_ids(name, given, self.schema, partial(self.table, Side.VERTEX)), self.schema, keys_of
+        )
 
     def _is_simple(self, either_way: bool) -> bool:
         return not has_parallel_edges(self.driver_copy() or self.built, either_way)
@@ -100,9 +130,7 @@ class GraphState:
         """The blocks of a graph within `driver_memory`, collected once, so that `auto` needs no job to read them."""
         with self._lock:
             built = self.built
-            if self._copy is None and built.summary.size <= min(
-                self.settings.driver_memory, self.settings.task_memory // 2
-            ):
+            if self._copy is None and built.summary.size <= Budget(self.settings).driver_blocks:
                 blocks, local = built.blocks, DriverRuntime(self.settings, built.runtime.parallelism)
                 stage = built.stage(
                     lambda task: [np.frombuffer(task.open(persisted), np.uint8) for persisted in blocks]
@@ -112,17 +140,17 @@ class GraphState:
                 self._copy = replace(built, runtime=local, indexes={})
             return self._copy
 
-    def table(self, of_vertex: bool) -> Any:
-        return user_table(self.built, self.schema, of_vertex)
+    def table(self, side: Side) -> Any:
+        return user_table(self.built, self.schema, side)
 
     def warn_of_stale_indexes(self) -> None:
         if self.built.indexes:
             warn(f"the {listing(self.built.indexes)} index would be stale, so the new graph has none; build it again")
 
-    def appended(self, vertices: Any, edges: Any) -> GraphState:
+    def appended(self, vertices: Any, edges: Any) -> BuiltState:
         schema = self.schema
         given = (as_dataframe(own, spark=self.spark) for own in (vertices, edges))
-        vertices, edges = batch_for(schema, partial(self.table, True), *given)
+        vertices, edges = batch_for(schema, partial(self.table, Side.VERTEX), *given)
         schema = replace(
             schema, vertex=allowing_nulls(schema.vertex, vertices), edge=allowing_nulls(schema.edge, edges)
         )
@@ -136,7 +164,7 @@ class GraphState:
             try:
                 built = with_batch(self.runtime, built, schema, vertices, edges)
             except KeyCollision:
-                batch = ((True, vertices), (False, edges))
+                batch = zip(Side, (vertices, edges))
                 tables = [self.table(side) if new is None else self.table(side).union(new) for side, new in batch]
                 built = build(self.runtime, schema, tables[0], tables[1], first_salt=built.layout.salt + 1)
             made.append(built.segments[-1].blocks)
@@ -144,36 +172,38 @@ class GraphState:
 
         return self.derived(extend, schema)
 
-    def with_label_sets(self) -> GraphState:
+    def with_label_sets(self) -> BuiltState:
         """In this one's place. Format 1 took a list of labels for one label, in a spelling that cannot be read back."""
         old, runtime = self.built, self.runtime
         try:
-            built = build(runtime, self.schema, self.table(True), self.table(False), partitions=old.layout.partitions)
+            built = build(
+                runtime, self.schema, self.table(Side.VERTEX), self.table(Side.EDGE), partitions=old.layout.partitions
+            )
         except BaseException:
             self.close()
             raise
         for persisted in old.persisted:
             runtime.lend(persisted)
-        state = GraphState.of_built(built, self.schema)
+        state = BuiltState.of_built(built, self.schema)
         for kind, index in old.indexes.items():
             with closing(state):
                 state = state.indexed(kind, index.details["radius"] if kind == "spath" else None)
         return state
 
-    def compacted(self) -> GraphState:
+    def compacted(self) -> BuiltState:
         return self.derived(lambda built, made: merging(built, made, completely=True))
 
-    def indexed(self, kind: str, radius: object) -> GraphState:
+    def indexed(self, kind: str, radius: object) -> BuiltState:
         one_of("the index", kind, ("spath", "summa"))
         if kind == "summa" and radius is not None:
             raise UsageError("only the 'spath' index has a radius")
         hops = whole_number("radius", 2 if radius is None else radius, 1)
         if kind == "spath":
-            signatures.check_radius(self.built, hops, self.settings.task_memory)
+            spath_index.check_radius(self.built, hops, self.settings.task_memory)
 
         def index(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
             built = merging(built, made, completely=True)
-            new = signatures.build_index(built, hops) if kind == "spath" else summa_index.build_index(built)
+            new = spath_index.build_index(built, hops) if kind == "spath" else summa_index.build_index(built)
             made.append(new.parts)
             return replace(built, indexes={**built.indexes, kind: new})
 
@@ -181,16 +211,17 @@ class GraphState:
 
     def derived(
         self, change: Callable[[BuiltGraph, list[Persisted]], BuiltGraph], schema: GraphSchema | None = None
-    ) -> GraphState:
+    ) -> BuiltState:
         """Another graph, which shares what it can. `change` lists what it persists on the way."""
         with _holding(self.runtime) as made:
             built = change(self.built, made)
             self.runtime.hold(built.persisted)
-        state = GraphState.of_built(built, schema or self.schema)
+        state = BuiltState.of_built(built, schema or self.schema)
         state.appended_files = self.appended_files
         return state
 
     def close(self) -> None:
+        super().close()
         with self._lock:
             built, self._built, self._copy, self._make = self._built, None, None, None
             if built is not None:

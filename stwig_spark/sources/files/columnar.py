@@ -19,7 +19,7 @@ from stwig_spark.sources.files.headers import Roles
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.parquet_types import files_by_columns, has_null_type
 from stwig_spark.sources.files.partitions import NO_VALUE, plain_path
-from stwig_spark.sources.files.tables import Source
+from stwig_spark.sources.files.tables import FileSet
 from stwig_spark.storage.tables.doubts import Doubt, with_doubts
 from stwig_spark.storage.tables.evolution import stacked
 from stwig_spark.storage.tables.schema import column, find_name, is_integer
@@ -57,7 +57,7 @@ class FileReader:
     """Where Spark can find the partitions it does, and then skips those that a query rules out."""
 
     files: Files
-    source: Source
+    source: FileSet
     options: ReadOptions
     roles: Roles
     file_column: str | None = None

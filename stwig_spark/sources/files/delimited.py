@@ -21,7 +21,7 @@ from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions
 from stwig_spark.sources.files.profiles import Inquiry, Profile, plain_schema, profile_of, typed_rows
 from stwig_spark.sources.files.sniffer import Sniffed, sniff
-from stwig_spark.sources.files.tables import Sample, Source, Table
+from stwig_spark.sources.files.tables import FileSet, Sample, Table
 from stwig_spark.storage.tables.doubts import with_doubts
 from stwig_spark.text import detect_encoding
 
@@ -65,7 +65,7 @@ def _is_read_whole(found: list[File], encoding: str) -> bool:
 class _Reader:
     """Of one table, in one encoding."""
 
-    source: Source
+    source: FileSet
     options: ReadOptions
     roles: Roles
     sniffed: Sniffed
@@ -173,7 +173,7 @@ def has_fractions_as_ids(evidence: Mapping[str, Evidence]) -> bool:
     return any("fraction" in own.traits and "float id" not in own.fitting for own in evidence.values())
 
 
-def read_delimited(files: Files, source: Source, options: ReadOptions, roles: Roles) -> Table:
+def read_delimited(files: Files, source: FileSet, options: ReadOptions, roles: Roles) -> Table:
     assert source.sample
     encoding, whole = source.sample.encoding, _is_read_whole(source.files, source.sample.encoding)
     sniffed = sniff(source, encoding, options, roles)
@@ -185,7 +185,7 @@ def read_delimited(files: Files, source: Source, options: ReadOptions, roles: Ro
     return reader.table(profile)
 
 
-def read_text(spark: Any, source: Source, text: str, options: ReadOptions, roles: Roles) -> Table:
+def read_text(spark: Any, source: FileSet, text: str, options: ReadOptions, roles: Roles) -> Table:
     """Comma-separated text that the driver has made of a sheet."""
     source = replace(source, sample=Sample(text[: text.rfind("\n", 0, SAMPLE_BYTES)], "utf-8"))
     row = (source.files[0].path, bytearray(text.encode()), True)

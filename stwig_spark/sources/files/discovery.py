@@ -13,6 +13,7 @@ from typing import Any
 from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import explanation, is_from_spark, without_logged_errors
 from stwig_spark.paths import DELTA_VERSION
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.columnar import FileReader
 from stwig_spark.sources.files.delimited import read_delimited, read_text
 from stwig_spark.sources.files.digits import with_exact_fractions
@@ -28,7 +29,7 @@ from stwig_spark.sources.files.lake_tables import refuse_files_of_lake_tables
 from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions, plain_path
-from stwig_spark.sources.files.tables import BY_WORDS, ParquetFolder, Precedent, Sample, Source, Table, roles_of
+from stwig_spark.sources.files.tables import BY_WORDS, FileSet, ParquetFolder, Precedent, Sample, Table, roles_of
 from stwig_spark.storage.tables.catalog import TABLE_NAME, is_table, refresh
 from stwig_spark.storage.tables.schema import LACKING, find_name
 from stwig_spark.text import printable
@@ -49,14 +50,14 @@ def reading(path: object) -> Iterator[None]:
         raise GraphDataError(f"cannot read {path}: {explanation(error)}") from error
 
 
-def identify(files: Files, given: object, options: ReadOptions, precedent: Precedent = _NO_PRECEDENT) -> Source:
+def identify(files: Files, given: object, options: ReadOptions, precedent: Precedent = _NO_PRECEDENT) -> FileSet:
     if not isinstance(given, str | os.PathLike) or not (path := os.fspath(given)):
         raise GraphDataError(
             f"expected a path or a table's name, not {given!r}; for DataFrames, use Graph(vertices, edges)"
         )
     try:
         if options.format != "table" and files.is_store(path):
-            return Source(path, "store", [])
+            return FileSet(path, "store", [])
         listed = None if options.format == "table" else files.find(path)
     except Exception as error:
         # A platform may refuse to take a table's name for a path, as Databricks does with any relative one.
@@ -65,16 +66,16 @@ def identify(files: Files, given: object, options: ReadOptions, precedent: Prece
         listed = None
     if listed is None:
         if TABLE_NAME.fullmatch(path) and (options.format == "table" or is_table(files.spark, path)):
-            return Source(path, "table", [], precedent=precedent)
+            return FileSet(path, "table", [], precedent=precedent)
         if (version := DELTA_VERSION.search(path)) and files.has_delta_log(path[: version.start()]):
-            return Source(path, "delta", [], precedent=precedent)
+            return FileSet(path, "delta", [], precedent=precedent)
         raise GraphDataError(f"there is no file, folder or table {path!r}")
     found, left_out = listed
     is_folder = len(found) != 1 or not found[0].path.endswith(os.path.basename(path) or "/")
     if any(_STORE_FILE.search(file.path) for file in found):
-        return Source(path, "store", [])
+        return FileSet(path, "store", [])
     if options.format == "delta" or (is_folder and options.format is None and files.has_delta_log(path)):
-        return Source(path, "delta", found, precedent=precedent)
+        return FileSet(path, "delta", found, precedent=precedent)
     if left_out:
         print(printable(f"stwig: {path}: left out {left_out}"), file=sys.stderr)
     source = source_of_files(files, path, found, options, precedent)
@@ -82,16 +83,16 @@ def identify(files: Files, given: object, options: ReadOptions, precedent: Prece
     return replace(source, is_whole_folder=is_own_base and not left_out and len(source.files) == len(found))
 
 
-def source_of_files(files: Files, path: str, found: list[File], options: ReadOptions, precedent: Precedent) -> Source:
+def source_of_files(files: Files, path: str, found: list[File], options: ReadOptions, precedent: Precedent) -> FileSet:
     if not any(file.size for file in found):
         if not found:
             raise GraphDataError(f"{path} holds no files with data")
-        return Source(path, "csv", found, Sample("", "utf-8"), precedent=precedent)
+        return FileSet(path, "csv", found, Sample("", "utf-8"), precedent=precedent)
     found = [file for file in found if file.size]
     refuse_files_of_lake_tables(files, path, found)
     format, sample = format_of(files, path, found, options, precedent.code_page)
     partitions = Partitions.of(files.absolute(path), (file.path for file in found))
-    return Source(path, format, found, sample, partitions, precedent=precedent)
+    return FileSet(path, format, found, sample, partitions, precedent=precedent)
 
 
 def own_keys(header: Header, roles: Roles) -> list[str]:
@@ -113,7 +114,7 @@ def _read_files(reader: FileReader) -> tuple[Any, dict[str, set[str]], dict[str,
     return frame.drop(_FILE), columns_of_files(frame, _FILE, keys) if keys else {}, sizes
 
 
-def _read_typed(files: Files, source: Source, options: ReadOptions, roles: Roles) -> Table:
+def _read_typed(files: Files, source: FileSet, options: ReadOptions, roles: Roles) -> Table:
     """Of a format whose values have types."""
     reader, columns, sizes = FileReader(files, source, options, roles), dict[str, set[str]](), dict[str, Size]()
     if source.format == "table":
@@ -145,13 +146,13 @@ def _read_typed(files: Files, source: Source, options: ReadOptions, roles: Roles
     return Table(named, header, notes, parquet=parquet, is_plain_files=is_plain_files, sizes=sizes)
 
 
-def read_source(files: Files, source: Source, options: ReadOptions, of_vertex: bool) -> Table:
+def read_source(files: Files, source: FileSet, options: ReadOptions, side: Side) -> Table:
     """Also says what was assumed, in one line."""
-    roles = roles_of(options, of_vertex)
+    roles = roles_of(options, side)
     if source.format == "csv":
         table = read_delimited(files, source, options, roles)
     elif source.format == "excel":
-        preferred = "vertices|nodes" if of_vertex else "edges|links|relationships"
+        preferred = "vertices|nodes" if side is Side.VERTEX else "edges|links|relationships"
         name, text = sheet_as_csv(source.path, files.contents(only_file(source)), options.sheet, preferred)
         table = read_text(files.spark, source, text, replace(options, separator=","), roles)
         table = replace(table, notes=[f"sheet {name!r}", *table.notes[2:]])
@@ -180,11 +181,11 @@ def needing_delta(path: str) -> Iterator[None]:
         raise
 
 
-def json_document(files: Files, source: Source, options: ReadOptions) -> Any:
+def json_document(files: Files, source: FileSet, options: ReadOptions) -> Any:
     return parsed_json(source.path, files.contents(only_file(source)), options.encoding)
 
 
-def only_file(source: Source) -> File:
+def only_file(source: FileSet) -> File:
     if len(source.files) > 1:
         raise GraphDataError(f"{source.path} has {len(source.files)} {source.format} files; name one")
     return source.files[0]

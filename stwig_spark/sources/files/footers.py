@@ -13,7 +13,7 @@ from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.paths import literal_path
 from stwig_spark.sources.files.files import File, Files, visible_path
 from stwig_spark.sources.files.partitions import folders_below, partition_values
-from stwig_spark.sources.files.tables import Source
+from stwig_spark.sources.files.tables import FileSet
 
 _MOST_OPENED, _MOST_ASKED = 2000, 6  # by this process, and through a Spark job each
 
@@ -36,7 +36,7 @@ def _names(files: Files, file: File, format: str) -> list[str]:
     return files.spark.read.load(literal_path(file.path), format).columns
 
 
-def columns_by_file(files: Files, source: Source) -> dict[str, set[str]]:
+def columns_by_file(files: Files, source: FileSet) -> dict[str, set[str]]:
     """In lower case, with those of its partitions; of a sample, where the files are many or remote."""
     if len(source.files) == 1:
         return {}

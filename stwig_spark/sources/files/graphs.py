@@ -10,6 +10,7 @@ from typing import Any
 from pyspark.sql import functions as sql
 
 from stwig_spark.errors import GraphDataError, UsageError, listing
+from stwig_spark.sides import Side
 from stwig_spark.sources.files import neo4j
 from stwig_spark.sources.files.declarations import Declaration
 from stwig_spark.sources.files.delimited import has_fractions_as_ids, read_graph_file
@@ -22,7 +23,7 @@ from stwig_spark.sources.files.fixed_types import with_fixed_types
 from stwig_spark.sources.files.headers import Header
 from stwig_spark.sources.files.neo4j import Part
 from stwig_spark.sources.files.options import DOCUMENTS, ReadOptions, split_options
-from stwig_spark.sources.files.tables import ParquetFolder, Source
+from stwig_spark.sources.files.tables import FileSet, ParquetFolder
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import doubts_of, with_doubts
 from stwig_spark.storage.tables.evolution import stacked
@@ -37,7 +38,7 @@ class GraphSource:
     vertices: Any
     edges: Any
     keywords: dict[str, Any]
-    parquet: Mapping[bool, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
+    parquet: Mapping[Side, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
     is_plain_files: bool = True
 
     def described(self) -> tuple[Any, Any, GraphSchema]:
@@ -66,11 +67,11 @@ def _typed_graph(parts: Sequence[Part], directed: bool) -> GraphSource:
     vertices: dict[str, list[Any]] = {}
     ends: dict[str, list[Any]] = {}
     edges: dict[tuple[str, str, str], list[Any]] = {}
-    for name, of_vertex, table in parts:
+    for name, side, table in parts:
         spaces, frame = table.header.id_spaces, table.frame.withColumnRenamed("label", "labels")
-        if not spaces.keys() >= ({"id"} if of_vertex else {"src", "dst"}):
+        if not spaces.keys() >= ({"id"} if side is Side.VERTEX else {"src", "dst"}):
             raise GraphDataError(f"{name} has no id space in its header, as in :ID(Person), though other files have")
-        if of_vertex:
+        if side is Side.VERTEX:
             vertices.setdefault(spaces["id"], []).append(frame)
             continue
         label = name.split(".")[0].removeprefix(spaces["src"] + "_").removesuffix("_" + spaces["dst"])
@@ -101,28 +102,28 @@ def _two_sided(edges: Any, declaration: Declaration, options: ReadOptions, direc
 @dataclass
 class _Reader:
     files: Files
-    options: Mapping[bool, ReadOptions]  # by whether they are for the vertices
+    options: Mapping[Side, ReadOptions]  # by whether they are for the vertices
     directed: bool | None
 
     def _keywords(self, declared: bool = True) -> dict[str, Any]:
-        own = self.options[False]
+        own = self.options[Side.EDGE]
         directed = declared if self.directed is None else self.directed
         return {"vertex_label": own.vertex_label, "edge_label": own.edge_label, "directed": directed}
 
     def _require_typed_columns(self, names: Sequence[str]) -> None:
         known = [name.casefold() for name in names]
-        if unknown := [name for name in self.options[False].types or () if name.casefold() not in known]:
+        if unknown := [name for name in self.options[Side.EDGE].types or () if name.casefold() not in known]:
             raise UsageError(f"types names {listing(unknown)}, but the columns are {listing(dict.fromkeys(names))}")
 
     def _of_tables(self, path: str, tables: Sequence[Any], declared: bool) -> GraphSource:
         self._require_typed_columns([name for table in tables for name in table.columns])
-        types = {name.casefold(): kind for name, kind in (self.options[False].types or {}).items()}
+        types = {name.casefold(): kind for name, kind in (self.options[Side.EDGE].types or {}).items()}
         vertices, edges = (with_fixed_types(path, table, Header([]), types, None) for table in tables)
         return GraphSource(vertices, edges, self._keywords(declared))
 
-    def whole_graph(self, source: Source) -> GraphSource | None:
+    def whole_graph(self, source: FileSet) -> GraphSource | None:
         """Of a source that has its own vertices."""
-        files, options, format = self.files, self.options[False], source.format
+        files, options, format = self.files, self.options[Side.EDGE], source.format
         if format == "graph" and source.sample:
             return self._of_tables(source.path, read_graph_file(files, source.files, source.sample), declared=False)
         if format == "json document" and is_graph(json_document(files, source, options)):
@@ -135,33 +136,33 @@ class _Reader:
             return GraphSource(*tables, self._keywords())
         return None
 
-    def _part(self, source: Source, of_vertex: bool, fixed: Mapping[str, str] | None = None) -> Part:
-        options = self.options[of_vertex]
+    def _part(self, source: FileSet, side: Side, fixed: Mapping[str, str] | None = None) -> Part:
+        options = self.options[side]
         with reading(source.path):
             table = read_source(
-                self.files, source, replace(options, types={**(fixed or {}), **(options.types or {})}), of_vertex
+                self.files, source, replace(options, types={**(fixed or {}), **(options.types or {})}), side
             )
-        return Part(os.path.basename(source.path), of_vertex, table)
+        return Part(os.path.basename(source.path), side, table)
 
-    def _keys(self, of_vertex: bool) -> list[str]:
-        own = self.options[of_vertex]
-        return [own.id] if of_vertex else [own.src, own.dst]
+    def _keys(self, side: Side) -> list[str]:
+        own = self.options[side]
+        return [own.id] if side is Side.VERTEX else [own.src, own.dst]
 
     def _has_names_with_fractions(self, part: Part) -> bool:
         """As far as can be told without reading it again."""
         frame = part.table.frame
-        places = (find_name(name, frame.columns) for name in self._keys(part.of_vertex))
+        places = (find_name(name, frame.columns) for name in self._keys(part.side))
         has_text = any(at is not None and is_text(frame.schema[at].dataType) for at in places)
         return has_fractions_as_ids(part.table.evidence) if part.table.evidence else has_text
 
-    def parts(self, sources: Mapping[bool, Source]) -> list[Part]:
-        if len(sources) == 1 and neo4j.is_import_folder(self.files, sources[False], self.options[False]):
-            return list(neo4j.read_import_folder(self.files, sources[False], self.options[False]))
+    def parts(self, sources: Mapping[Side, FileSet]) -> list[Part]:
+        if len(sources) == 1 and neo4j.is_import_folder(self.files, sources[Side.EDGE], self.options[Side.EDGE]):
+            return list(neo4j.read_import_folder(self.files, sources[Side.EDGE], self.options[Side.EDGE]))
         parts = [self._part(source, side) for side, source in sources.items()]
         if not any(map(self._has_names_with_fractions, parts)):
             return parts
         return [
-            self._part(sources[own.of_vertex], own.of_vertex, dict.fromkeys(self._keys(own.of_vertex), "string"))
+            self._part(sources[own.side], own.side, dict.fromkeys(self._keys(own.side), "string"))
             if any("fraction" in seen.traits and "float id" in seen.fitting for seen in own.table.evidence.values())
             else own
             for own in parts
@@ -172,12 +173,12 @@ class _Reader:
         parts = [part._replace(table=table) for part, table in zip(parts, exact)]
         headers = [part.table.header for part in parts]
         self._require_typed_columns([name for own in headers for name in (*own.names, *own.renamed.values())])
-        tables = {side: [own.table for own in parts if own.of_vertex == side] for side in (True, False)}
-        if not tables[False]:
+        tables = {side: [own.table for own in parts if own.side == side] for side in Side}
+        if not tables[Side.EDGE]:
             raise GraphDataError(f"{listing(own.name for own in parts)} hold no edges")
         if self.directed is None and (mixed := [part.name for part in parts if part.table.is_mixed]):
             raise GraphDataError(f"{mixed[0]} mixes directed and undirected edges; choose with directed=")
-        options, declaration = self.options[False], tables[False][0].declaration
+        options, declaration = self.options[Side.EDGE], tables[Side.EDGE][0].declaration
         keywords = self._keywords(declaration.directed is not False)
         spaces = {space for own in headers for space in own.id_spaces.values()}
         if len(spaces) > 1 or (spaces and is_folder_of_types):
@@ -191,7 +192,7 @@ class _Reader:
             return _two_sided(edges, declaration, options, keywords["directed"])
         if declaration.matrix and vertices is None:
             vertices = self.files.spark.range(1, declaration.matrix[0] + 1).toDF(options.id)
-        parquet = {own.of_vertex: own.table.parquet for own in parts if own.table.parquet}
+        parquet = {own.side: own.table.parquet for own in parts if own.table.parquet}
         keywords |= {"id": options.id, "src": options.src, "dst": options.dst}
         return GraphSource(vertices, edges, keywords, parquet, all(own.table.is_plain_files for own in parts))
 
@@ -200,19 +201,17 @@ def read_graph(
     spark: Any, edges: object, vertices: object, given: Mapping[str, Any], parses_small_files: bool = False
 ) -> GraphSource | None:
     """None if `edges` is a store."""
-    reader = _Reader(
-        Files(spark, parses_small_files), dict(zip((False, True), split_options(given))), given.get("directed")
-    )
+    reader = _Reader(Files(spark, parses_small_files), split_options(given), given.get("directed"))
     with reading(edges):
-        sources = {False: identify(reader.files, edges, reader.options[False])}
-        whole = reader.whole_graph(sources[False])
-    if whole or sources[False].format == "store":
+        sources = {Side.EDGE: identify(reader.files, edges, reader.options[Side.EDGE])}
+        whole = reader.whole_graph(sources[Side.EDGE])
+    if whole or sources[Side.EDGE].format == "store":
         if vertices is not None:
-            raise GraphDataError(f"{sources[False].path} has its own vertices, so none can be given beside it")
+            raise GraphDataError(f"{sources[Side.EDGE].path} has its own vertices, so none can be given beside it")
         return whole
     if vertices is not None:
         with reading(vertices):
-            sources[True] = identify(reader.files, vertices, reader.options[True])
+            sources[Side.VERTEX] = identify(reader.files, vertices, reader.options[Side.VERTEX])
     with reading(edges):
         parts = reader.parts(sources)
         return reader.of_parts(parts, is_folder_of_types=len(parts) > len(sources))

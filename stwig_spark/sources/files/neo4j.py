@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 from pyspark.sql import functions as sql
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.delimited import sample_of
 from stwig_spark.sources.files.discovery import read_source, say_assumed
 from stwig_spark.sources.files.files import File, Files
 from stwig_spark.sources.files.headers import APOC_NAMES, is_neo4j
 from stwig_spark.sources.files.json_lines import with_dates
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.tables import Sample, Source, Table
+from stwig_spark.sources.files.tables import FileSet, Sample, Table
 from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked
 
@@ -27,7 +28,7 @@ _GDS_OTHERS = re.compile(r"graph_info|(node|relationship|graph-property)-schema|
 
 class Part(NamedTuple):
     name: str  # of its first file
-    of_vertex: bool
+    side: Side
     table: Table
 
 
@@ -35,7 +36,7 @@ def _first_cells(sample: Sample) -> list[str]:
     return [cell.strip('" \ufeff') for cell in re.split(r"[,;|\t]", sample.text.partition("\n")[0].strip())]
 
 
-def is_import_folder(files: Files, source: Source, options: ReadOptions) -> bool:
+def is_import_folder(files: Files, source: FileSet, options: ReadOptions) -> bool:
     if source.format != "csv" or len(source.files) < 2 or not source.sample:
         return False
     header = next((file for file in source.files if "header" in file.name.lower()), None)
@@ -75,16 +76,16 @@ def _with_gds_label(table: Table, file: File, names: Mapping[str, str]) -> Table
     return replace(table, frame=table.frame.withColumn("label", value))
 
 
-def read_import_folder(files: Files, source: Source, options: ReadOptions) -> Iterator[Part]:
+def read_import_folder(files: Files, source: FileSet, options: ReadOptions) -> Iterator[Part]:
     others = [file for file in source.files if _GDS_OTHERS.fullmatch(file.name.removesuffix(".csv"))]
     say_assumed(source.path, [f"{file.name} has no vertices or edges" for file in others])
     samples = {file: sample_of(files, file, options) for file in source.files if file not in others}
     names = _gds_names(files, others)
     for group in _groups(list(samples), samples):
         sample = samples[group[0]]
-        of_vertex, own = ":START_ID" not in sample.text[:2000].upper(), replace(source, files=group, sample=sample)
-        table = read_source(files, replace(own, path=group[0].path), options, of_vertex)
-        yield Part(group[0].name, of_vertex, _with_gds_label(table, group[0], names))
+        side = Side.EDGE if ":START_ID" in sample.text[:2000].upper() else Side.VERTEX
+        table = read_source(files, replace(source, path=group[0].path, files=group, sample=sample), options, side)
+        yield Part(group[0].name, side, _with_gds_label(table, group[0], names))
 
 
 def _properties(names: Mapping[str, str], taken: Sequence[str]) -> list[Any]:
@@ -123,18 +124,18 @@ def _of_apoc_json(table: Any, options: ReadOptions) -> tuple[Any, Any]:
     )
 
 
-def is_apoc(source: Source) -> bool:
+def is_apoc(source: FileSet) -> bool:
     first = source.sample.text.partition("\n")[0] if source.sample else ""
     if source.format == "json":
         return bool(re.search(r'"type": ?"(node|relationship)"', first) and re.search(r'"labels?":', first))
     return source.sample is not None and APOC_NAMES.keys() <= {*_first_cells(source.sample)}
 
 
-def read_apoc(files: Files, source: Source, options: ReadOptions) -> tuple[Any, Any] | None:
+def read_apoc(files: Files, source: FileSet, options: ReadOptions) -> tuple[Any, Any] | None:
     """Its vertices and edges. None if it only looked like an export of APOC's."""
     plain = replace(options, src="_start", dst="_end", edge_label="_type")
     plain = replace(plain, types={"id": "string", **(options.types or {})}) if source.format == "json" else plain
-    table = read_source(files, source, plain, of_vertex=False).frame
+    table = read_source(files, source, plain, side=Side.EDGE).frame
     if source.format == "csv":
         return _of_apoc_csv(table)
     return _of_apoc_json(table, options) if {"type", "id", "start", "end", "label"} <= {*table.columns} else None

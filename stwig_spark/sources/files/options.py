@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from stwig_spark.errors import UsageError, listing, one_of, require_flags, whole_number
+from stwig_spark.sides import Side
 
 # Each of these is a whole graph, with its vertices, that the driver parses.
 DOCUMENTS = ("graphml", "gexf", "gml", "pajek", "node-link", "adjlist", "edgelist")
@@ -37,8 +38,8 @@ class ReadOptions:
     types: Mapping[str, str] | None = None
 
 
-def split_options(given: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
-    """The options for the edges, and for the vertices, whose own have the prefix `vertex_`."""
+def split_options(given: Mapping[str, Any]) -> dict[Side, ReadOptions]:
+    """Those that are for the vertices alone have the prefix `vertex_`."""
     names = [field.name for field in fields(ReadOptions)]
     own = {
         f"vertex_{name}": name
@@ -50,7 +51,7 @@ def split_options(given: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
     edges = ReadOptions(**{name: given[name] for name in names if name in given})
     vertices = replace(edges, format=None, columns=None, skip_lines=None, sheet=None)
     vertices = replace(vertices, **{name: given[prefixed] for prefixed, name in own.items() if prefixed in given})
-    return _checked(edges), _checked(vertices)
+    return {Side.EDGE: _checked(edges), Side.VERTEX: _checked(vertices)}
 
 
 def _checked(options: ReadOptions) -> ReadOptions:

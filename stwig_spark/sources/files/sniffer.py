@@ -21,7 +21,7 @@ from stwig_spark.sources.files.separators import (
     mixes_tabs_and_spaces,
     require_one_separator,
 )
-from stwig_spark.sources.files.tables import Source
+from stwig_spark.sources.files.tables import FileSet
 from stwig_spark.storage.tables.schema import find_name
 from stwig_spark.text import printable
 
@@ -109,7 +109,7 @@ class _Likeness:
 
 
 class _Sniffer:
-    def __init__(self, source: Source, options: ReadOptions, roles: Roles) -> None:
+    def __init__(self, source: FileSet, options: ReadOptions, roles: Roles) -> None:
         assert source.sample
         self.source, self.options, self.roles, self.path = source, options, roles, source.files[0].path
         self.records = _records(source.sample.text.lstrip("\ufeff"))
@@ -232,5 +232,5 @@ class _Sniffer:
         return self._sniffed(dialect, names, notes + [f"{at} lines above skipped"] * bool(at))
 
 
-def sniff(source: Source, encoding: str, options: ReadOptions, roles: Roles) -> Sniffed:
+def sniff(source: FileSet, encoding: str, options: ReadOptions, roles: Roles) -> Sniffed:
     return _Sniffer(source, options, roles).sniff(encoding)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.declarations import Declaration
 from stwig_spark.sources.files.files import File
 from stwig_spark.sources.files.headers import Header, Roles, read_header
@@ -45,7 +46,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Source:
+class FileSet:
     path: str
     format: str
     files: list[File]
@@ -81,7 +82,7 @@ class Table:
     is_mixed: bool = False  # it has edges that are directed and edges that are not
 
 
-def roles_of(options: ReadOptions, of_vertex: bool) -> Roles:
-    if of_vertex:
+def roles_of(options: ReadOptions, side: Side) -> Roles:
+    if side is Side.VERTEX:
         return {"id": options.id, "label": options.vertex_label}
     return {"src": options.src, "dst": options.dst, "label": options.edge_label}

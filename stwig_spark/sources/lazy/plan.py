@@ -1,136 +1,130 @@
-"""One attempt at a question of a lazy graph: survey the source, and then walk it or build what the question needs."""
+"""One attempt at a question of a lazy graph: a first pass, and then the rows themselves or a build of them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
-from typing import Any
+from functools import partial
 
-from stwig_spark.execution import actions
-from stwig_spark.execution.actions import Question
-from stwig_spark.execution.drain import drain_plan
-from stwig_spark.execution.explain import places_of
-from stwig_spark.execution.queries import executor_for
-from stwig_spark.planner.catalog import Catalog, Ranges
-from stwig_spark.planner.drafts import bound_with_all_labels, typical_ranges
-from stwig_spark.planner.nodes import Node
+from pyspark.sql import types as t
+
+from stwig_spark.planner.catalog import Ranges
+from stwig_spark.planner.choice import obstacle_to_rows
+from stwig_spark.planner.drafts import bound_to_tables
+from stwig_spark.planner.filters import with_failing
+from stwig_spark.planner.lowering import query_of
+from stwig_spark.planner.nodes import matches
 from stwig_spark.planner.physical.query import Window
-from stwig_spark.planner.physical.report import Report, describe_trace
-from stwig_spark.planner.plan_text import plan_lines
+from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.selections import Selections, compared_columns, used_columns
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
-from stwig_spark.sources.built.filters import check_conditions, with_failing
-from stwig_spark.sources.built.state import GraphState
+from stwig_spark.sides import Side
+from stwig_spark.sources.built.plan import BlockPlan
+from stwig_spark.sources.built.state import BuiltState
+from stwig_spark.sources.checks import check_conditions
+from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.lazy.labels import check_labels
-from stwig_spark.sources.lazy.narrowed import narrowed_graph
-from stwig_spark.sources.lazy.profiles import Survey
-from stwig_spark.sources.lazy.source import NeedsBuild, SourceWalk, walkable
-from stwig_spark.sources.lazy.tables import Source
+from stwig_spark.sources.lazy.source import TableSource
+from stwig_spark.sources.lazy.spark_reader import SparkReader
+from stwig_spark.sources.lazy.statistics import TableStatistics
+from stwig_spark.sources.lazy.tables import LazyTables
 from stwig_spark.sources.request import Keying
-from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.seeds import resolve_seeds
+from stwig_spark.sources.source import PlannedQuestion
+from stwig_spark.storage.builds import build
+from stwig_spark.storage.tables.schema import GraphSchema
 
 
 @dataclass
-class Attempt:
+class TablePlan(PlannedQuestion):
     runtime: ClusterRuntime
-    source: Source
+    tables: LazyTables
     question: Question
-    analyze: bool | None  # None asks for the answer, and not for a report
     salt: int = 0
-    reads_twice: bool = True  # the source may be read in several passes
+    reads_twice: bool = True  # the tables may be read in several passes
     narrows: bool = True
     failing: frozenset[str] = frozenset()  # conditions that have raised an error on some row
     held: list[Persisted] = field(default_factory=list, init=False)
 
-    @cached_property
-    def _keying(self) -> Keying:
-        return Keying(self.source.schema.hashed, self.salt, self.runtime.settings.tuning.key_bits)
+    def __post_init__(self) -> None:
+        """It plans with made-up ranges at first, which shows what each element selects and what is worth finding out."""
+        schema, spark = self.tables.schema, self.runtime.spark
+        self._keying = Keying(schema.hashed, self.salt, self.runtime.settings.tuning.key_bits)
+        self._plan_with(None)
+        check_conditions(spark, schema, self.plan)
+        self.selections = Selections.of_plan(self.plan, schema) if self.narrows else Selections.of_everything(schema)
+        self._used = used_columns(self.bound, self.plan, schema)
+        self._statistics = TableStatistics(self.runtime, self.selections)
 
-    @cached_property
-    def _seeds(self) -> Mapping[int, Seeds]:
-        return self.question.resolved_seeds(partial(resolve_seeds, schema=self.source.schema, keys=self._keying.keys))
+    def _plan_with(self, ranges: Ranges | None) -> None:
+        session = {"time_zone": partial(time_zone, self.runtime.spark), "is_ansi": partial(is_ansi, self.runtime.spark)}
+        bound = bound_to_tables(self.question, self.tables.schema, ranges, self._keying.keys, **session)
+        self.bound = with_failing(bound, self.failing)
+        self.plan = optimise(self.bound)
 
-    @cached_property
-    def _seeds_of_ids(self) -> Callable[[tuple[Any, ...]], Seeds]:
-        return cache(lambda ids: resolve_seeds("", ids, self.source.schema, self._keying.keys))
+    def _spark_reader(self, side: Side) -> SparkReader:
+        return SparkReader.of(self.runtime, self.tables, side, self.selections.of[side], self._keying)
 
-    def _bound(self, ranges: Ranges) -> Node:
-        zone = partial(time_zone, self.runtime.spark)
-        catalog = Catalog(self.source.schema, ranges, {}, {}, zone, self._seeds_of_ids)
-        catalog = replace(catalog, is_ansi=partial(is_ansi, self.runtime.spark))
-        return with_failing(bound_with_all_labels(self.question, catalog, self._seeds), self.failing)
+    def _collect(self, side: Side, compared: Sequence[int], window: Window | None) -> None:
+        reader, folder = self._spark_reader(side), self.tables.parquet.get(side)
+        readers = [ArrowReader.of(reader, folder, self._used[side]), reader] if folder else [reader]
+        self._statistics.collect(readers, compared, window)
 
-    @cached_property
-    def _draft(self) -> tuple[Node, Node]:
-        """Bound, and optimised."""
-        bound = self._bound(typical_ranges(self.source.schema))
-        return bound, optimise(bound)
+    def _obstacle(self) -> str | None:
+        if not (self.reads_twice and self.narrows):
+            return "its tables cannot be read twice" if self.narrows else "a condition fails on some row"
+        selections = self.selections.of[Side.VERTEX]
+        if self.tables.schema.implied and any(
+            not one.takes_all and (one.filter or not one.seeds) for one in selections
+        ):
+            return "only a build has rows for the vertices that its conditions test"
+        return obstacle_to_rows(self.plan, self.question.strategy)
 
-    @cached_property
-    def selections(self) -> Selections:
-        schema = self.source.schema
-        return Selections.of_plan(self._draft[1], schema) if self.narrows else Selections.of_everything(schema)
-
-    def answer(self) -> Any:
-        (bound, plan), source = self._draft, self.source
-        check_conditions(self.runtime.spark, source.schema, plan)
-        used, compared = used_columns(bound, plan, source.schema), compared_columns(bound)
-        survey = Survey(self.runtime, source, self.selections, self._keying)
-        may_walk = self.reads_twice and self.narrows and not self._tests_implied_vertices()
-        found = walkable(plan, self.question.strategy) if may_walk else None
+    def rows(self) -> TableSource | None:
+        statistics, obstacle, compared = self._statistics, self._obstacle(), compared_columns(self.bound)
         if self.reads_twice:
             self.runtime.ready_kernels()
-            if source.vertices is not None:
-                survey.look(True, used[True], compared[True] if found else (), None)
-            survey.collect_key_sets()
-        if found:
-            survey.look(False, used[False], compared[False], found[1].window)
+            if self.tables.vertices is not None:
+                self._collect(Side.VERTEX, () if obstacle else compared[Side.VERTEX], None)
+            statistics.collect_rare_vertices()
+        if not obstacle:
+            self._collect(Side.EDGE, compared[Side.EDGE], sampled := query_of(matches(self.plan)[0]).window)
         for pattern in self.question.patterns:
-            check_labels(survey, pattern)
-        if found:
-            with suppress(NeedsBuild):
-                return self._walked(survey, found[1].window)
-        return self.on_built(narrowed_graph(survey, used), replace(self.question, patterns=()), survey.trace.details)
+            check_labels(self.runtime, self.tables, statistics, pattern)
+        if not obstacle:
+            self._plan_with(statistics.ranges)
+            obstacle, window = self._obstacle(), query_of(matches(self.plan)[0]).window
+            if window and not (sampled and (window.column, window.unit) == (sampled.column, sampled.unit)):
+                obstacle = "its window is not the one that was sampled"
+        if obstacle:
+            statistics.trace.note(needs_blocks=f"since {obstacle}")
+            return None
+        source = TableSource(statistics, matches(self.plan)[0], self.held)
+        statistics.trace.note(built="nothing", edges_read=source.profile(source.seeds).edges)
+        return source
 
-    def _tests_implied_vertices(self) -> bool:
-        """Only a built graph has rows for them, on which Spark could evaluate a condition."""
-        own = self.selections.of[True]
-        return self.source.schema.implied and any(not it.takes_all and (it.filter or not it.seeds) for it in own)
+    def blocks(self) -> BlockPlan:
+        """Of just the rows and columns that the question can use."""
+        statistics, schema, details = self._statistics, _with_columns(self.tables.schema, self._used), {}
+        narrowed = {}
+        for side in self.tables.tables:
+            narrowed[side] = self._spark_reader(side).narrowed(statistics.narrowing_request(side, self._used[side]))
+            is_files = side in self.tables.parquet
+            details[f"{side}_read_by"] = "Spark, since the query needs a built graph" if is_files else "Spark"
+        if route := statistics.trace.route:
+            details["needs_blocks"] = f"since {route.reason}"
+        details = statistics.trace.details | details
+        details["built"] = "a graph of the rows and columns that this query can use"
+        has_all_vertices = any(selection.takes_all for selection in self.selections.of[Side.VERTEX])
+        built = build(self.runtime, schema, narrowed.get(Side.VERTEX), narrowed[Side.EDGE], 0, has_all_vertices)
+        self.held += built.persisted
+        return BlockPlan(BuiltState.of_built(built, schema), replace(self.question, patterns=()), details)
 
-    def _walked(self, survey: Survey, sampled: Window | None) -> Any:
-        bound = self._bound(Ranges(*survey.ranges))
-        plan = optimise(bound)
-        found = walkable(plan, self.question.strategy)
-        window = found[1].window if found else None
-        if not found or (window and (not sampled or (window.column, window.unit) != (sampled.column, sampled.unit))):
-            raise NeedsBuild
-        walk = SourceWalk(survey, *found, self.question.strategy == "auto", self.held, bool(self.analyze))
-        if not (window or walk.gathers):
-            raise NeedsBuild
-        executor = executor_for(bound)(
-            walk.runtime, bound, plan, lambda _, schema: drain_plan(walk, walk.plan(), schema)
-        )
-        if self.analyze is None:
-            return executor.result()
-        walk.choose()
-        extra: dict[str, Any] = {"rows": executor.rows()} if self.analyze else {"supersteps": []}
-        vertices = survey.profiles.get(True)
-        candidates = [
-            min(vertices.passing[own], walk.edges) if vertices else walk.edges for own in walk.vertex_selections
-        ]
-        described = describe_trace(walk.query, candidates, survey.trace) | {"where": places_of(bound, plan, walk.match)}
-        slices = survey.trace.details.get("slices", 1)
-        return Report(self.question.text, self.runtime.name, slices, tuple(plan_lines(plan)), (described | extra,))
 
-    def on_built(self, state: GraphState, question: Question, details: Mapping[str, Any]) -> Any:
-        self.held += state.built.persisted
-        if self.analyze is None:
-            return actions.run(state, question)
-        report = actions.explain(state, question, self.analyze)
-        return replace(report, plans=tuple(own | {"details": {**details, **own["details"]}} for own in report.plans))
+def _with_columns(schema: GraphSchema, used: Mapping[Side, list[int]]) -> GraphSchema:
+    sides = dict.fromkeys(("id", "vertex_label"), Side.VERTEX) | dict.fromkeys(("src", "dst", "edge_label"), Side.EDGE)
+    places = {name: used[side].index(at) for name, side in sides.items() if (at := getattr(schema, name)) is not None}
+    vertex, edge = (t.StructType([schema.fields(side)[at] for at in used[side]]) for side in Side)
+    return replace(schema, vertex=vertex, edge=edge, **places)  # type: ignore[arg-type]

@@ -1,257 +1,160 @@
-"""A query that needs no build: the rows that it can use go from the scan straight into slices, and are walked."""
+"""Tables as a source, with no build: the rows that a `Match` can use go from the readers straight to its search."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from math import ceil, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stwig_spark.errors import warn
-from stwig_spark.execution.reducers import late_materialisation
-from stwig_spark.execution.reducers.late_materialisation import KEY_BYTES, Marks
-from stwig_spark.planner.choice import Choice, gather_room
-from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.lowering import query_of, sink_of
-from stwig_spark.planner.nodes import Match, Node, matches
-from stwig_spark.planner.physical.query import SERIAL, Query
-from stwig_spark.planner.physical.sinks import MARKING, Sink
-from stwig_spark.planner.physical.slices import (
-    ONE_SLICE,
-    Profile,
-    Slices,
-    obstacle_to_slicing,
-    obstacle_to_walking,
-    slices_that_fit,
-    walked_columns,
-)
-from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
-from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.stages import Intake, Persisted, Stage
-from stwig_spark.search.planning import LocalPlan
-from stwig_spark.search.slices import role
-from stwig_spark.search.walking import walk_symmetry
-from stwig_spark.sources.built.source import DistributedPlan, NoRows
-from stwig_spark.sources.lazy.id_check import (
-    SliceSearch,
-    answer_with_vertices,
-    ask_for_vertices,
-    capped,
-    faults_of,
-    route_edges,
-    route_vertices,
-)
-from stwig_spark.sources.lazy.profiles import Survey
-from stwig_spark.sources.lazy.reader import id_columns
-from stwig_spark.sources.lazy.spark_reader import can_mark_times
-from stwig_spark.sources.request import Marked, Request, Role
-from stwig_spark.storage.blocks.arrays import distinct, joined
-from stwig_spark.storage.blocks.segments import check_faults
+from stwig_spark.planner.nodes import Match
+from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.slices import KEY_BYTES, Profile, Slices, marked_columns, walked_columns
+from stwig_spark.planner.route import Statistics
+from stwig_spark.planner.selections import Selection
+from stwig_spark.runtime.stages import Intake, Persisted, Stage, Task
+from stwig_spark.search.slices import EdgeRows, VertexRows, all_vertices, role
+from stwig_spark.sides import Side
+from stwig_spark.sources.id_check import IdCheck
+from stwig_spark.sources.lazy.reader import Send, id_columns
+from stwig_spark.sources.lazy.statistics import TableStatistics, to_driver
+from stwig_spark.sources.request import Piece, Role, ScanRequest
+from stwig_spark.sources.source import MatchSource, SliceInput
+from stwig_spark.storage.blocks.arrays import among, distinct, joined, owners_of, rows_by_group
+from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.builds import guessed_width
 from stwig_spark.storage.tables.schema import INTEGERS
 
-_MOST_EDGES_WITHOUT_WINDOW = 4  # of a pattern with a cycle; for a larger one the search of a built graph is worth it
-_GATHERED_PER_DRIVER_MEMORY = 4
 
+class TableSource(MatchSource):
+    def __init__(self, statistics: TableStatistics, match: Match, held: list[Persisted]) -> None:
+        """`held` gets what the result needs, for the caller to release."""
+        super().__init__(statistics.runtime, query_of(match), sink_of(match), match.strategy, statistics.trace)
+        self.held, self._match, self._tables, self._schema = held, match, statistics, match.catalog.schema
+        self._reader, self._edges = statistics.readers[Side.EDGE], statistics.profiles[Side.EDGE]
+        self._selected = [statistics.selections.of_vertex(match, at) for at in range(len(self.query.vertices))]
+        self._are_rare_vertices_hubs = False
+        self.marks_times = bool(self.query.window and self._reader.can_mark_times(self.query.window))
+        schema, selections = self._schema, statistics.selections.of[Side.VERTEX]
+        self.id_check = IdCheck(
+            super().columns(Side.EDGE),
+            (*id_columns(schema, Side.EDGE), *id_columns(schema, Side.VERTEX)) if schema.hashed else (),
+            (schema.id, INTEGERS.get(schema.id_type, "string")) if schema.implied else None,
+            dict(match.seeds),
+            Selection() in selections,
+        )
 
-class NeedsBuild(Exception):
-    """Neither slices nor one gather can answer the query."""
+    @cached_property
+    def seeds(self) -> Bindings:
+        """Few seeds are not among them, since those are in the edges' conditions."""
+        narrowing, rare = {end for use in self._tables.selections.uses for end in use.ends}, self._tables.rare.filters
+        return Bindings({at: rare[number] for at, number in enumerate(self._selected) if number in narrowing & {*rare}})
 
-
-def walkable(plan: Node, strategy: str) -> tuple[Match, Query, Sink] | None:
-    """The plan's one `Match`, if slices or one small gather might answer it. Its query has a window only for slices."""
-    if len(matches(plan)) != 1 or strategy not in ("auto", "sliced"):
-        return None
-    (match,) = matches(plan)
-    query, sink = query_of(match, {own: at for at, own in enumerate(filters_of(match))}), sink_of(match)
-    # A selector breaks ties by a built graph's keys, and only a built graph tells the new edges apart.
-    if match.pattern.selector or match.new_edges:
-        return None
-    if not _tells_edges_apart(query, sink):
-        return None
-    if len(query.edges) != len(match.pattern.edges) or match.pattern.zero_is_unlabelled or obstacle_to_walking(query):
-        return None
-    if obstacle_to_slicing(query) is None:
-        return match, query, sink
-    # Without a window nothing bounds the matches, and a built graph counts them without listing them.
-    is_plain = not sink.factorises and (not query.is_cyclic or len(query.edges) <= _MOST_EDGES_WITHOUT_WINDOW)
-    is_plain |= match.searches_paths
-    return (match, replace(query, window=None), sink) if is_plain and strategy == "auto" else None
-
-
-def _tells_edges_apart(query: Query, sink: Sink) -> bool:
-    """Each slice numbers its own edges, so the result may have the serials only of a match's earliest one."""
-    numbered = {output.element for output in sink.outputs if output.column == SERIAL}
-    if not (numbered and query.window) or obstacle_to_slicing(query):
-        return True
-    edge = min(numbered) - len(query.vertices)
-    return len(numbered) == 1 and not query.paths and all(gaps[edge] <= 0 for gaps in query.window.gaps)
-
-
-@dataclass(eq=False)
-class SourceWalk:
-    survey: Survey
-    match: Match
-    query: Query
-    sink: Sink
-    may_gather: bool
-    held: list[Persisted]  # gets what the result needs, for the caller to release
-    analyze: bool = False
-
-    def __post_init__(self) -> None:
-        self.runtime, self.trace, self._schema = self.survey.runtime, self.survey.trace, self.survey.source.schema
-        selections = self.survey.selections
-        self._roles = [
-            self.survey.role(role(number, bool(backward)), use)
-            for number, edge in enumerate(self.match.pattern.edges)
-            for backward, use in enumerate(selections.of_edge(self.match, edge))
+    def roles(self, side: Side) -> Sequence[Role]:
+        if side is Side.VERTEX:
+            needed = {*walked_columns(self.query, self.sink), *dict(self._match.seeds)}
+            vertices = (at for at in range(len(self._selected)) if at in needed or not self._schema.implied)
+            return [Role(1 << at, self._selected[at], (at,)) for at in vertices]
+        return [
+            Role(role(number, bool(backward)), use.selection, (edge.source, edge.target)[:: -1 if backward else 1])
+            for number, edge in enumerate(self._match.pattern.edges)
+            for backward, use in enumerate(self._tables.selections.of_edge(self._match, edge))
         ]
-        self.vertex_selections = [selections.of_vertex(self.match, at) for at in range(len(self.query.vertices))]
-        self.edges = self.survey.edges_with(self._roles)
 
-    def _columns(self, query: Query, sink: Sink, of_vertex: bool) -> list[int]:
-        read = walked_columns(query, sink)
-        return sorted({at for element, own in read.items() if self.match.is_vertex(element) == of_vertex for at in own})
-
-    def _travelling(self, of_vertex: bool) -> list[int]:
+    def columns(self, side: Side) -> tuple[int, ...]:
         """Text ids go with their hashes, so that a collision is found."""
-        names = id_columns(self._schema, of_vertex) if self._schema.hashed else ()
-        return sorted({*self._columns(self.query, self.sink, of_vertex), *names})
+        names = id_columns(self._schema, side) if self._schema.hashed else ()
+        return tuple(sorted({*super().columns(side), *names}))
 
     def _row_bytes(self, columns: Sequence[int]) -> float:
         fields = self._schema.edge
         return KEY_BYTES + sum(guessed_width(fields[min(at, len(fields) - 1)]) for at in columns)
 
-    @property
-    def _room(self) -> int:
-        settings = self.runtime.settings
-        return min(gather_room(settings), _GATHERED_PER_DRIVER_MEMORY * settings.driver_memory) * self.may_gather
+    def statistics(self, bindings: Bindings) -> Statistics:
+        edges, vertices = self.profile(bindings).edges, self._tables.profiles.get(Side.VERTEX)
+        sizes = (self._row_bytes(self.columns(Side.EDGE)), self._row_bytes(marked_columns(self.query)))
+        candidates = [min(vertices.passing[number], edges) if vertices else edges for number in self._selected]
+        return Statistics(edges, *sizes, candidates, self._reader.size)
 
-    @cached_property
-    def gathers(self) -> bool:
-        return self.edges * self._row_bytes(self._travelling(False)) < self._room
+    def profile(self, bindings: Bindings) -> Profile:
+        """A vertex that passes a runtime filter is taken to have twice the usual edges."""
+        found, vertices = self._edges, self._tables.profiles.get(Side.VERTEX)
+        total = max(vertices.rows if vertices else found.rows // 16, 1)
+        edges = sum(
+            found.passing[selection] * prod(min(1, 2 * known.size / total) for known in filters if known)
+            for selection, filters in ScanRequest(Side.EDGE, self.roles(Side.EDGE), (), bindings).conditions
+        )
+        edges = found.rows if self._are_rare_vertices_hubs else min(found.rows, ceil(edges))
+        return bindings.profile or Profile(edges, np.sort(found.times))
 
-    def choose(self) -> None:
-        self.trace.choice = Choice("sliced", "all of a match's edges lie within a window")
-        if not self.query.window:
-            self.trace.choice = Choice("replicated", "the rows that the pattern can use are few")
-        self.trace.note(built="nothing", edges_read=self.edges)
+    def _intake(self, request: ScanRequest, send: Send) -> Intake:
+        """Marks leave the edges' ends nothing to be tested by; and a vertex's selection says all that its filter would."""
+        if (request.side is Side.EDGE) == bool(request.bindings.marks):
+            request = replace(request, bindings=Bindings(marks=request.bindings.marks))
+        return self._tables.readers[request.side].intake(request, send)
 
-    def plan(self) -> DistributedPlan | LocalPlan:
-        """Raises `KeyCollision`; and without a window, `NeedsBuild`."""
-        self.choose()
-        try:
-            if not self.survey.profiles[False].rows or self.sink.limit == 0:
-                raise NoRows
-            if self.gathers and (local := self._gathered(None)):
-                return local
-            if not self.query.window:
-                raise NeedsBuild
-            return self._sliced()
-        except NoRows:
-            return DistributedPlan()
+    def scan(self, requests: Sequence[ScanRequest], slices: Slices) -> SliceInput:
+        """Each slice asks the vertices' owners for the rows of its edges' ends."""
+        edges, width = self._intake(requests[0], partial(_to_slices, slices)), len(slices)
+        if self._schema.implied or not requests[1:]:
+            return SliceInput((edges,))
+        asks = Stage(partial(_ask_for_vertices, width), width, senders=(edges,))
+        vertices = self._intake(requests[1], partial(_to_owners, width))
+        return SliceInput((edges, Stage(_answer_with_vertices, width, senders=(asks, vertices))))
 
-    def _sliced(self) -> DistributedPlan | LocalPlan:
-        found = self.survey.profiles[False]
-        # Where the key sets were thought to leave few edges and did not, nothing is known of how many.
-        profile = Profile(found.rows if self.gathers else self.edges, np.sort(found.times))
-        row_bytes = self._row_bytes(self._travelling(False))
-        marks = self._marks(profile, row_bytes)
-        if marks:
-            profile = late_materialisation.profile_of(marks)
-            if profile.edges * row_bytes < self._room and (local := self._gathered(marks)):
-                return local
-        slices = self._cut(profile, row_bytes)
-        self.trace.note(slices=len(slices), largest_slice=slices.largest)
-        search, width = self._search(slices), len(slices)
-        senders: list[Stage | Intake] = [self._edge_intake(self._travelling(False), slices, marks)]
-        if not self._schema.implied:
-            asks = Stage(partial(ask_for_vertices, width), width, senders=(senders[0],))
-            vertices = self._vertex_intake(width, marks and marks.keys)
-            senders.append(Stage(answer_with_vertices, width, senders=(asks, vertices)))
-        with self.trace.timed("cut the slices"):
-            self.held.append(self.runtime.persist("cut the slices", Stage(search.pack, width, senders=tuple(senders))))
-            kept = self.held[-1]
-            self._check(self.runtime.collect("check the ids", Stage(partial(faults_of, kept), width, (kept,))))
-        return DistributedPlan([Stage(partial(search.search, kept), width, (kept,))], self._symmetry)
+    def gather(self, requests: Sequence[ScanRequest]) -> Sequence[Sequence[Piece] | None]:
+        request = requests[0]
+        is_counted = request.bindings.marks or not request.bindings.filters
+        share = request.most_bytes * min(1, 2 / self._reader.tasks)
+        send = partial(_capped, share, self._row_bytes(request.columns) if is_counted else 0)
+        with self.trace.timed(name := "gather the edges"):
+            edges = self.runtime.fetch(name, self._intake(request, send))
+        if any(piece is None for piece in edges):
+            self._are_rare_vertices_hubs = True
+            return [None] * len(requests)
+        self.trace.amend(results=sum(map(len, edges)), bytes_sent=sum(piece.size for piece in edges))
+        if self._schema.implied or not edges:
+            return [edges, []][: len(requests)]
+        ends = KeySet(distinct(joined(keys for piece in edges for keys in (piece.sources, piece.targets))))
+        request = replace(requests[1], bindings=Bindings(dict.fromkeys(range(len(self._selected)), ends)))
+        with self.trace.timed(name := "gather the vertices"):
+            return [edges, self.runtime.fetch(name, self._tables.readers[Side.VERTEX].intake(request, to_driver))]
 
-    @property
-    def _symmetry(self) -> SymmetryConstraints:
-        return walk_symmetry(self.query, self.sink)
 
-    def _cut(self, profile: Profile, row_bytes: float) -> Slices:
-        runtime = self.runtime
-        return slices_that_fit(self.query, profile, row_bytes, runtime.settings.task_memory, runtime.parallelism)
+def _to_slices(slices: Slices, pieces: Iterator[Any]) -> Iterator[tuple[int, EdgeRows]]:
+    return (message for piece in pieces for message in piece.by_slice(slices))
 
-    def _marks(self, profile: Profile, row_bytes: float) -> Marks | None:
-        tuning = self.runtime.settings.tuning
-        columns = self._columns(late_materialisation.relaxed(self.query), MARKING, False)
-        key_bytes = self._row_bytes(columns)
-        is_much = profile.edges * row_bytes > tuning.rescan_cost * self.survey.scans[False].size
-        if not is_much or not late_materialisation.marking_pays(
-            self.query, self.sink, profile.edges, key_bytes, row_bytes, tuning
-        ):
-            return None
-        slices = self._cut(profile, key_bytes)
-        keys = self._edge_intake(columns, slices, None)
-        return late_materialisation.find_marks(self.runtime, self.trace, self.query, slices, keys)
 
-    def _edge_intake(self, columns: Sequence[int], slices: Slices, marks: Marks | None, cap: Any = None) -> Intake:
-        window, marked = self.query.window, None
-        if marks and window:
-            is_timed = can_mark_times(self._schema.edge[window.column].dataType)
-            marks = marks if is_timed else marks._replace(times=np.zeros_like(marks.times))
-            marked = Marked(distinct(marks.fingerprints), window if is_timed else None)
-        read = sorted({*columns, *([window.column] if window else [])})
-        request = Request(self.survey.keying, self._roles, read)
-        route = partial(route_edges, request, columns, window, slices)
-        request = replace(request, key_sets=self.survey.key_sets, marked=marked)
-        return self.survey.scans[False].intake(request, partial(cap, route) if cap else route)
+def _to_owners(width: int, pieces: Iterator[Any]) -> Iterator[tuple[int, VertexRows]]:
+    for piece in pieces:
+        yield from ((owner, piece.take(rows)) for owner, rows in rows_by_group(owners_of(piece.keys, width), width))
 
-    def _vertex_intake(self, width: int, keys: np.ndarray | None) -> Intake:
-        ends = (None if keys is None else 0,)
-        roles = [Role(1 << at, selection, ends) for at, selection in enumerate(self.vertex_selections)]
-        request = Request(self.survey.keying, roles, self._travelling(True))
-        route = partial(route_vertices, request, width)
-        return self.survey.scans[True].intake(replace(request, key_sets={} if keys is None else {0: keys}), route)
 
-    def _search(self, slices: Slices) -> SliceSearch:
-        schema, vertices = self._schema, range(len(self.query.vertices))
-        names = (*id_columns(schema, False), *id_columns(schema, True)) if schema.hashed else ()
-        implied_id = (schema.id, INTEGERS.get(schema.id_type, "string")) if schema.implied else None
-        seeds, read = dict(self.match.seeds), walked_columns(self.query, self.sink)
-        recorded = sum(1 << at for at in vertices if not schema.implied or at in read or at in seeds)
-        columns = self._columns(self.query, self.sink, False)
-        return SliceSearch(self.query, self.sink, slices, columns, names, implied_id, recorded, seeds)
+def _capped(share: float, per_row: float, pieces: Iterator[Piece]) -> Iterator[tuple[int, Piece | None]]:
+    """To the driver; or None instead, once this task has more than its share of bytes."""
+    for piece in pieces:  # a worker that leaves input unread is not used again
+        if share >= 0 and len(piece):
+            share += per_row * len(piece) - piece.size
+            yield 0, piece if share >= 0 else None
 
-    def _gathered(self, marks: Marks | None) -> LocalPlan | None:
-        """None if there turn out to be too many."""
-        scan, columns = self.survey.scans[False], self._travelling(False)
-        is_counted = marks is not None or all(own.key_sets == (None, None) for own in self._roles)
-        cap = partial(capped, self._room * min(1, 2 / scan.tasks), self._row_bytes(columns) * is_counted)
-        with self.trace.timed("gather the edges"):
-            pieces = self.runtime.fetch("gather the edges", self._edge_intake(columns, ONE_SLICE, marks, cap))
-        if any(piece is None for piece in pieces):
-            return None
-        self.trace.amend(results=sum(map(len, pieces)), bytes_sent=sum(piece.size for piece in pieces))
-        if pieces and not self._schema.implied:
-            keys = distinct(joined(ends for piece in pieces for ends in (piece.sources, piece.targets)))
-            with self.trace.timed("gather the vertices"):
-                pieces += self.runtime.fetch("gather the vertices", self._vertex_intake(1, keys))
-        search, space = self._search(ONE_SLICE), DriverRuntime(self.runtime.settings).workspace()
-        with self.trace.timed("check the ids, and sort"):
-            checked = search.checked(pieces, space)
-            self._check([checked.faults])
-            walks = list(search.walks(checked, space))
-        self.trace.note(slices=1)
-        self.trace.add_orders(walk.order for walk in walks)
-        self.trace.searches = list(map(str, walks))
-        return LocalPlan(walks, self._symmetry)
 
-    def _check(self, faults: Sequence[Mapping[str, Any]]) -> None:
-        dangling = check_faults(faults)
-        # A vertex without a row may else be one that a condition turned away.
-        if dangling and any(selection.takes_all for selection in self.survey.selections.of[True]):
-            warn(f"left out {dangling:,} edges with an end that is not among the vertices")
+class _Wanted(NamedTuple):
+    asker: int
+    keys: np.ndarray
+
+
+def _ask_for_vertices(width: int, task: Task) -> Iterator[tuple[int, _Wanted]]:
+    keys = distinct(joined(distinct(ends) for edges in task.shuffle_input for ends in (edges.sources, edges.targets)))
+    for owner, chosen in rows_by_group(owners_of(keys, width), width):
+        yield owner, _Wanted(task.partition, keys[chosen])
+
+
+def _answer_with_vertices(task: Task) -> Iterator[tuple[int, VertexRows]]:
+    """With every row that has a key, so that the slice sees a repeated id or a collision."""
+    vertices = all_vertices([item for item in task.shuffle_input if isinstance(item, VertexRows)], task.workspace())
+    for wanted in (item for item in task.shuffle_input if isinstance(item, _Wanted) and len(vertices)):
+        yield wanted.asker, vertices.take(np.flatnonzero(among(vertices.keys, wanted.keys)))

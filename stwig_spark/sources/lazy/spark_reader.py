@@ -1,9 +1,10 @@
-"""The scan of any DataFrame. Spark filters it and hashes its ids, so that only numbers need reach Python."""
+"""The reader of any DataFrame. Spark filters it and hashes its ids, so that only numbers need reach Python."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from operator import and_, or_
 from typing import Any
 
@@ -15,49 +16,46 @@ from pyspark.sql import types as t
 
 from stwig_spark.language.expr import all_of
 from stwig_spark.language.labels import required
+from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.selections import Among, Selection
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
-from stwig_spark.sources.lazy.reader import Route, Scan
-from stwig_spark.sources.lazy.tables import Source
-from stwig_spark.sources.request import KEYS, ROLES, Keying, Request, TableProfile
-from stwig_spark.storage.blocks.arrays import NO_KEYS, writable
+from stwig_spark.sides import Side
+from stwig_spark.sources.lazy.reader import Send, TableProfile, TableReader, sent_in_pieces
+from stwig_spark.sources.lazy.tables import LazyTables
+from stwig_spark.sources.request import KEYS, ROLES, Keying, ScanRequest
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, merged_masks, writable
 from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
 from stwig_spark.storage.tables.local import packed_table
 from stwig_spark.storage.tables.plans import has_small_rows
 from stwig_spark.storage.tables.typed import made_name
 
-_BYTES_PER_TASK = 128 << 20  # Spark's default
 
-
-def _own(name: object) -> str:
+def _hidden(name: object) -> str:
     """A name that none of the pattern's can be."""
     return f"stwig {name}"
 
 
 def _value(at: int) -> Column:
-    return sql.col(_own(at))
-
-
-def can_mark_times(kind: t.DataType) -> bool:
-    return isinstance(kind, t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
+    return sql.col(_hidden(at))
 
 
 def _time(at: int, kind: t.DataType) -> Column:
     """As `times_of` gives it."""
     if isinstance(kind, t.TimestampNTZType):
-        return sql.expr(f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', `{_own(at)}`)")
+        return sql.expr(f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', `{_hidden(at)}`)")
     if isinstance(kind, t.TimestampType):
         return sql.unix_micros(_value(at))
     return (sql.unix_date(_value(at)) if isinstance(kind, t.DateType) else _value(at)).cast("long")
 
 
 def _fingerprint(source: Column, target: Column, time: Column | None) -> Column:
-    """As `marking.fingerprints` gives it."""
+    """As `request.fingerprints` gives it."""
     parts = [source, sql.shiftleft(target, 21), sql.shiftright(target, 43)]
     parts += [] if time is None else [sql.shiftleft(time, 42), sql.shiftright(time, 22)]
     return reduce(lambda left, right: left.bitwiseXOR(right), parts)
@@ -92,15 +90,31 @@ def _condition(selection: Selection) -> Column:
     return _all(parts)
 
 
-class SparkScan(Scan):
-    reader = "Spark"
+@dataclass
+class SparkReader(TableReader):
+    frame: Any
+    runtime: ClusterRuntime
 
-    def __init__(
-        self, runtime: ClusterRuntime, source: Source, of_vertex: bool, selections: Sequence[Selection]
-    ) -> None:
-        super().__init__(runtime, source, of_vertex, selections)
-        self._source, self._fields = source.tables[of_vertex], source.schema.fields(of_vertex)
+    name, bytes_per_task = "Spark", 128 << 20  # its default
+
+    def __post_init__(self) -> None:
+        self._fields = self.schema.fields(self.side)
         self._rows = 0  # at least, as far as is known
+
+    @staticmethod
+    def of(
+        runtime: ClusterRuntime,
+        tables: LazyTables,
+        side: Side,
+        selections: Sequence[Selection],
+        keying: Keying | None = None,
+    ) -> SparkReader:
+        keying = keying or Keying(tables.schema.hashed)
+        return SparkReader(runtime, tables.schema, side, selections, keying, tables.sizes[side], tables.tables[side])
+
+    def can_mark_times(self, window: Window) -> bool:
+        kind = self._fields[window.column].dataType
+        return isinstance(kind, t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
 
     @cached_property
     def _conditions(self) -> list[Column]:
@@ -109,7 +123,7 @@ class SparkScan(Scan):
     @cached_property
     def _table(self) -> Any:
         """With a struct for each name in the conditions, so that the user's text runs as it was written."""
-        table, read = self._source.toDF(*map(_own, range(len(self._fields)))), dict[str, set[int]]()
+        table, read = self.frame.toDF(*map(_hidden, range(len(self._fields)))), dict[str, set[int]]()
         for pushed in (own.filter for own in self.selections):
             if pushed and pushed.name:
                 read.setdefault(pushed.name, set()).update(pushed.columns)
@@ -118,9 +132,9 @@ class SparkScan(Scan):
             for name, columns in read.items()
         ]
         if self.schema.has_made_names:
-            ids = (self.schema.id,) if self.of_vertex else (self.schema.src, self.schema.dst)
-            names = (made_name(self.schema, self.of_vertex, at, lambda at: f"`{_own(at)}`") for at in ids)
-            added += [name.alias(_own(at)) for name, at in zip(names, self.ids)]
+            ids = self.schema.ids(self.side)
+            names = (made_name(self.schema, self.side, at, lambda at: f"`{_hidden(at)}`") for at in ids)
+            added += [name.alias(_hidden(at)) for name, at in zip(names, self.ids)]
         return table.select("*", *added) if added else table
 
     def _passing(self, selections: Iterable[int]) -> Any:
@@ -128,10 +142,6 @@ class SparkScan(Scan):
         if any(self.selections[number].takes_all for number in numbers):
             return self._table
         return self._table.where(reduce(or_, (self._conditions[number] for number in numbers)))
-
-    @property
-    def tasks(self) -> int:
-        return max(self.runtime.parallelism, -(-self.size // _BYTES_PER_TASK))
 
     def count(self, selection: int) -> int:
         return self._passing([selection]).count()
@@ -148,14 +158,14 @@ class SparkScan(Scan):
         return [self._passing([at]).select(sql.lit(at)).limit(1) for at in range(len(self.selections))]
 
     def profile(self, columns: Sequence[int], window: Window | None = None) -> TableProfile:
-        table = self._table if self.of_vertex else self._passing(range(len(self.selections)))
+        table = self._table if self.side is Side.VERTEX else self._passing(range(len(self.selections)))
         totals = [sql.count("*"), *map(sql.count_if, self._conditions)]
         ends = [end(_value(at)) for end in (sql.min, sql.max) for at in columns]
         # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
         sampled = [sql.when(sql.rand(0) < self.sampled_share, _value(window.column)).alias("time")] if window else []
         grouped = table.select("*", *sampled).groupBy("time") if window else table.groupBy()
         named = [own.alias(f"f{at}") for at, own in enumerate([*totals, *ends])]
-        found = self.runtime.run(f"profile the {self.name}", lambda: as_arrow(grouped.agg(*named)))
+        found = self.runtime.run(f"profile the {self.side}", lambda: as_arrow(grouped.agg(*named)))
         counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
         extremes = found.columns[found.num_columns - len(ends) :]
         ranges = (ranges_of(pa.table({column_name(at): own})) for at, own in zip([*columns, *columns], extremes))
@@ -165,7 +175,8 @@ class SparkScan(Scan):
         self._rows = int(counts[0].sum())
         return TableProfile(self._rows, tuple(int(own.sum()) for own in counts[1:]), spanning(ranges), times)
 
-    def _key(self, at: int, keying: Keying) -> Column:
+    def _key(self, at: int) -> Column:
+        keying = self.keying
         if not keying.hashed:
             return _value(at).cast("long")
         is_plain = at < len(self._fields) and self._fields[at].dataType == t.StringType()
@@ -173,41 +184,43 @@ class SparkScan(Scan):
         return key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
 
     def _broadcast(self, **columns: np.ndarray) -> Any:
-        schema = t.StructType([t.StructField(_own(name), t.LongType()) for name in columns])
+        schema = t.StructType([t.StructField(_hidden(name), t.LongType()) for name in columns])
         batch = pa.record_batch(list(map(pa.array, columns.values())), names=schema.names)
         return sql.broadcast(packed_table(self.runtime.spark, [batch], schema))
 
-    def _with_roles(self, request: Request) -> tuple[Any, list[Column], Column | None]:
-        """The rows that have a role, their keys, and their roles unless all have all."""
-        conditions, memberships = request.conditions, request.memberships
+    def _with_roles(self, request: ScanRequest) -> tuple[Any, list[Column], Column | None]:
+        """The rows that have a role, their keys, and their roles unless all have all. A Bloom filter is not tested."""
+        conditions, keys = request.conditions, list(map(self._key, self.ids))
         table = self._passing(selection for selection, _ in conditions)
-        keys = [self._key(at, request.keying) for at in self.ids]
-        if request.marked:
-            window = request.marked.window
+        if request.side is Side.EDGE and (marks := request.bindings.marks):
+            window = request.window if request.window and self.can_mark_times(request.window) else None
             time = _time(window.column, self._fields[window.column].dataType) if window else None
-            marks = self._broadcast(mark=request.marked.fingerprints)
-            table = table.join(marks, _fingerprint(keys[0], keys[1], time) == sql.col(_own("mark")), "left_semi")
+            is_marked = _fingerprint(keys[0], keys[1], time) == sql.col(_hidden("mark"))
+            table = table.join(self._broadcast(mark=marks.keys), is_marked, "left_semi")
+        tests = {condition: [self._conditions[condition[0]]] for condition in conditions}
         for end, key in enumerate(keys):
-            if any(key_sets[end] is not None for _, key_sets in conditions):
-                sets = self._broadcast(**{f"key{end}": memberships.keys, f"sets{end}": memberships.masks[:, 0]})
-                table = table.join(sets, key == sql.col(_own(f"key{end}")), "left")
-        tests = []
-        for (selection, key_sets), bits in conditions.items():
-            ends = [(sql.col(_own(f"sets{end}")), number) for end, number in enumerate(key_sets) if number is not None]
-            inside = (own.bitwiseAND(1 << at) != 0 for own, at in ends)
-            tests.append((bits, _all([self._conditions[selection], *inside])))
-        has_key_sets = any(number is not None for _, key_sets in conditions for number in key_sets)
-        table = table.where(reduce(or_, (test for _, test in tests))) if has_key_sets else table
-        roles = [sql.when(test, sql.lit(bits)).otherwise(0).cast("long") for bits, test in tests]
+            at_end = {condition: known for condition in conditions if isinstance(known := condition[1][end], KeySet)}
+            if not (bits := {known: 1 << number for number, known in enumerate(dict.fromkeys(at_end.values()))}):
+                continue
+            # One join for each end, whose result has a bit for each set that the key is in.
+            members = merged_masks([KeyMasks(known.keys, np.full((known.size, 1), bit)) for known, bit in bits.items()])
+            sets = self._broadcast(**{f"key{end}": members.keys, f"sets{end}": members.masks[:, 0]})
+            table = table.join(sets, key == sql.col(_hidden(f"key{end}")), "left")
+            for condition, known in at_end.items():
+                tests[condition].append(sql.col(_hidden(f"sets{end}")).bitwiseAND(bits[known]) != 0)
+        if any(parts[1:] for parts in tests.values()):
+            table = table.where(reduce(or_, map(_all, tests.values())))
+        roles = [sql.when(_all(tests[key]), sql.lit(bit)).otherwise(0).cast("long") for key, bit in conditions.items()]
         return table, keys, None if len(roles) == 1 else reduce(lambda left, right: left.bitwiseOR(right), roles)
 
-    def intake(self, request: Request, route: Route) -> Intake:
+    def intake(self, request: ScanRequest, send: Send) -> Intake:
         table, keys, roles = self._with_roles(request)
         chosen = [key.alias(name) for key, name in zip(keys, KEYS)] + ([] if roles is None else [roles.alias(ROLES)])
-        chosen += [_value(at).alias(column_name(at)) for at in request.columns]
+        chosen += [_value(at).alias(column_name(at)) for at in request.read_columns]
         table = table.where(_all(_value(at).isNotNull() for at in self.ids)).select(*chosen)
-        return Intake(table, route, has_small_rows(table, self._rows))
+        tested = replace(request, bindings=Bindings())
+        return Intake(table, partial(sent_in_pieces, tested, send), has_small_rows(table, self._rows))
 
-    def narrowed(self, request: Request) -> Any:
-        """The request's columns under their own names, for a build."""
+    def narrowed(self, request: ScanRequest) -> Any:
+        """The request's columns under their names, for a build."""
         return self._with_roles(request)[0].select(*(_value(at).alias(self._fields[at].name) for at in request.columns))

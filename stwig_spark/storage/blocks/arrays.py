@@ -159,3 +159,10 @@ def merged_masks(pieces: Sequence[KeyMasks], words: int = 1) -> KeyMasks:
     merged = np.zeros((len(ordered), words), np.int64)
     merge_masks(KeyTable.of(ordered).find(keys), masks, merged)
     return KeyMasks(ordered, merged)
+
+
+def unseen(arrived: KeyMasks, reached: KeyMasks) -> KeyMasks:
+    """The keys that arrive with bits which they have not been reached by, and just those bits. Both are sorted."""
+    masks, known = arrived.masks.copy(), among(arrived.keys, reached.keys)
+    masks[known] &= ~reached.masks[np.searchsorted(reached.keys, arrived.keys[known])]
+    return KeyMasks(arrived.keys, masks).of(np.flatnonzero(masks.any(axis=1)))

@@ -1,26 +1,29 @@
-"""Conditions that Arrow evaluates exactly as Spark does, on rows and on a row group's least and greatest values."""
+"""Tests that Arrow makes of rows exactly as Spark would, and the one pruner: the same tests on ranges of values.
+
+Segments, files, partition folders and row groups are all skipped by `Test.may_hold`.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
+from stwig_spark.storage.blocks.arrays import writable
 from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.runtime_filters import RuntimeFilter
 from stwig_spark.storage.blocks.summary import exact_values
 
 Extremes = Mapping[int, tuple[Any, Any]]  # per column, where known; text as bytes
 _FUNCTIONS = {LESS: "less", EQUAL: "equal", GREATER: "greater", LESS | GREATER: "not_equal"}
 _FUNCTIONS |= {LESS | EQUAL: "less_equal", GREATER | EQUAL: "greater_equal"}
-
-
-class NotForArrow(Exception):
-    """Spark must do this, for the reason given."""
 
 
 def _values(rows: pa.Table, column: int) -> pa.ChunkedArray:
@@ -30,11 +33,34 @@ def _values(rows: pa.Table, column: int) -> pa.ChunkedArray:
     return values if pa.types.is_floating(values.type) else exact_values(values)
 
 
-@dataclass(frozen=True)
-class Compare:
-    """A column against a constant in the units of `exact_values`, a double, or bytes."""
+class Test(ABC):
+    __test__ = False  # for pytest
 
+    @property
+    @abstractmethod
+    def columns(self) -> frozenset[int]: ...
+
+    @abstractmethod
+    def on(self, rows: pa.Table) -> Any:
+        """True, false or null for each row."""
+
+    def may_hold(self, extremes: Extremes) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class ColumnTest(Test):
     column: int
+
+    @property
+    def columns(self) -> frozenset[int]:
+        return frozenset({self.column})
+
+
+@dataclass(frozen=True)
+class Compare(ColumnTest):
+    """Against a constant in the units of `exact_values`, a double, or bytes."""
+
     accepts: int
     constant: int | float | bytes
 
@@ -42,22 +68,19 @@ class Compare:
         values = _values(rows, self.column)
         holds = pc.call_function(_FUNCTIONS[self.accepts], [values, pa.scalar(self.constant, values.type)])
         # To Spark, NaN is the greatest double.
-        return (
-            pc.or_(holds, pc.is_nan(values)) if isinstance(self.constant, float) and self.accepts & GREATER else holds
-        )
+        passes_nan = isinstance(self.constant, float) and self.accepts & GREATER
+        return pc.or_(holds, pc.is_nan(values)) if passes_nan else holds
 
     def may_hold(self, extremes: Extremes) -> bool:
         if self.column not in extremes:
             return True
         (low, high), constant = extremes[self.column], self.constant
-        return bool(
-            self.accepts & (LESS * (low < constant) | EQUAL * (low <= constant <= high) | GREATER * (high > constant))
-        )
+        possible = {LESS: low < constant, EQUAL: low <= constant <= high, GREATER: high > constant}
+        return any(is_possible and self.accepts & outcome for outcome, is_possible in possible.items())
 
 
 @dataclass(frozen=True)
-class OneOf:
-    column: int
+class OneOf(ColumnTest):
     constants: tuple[int | bytes, ...]
 
     def on(self, rows: pa.Table) -> Any:
@@ -69,50 +92,77 @@ class OneOf:
 
 
 @dataclass(frozen=True)
-class IsNull:
-    column: int
+class InKeys(ColumnTest):
+    """A column of keys has one that passes a runtime filter. Of a list of them, any will do."""
+
+    keys: RuntimeFilter
 
     def on(self, rows: pa.Table) -> Any:
-        return rows[column_name(self.column)].is_null()
-
-    def may_hold(self, extremes: Extremes) -> bool:
-        return True
+        values = rows[column_name(self.column)].combine_chunks()
+        if not pa.types.is_list(values.type):
+            return pa.array(self.keys.contains(writable(values, np.int64)))
+        found, owners = np.zeros(len(rows), bool), writable(pc.list_parent_indices(values), np.int64)
+        found[owners[self.keys.contains(writable(values.flatten(), np.int64))]] = True
+        return pa.array(found)
 
 
 @dataclass(frozen=True)
-class IsNan(IsNull):
+class HasBits(ColumnTest):
+    mask: int
+
+    def on(self, rows: pa.Table) -> Any:
+        return pc.not_equal(pc.bit_wise_and(rows[column_name(self.column)], self.mask), 0)
+
+
+class IsNull(ColumnTest):
+    def on(self, rows: pa.Table) -> Any:
+        return rows[column_name(self.column)].is_null()
+
+
+class IsNan(ColumnTest):
     def on(self, rows: pa.Table) -> Any:
         return pc.is_nan(rows[column_name(self.column)]).fill_null(False)
 
 
 @dataclass(frozen=True)
-class Not:
+class Not(Test):
     part: Test
+
+    @property
+    def columns(self) -> frozenset[int]:
+        return self.part.columns
 
     def on(self, rows: pa.Table) -> Any:
         return pc.invert(self.part.on(rows))
 
-    def may_hold(self, extremes: Extremes) -> bool:
-        return True
-
 
 @dataclass(frozen=True)
-class Joined:
-    """SQL's `AND` of one part or more or, if `either`, its `OR`.
+class Joined(Test):
+    """SQL's `AND` of its parts or, if `either`, their `OR`.
 
     >>> test = Joined((Compare(0, GREATER, 1.0), IsNull(0)), either=True)
     >>> test.on(pa.table({"c0": [1.0, float("nan"), None]})).to_pylist()
     [False, True, True]
     """
 
-    parts: tuple[Test, ...]
+    parts: tuple[Test, ...] = ()
     either: bool = False
 
+    @property
+    def columns(self) -> frozenset[int]:
+        return frozenset().union(*(part.columns for part in self.parts))
+
     def on(self, rows: pa.Table) -> Any:
-        return reduce(pc.or_kleene if self.either else pc.and_kleene, (part.on(rows) for part in self.parts))
+        verdicts = [part.on(rows) for part in self.parts] or [pa.repeat(not self.either, len(rows))]
+        return reduce(pc.or_kleene if self.either else pc.and_kleene, verdicts)
 
     def may_hold(self, extremes: Extremes) -> bool:
         return (any if self.either else all)(part.may_hold(extremes) for part in self.parts)
 
 
-Test = Compare | OneOf | IsNull | Not | Joined
+def every(*tests: Test) -> Joined:
+    return Joined(tests)
+
+
+def some(*tests: Test) -> Joined:
+    return Joined(tuple(dict.fromkeys(tests)), either=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.runtime.stages import Persisted, Task
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import writable
 from stwig_spark.storage.blocks.arrow_tests import Test
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, Block, Layout, column_name
@@ -35,17 +36,17 @@ class Packed(NamedTuple):
 class ArrowFilter(NamedTuple):
     number: int
     test: Test
-    of_vertex: bool
+    side: Side
     columns: tuple[int, ...]
     labels: LabelCodes
     segments: Sequence[int]
 
 
 def _rows(partition: Partition, block: Block, own: ArrowFilter) -> pa.Table:
-    table = block.vertex_table if own.of_vertex else block.edge_table
+    table = block.vertex_table if own.side is Side.VERTEX else block.edge_table
     if table is not None and set(map(column_name, own.columns)) <= set(table.column_names):
         return table
-    if own.of_vertex:
+    if own.side is Side.VERTEX:
         return partition.vertex_rows(block, np.arange(len(block.keys)), own.columns)
     return partition.edge_rows(block, block.roots_of_half_edges(), np.arange(len(block.tags)), own.columns)
 
@@ -56,7 +57,7 @@ def bitmaps_in(
     partition, found = Partition(task.partition, layout, open_blocks(task, blocks)), []
     for own, segment in ((one, at) for one in filters for at in one.segments):
         block = partition.blocks[segment]
-        if own.of_vertex:
+        if own.side is Side.VERTEX:
             flags = block.owned & (own.labels is None or np.isin(block.labels, own.labels))
         else:
             flags = allowed_tags(block, EdgeTest(OUT | IN | LOOP, own.labels))[block.tags]

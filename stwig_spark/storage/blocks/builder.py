@@ -132,9 +132,9 @@ def build_block(
     names, collided = residents.names() if layout.hashed else (None, False)
     announcements = [item for item in shuffle_input if isinstance(item, Announcement)] if announced else None
     edges, dangling = _half_edges(residents, announcements)
-    own = {True: residents.digest.vertices, False: residents.digest.folded}
-    heard = sum(item.digest - own[item.of_vertices] for item in announcements or ())
-    digest = residents.digest._replace(announcements=heard)
+    digest = residents.digest
+    heard = (item.digest - (digest.vertices if item.of_vertices else digest.folded) for item in announcements or ())
+    digest = digest._replace(announcements=sum(heard))
     faults: dict[str, Any] = {"dangling": dangling, "collided": collided, "digest": digest}
     faults |= repetition_fault(residents.mentions, residents.keys, names)
     table_rows = np.zeros(len(residents.keys), np.int64)

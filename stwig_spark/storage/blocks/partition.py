@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from stwig_spark.kernels.explore import LeafFilter, rank_parallel_edges, select_half_edges
 from stwig_spark.storage.blocks.arrays import NO_KEYS, among, distinct, joined, joined_tables, writable
 from stwig_spark.storage.blocks.layout import IN, Block, Layout, column_name, label_fold
-from stwig_spark.storage.blocks.runtime_filters import KeyFilter
+from stwig_spark.storage.blocks.runtime_filters import BloomFilter
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, LeafSet, Records, Relation, VertexTest
 
 Bitmaps = Mapping[tuple[int, int, int], np.ndarray]  # (filter, segment, partition): a bit per vertex or half-edge
@@ -114,7 +114,7 @@ class Partition:
         segment: int,
         roots: np.ndarray,
         test: EdgeTest,
-        leaves: LeafSet | KeyFilter | None = None,
+        leaves: LeafSet | BloomFilter | None = None,
         parallel: bool = True,
         upward: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ class Partition:
         counts = np.zeros(len(roots), np.int32)
         if bitmap is None or not len(roots) or not allowed.any():
             return counts, NO_KEYS
-        words, leaves = (leaves.words, None) if isinstance(leaves, KeyFilter) else (NO_KEYS, leaves)
+        words, leaves = (leaves.words, None) if isinstance(leaves, BloomFilter) else (NO_KEYS, leaves)
         slots, known = (leaves.table.slots, leaves.table.known) if leaves else (_NO_SLOTS, NO_KEYS)
         marks = (NO_KEYS, NO_KEYS)
         if leaves and leaves.leaf_marks is not None and leaves.root_marks is not None:
@@ -141,7 +141,7 @@ class Partition:
         labels: LabelCodes,
         keys: np.ndarray | None,
         test: EdgeTest,
-        leaves: LeafSet | KeyFilter | None = None,
+        leaves: LeafSet | BloomFilter | None = None,
         options: ScanOptions = ScanOptions(),
     ) -> Iterator[Relation]:
         """A relation from each segment that has edges from these roots."""

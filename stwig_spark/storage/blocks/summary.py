@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import KeyTable, distinct, joined
 from stwig_spark.storage.blocks.layout import IN, LOOP, Block, Layout, column_name
 
@@ -33,6 +34,9 @@ class Summary:
     edge_widths: dict[str, int]
     vertex_ranges: dict[str, Range]  # least and greatest, for columns that have an order
     edge_ranges: dict[str, Range]
+
+    def ranges(self, side: Side) -> Mapping[str, Range]:
+        return self.vertex_ranges if side is Side.VERTEX else self.edge_ranges
 
     @property
     def elements(self) -> int:
@@ -165,3 +169,12 @@ def combined(parts: Sequence[Summary], same_vertices: bool = False) -> Summary:
         vertex_ranges=spanning(part.vertex_ranges for part in parts),
         edge_ranges=spanning(part.edge_ranges for part in parts),
     )
+
+
+def extremes_of(ranges: Mapping[str, Range], columns: Iterable[int]) -> dict[int, tuple[Any, Any]]:
+    """For the pruner, which takes text as bytes. No UTF-8 has the byte that stands for what was cut off."""
+    known: dict[int, tuple[Any, Any]] = {at: ranges[column_name(at)] for at in columns if column_name(at) in ranges}
+    for at, (low, high) in known.items():
+        if isinstance(low, str):
+            known[at] = low.encode("latin-1"), high.replace("\u0100", "\xff").encode("latin-1")
+    return known

@@ -12,6 +12,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.runtime.scratch import Unmapped
 from stwig_spark.runtime.stages import Persisted, Stage, Task
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, Layout, column_name
 from stwig_spark.storage.blocks.partition import Partition
 from stwig_spark.storage.blocks.segments import BuiltGraph, open_blocks
@@ -28,7 +29,7 @@ class _Scan:
     layout: Layout
     blocks: tuple[Persisted, ...]
     segments: Sequence[int]
-    of_vertex: bool
+    side: Side
     labels: LabelCodes
     directions: int
     columns: Sequence[int]
@@ -43,7 +44,7 @@ class _Scan:
             yield pa.RecordBatch.from_pylist([{"place": ~task.partition << POSITION_BITS}], self.miss_schema)
             return
         for at, (segment, block) in enumerate(zip(self.segments, partition.blocks)):
-            if self.of_vertex:
+            if self.side is Side.VERTEX:
                 positions = block.select(self.labels)
                 roots = positions = positions[block.owned[positions]]
             else:
@@ -51,7 +52,7 @@ class _Scan:
                 roots = np.repeat(np.arange(len(counts)), counts)
             for start in range(0, len(positions), _BATCH_ROWS):
                 part = slice(start, start + _BATCH_ROWS)
-                if self.of_vertex:
+                if self.side is Side.VERTEX:
                     rows = partition.vertex_rows(block, positions[part], self.columns)
                 else:
                     rows = partition.edge_rows(block, roots[part], positions[part], self.columns)
@@ -62,7 +63,7 @@ class _Scan:
 def element_table(
     graph: BuiltGraph,
     schema: GraphSchema,
-    of_vertex: bool,
+    side: Side,
     columns: Sequence[int],
     labels: LabelCodes = None,
     segments: Sequence[int] | None = None,
@@ -76,18 +77,18 @@ def element_table(
     With `from_mapped` the table is for immediate use, and partition p gives one row in the block -1 - p
     if it misses its file. A graph that is on the driver needs `spark`.
     """
-    given = schema.fields(of_vertex)
+    given = schema.fields(side)
     fields = [t.StructField(column_name(at), given[at].dataType, given[at].nullable or from_mapped) for at in columns]
     struct = t.StructType([t.StructField("place", t.LongType()), *fields])
     miss_schema = pa.schema(arrow_type(struct)) if from_mapped else None
     segments = range(len(graph.segments)) if segments is None else segments
     blocks = graph.with_tombstones(graph.segments[segment].blocks for segment in segments)
-    scan = _Scan(graph.layout, blocks, segments, of_vertex, labels, directions, columns, miss_schema)
+    scan = _Scan(graph.layout, blocks, segments, side, labels, directions, columns, miss_schema)
     rows = graph.runtime.rows(Stage(scan.batches, graph.layout.partitions, blocks), struct, from_mapped, only)
     return rows if spark is None else local_table(spark, rows, struct)
 
 
-def user_table(graph: BuiltGraph, schema: GraphSchema, of_vertex: bool) -> Any:
+def user_table(graph: BuiltGraph, schema: GraphSchema, side: Side) -> Any:
     """The rows that the graph holds, with the user's own columns."""
-    names = schema.fields(of_vertex).names
-    return element_table(graph, schema, of_vertex, range(len(names)), directions=OUT | LOOP).drop("place").toDF(*names)
+    names = schema.fields(side).names
+    return element_table(graph, schema, side, range(len(names)), directions=OUT | LOOP).drop("place").toDF(*names)

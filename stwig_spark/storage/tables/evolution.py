@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -222,3 +224,12 @@ def extended(kept: Any, other: Any) -> Any:
         for own, at in places
     ]
     return t.StructType([*fields, *(own for own in nullable(other) if find_name(own.name, kept.names) is None)])
+
+
+def with_nulls_allowed(table: Any) -> Any:
+    """Arrow refuses a null struct that has a field which cannot be null."""
+    relaxed = t.StructType.fromJson(
+        json.loads(re.sub(r'"(nullable|containsNull)":false', r'"\1":true', table.schema.json()))
+    )
+    is_nested = any(own.nullable and own.dataType != new.dataType for own, new in zip(table.schema, relaxed))
+    return table.select(*(column(own.name).cast(own.dataType) for own in relaxed)) if is_nested else table

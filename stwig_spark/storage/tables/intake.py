@@ -17,6 +17,7 @@ from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.segments import NewRows
 from stwig_spark.storage.tables.hashing import row_hash
@@ -32,41 +33,41 @@ class CountedTable:
     labels: tuple[str, ...]
 
 
-def _normalised(table: Any, schema: GraphSchema, of_vertex: bool) -> tuple[Any, Column]:
+def _normalised(table: Any, schema: GraphSchema, side: Side) -> tuple[Any, Column]:
     """The table with the build's column names, and the condition that none of its ids is null.
 
     It makes no `Column` for an attribute, since each is several calls to the JVM and there may be thousands.
     """
-    fields = schema.fields(of_vertex)
+    fields = schema.fields(side)
     table = table.toDF(*map(column_name, range(len(fields))))
-    ids = {"id": schema.id} if of_vertex else {"src": schema.src, "dst": schema.dst}
-    label = schema.vertex_label if of_vertex else schema.edge_label
+    ids = {"id": schema.id} if side is Side.VERTEX else {"src": schema.src, "dst": schema.dst}
+    label = schema.label(side)
 
     def key(at: int) -> Column:
         if schema.has_made_names:
-            return made_name(schema, of_vertex, at, column_name)
+            return made_name(schema, side, at, column_name)
         return sql.col(column_name(at)).cast("binary" if schema.hashed else "long")
 
-    derived = set() if schema.has_made_names or (schema.hashed and not of_vertex) else set(ids.values())
+    derived = set() if schema.has_made_names or (schema.hashed and side is Side.EDGE) else set(ids.values())
     stored = {column_name(at): own.dataType for at, own in enumerate(fields) if at not in derived}
     chosen = [key(at).alias(name) for name, at in ids.items()]
     if label is not None:
-        is_set, value = of_vertex and schema.has_label_sets, sql.col(column_name(label))
+        is_set, value = side is Side.VERTEX and schema.has_label_sets, sql.col(column_name(label))
         chosen.append((sql.to_json(value) if is_set else value.cast("string")).alias("label"))
     structure = [sql.col(name) for name in (*ids, *(() if label is None else ("label",)))]
-    chosen += [row_hash(stored).alias("tie_breaker")] if stored and not of_vertex else []
+    chosen += [row_hash(stored).alias("tie_breaker")] if stored and side is Side.EDGE else []
     table = (
         table.select(*chosen, "*").drop(*map(column_name, derived)).select("*", sql.hash(*structure).alias("digest"))
     )
     return table, reduce(and_, (sql.col(name).isNotNull() for name in ids))
 
 
-def _aliases(schema: GraphSchema, of_vertex: bool) -> dict[str, str]:
+def _aliases(schema: GraphSchema, side: Side) -> dict[str, str]:
     """Text that is an attribute as well need not be handed to Python twice."""
-    places = {"label": schema.vertex_label if of_vertex else schema.edge_label}
-    places |= {} if of_vertex or schema.has_made_names else {"src": schema.src, "dst": schema.dst}
-    fields = schema.fields(of_vertex)
-    is_derived = {schema.id} if of_vertex and not schema.has_made_names else set()
+    places = {"label": schema.label(side)}
+    places |= {} if side is Side.VERTEX or schema.has_made_names else {"src": schema.src, "dst": schema.dst}
+    fields = schema.fields(side)
+    is_derived = {schema.id} if side is Side.VERTEX and not schema.has_made_names else set()
     plain = (item for item in places.items() if item[1] is not None and fields[item[1]].dataType == t.StringType())
     aliases = {name: column_name(at) for name, at in plain if at is not None and at not in is_derived}
     return aliases if ("src" in aliases) == ("dst" in aliases) else {}
@@ -84,24 +85,22 @@ def _labels(values: pa.ChunkedArray) -> tuple[str, ...]:
 def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedTable, CountedTable]:
     """Either table may be None."""
     sides = {
-        of_vertex: _normalised(table, schema, of_vertex)
-        for of_vertex, table in ((True, vertices), (False, edges))
-        if table is not None
+        side: _normalised(table, schema, side) for side, table in zip(Side, (vertices, edges)) if table is not None
     }
     tallies = [
         table.select(
-            sql.lit(of_vertex).alias("of_vertex"),
+            sql.lit(side.value).alias("side"),
             whole.alias("whole"),
             sql.when(whole, sql.col("label") if "label" in table.columns else sql.lit(None).cast("string"))
             .cast("binary")
             .alias("label"),
             "digest",
         )
-        for of_vertex, (table, whole) in sides.items()
+        for side, (table, whole) in sides.items()
     ]
     counted = (
         union(tallies)
-        .groupBy("of_vertex", "whole", "label")
+        .groupBy("side", "whole", "label")
         .agg(sql.count("*").alias("rows"), sql.sum("digest").alias("digest"))
     )
     # Rows without a label are groups too, and so are those with a null id, which have lost theirs.
@@ -109,27 +108,27 @@ def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedT
     if len(found) - found["label"].null_count > limits.LABELS:
         raise GraphDataError(f"a graph may have {limits.LABELS:,} labels; is the label column the one that you meant?")
 
-    def side(of_vertex: bool) -> CountedTable:
-        own = found.filter(pc.equal(found["of_vertex"], of_vertex))
-        whole, (table, has_ids) = own.filter(own["whole"]), sides.get(of_vertex, (None, None))
-        aliases = _aliases(schema, of_vertex)
+    def counted_table(side: Side) -> CountedTable:
+        own = found.filter(pc.equal(found["side"], side.value))
+        whole, (table, has_ids) = own.filter(own["whole"]), sides.get(side, (None, None))
+        aliases = _aliases(schema, side)
         table = None if table is None else table.where(has_ids).drop(*aliases)
         length = _total(whole["rows"])
         are_small = table is not None and has_small_rows(table, length)
         rows = NewRows(table, length, _total(whole["digest"]), aliases, are_small)
         return CountedTable(rows, nulls=_total(own["rows"]) - length, labels=_labels(whole["label"]))
 
-    return side(True), side(False)
+    return counted_table(Side.VERTEX), counted_table(Side.EDGE)
 
 
 def collect_rows(schema: GraphSchema, vertices: Any, edges: Any, most: int) -> tuple[CountedTable, CountedTable] | None:
     """As `count_rows`, but with Arrow tables on the driver. None if one has over `most` rows."""
     sides = []
-    for of_vertex, table in ((True, vertices), (False, edges)):
+    for side, table in zip(Side, (vertices, edges)):
         if table is None:
             sides.append(CountedTable(NewRows(None, 0, 0), 0, ()))
             continue
-        table, has_ids = _normalised(table, schema, of_vertex)
+        table, has_ids = _normalised(table, schema, side)
         rows = as_arrow(table.withColumn("whole", has_ids).limit(most + 1))
         if len(rows) > most:
             return None

@@ -6,7 +6,7 @@ import re
 from math import inf
 from typing import Any
 
-from stwig_spark.language.volatility import RANDOM_FUNCTIONS, SESSION_FUNCTIONS
+from stwig_spark.language.volatility import may_differ_between_reads
 from stwig_spark.runtime.sessions import is_connect
 
 _MANY_ROWS, _SMALL_ROW_BYTES = 50_000, 512
@@ -14,11 +14,6 @@ _UNITS = {"B": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB":
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "Join", "SubqueryAlias", "View", "Repartition", "ResolvedHint"}
 _REPEATABLE_NODES |= {"RepartitionByExpression", "Sort", "Generate", "Distinct", "Range", "LocalRelation", "Relation"}
 _FILE_RELATION = re.compile(r"Relation .*\] (parquet|orc|csv|json|text|avro)$", re.IGNORECASE)
-_UNREPEATABLE_CALLS = re.compile(
-    rf"\b({'|'.join(sorted(RANDOM_FUNCTIONS | SESSION_FUNCTIONS))}|unix_timestamp|\w*udf\w*)\("
-    r"|\)#\d+|-subquery#",  # `f(x)#7` is a Python UDF
-    re.IGNORECASE,
-)
 
 
 def _explained(table: Any, mode: str) -> str:
@@ -78,4 +73,4 @@ def is_repeatable(table: Any) -> bool:
     # A long list of columns is cut short in all but the formatted plan.
     is_cut_short = any("more field" in node and "Relation" not in node for node in nodes)
     texts = [*nodes, _explained(table, "formatted") if is_cut_short else ""]
-    return bool(nodes) and not any(map(_UNREPEATABLE_CALLS.search, texts))
+    return bool(nodes) and not any(map(may_differ_between_reads, texts))

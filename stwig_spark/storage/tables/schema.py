@@ -13,6 +13,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import Layout
 from stwig_spark.storage.tables.doubts import doubts_of, schema_with_doubts
 from stwig_spark.text import backticked
@@ -127,8 +128,15 @@ class GraphSchema:
         """The vertex columns that a result gives for a vertex."""
         return (0, self.id) if self.typed else (self.id,)
 
-    def fields(self, of_vertex: bool) -> t.StructType:
-        return self.vertex if of_vertex else self.edge
+    def fields(self, side: Side) -> t.StructType:
+        return self.vertex if side is Side.VERTEX else self.edge
+
+    def label(self, side: Side) -> int | None:
+        return self.vertex_label if side is Side.VERTEX else self.edge_label
+
+    def ids(self, side: Side) -> tuple[int, ...]:
+        """The columns that hold vertices' ids."""
+        return (self.id,) if side is Side.VERTEX else (self.src, self.dst)
 
     def layout(self, partitions: int, salt: int, key_bits: int) -> Layout:
         ends = () if self.hashed else (self.src, self.dst)

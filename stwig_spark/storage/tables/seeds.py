@@ -13,6 +13,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.failures import is_from_spark
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import distinct
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.partition import Seeds
@@ -84,7 +85,10 @@ def _names(name: str, table: Any, schema: GraphSchema, vertices: Callable[[], An
     if is_collated(kind) and vertices:
         held = vertices().select(*(column(schema.vertex.names[at]) for at in schema.identity))
         table = held.toDF(*columns).join(table, columns, "left_semi")
-    return [Name(row[0]) for row in table.select(made_name(schema, True, schema.id, column_name)).distinct().collect()]
+    return [
+        Name(row[0])
+        for row in table.select(made_name(schema, Side.VERTEX, schema.id, column_name)).distinct().collect()
+    ]
 
 
 def _pair(value: Any) -> Any:

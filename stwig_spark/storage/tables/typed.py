@@ -13,6 +13,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.runtime.unions import union_by_name
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.description import id_columns_of
 from stwig_spark.storage.tables.evolution import type_sql, wider
 from stwig_spark.storage.tables.foreign import as_dataframe
@@ -28,12 +29,12 @@ def typed_name(label: str, id: object) -> bytes:
     return f"{len(label.encode())}:{label}{id}".encode()
 
 
-def made_name(schema: GraphSchema, of_vertex: bool, at: int, spell: Callable[[int], str]) -> Column:
+def made_name(schema: GraphSchema, side: Side, at: int, spell: Callable[[int], str]) -> Column:
     """What is hashed for the id in this column, where that is not the id itself. `spell` gives a column's SQL."""
     id, kind = spell(at), schema.vertex[schema.id].dataType
     if not schema.typed:
         return sql.expr(f"IF({id} IS NULL, NULL, CAST({name_sql(id, kind)} AS BINARY))")
-    label, id = (spell(0), id) if of_vertex else (f"{id}.label", f"{id}.id")
+    label, id = (spell(0), id) if side is Side.VERTEX else (f"{id}.label", f"{id}.id")
     prefix = f"CAST(concat(octet_length({label}), ':', {label}) AS BINARY)"
     return sql.expr(f"IF({id} IS NULL, NULL, concat({prefix}, CAST({name_sql(id, kind)} AS BINARY)))")
 

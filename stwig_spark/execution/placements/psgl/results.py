@@ -18,7 +18,7 @@ from stwig_spark.execution.placements.psgl.expander import Counts, Metrics, Part
 from stwig_spark.kernels.expansion import FINISHED
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, list_scans
-from stwig_spark.planner.physical.sinks import Budget, Matches, SearchTask
+from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime import wire
 from stwig_spark.search.candidates import Candidates
@@ -49,7 +49,7 @@ class _Counted(SearchTask):
     counts: np.ndarray
     outputs: dict[str, np.ndarray]
 
-    def run(self, budget: Budget) -> Iterator[Matches]:
+    def run(self, allowance: Allowance) -> Iterator[Matches]:
         yield Matches(self.counts, partial(pa.RecordBatch.from_pydict, self.outputs))
 
 

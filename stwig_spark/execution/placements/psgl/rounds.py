@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stwig_spark.errors import UsageError
+from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.execution.placements.psgl import ordered_graph, results
 from stwig_spark.execution.placements.psgl.expander import Expander, Metrics, TraversalSetup
 from stwig_spark.execution.placements.psgl.ordered_graph import IdFormat, Inputs
@@ -20,12 +21,12 @@ from stwig_spark.planner.physical.costs import least_psgl_memory
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.scans import carried_columns
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
-from stwig_spark.planner.physical.trace import Superstep, Trace
 from stwig_spark.planner.physical.traversal import Traversal, listed_vertices, partial_matches, plan_traversal
+from stwig_spark.planner.trace import Superstep, Trace
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage, Task
 from stwig_spark.sources.built.reader import PartitionReader
-from stwig_spark.sources.built.source import Context, DistributedPlan
+from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.degrees import CLASS_DEGREES
 
 _PILOT_SLICES = 32
@@ -45,9 +46,9 @@ class Planned(NamedTuple):
 
 
 class _Planner:
-    def __init__(self, context: Context, bindings: Bindings) -> None:
-        self._sink, self._estimates = context.sink, context.estimate(bindings)
-        census = np.array(context.superstep("count degrees", ordered_graph.degree_census, bindings))
+    def __init__(self, source: BlockSource, bindings: Bindings) -> None:
+        self._sink, self._estimates = source.sink, source.estimate(bindings)
+        census = np.array(source.superstep("count degrees", ordered_graph.degree_census, bindings))
         self._degrees = np.stack([CLASS_DEGREES, census.sum(axis=0)], axis=1)[census.any(axis=0)]
         degrees, frequencies = self._degrees.T
         self.overlap = float(degrees**2 @ frequencies / max(degrees @ frequencies, 1) ** 2)
@@ -55,7 +56,7 @@ class _Planner:
         narrow = int(np.flatnonzero(census.any(axis=0)).max(initial=0)).bit_length() + sum(bits) < 32
         self.form = IdFormat(*bits, "int32" if narrow else "int64")
         # Named edges, comparisons and the group key's columns are added to whole rows, even for a count.
-        query = context.query
+        query = source.query
         adds = query.named_edges or query.comparisons or carried_columns(query, self._sink)
         self._counting = self._sink.counts and not adds
 
@@ -84,18 +85,17 @@ class _Planner:
         return sorted(range(len(sizes)), key=lambda v: sizes[v] / (degrees[v] + 1))[:_FIRST_VERTICES_TRIED]
 
 
-def plan_traversals(context: Context, bindings: Bindings) -> tuple[_Planner, list[Planned]]:
+def plan_traversals(source: BlockSource, bindings: Bindings) -> tuple[_Planner, list[Planned]]:
     """The first settles the symmetry constraints, since the delta queries divide one set of matches."""
-    planner, forced = _Planner(context, bindings), context.tuning.psgl_first_vertex
+    planner = _Planner(source, bindings)
     planned: list[Planned] = []
-    for query in context.query.delta_queries():
-        inputs = ordered_graph.inputs_of(query, context.estimate(bindings).classes)
+    for query in source.query.delta_queries():
+        inputs = ordered_graph.inputs_of(query, source.estimate(bindings).classes)
         symmetry = planned[0].symmetry if planned else None
         options = (planner.starting_at(query, inputs, first, symmetry) for first in planner.likely_firsts(query))
-        best = min(options, key=lambda option: option.cost)
-        planned.append(best if forced is None else planner.starting_at(query, inputs, forced, best.symmetry))
-        context.trace.note(first_vertex=query.names[planned[-1].traversal.order[0]])
-    context.trace.add_orders(own.traversal.order + list(own.query.named_edges) for own in planned)
+        planned.append(min(options, key=lambda option: option.cost))
+        source.trace.note(first_vertex=query.names[planned[-1].traversal.order[0]])
+    source.trace.add_orders(own.traversal.order + list(own.query.named_edges) for own in planned)
     return planner, planned
 
 
@@ -106,24 +106,24 @@ def _bloom_words(ordered: Persisted, adjacencies: Sequence[int], words: int, tas
     return filled
 
 
-def _bloom_filter(context: Context, inputs: Inputs, ordered: Persisted) -> Broadcast[np.ndarray] | None:
-    labelled = sum(map(context.estimate(context.seeds).edges, context.query.positive_edges))
-    edges = min(context.statistics.summary.edges, labelled)
-    size = min(edges * context.tuning.bloom_bits_per_edge / 8, context.settings.task_memory / 2, _MOST_BLOOM_BYTES)
+def _bloom_filter(source: BlockSource, inputs: Inputs, ordered: Persisted) -> Broadcast[np.ndarray] | None:
+    labelled = sum(map(source.estimate(source.seeds).edges, source.query.positive_edges))
+    edges = min(source.graph_statistics.summary.edges, labelled)
+    size = min(edges * source.tuning.bloom_bits_per_edge / 8, source.budget.task / 2, _MOST_BLOOM_BYTES)
     if not size:
         return None
     positive = sorted({adjacency for edge, adjacency in inputs.adjacencies.items() if not edge.negated})
     stage = Stage(partial(_bloom_words, ordered, positive, ceil(size / 8 / ordered.width)), ordered.width, (ordered,))
-    bloom = np.concatenate(context.runtime.collect("build the Bloom filter", stage))
-    context.trace.note(bloom_filter_bytes=bloom.nbytes)
-    return context.runtime.broadcast(bloom)
+    bloom = np.concatenate(source.runtime.collect("build the Bloom filter", stage))
+    source.trace.note(bloom_filter_bytes=bloom.nbytes)
+    return source.runtime.broadcast(bloom)
 
 
-def _supersteps(context: Context, setup: TraversalSetup, slices: range, count: int) -> list[Stage]:
+def _supersteps(source: BlockSource, setup: TraversalSetup, slices: range, count: int) -> list[Stage]:
     """The last of `count` supersteps, as the senders of another stage."""
     stages: list[Stage] = []
     for number in range(count):
-        stages = [context.stage(partial(_expand, setup, slices, number), None, *setup.uses, senders=stages)]
+        stages = [source.stage(partial(_expand, setup, slices, number), None, *setup.uses, senders=stages)]
     return stages
 
 
@@ -143,68 +143,68 @@ def _counts_received(setup: TraversalSetup, reader: PartitionReader) -> Iterator
     return results.counted(setup, reader, reader.task.shuffle_input)
 
 
-def _round(context: Context, bindings: Bindings, planned: Planned, setup: TraversalSetup, slices: range) -> Stage:
+def _round(source: BlockSource, bindings: Bindings, planned: Planned, setup: TraversalSetup, slices: range) -> Stage:
     count = setup.traversal.supersteps
     if setup.traversal.counting and setup.group_key is None:
-        senders = _supersteps(context, setup, slices, count - 1)
-        return context.stage(partial(_count_last, setup, slices), None, *setup.uses, senders=senders)
-    last = _supersteps(context, setup, slices, count)
+        senders = _supersteps(source, setup, slices, count - 1)
+        return source.stage(partial(_count_last, setup, slices), None, *setup.uses, senders=senders)
+    last = _supersteps(source, setup, slices, count)
     if setup.traversal.counting:
-        return context.stage(partial(_counts_received, setup), None, *setup.uses, senders=last)
-    replies = context.stage(partial(results.reply, setup), bindings, *setup.uses, senders=last)
-    return context.stage(partial(results.completed, planned.query, planned.symmetry), None, senders=[*last, replies])
+        return source.stage(partial(_counts_received, setup), None, *setup.uses, senders=last)
+    replies = source.stage(partial(results.reply, setup), bindings, *setup.uses, senders=last)
+    return source.stage(partial(results.completed, planned.query, planned.symmetry), None, senders=[*last, replies])
 
 
 def _bytes_in_flight(reader: PartitionReader) -> dict[int, int]:
     return {item.superstep: item.bytes_sent for item in reader.task.shuffle_input if isinstance(item, Metrics)}
 
 
-def _slices_of_rounds(context: Context, setup: TraversalSetup, estimate: float) -> list[range]:
+def _slices_of_rounds(source: BlockSource, setup: TraversalSetup, estimate: float) -> list[range]:
     """Rounds whose partial matches fit in `task_memory`, by a trial on a small slice if the estimate does not."""
-    room, sending = context.settings.task_memory * context.partitions, setup.traversal.supersteps - 1
+    room, sending = source.budget.task * source.partitions, setup.traversal.supersteps - 1
     rounds = 1
-    if context.sink.limit is not None and estimate > max(context.sink.limit, 1e6):
+    if source.sink.limit is not None and estimate > max(source.sink.limit, 1e6):
         # The whole search may cost more than the limit's rows. Each round runs only if those before it fall short.
         return [range(*pair) for pair in pairwise((0, 1, 8, 64, 256, *range(512, SLICES + 1, 512)))]
     if sending and estimate * np.dtype(setup.form.dtype).itemsize > room:
-        trial = _supersteps(context, setup, range(_PILOT_SLICES), sending)
-        sent = context.runtime.collect("size the rounds", context.stage(_bytes_in_flight, None, senders=trial))
+        trial = _supersteps(source, setup, range(_PILOT_SLICES), sending)
+        sent = source.runtime.collect("size the rounds", source.stage(_bytes_in_flight, None, senders=trial))
         peak = max(sum(part[number] for part in sent) for number in range(sending))
         rounds = min(ceil(peak * SLICES / _PILOT_SLICES / room) or 1, _MOST_ROUNDS)
     return [range(*pair) for pair in pairwise(SLICES * number // rounds for number in range(rounds + 1))]
 
 
-def _order_graph(context: Context, bindings: Bindings, inputs: Inputs, form: IdFormat) -> Persisted:
-    introductions = context.stage(partial(ordered_graph.introduce, inputs, form), bindings)
-    ordered = context.stage(partial(ordered_graph.order_partition, inputs, form), bindings, senders=[introductions])
-    return context.runtime.persist("order the graph", ordered)
+def _order_graph(source: BlockSource, bindings: Bindings, inputs: Inputs, form: IdFormat) -> Persisted:
+    introductions = source.stage(partial(ordered_graph.introduce, inputs, form), bindings)
+    ordered = source.stage(partial(ordered_graph.order_partition, inputs, form), bindings, senders=[introductions])
+    return source.runtime.persist("order the graph", ordered)
 
 
-def plan(context: Context, bindings: Bindings) -> DistributedPlan:
-    settings, least = context.settings, least_psgl_memory(context.estimate(bindings))
+def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
+    settings, least = source.runtime.settings, least_psgl_memory(source.estimate(bindings))
     if settings.task_memory < least:
         raise UsageError(
             f"strategy='psgl' needs a task_memory of at least '{least >> 10}k' for this pattern and "
             f"this graph's greatest degree, and has {settings.task_memory:,} bytes"
         )
-    planner, traversals = plan_traversals(context, bindings)
+    planner, traversals = plan_traversals(source, bindings)
     rounds: list[Stage] = []
     temporary: list[Persisted] = []
     try:
         for planned in traversals:
-            temporary.append(ordered := _order_graph(context, bindings, planned.inputs, planner.form))
-            bloom = _bloom_filter(context, planned.inputs, ordered) if planned.traversal.uses_bloom else None
-            injective, key = context.query.injective, context.sink.group_key
+            temporary.append(ordered := _order_graph(source, bindings, planned.inputs, planner.form))
+            bloom = _bloom_filter(source, planned.inputs, ordered) if planned.traversal.uses_bloom else None
+            injective, key = source.query.injective, source.sink.group_key
             setup = TraversalSetup(
                 planned.traversal, planner.form, ordered, bloom, settings, injective, key, planner.overlap
             )
-            slices = _slices_of_rounds(context, setup, planned.cost)
-            rounds += [_round(context, bindings, planned, setup, own) for own in slices]
+            slices = _slices_of_rounds(source, setup, planned.cost)
+            rounds += [_round(source, bindings, planned, setup, own) for own in slices]
     except BaseException:
-        context.runtime.release(temporary)
+        source.runtime.release(temporary)
         raise
-    context.trace.note(rounds=len(rounds))
-    return DistributedPlan(rounds, traversals[0].symmetry, temporary, partial(_record, context.trace))
+    source.trace.note(rounds=len(rounds))
+    return DistributedPlan(rounds, traversals[0].symmetry, temporary, partial(_record, source.trace))
 
 
 def _record(trace: Trace, metrics: list[list[Metrics]]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.foreign import attributes_beside, networkx_records, table_of_records
 
 Record = dict[str, Any]
@@ -26,7 +27,7 @@ class Document:
     edges: list[Record] = field(default_factory=list)
     directions: set[bool] = field(default_factory=set)  # of its edges
     # By whether they are of vertices: the columns that it declares, with their Spark types.
-    declared: Mapping[bool, Mapping[str, str]] = field(default_factory=lambda: {True: {}, False: {}})
+    declared: Mapping[Side, Mapping[str, str]] = field(default_factory=lambda: {side: {} for side in Side})
 
     @staticmethod
     def of_networkx(graph: Any, ids: Mapping[Any, Any] | None = None) -> Document:
@@ -55,6 +56,6 @@ class Document:
             row[name] = int(row[name]) if are_integers else str(row[name])
         id_type = "long" if are_integers else "string"
         return (
-            table_of_records(spark, self.vertices, {"id": id_type, **self.declared[True]}),
-            table_of_records(spark, self.edges, {**dict.fromkeys(_ENDS, id_type), **self.declared[False]}),
+            table_of_records(spark, self.vertices, {"id": id_type, **self.declared[Side.VERTEX]}),
+            table_of_records(spark, self.edges, {**dict.fromkeys(_ENDS, id_type), **self.declared[Side.EDGE]}),
         )

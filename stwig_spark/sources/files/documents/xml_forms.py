@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.documents.model import Document
 
 _TYPES = {
@@ -87,7 +88,7 @@ class _XmlGraph(ABC):
         parser.EndElementHandler = lambda tag: self.end(tag.rpartition(" ")[2])
         parser.CharacterDataHandler = lambda text: self._text.append(text)
         parser.Parse(data, True)
-        found = Document(declared={tag == "node": dict(keys.values()) for tag, keys in self._keys.items()})
+        found = Document(declared={side: dict(keys.values()) for side, keys in zip(Side, self._keys.values())})
         for tag, attributes, texts, is_directed in self._elements:
             given = ((self._keys[tag].get(key), text) for key, text in (self._defaults[tag] | texts).items())
             values = {key.name: _CONVERTERS.get(key.type, str)(text) for key, text in given if key}

@@ -21,7 +21,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Route:
+class Itinerary:
     """One choice of which legs are empty. The two ends of those are one vertex, so the others have an edge at least."""
 
     number: int
@@ -40,12 +40,12 @@ class Route:
     def place_of(self, leg: Group) -> int | None:
         return next((at for at, move in enumerate(self.moves) if move.leg == leg), None)
 
-    def along(self, forward: bool) -> Route:
+    def along(self, forward: bool) -> Itinerary:
         """A pattern that is one chain, from one end, which is given, to the other."""
         moves = tuple(self.move(leg, forward) for leg in self.legs[:: 1 if forward else -1])
         return replace(self, given=(moves[0].near,), moves=moves)
 
-    def from_the_rarest(self, candidates: Callable[[int], float], groups: Sequence[Group]) -> Route:
+    def from_the_rarest(self, candidates: Callable[[int], float], groups: Sequence[Group]) -> Itinerary:
         """Legs that close a cycle come as early as they can, and plain edges before those that repeat."""
         moves: list[Move] = []
         left, unbound = list(self.legs), set(self.slots.values())
@@ -61,7 +61,7 @@ class Route:
         return replace(self, moves=tuple(moves))
 
 
-def routes_of(paths: Paths) -> Iterator[Route]:
+def itineraries_of(paths: Paths) -> Iterator[Itinerary]:
     """With no moves yet. Their matches together are the pattern's."""
     choices = [[False] * (leg.repeats[1] != 0) + [True] * (leg.repeats[0] == 0) for leg in paths.legs]
     for number, emptied in enumerate(product(*choices)):
@@ -69,4 +69,4 @@ def routes_of(paths: Paths) -> Iterator[Route]:
         for leg in (leg for leg, is_empty in zip(paths.legs, emptied) if is_empty):
             kept, merged = sorted((slots[leg.left], slots[leg.right]))
             slots = {vertex: kept if slot == merged else slot for vertex, slot in slots.items()}
-        yield Route(number, tuple(leg for leg, is_empty in zip(paths.legs, emptied) if not is_empty), slots)
+        yield Itinerary(number, tuple(leg for leg, is_empty in zip(paths.legs, emptied) if not is_empty), slots)

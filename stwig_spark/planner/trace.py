@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stwig_spark.planner.choice import Choice
 from stwig_spark.planner.physical.decomposition import STwig
 from stwig_spark.planner.physical.load_sets import LoadSets
+from stwig_spark.planner.route import Route
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Superstep:
 
 @dataclass
 class Trace:
-    choice: Choice = field(default_factory=lambda: Choice("auto"))
+    route: Route | None = None  # with the reducers that have run
+    is_measured: bool = False
     stwigs: Sequence[STwig] = ()
     load_sets: LoadSets | None = None
     load_bytes: dict[str, int] | None = None
@@ -50,6 +51,11 @@ class Trace:
     def amend(self, **figures: Any) -> None:
         """Add figures to the last superstep."""
         self.supersteps[-1:] = [replace(last, **figures) for last in self.supersteps[-1:]]
+
+    def measure(self, job: Callable[[], object]) -> None:
+        """Under `analyze`, run a job that only finds figures. The plan cannot depend on it."""
+        if self.is_measured:
+            job()
 
     def note(self, **details: Any) -> None:
         self.details |= details

@@ -1,4 +1,4 @@
-"""SPath's path-at-a-time order (Zhao and Han, VLDB 2010, section 5.2)."""
+"""SPath's view of a pattern (Zhao and Han, VLDB 2010): its signatures, and section 5.2's path-at-a-time order."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from math import log
 
+import numpy as np
+
+from stwig_spark.kernels.neighbourhoods import SATURATED
 from stwig_spark.planner.physical.decomposition import STwig
 from stwig_spark.planner.physical.query import Query
 
@@ -56,3 +59,16 @@ def stwigs_in_order(query: Query, order: Sequence[int]) -> tuple[STwig, ...]:
     """The blocks' adjacency serves as the paper's ID-lists: each edge is read at its earlier end."""
     stwigs = (STwig(root, tuple(sorted(query.neighbours[root] - set(order[:at])))) for at, root in enumerate(order))
     return tuple(stwig for stwig in stwigs if stwig.leaves or not query.neighbours[stwig.root])
+
+
+def pattern_signatures(query: Query, buckets: np.ndarray, radius: int) -> list[np.ndarray]:
+    """Per pattern vertex, [distance, bucket]. A vertex whose label could be in several buckets is not counted."""
+    choices = [{int(buckets[code]) for code in test.labels or ()} for test in query.vertices]
+    signatures = []
+    for vertex in range(len(query.vertices)):
+        needed = np.zeros((radius, buckets.max() + 1), np.int64)
+        for other, hops in query.distances([vertex]).items():
+            if hops and len(choices[other]) == 1:
+                needed[hops - 1 :, list(choices[other])] += 1
+        signatures.append(np.minimum(needed, SATURATED if query.injective else 1))
+    return signatures

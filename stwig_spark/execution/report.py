@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,10 @@ from stwig_spark.display import Arc, Node, Sketch, draw, html_panel, html_table,
 from stwig_spark.planner.physical.decomposition import STwig
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.load_sets import LoadSets
+from stwig_spark.planner.physical.path_estimates import estimated_rows
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.trace import Trace
+from stwig_spark.planner.route import Statistics
+from stwig_spark.planner.trace import Trace
 from stwig_spark.settings import format_bytes
 from stwig_spark.text import printable
 
@@ -33,37 +35,31 @@ def _stwig_entry(estimates: Estimates, stwig: STwig, load_sets: LoadSets | None)
     return entry
 
 
-def describe(estimates: Estimates, trace: Trace) -> dict[str, Any]:
-    """One fixed-length pattern's physical plan, as plain data."""
-    return describe_trace(estimates.query, estimates.candidates, trace) | {
-        "estimated_rows": estimates.rows,
-        "stwigs": [_stwig_entry(estimates, stwig, trace.load_sets) for stwig in trace.stwigs],
-    }
-
-
-def describe_trace(query: Query, candidates: Sequence[float], trace: Trace) -> dict[str, Any]:
-    """As much as can be said without a built graph's statistics."""
-    names = query.names
+def describe(query: Query, statistics: Statistics, trace: Trace) -> dict[str, Any]:
+    """One pattern's route and what is known of its search, as plain data."""
+    names, route, estimates = query.names, trace.route, statistics.estimates
+    assert route
     groups = query.paths.pattern.groups if query.paths else ()
-    joints = [ends for own in groups for ends in ((own.left, own.vertices[0]), (own.vertices[-1], own.right))]
+    joints = [ends for group in groups for ends in ((group.left, group.vertices[0]), (group.vertices[-1], group.right))]
     return {
-        "strategy": trace.choice.strategy,
-        "reason": trace.choice.reason,
-        "costs": [cost._asdict() for cost in trace.choice.costs],
-        "vertices": list(names[: len(candidates)]),
+        "route": str(route),
+        "strategy": route.strategy,
+        "reason": route.reason,
+        "costs": [cost._asdict() for cost in route.costs],
+        "vertices": list(names[: len(query.vertices)]),
         "edges": [[names[end] for end in ends] for ends in (*(edge.ends for edge in query.positive_edges), *joints)],
-        "estimated_candidates": dict(zip(names, map(int, candidates))),
-        "estimated_rows": None,
+        "estimated_candidates": dict(zip(names, map(int, statistics.candidates))),
+        "estimated_rows": estimates and estimated_rows(estimates),
         "orders": [[names[element] for element in order] for order in trace.orders],
         "orders_are_estimates": trace.orders_are_estimates,
         "searches": list(map(str, trace.searches)),
-        "stwigs": [],
+        "stwigs": [_stwig_entry(estimates, stwig, trace.load_sets) for stwig in trace.stwigs] if estimates else [],
         "head": names[trace.load_sets.head] if trace.load_sets else None,
         "supersteps": [
             {key: value for key, value in vars(step).items() if value is not None} for step in trace.supersteps
         ],
         "load_bytes": trace.load_bytes,
-        "details": trace.details,
+        "details": {**route.remarks, **trace.details},
         "unused": [],
     }
 
@@ -79,10 +75,6 @@ _STEP_COLUMNS: dict[str, Callable[[Any], str]] = {
     "imbalance": "{:.2f}".format,
     "bindings": lambda sizes: " ".join(f"{name}={size:,}" for name, size in sizes.items()),
 }
-
-
-def _as_run(plan: dict[str, Any]) -> dict[str, Any]:
-    return plan | dict.fromkeys(plan["unused"], ())
 
 
 def _cost_row(cost: dict[str, Any]) -> list[str]:
@@ -111,7 +103,7 @@ def _tables(plan: dict[str, Any]) -> Iterator[tuple[list[str], list[list[str]]]]
 
 
 def _facts(plan: dict[str, Any]) -> list[tuple[str, str]]:
-    facts = [("strategy", f"{plan['strategy']}: {plan['reason']}")]
+    facts = [("route", plan["route"]), ("strategy", f"{plan['strategy']}: {plan['reason']}")]
     remark = "  (estimated; the search chooses again from its data)" * plan["orders_are_estimates"]
     facts += [("matching order", ", ".join(order) + remark) for order in plan["orders"][:_ORDERS_SHOWN]]
     facts += [("where", f"{part['text']}  ->  {part['place']}") for part in plan["where"]]
@@ -174,7 +166,7 @@ class Report:
 
     def __str__(self) -> str:
         pieces = [_fact_lines(self._about()), "\n".join(map(printable, self.tree))]
-        for plan in map(_as_run, self.plans):
+        for plan in self.plans:
             pieces += [_fact_lines(_facts(plan)), *(text_table(*table) for table in _tables(plan))]
         return "\n\n".join(pieces)
 
@@ -183,7 +175,7 @@ class Report:
     def _repr_html_(self) -> str:
         tree = "<pre>" + "\n".join(map(html_text, self.tree)) + "</pre>"
         rows = [[html_table(None, self._about()), tree]]
-        for plan in map(_as_run, self.plans):
+        for plan in self.plans:
             rows += [[draw(_sketch(plan)), html_table(None, _facts(plan))], [html_table(*own) for own in _tables(plan)]]
         return html_panel(*rows)
 
