@@ -19,7 +19,7 @@ except ImportError as error:
 from stwig_spark.execution import actions
 from stwig_spark.execution.pictures import Drawing, draw_matches, with_named_steps
 from stwig_spark.language.pattern import Pattern
-from stwig_spark.language.syntax import is_whole_query
+from stwig_spark.language.tokens import is_whole_query
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
 from stwig_spark.planner.question import Question

@@ -13,7 +13,7 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(
-    include=["stwig_spark.pattern", "stwig_spark.cypher", "stwig_spark.storage.manifest", "lark"]
+    include=["stwig_spark.language", "stwig_spark.planner.cypher", "stwig_spark.storage.manifest"]
 ):
     from stwig_spark import Pattern, StwigError
     from stwig_spark.language import lengths, motif, pattern_files

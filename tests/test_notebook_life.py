@@ -193,6 +193,6 @@ from stwig_spark import kernels
 from stwig_spark.execution import drain
 from stwig_spark.kernels.compiler import KERNELS
 print(len(KERNELS) > 10, sum(len(kernel.load().stats.cache_misses) for kernel in KERNELS))
-print([name for name in ("pyspark", "sqlglot", "lark", "pydantic", "typer", "rich") if name in sys.modules])
+print([name for name in ("pyspark", "sqlglot", "pydantic", "typer", "rich") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True 0\n[]\n"

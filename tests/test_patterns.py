@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from stwig_spark import Pattern, PatternError
 from stwig_spark.language.expr import split_condition
 from stwig_spark.language.motif import parse_motif
+from stwig_spark.language.query_grammar import parse_query
 from stwig_spark.language.symmetry import Shape, chain_order, full_chain
+from stwig_spark.language.tokens import SHORT_ARROW
 from stwig_spark.planner.rules import optimise
 from tests.support.plans import bound
 
@@ -32,10 +34,23 @@ def test_a_pattern_s_text_parses_back(text):
     assert Pattern.parse(str(Pattern.parse(text))) == Pattern.parse(text)
 
 
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("SHORTEST 1 (a)-->+(b)", "ANY SHORTEST (a)-[*]->(b)"),
+        ("(a)<-->(b)", "(a)--(b)"),
+        ("(a)-[:A&B|C]->(b:7up)", "(a)-[:C|B&A]->(b:`7up`)"),
+    ],
+)
+def test_a_pattern_and_a_query_have_one_grammar(text, same):
+    assert Pattern.parse(text) == Pattern.parse(same)
+    assert parse_query(f"MATCH {text} RETURN a") == parse_query(f"MATCH {same} RETURN a")
+
+
 def test_a_syntax_error_has_the_line_a_caret_and_what_was_expected():
     with pytest.raises(PatternError) as caught:
         Pattern.parse("(a)-->(b),\n(b)->(c)")
-    assert str(caught.value) == "line 2, column 5: expected '-' or '->' or '['\n  (b)->(c)\n      ^"
+    assert str(caught.value) == f"line 2, column 4: {SHORT_ARROW}\n  (b)->(c)\n     ^"
 
 
 @pytest.mark.parametrize(
@@ -71,8 +86,8 @@ def test_a_wrong_pattern_names_its_cause(text, cause):
         ("(a)-[t]->+(b WHERE b.w > ", "first(t).w)", "only in the WHERE of a repeated edge"),
         ("(a)-->", "{3,2}(b)", "the lower bound 3 is above the upper bound 2"),
         ("(a)-[t", "*3..2]->(b)", "the lower bound 3 is above the upper bound 2"),
-        ("(a) ((x)-->{0,1}(y))", "+ (b)", "can be empty"),
-        ("(a) ((x))", "* (b)", "can be empty"),
+        ("(a) ((x)", "-->{0,1}(y))+ (b)", "cannot be inside a repeated group"),
+        ("(a) ", "((x))* (b)", "needs an edge"),
         ("(a)-->{1,2}(b)-[t", "*2..]->(c)", "unbounded walk"),
     ],
 )

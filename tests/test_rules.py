@@ -144,8 +144,8 @@ def test_a_count_goes_into_each_branch_that_spark_need_not_see():
     assert kinds(pushed(PATH, "count", where=FOR_SPARK, limit=3)) == [Aggregate, Limit, Project, Filter, Match]
     # The condition costs the path of three vertices its symmetry. The longer one has none, by its labels.
     mixed = pushed("(a:X)-[*1..2]-(b:Y)--(c:X)", "count", where="a.w > 1", unique=True)
-    assert (mixed.sums, [match.counts for match in matches(mixed)]) == (True, [False, True])
-    assert pushed(PATH, by="b").key.name == "b"
+    assert [match.counts for match in matches(mixed)] == [False, True]
+    assert pushed(PATH, by="b").keys[0].name == "b"
     assert kinds(pushed(PATH, by="b", limit=3)) == [Aggregate, Limit, Project, Match]
 
 

@@ -17,7 +17,7 @@ from stwig_spark.cli.flags import InputFlags, QueryFlags, ShapeFlags, SparkFlags
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import GraphDataError, PatternError, UsageError
 from stwig_spark.language.pattern import Pattern
-from stwig_spark.language.syntax import is_whole_query
+from stwig_spark.language.tokens import is_whole_query
 from stwig_spark.paths import scheme_of
 from stwig_spark.text import is_remote, read_small_text
 

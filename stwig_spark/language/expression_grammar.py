@@ -1,8 +1,4 @@
-"""Expressions, by recursive descent from the loosest operator to the tightest.
-
-Cypher needs unbounded lookahead to tell a pattern from arithmetic, and reserves few of its keywords, so the LALR
-parser that reads patterns cannot read it.
-"""
+"""Cypher's expressions, by recursive descent from the loosest operator to the tightest."""
 
 from __future__ import annotations
 

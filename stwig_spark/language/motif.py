@@ -7,36 +7,67 @@ two directions.
 
 from __future__ import annotations
 
+import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import Any
-
-from lark import Tree
+from typing import Any, NamedTuple
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language.elements import Edge, Negation, PatternGraph, Vertex
-from stwig_spark.language.syntax import error_at, parse_tree
+from stwig_spark.language.pattern_grammar import PatternParser
+from stwig_spark.language.tokens import error_at, refuse_whole_query
+from stwig_spark.language.tree import EdgePattern
 
-GRAMMAR = r"""
-start: (term (";" term)* ";"?)?
-term: [NOT] vertex [edge vertex]
-vertex: "(" [WORD] ")"
-edge: (LEFT | DASH) "[" [WORD] [hops] "]" (RIGHT | DASH)
-hops: "*" [COUNT] [DOTS [COUNT]]
-
-NOT: "!"
-LEFT: "<-"
-RIGHT: "->"
-DASH: "-"
-DOTS: ".."
-WORD: /[a-zA-Z0-9_]+/
-COUNT: /[0-9]{1,9}/
-%ignore /\s+/
-"""
+_TOKEN = re.compile(r"(?P<gap>\s+)|(?P<name>[a-zA-Z0-9_]+)|(?P<sign>\.\.|[-*<>()\[\];!])")
 _HIDDEN = "__tmpv"
 DOUBLED_ENDS = "#ends"  # the column that has the keys of `Branch.doubled_ends`
+
+
+class _Written(NamedTuple):
+    """A term as it was written."""
+
+    start: int
+    negated: bool
+    left: str
+    right: str | None = None
+    name: str = ""
+    arrow: str = ""  # its heads: "<", ">", both or none
+    length: str | None = None  # what follows the "*"
+    length_start: int = 0
+
+
+class _Parser(PatternParser):
+    """It takes only as much of the grammar as GraphFrames does."""
+
+    kinds, too_long = _TOKEN, "a motif may have {}"
+
+    def expression(self) -> Any:
+        raise self.fail("a motif has no conditions; filter its result")
+
+    map = expression
+
+    def term(self) -> _Written:
+        start, negated, chain = self.peek().start, self.accept("!"), self.chain()
+        names = [node.variable.name if node.variable else "" for node in chain.nodes]
+        if not chain.links:
+            return _Written(start, negated, names[0])
+        edge, text = chain.links[0], self.text[slice(*chain.links[0].span)]
+        if chain.links[1:] or not isinstance(edge, EdgePattern) or "[" not in text or text.endswith("*"):
+            raise self.fail(
+                "a motif's term is a vertex or one edge in brackets, as in (a)-[e]->(b); (b)-[]->(c)", start
+            )
+        length = "".join(self.text[slice(*edge.length_span)].split())[1:] if edge.repeats else None
+        name, arrow = edge.variable.name if edge.variable else "", re.sub("[^<>]", "", text)
+        return _Written(start, negated, names[0], names[1], name, arrow, length, edge.length_span[0])
+
+    def terms(self) -> Iterator[_Written]:
+        while self.peek().kind != "end":
+            yield self.term()
+            if self.peek().kind != "end":
+                self.expect(";")
 
 
 @dataclass(frozen=True)
@@ -83,30 +114,22 @@ def _path(source: str, target: str, name: str, length: int, negated: bool) -> li
     ]
 
 
-def _vertex_name(vertex: Tree[Any]) -> str:
-    return str(vertex.children[0] or "")
-
-
-def _terms(text: str, tree: Tree[Any]) -> list[_Term]:
-    negated, left, edge, right = tree.children
-    if edge is None:
-        if negated or not _vertex_name(left):
-            raise error_at(text, tree.meta.start_pos, "a lone vertex needs a name, and cannot be negated")
-        return [_Term(_vertex_name(left))]
-    tail, token, hops, head = edge.children
-    name, ends = str(token or ""), (_vertex_name(left), _vertex_name(right))
-    both = tail == "<-" and head == "->"
-    if negated and (name or both):
-        raise error_at(text, edge.meta.start_pos, "a negated edge cannot be named or two-way")
-    ways = [ends, ends[::-1]] if both else [ends[::-1]] if tail == "<-" else [ends]
-    if hops is None:
-        names = [name and f"{name}1", name and f"{name}2"] if both else [name]
-        return [_Term(*way, label, bool(negated), tail != head) for way, label in zip(ways, names)]
-    length, dots, _ = hops.children
-    if length is None or dots or tail == head:
+def _terms(text: str, written: _Written) -> list[_Term]:
+    start, negated, left, right, name, arrow, length, length_start = written
+    if right is None:
+        if negated or not left:
+            raise error_at(text, start, "a lone vertex needs a name, and cannot be negated")
+        return [_Term(left)]
+    if negated and (name or arrow == "<>"):
+        raise error_at(text, start, "a negated edge cannot be named or two-way")
+    ways = {"<>": [(left, right), (right, left)], "<": [(right, left)]}.get(arrow, [(left, right)])
+    if length is None:
+        names = [name and f"{name}1", name and f"{name}2"] if arrow == "<>" else [name]
+        return [_Term(*way, label, negated, bool(arrow)) for way, label in zip(ways, names)]
+    if not (length.isdecimal() and arrow):
         problem = "a range of lengths, or an undirected path, needs both bounds and must be the whole motif"
-        raise error_at(text, hops.meta.start_pos, problem)
-    return [term for way in ways for term in _path(*way, name, int(length), bool(negated))]
+        raise error_at(text, length_start, problem)
+    return [term for way in ways for term in _path(*way, name, int(length), negated)]
 
 
 def _check_names(terms: list[_Term]) -> None:
@@ -185,18 +208,16 @@ def _motif(terms: list[_Term]) -> Motif:
     )
 
 
-def _paths_motif(text: str, tree: Tree[Any]) -> Motif:
+def _paths_motif(text: str, written: _Written) -> Motif:
     """A motif that is one path of several lengths, or of either direction."""
-    _, left, edge, right = tree.children
-    _, token, hops, head = edge.children
-    low, dots, high = hops.children
-    if low is None or (dots and high is None):
-        raise error_at(text, hops.meta.start_pos, "the length is unbounded; give both bounds, as in *1..3")
+    low, dots, high = (written.length or "").partition("..")
+    if not low or (dots and not high):
+        raise error_at(text, written.length_start, "the length is unbounded; give both bounds, as in *1..3")
     if int(low) > int(high or low):
-        raise error_at(text, hops.meta.start_pos, "the lower bound comes first")
-    source, name, target = _vertex_name(left), str(token or ""), _vertex_name(right)
+        raise error_at(text, written.length_start, "the lower bound comes first")
+    source, name, target = written.left, written.name, written.right or ""
     branches, columns = [], []
-    for direction in ("out",) if head == "->" else ("out", "in"):
+    for direction in ("out",) if written.arrow else ("out", "in"):
         for length in range(int(high or low), int(low) - 1, -1):
             ends = (source, target) if direction == "out" else (target, source)
             arrow = f"-[{name}*{length}]->" if direction == "out" else f"<-[{name}*{length}]-"
@@ -210,15 +231,14 @@ def _paths_motif(text: str, tree: Tree[Any]) -> Motif:
 def parse_motif(text: str) -> Motif:
     if not isinstance(text, str):
         raise PatternError(f"a motif is text, not {type(text).__name__}")
-    trees = parse_tree(GRAMMAR, text).children
-    if not trees:
+    refuse_whole_query(text)
+    if not (written := list(_Parser(text).terms())):
         return Motif((), (), False)
-    negated, _, edge, _ = trees[0].children
-    if len(trees) == 1 and edge is not None and not negated:
-        tail, _, hops, head = edge.children
-        if tail == "-" and hops is not None and (head == "-" or hops.children[1]):
-            return _paths_motif(text, trees[0])
+    first = written[0]
+    if len(written) == 1 and not first.negated and first.length is not None:
+        if not first.arrow or (first.arrow == ">" and ".." in first.length):
+            return _paths_motif(text, first)
     terms: list[_Term] = []
-    for tree in trees:
-        terms += _terms(text, tree) if len(terms) <= limits.PATTERN_EDGES else []
+    for term in written:
+        terms += _terms(text, term) if len(terms) <= limits.PATTERN_EDGES else []
     return _motif(terms)

@@ -12,7 +12,7 @@ from stwig_spark.errors import PatternError
 from stwig_spark.language.elements import Edge, PatternGraph, Vertex
 from stwig_spark.language.labels import Labels
 from stwig_spark.language.pattern_reader import parse_pattern
-from stwig_spark.language.syntax import error_at
+from stwig_spark.language.tokens import error_at
 from stwig_spark.text import read_small_text
 
 

@@ -1,7 +1,8 @@
-"""The paths of a `MATCH`: Cypher's own, and the lengths, groups and selectors of `docs/patterns.md`."""
+"""The one grammar of paths, for a query's `MATCH`, a pattern and a motif. Each has its own conditions and values."""
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 
 from stwig_spark.errors import PatternError
@@ -25,6 +26,10 @@ class PatternParser(Cursor, ABC):
         start, name = self.peek().start, self.name()
         return Variable(self.since(start), name)
 
+    def word(self, what: str) -> str:
+        """A name that may begin with a digit."""
+        return self.take().text if re.fullmatch(r"\w+", self.peek().text) else self.name(what)
+
     def where(self) -> Syntax | None:
         return self.expression() if self.accept("WHERE") else None
 
@@ -37,7 +42,8 @@ class PatternParser(Cursor, ABC):
         if not (self.sees("(", ahead=ahead) and is_node):
             return False
         at = self.past(ahead)
-        at += self.sees("<", ahead=at)
+        if self.sees("<", ahead=at):
+            at += 1
         if not self.sees("-", ahead=at):
             return False
         at = self.past(at + 1) if self.sees("[", ahead=at + 1) else at + 1
@@ -51,11 +57,11 @@ class PatternParser(Cursor, ABC):
             self.expect("=")
         selector = selector or self._selector()
         if selector or self.peek().word not in _FUNCTIONS:
-            chain = self._chain()
+            chain = self.chain()
             return Path(self.since(start), variable, chain, selector)
         selector = _FUNCTIONS[self.take().word]
         self.expect("(")
-        chain = self._chain()
+        chain = self.chain()
         self.expect(")")
         return Path(self.since(start), variable, chain, selector, filters_first=True)
 
@@ -69,7 +75,7 @@ class PatternParser(Cursor, ABC):
             return ANY_SHORTEST
         return next((kind for words, kind in _SELECTORS.items() if self.accept(*words)), None)
 
-    def _chain(self) -> Chain:
+    def chain(self) -> Chain:
         """A group that has no node beside it gets an unnamed one."""
         start = self.peek().start
         nodes: list[NodePattern] = []
@@ -88,15 +94,16 @@ class PatternParser(Cursor, ABC):
     def _group(self) -> GroupPattern:
         start = self.take().start
         with self.nested():
-            chain, where = self._chain(), self.where()
+            chain, where = self.chain(), self.where()
         self.expect(")")
+        length_start = self.peek().start
         if (repeats := self._quantifier()) is None:
             raise self.fail("expected a length such as {1,3} after a group")
         if not chain.links:
             raise self.fail("a repeated group needs an edge", start)
         if inner := next((link for link in chain.links if link.repeats), None):
             raise self.fail("what repeats cannot be inside a repeated group", inner.span[0])
-        return GroupPattern(self.since(start), chain, where, repeats)
+        return GroupPattern(self.since(start), chain, where, repeats, self.since(length_start))
 
     def _element_variable(self) -> Variable | None:
         is_keyword = self.sees("WHERE") and self.peek(1).word not in (")", "]", ":", "{", "*", "WHERE")
@@ -122,24 +129,28 @@ class PatternParser(Cursor, ABC):
             variable, labels = self._element_variable(), self.labels()
             if self.sees(".."):
                 raise self.fail("a length begins with '*', as in -[*1..3]->")
+            length_start = self.peek().start
             repeats = self._hops() if self.accept("*") else None
+            length_span = self.since(length_start)
             properties, where = self._properties(), self.where()
             self.expect("]")
         if self.sees("<", "-", "(", ahead=-2):
             raise self.fail(SHORT_ARROW, start)
         self.expect("-")
-        direction = self.accept(">") - points_left
+        direction = int(self.accept(">")) - int(points_left)
         if repeats and self.peek().word in ("{", "+", "*"):
             raise self.fail("this edge has a length already")
-        repeats = repeats or self._quantifier()
-        return EdgePattern(self.since(start), variable, labels, properties, where, direction, repeats)
+        if not repeats:
+            length_start, repeats = self.peek().start, self._quantifier()
+            length_span = self.since(length_start)
+        return EdgePattern(self.since(start), variable, labels, properties, where, direction, repeats, length_span)
 
     def _bound(self) -> int | None:
         token = self.peek()
-        if token.word == "-" or token.kind in ("number", "parameter"):
-            if not (token.text.isdecimal() and len(token.text) < 10):
-                raise self.fail("a length is written as a whole number that is not negative")
+        if token.text.isdecimal() and len(token.text) < 10:
             return int(self.take().text)
+        if token.word == "-" or token.kind in ("number", "parameter"):
+            raise self.fail("a length is written as a whole number that is not negative")
         return None
 
     def _hops(self) -> Repeats:
@@ -175,9 +186,7 @@ class PatternParser(Cursor, ABC):
         while found is None or self.accept("&"):
             if self.peek().word in ("!", "%", "("):
                 raise self.fail(f"{self.peek().word!r} among labels is not supported; test the labels in WHERE")
-            found = self._both(
-                found, (self.take().text if self.peek().text.isdecimal() else self.name("a label"),), start
-            )
+            found = self._both(found, (self.word("a label"),), start)
         return found
 
     def _both(self, one: Labels, other: Labels, start: int) -> Labels:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stwig_spark.errors import PatternError
 from stwig_spark.language.elements import FIRST, PREV
-from stwig_spark.language.syntax import error_at
+from stwig_spark.language.tokens import error_at
 from stwig_spark.text import backticked, unbackticked
 
 _NAME = r"`(?:[^`]|``)+`"

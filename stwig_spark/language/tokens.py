@@ -1,4 +1,4 @@
-"""A query's tokens, and the cursor that the parser moves over them."""
+"""Tokens, the cursor that a parser moves over them, and errors that point at a place in the text."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from typing import NamedTuple, TypeVar
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError
-from stwig_spark.language.syntax import error_at
-from stwig_spark.text import unbackticked
+from stwig_spark.text import printable, unbackticked
 
-_QUOTED = r"`(?:[^`]|``)*`"
+QUOTED = r"`(?:[^`]|``)*`"
+NUMBER = r"(?:[0-9]*\.[0-9]+|[0-9]+)(?:[eE][+-][0-9]+)?\w*"
 _TOKEN = re.compile(
     rf"""(?P<gap>[\s\ufeff]+|//[^\n]*|/\*.*?\*/)
     |(?P<name>[^\W\d]\w*)
-    |(?P<quoted>{_QUOTED})
-    |(?P<parameter>\$(?:\w+|{_QUOTED}))
+    |(?P<quoted>{QUOTED})
+    |(?P<parameter>\$(?:\w+|{QUOTED}))
     |(?P<string>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")
-    |(?P<number>(?:[0-9]*\.[0-9]+|[0-9]+)(?:[eE][+-][0-9]+)?\w*)
+    |(?P<number>{NUMBER})
     |(?P<sign>\.\.|<=|>=|<>|!=|=~|/(?!\*)|[-+*%^=<>()\[\]{{}},.:;|&!])""",
     re.S | re.X,
 )
@@ -36,6 +36,30 @@ _HABITS: dict[tuple[str, ...], str] = {  # of other languages
     **dict.fromkeys((("-", ">"), (">", "(")), SHORT_ARROW),
 }
 _Item = TypeVar("_Item")
+_CLAUSE = re.compile(
+    r"(?:[\s\ufeff]|//[^\n]*\n|/\*(?:[^*]|\*(?!/))*\*/)*"
+    r"(MATCH|OPTIONAL|WITH|UNWIND|RETURN|CALL|CREATE|MERGE|USE|LOAD|EXPLAIN|PROFILE)\b",
+    re.IGNORECASE,
+)
+
+
+def error_at(text: str, position: int, problem: str) -> PatternError:
+    start = text.rfind("\n", 0, position) + 1
+    line, column = text[start:].split("\n", 1)[0].replace("\t", " ").rstrip("\r"), position - start
+    before, after = printable(line[max(0, column - 60) : column]), printable(line[column : column + 40])
+    number = text.count("\n", 0, position) + 1
+    return PatternError(f"line {number}, column {column + 1}: {problem}\n  {before}{after}\n  {' ' * len(before)}^")
+
+
+def refuse_whole_query(text: str) -> None:
+    if found := _CLAUSE.match(text):
+        problem = "this is a whole query and not a pattern; give it to `query`, or to the command `stwig query`"
+        raise error_at(text, found.start(1), problem)
+
+
+def is_whole_query(text: str) -> bool:
+    """Whether it begins with a clause of Cypher, as no pattern or motif does."""
+    return bool(_CLAUSE.match(text))
 
 
 class Token(NamedTuple):
@@ -54,29 +78,37 @@ class Token(NamedTuple):
         return self.kind in ("name", "quoted")
 
 
-def _tokens(text: str) -> Iterator[Token]:
-    at = 0
+def token_at(text: str, at: int, kinds: re.Pattern[str]) -> Token:
+    if not (found := kinds.match(text, at)):
+        is_open = text[at] in "'\"`" or text.startswith("/*", at)
+        raise error_at(text, at, "this is never closed" if is_open else f"unexpected character {text[at]!r}")
+    return Token(found.lastgroup or "", found[0], at, found.end())
+
+
+def _tokens(text: str, next_token: Callable[[int, Token], Token]) -> Iterator[Token]:
+    """`next_token` gets a place in the text, and the token before it."""
+    at, last = 0, Token("start", "", 0, 0)
     while at < len(text):
-        if not (found := _TOKEN.match(text, at)):
-            is_open = text[at] in "'\"`/"
-            raise error_at(text, at, "this is never closed" if is_open else f"unexpected character {text[at]!r}")
-        if found.lastgroup != "gap":
-            yield Token(found.lastgroup or "", found[0], at, found.end())
-        at = found.end()
+        token = next_token(at, last)
+        if token.kind != "gap":
+            yield (last := token)
+        at = token.end
 
 
 def words_of(text: str) -> list[str]:
     """Without its spaces and comments."""
-    return [token.text for token in _tokens(text)]
+    return [token.text for token in _tokens(text, lambda at, _: token_at(text, at, _TOKEN))]
 
 
 class Cursor:
+    kinds = _TOKEN
+    too_long = "a query may have {}; give a long list as a parameter"
+
     def __init__(self, text: str) -> None:
         if len(text) > limits.PATTERN_CHARACTERS:
-            most = f"{limits.PATTERN_CHARACTERS:,} characters, not {len(text):,}"
-            raise PatternError(f"a query may have {most}; give a long list as a parameter")
+            raise PatternError(self.too_long.format(f"{limits.PATTERN_CHARACTERS:,} characters, not {len(text):,}"))
         self.text, self.at, self._depth = text, 0, 0
-        self._tokens = [*_tokens(text), Token("end", "", len(text.rstrip()), len(text))]
+        self._tokens = [*_tokens(text, self._next_token), Token("end", "", len(text.rstrip()), len(text))]
         self._partners: dict[int, int] = {}
         opened: list[int] = []
         for at, token in enumerate(self._tokens):
@@ -84,6 +116,9 @@ class Cursor:
                 opened.append(at)
             elif opened and token.word == _CLOSERS[self._tokens[opened[-1]].word]:
                 self._partners[opened.pop()] = at
+
+    def _next_token(self, at: int, last: Token) -> Token:
+        return token_at(self.text, at, self.kinds)
 
     def peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self.at + ahead, len(self._tokens) - 1)]
@@ -102,7 +137,8 @@ class Cursor:
 
     def accept(self, *words: str) -> bool:
         found = self.sees(*words)
-        self.at += len(words) * found
+        if found:
+            self.at += len(words)
         return found
 
     def expect(self, word: str, otherwise: str = "") -> None:
@@ -135,6 +171,6 @@ class Cursor:
     def nested(self) -> Iterator[None]:
         self._depth += 1
         if self._depth > limits.WHERE_NESTING:
-            raise self.fail(f"a query may be nested {limits.WHERE_NESTING} deep; this one is deeper")
+            raise self.fail(f"a query or a pattern may be nested {limits.WHERE_NESTING} deep; this one is deeper")
         yield
         self._depth -= 1

@@ -1,4 +1,4 @@
-"""A query as it was written. Two expressions are equal if they say the same, wherever they stand."""
+"""A query or a pattern as it was written. Two expressions are equal if they say the same, wherever they stand."""
 
 from __future__ import annotations
 
@@ -111,6 +111,7 @@ class NodePattern(Syntax):
 class EdgePattern(NodePattern):
     direction: int = 0  # 1 for `-->`, and -1 for `<--`
     repeats: Repeats | None = None
+    length_span: tuple[int, int] = field(default=(0, 0), compare=False)
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,7 @@ class GroupPattern(Syntax):
     chain: Chain
     where: Syntax | None
     repeats: Repeats
+    length_span: tuple[int, int] = field(default=(0, 0), compare=False)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from stwig_spark.language.expr import Expr, split_condition
 from stwig_spark.language.labels import mentioned
 from stwig_spark.language.lengths import obstacle_to_expanding
 from stwig_spark.language.motif import DOUBLED_ENDS, Motif
-from stwig_spark.language.syntax import error_at
+from stwig_spark.language.tokens import error_at
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.nodes import (

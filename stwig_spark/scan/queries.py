@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from stwig_spark.language import tree
 from stwig_spark.language.query_grammar import parse_query
-from stwig_spark.language.syntax import error_at
+from stwig_spark.language.tokens import error_at
 from stwig_spark.language.volatility import reads_chance_or_clock
 from stwig_spark.planner.cypher.declarations import name_of, named
 from stwig_spark.planner.cypher.expressions import aggregate_calls, needs_join

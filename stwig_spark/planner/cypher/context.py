@@ -15,7 +15,7 @@ from typing import Any
 from stwig_spark import limits
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language.expr import Expr
-from stwig_spark.language.syntax import error_at
+from stwig_spark.language.tokens import error_at
 from stwig_spark.language.tree import Syntax
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.cypher import temporal
