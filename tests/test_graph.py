@@ -10,7 +10,7 @@ from pyspark.sql import Row
 
 from stwig_spark import Graph, GraphDataError, Pattern, PatternError, StwigError
 from stwig_spark.errors import StwigWarning
-from stwig_spark.runtime.sessions import is_connect
+from stwig_spark.runtime.pyspark_insides import is_connect
 from tests.support.graphs import pairs_graph, rows, table, tuned_graph
 
 portable = pytest.mark.portable

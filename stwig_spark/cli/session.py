@@ -16,6 +16,7 @@ from typing import Any
 
 from stwig_spark import failures
 from stwig_spark.errors import StwigError, UsageError
+from stwig_spark.runtime import pyspark_insides as insides
 
 # Spark replaces a configuration that has no appender with its own.
 _QUIET_LOG = """rootLogger.level = off
@@ -84,13 +85,11 @@ def spark_session(conf: Sequence[str] = ()) -> Iterator[Any]:
     if wrong := [pair for pair in conf if "=" not in pair]:
         raise UsageError(f"--conf takes KEY=VALUE, not {wrong[0]!r}")
     try:
-        import pyspark
         from pyspark.sql import SparkSession
     except ImportError:
         raise StwigError("this needs PySpark: pip install 'stwig-spark[spark]'") from None
     settings: dict[str, Any] = dict(pair.split("=", 1) for pair in conf)
-    running = SparkSession.getActiveSession() or getattr(SparkSession, "_instantiatedSession", None)
-    context = getattr(getattr(pyspark, "SparkContext", None), "_active_spark_context", None)
+    running, context = insides.running_session_and_context()
     own = running is None and context is None and not any(map(os.environ.get, _PROVIDED_BY))
     # spark-submit has started the JVM, with its own settings, but leaves the session to us.
     if own and "PYSPARK_GATEWAY_PORT" not in os.environ:

@@ -9,10 +9,11 @@ from typing import Any
 from stwig_spark.cli.batches import new_digests
 from stwig_spark.errors import UsageError
 from stwig_spark.sides import Side
+from stwig_spark.sources import migrations
 from stwig_spark.sources.files.discovery import identify, read_source, reading
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import split_options
-from stwig_spark.sources.files.tables import BY_WORDS, FileSet, Precedent
+from stwig_spark.sources.files.tables import FileSet, PinnedOptions
 from stwig_spark.sources.opening import commit_graph, opened_graph, store_at
 from stwig_spark.storage.manifest import Manifest
 from stwig_spark.storage.tables.evolution import type_sql
@@ -33,9 +34,9 @@ def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, si
     with reading(path):
         source = identify(files, path, options)
         held = {own.name: type_sql(own.dataType) for own in fields}
-        ends_by_order = BY_WORDS not in schema.edge[schema.src].metadata
-        precedent = Precedent(held=held, types=held if source.format in _INFERRED else {}, ends_by_order=ends_by_order)
-        return read_source(files, replace(source, precedent=precedent), options, side).frame, source
+        ends_by_order = migrations.takes_ends_by_order(schema)
+        pinned = PinnedOptions(held=held, types=held if source.format in _INFERRED else {}, ends_by_order=ends_by_order)
+        return read_source(files, replace(source, pinned=pinned), options, side).frame, source
 
 
 def append_to_store(
@@ -64,7 +65,7 @@ def append_to_store(
 def compact_store(spark: Any, path: str, keep_hours: float, settings: dict[str, Any]) -> int:
     store = store_at(spark, path, settings)
     version = store.require_latest()
-    is_outdated = version.manifest.format == 1 and GraphSchema.from_json(version.manifest.tables).has_label_sets
+    is_outdated = migrations.needs_rebuilding(version.manifest)
     # A scan with a key keeps rows instead, and compacts them itself.
     if isinstance(version.manifest, Manifest) and (len(version.manifest.segments) > 1 or is_outdated):
         with closing(opened_graph(store, version)) as old, closing(old.compacted()) as new:

@@ -1,4 +1,4 @@
-"""Draining a placement's search tasks into the sink: on the driver for as long as that is quicker, and then on Spark."""
+"""Draining a placement's search tasks into the sink: on the driver while that is quicker, and then on Spark."""
 
 from __future__ import annotations
 

@@ -235,9 +235,9 @@ def parse_motif(text: str) -> Motif:
     if not (written := list(_Parser(text).terms())):
         return Motif((), (), False)
     first = written[0]
-    if len(written) == 1 and not first.negated and first.length is not None:
-        if not first.arrow or (first.arrow == ">" and ".." in first.length):
-            return _paths_motif(text, first)
+    has_branches = first.length is not None and (not first.arrow or (first.arrow == ">" and ".." in first.length))
+    if has_branches and len(written) == 1 and not first.negated:
+        return _paths_motif(text, first)
     terms: list[_Term] = []
     for term in written:
         terms += _terms(text, term) if len(terms) <= limits.PATTERN_EDGES else []

@@ -33,11 +33,11 @@ from stwig_spark.planner.physical.query import (
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
 from stwig_spark.planner.physical.slices import obstacle_to_slicing
 from stwig_spark.planner.shapes import conditioned_shape, drawn_shape
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
-from stwig_spark.storage.tables.schema import arrow_type
 
 
 class _Edges:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from stwig_spark.runtime import pyspark_insides as insides
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.stages import Broadcast
 
@@ -43,9 +44,9 @@ class Broadcasts:
         pieces = wire.dump(value)
         variables = [self._context.broadcast(run) for run in wire.cut(pieces, _BROADCAST_BYTES)]
         broadcast: Broadcast[Any] = Broadcast(variables if sum(map(len, pieces)) > _MAPPED_BYTES else variables[0])
-        weak = self._context._jvm.java.lang.ref.WeakReference
+        handles = [insides.broadcast_handles(self._context, variable) for variable in variables]
         with self._lock:
-            self._entries += [_Entry(weakref.ref(broadcast), weak(item._jbroadcast), item._path) for item in variables]
+            self._entries += [_Entry(weakref.ref(broadcast), *handle) for handle in handles]
         return broadcast
 
     def lend(self) -> None:

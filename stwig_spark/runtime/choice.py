@@ -6,8 +6,8 @@ from typing import Any
 
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.connect import ConnectRuntime
+from stwig_spark.runtime.pyspark_insides import is_connect
 from stwig_spark.runtime.rdd import RddRuntime
-from stwig_spark.runtime.sessions import is_connect
 from stwig_spark.settings import Settings
 
 

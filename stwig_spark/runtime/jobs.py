@@ -7,17 +7,16 @@ name of a function in their plan.
 from __future__ import annotations
 
 import signal
-import sys
 import threading
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NoReturn
 from weakref import WeakKeyDictionary, WeakSet
 
-from stwig_spark.runtime.sessions import is_connect
+from stwig_spark.runtime import pyspark_insides as insides
+from stwig_spark.runtime.pyspark_insides import is_connect
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import in_background
 
@@ -70,10 +69,7 @@ def _beside_a_busy_gateway(call: Callable[[], Any]) -> Any:
 
 
 def _interrupt() -> NoReturn:
-    """If Py4J finds the interrupted call's connection open, it has the JVM close those of every thread."""
-    for frame, _ in traceback.walk_stack(sys._getframe()):
-        if frame.f_globals.get("__name__") == "py4j.java_gateway" and frame.f_locals.get("connection"):
-            frame.f_locals["connection"].close()
+    insides.close_interrupted_connection()
     raise KeyboardInterrupt
 
 
@@ -115,30 +111,6 @@ class _ResultsHandler:
         self.before(*details)
 
 
-def _cancel_classic_actions(spark: Any, name: str) -> int:
-    context, executions = spark.sparkContext._jsc.sc(), None
-    cancelled = 0
-    for job in context.statusTracker().getActiveJobIds():
-        executions = executions or spark._jsparkSession.sharedState().statusStore()
-        with suppress(Exception):  # it has ended, or is not a DataFrame's
-            execution = context.statusStore().jobWithAssociatedSql(job)._2().get()
-            if name in executions.execution(execution).get().physicalPlanDescription():
-                context.cancelJob(job)
-                cancelled += 1
-    return cancelled
-
-
-def _cancel_connect_actions(spark: Any, name: str) -> int:
-    """A client cannot ask the server what is running, but its own threads hold the requests that they wait for."""
-    frames = (frame for top in sys._current_frames().values() for frame, _ in traceback.walk_stack(top))
-    requests = [frame.f_locals.get("req") for frame in frames if "pyspark" in frame.f_globals.get("__name__", "")]
-    plans = (request for request in requests if type(request).__name__ == "ExecutePlanRequest")
-    operations = {plan.operation_id for plan in plans if plan and name.encode() in plan.SerializeToString()}
-    for operation in filter(None, operations):
-        spark.interruptOperation(operation)
-    return len(operations)
-
-
 class GraphJobs:
     def __init__(self, spark: Any) -> None:
         self.spark, self.tag, self.is_closed = spark, f"stwig_{new_token()}", False
@@ -172,8 +144,7 @@ class GraphJobs:
             signal.signal(signal.SIGINT, _ResultsHandler(handler))
 
     def cancel_actions(self) -> int:
-        cancel = _cancel_connect_actions if is_connect(self.spark) else _cancel_classic_actions
-        if cancelled := cancel(self.spark, self.tag):
+        if cancelled := insides.cancel_actions(self.spark, self.tag):
             note_cancellation(self.spark)
         return cancelled
 

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 from pyspark import StorageLevel
 
 from stwig_spark.runtime import jobs, wire, worker
+from stwig_spark.runtime import pyspark_insides as insides
 from stwig_spark.runtime.broadcasts import Broadcasts
 from stwig_spark.runtime.cleanup import passed_on
 from stwig_spark.runtime.cluster import LARGE_FRAME_BYTES, ClusterRuntime, Transform
 from stwig_spark.runtime.delivery import Delivery, Portion
-from stwig_spark.runtime.sessions import read_setting, table_of_plan
+from stwig_spark.runtime.sessions import read_setting
 from stwig_spark.runtime.stages import Broadcast, Persisted, Stage
 from stwig_spark.settings import Settings
 
@@ -60,7 +61,7 @@ class RddRuntime(ClusterRuntime):
     def _tasks_done(self, tag: str) -> tuple[int, int]:
         """A stage before the running one that has no task done was skipped."""
         tracker = self._context.statusTracker()
-        job = tracker.getJobInfo(max(self._context._jsc.sc().statusTracker().getJobIdsForTag(tag)))
+        job = tracker.getJobInfo(insides.last_job_with_tag(self._context, tag))
         stages = list(filter(None, map(tracker.getStageInfo, job.stageIds)))
         running = min(stage.stageId for stage in stages if stage.numActiveTasks)
         stages = [stage for stage in stages if stage.stageId >= running or stage.numCompletedTasks]
@@ -81,9 +82,8 @@ class RddRuntime(ClusterRuntime):
 
     def _noted(self, shuffled: Any, noted: list[int]) -> Any:
         with suppress(Exception):  # a Spark that builds it otherwise is left to free it by itself
-            noted.append(shuffled._jrdd.rdd().firstParent(None).dependencies().head().shuffleId())
-        # The two read the same bytes. Were they to differ in name, a union would start a worker to convert them.
-        shuffled._jrdd_deserializer = self._context.serializer
+            noted.append(insides.shuffle_id(shuffled))
+        insides.use_default_serializer(shuffled)
         return shuffled
 
     def _paired(self, parts: Sequence[Any]) -> Any:
@@ -93,17 +93,6 @@ class RddRuntime(ClusterRuntime):
         paired = self._context.union(list(parts))
         paired.partitioner = parts[0].partitioner
         return paired
-
-    def _pruned(self, frames: Any, partitions: frozenset[int] | None) -> Any:
-        """Only the tasks that run these partitions."""
-        if partitions is None:
-            return frames
-        from pyspark import RDD  # which a Connect client's PySpark lacks
-
-        jvm, java, tasks = self._context._jvm, frames._jrdd, frames.getNumPartitions()
-        chosen = jvm.PythonUtils.toSeq(sorted({partition % tasks for partition in partitions})).toSet()
-        pruned = jvm.org.apache.spark.rdd.PartitionPruningRDD(java.rdd(), chosen, java.classTag())
-        return RDD(pruned.toJavaRDD(), self._context, frames._jrdd_deserializer)
 
     def _ticks_of(self, width: int) -> Any:
         if width not in self._ticks:
@@ -124,28 +113,16 @@ class RddRuntime(ClusterRuntime):
     def _unweighed(self, table: Any) -> Any:
         """Spark 4 weighs an Arrow batch after each row, which doubles the cost of handing rows to Python.
 
-        At this limit it only counts them, like Spark 3.5. The limit is set in a copy of the session, which no other
-        thread has, and only if the user has set none.
+        At this limit it only counts them, like Spark 3.5. The limit is set only if the user has set none.
         """
         if read_setting(self.spark, _BATCH_BYTES) is not None or self.spark.version < "4":
             return table
         with suppress(Exception):  # a platform may keep these calls to itself
-            session = self.spark._jsparkSession.cloneSession()
-            session.conf().set(_BATCH_BYTES, str(2**31 - 1))
-            return table_of_plan(self.spark, table._jdf.queryExecution().analyzed(), session)
+            return insides.under_setting(table, _BATCH_BYTES, str(2**31 - 1))
         return table
 
     def _shuffled_in(self, table: Any, width: int, noted: list[int]) -> Any:
-        """The JVM's half of `partitionBy`. Its other half would be a worker that only relays, and can stall on TCP."""
-        from pyspark.rdd import RDD, Partitioner, portable_hash  # which a Connect client's PySpark lacks
-
-        spark, tasks = self._context._jvm.org.apache.spark, self.tasks_for(width)
-        rows = getattr(table._jdf, "as")(spark.sql.Encoders.BINARY()).rdd()
-        partitioner = spark.api.python.PythonPartitioner(tasks, id(portable_hash))
-        pairs = spark.api.python.PairwiseRDD(rows).asJavaPairRDD().partitionBy(partitioner)
-        shuffled = RDD(spark.api.python.PythonRDD.valueOfPair(pairs), self._context)
-        shuffled.partitioner = Partitioner(tasks, portable_hash)
-        return self._noted(shuffled, noted)
+        return self._noted(insides.shuffled_pairs(table, self.tasks_for(width)), noted)
 
     def _taken_in(self, table: Any, receivers: int, delivery: Delivery) -> Any:
         return self._shuffled_in(table, receivers, delivery.shuffles)
@@ -200,19 +177,16 @@ class RddRuntime(ClusterRuntime):
             # PySpark's cogroup holds a whole group in memory; the union alone streams.
             ticks, frames = (side.mapPartitions(passed_on, True) for side in (placed, frames))
             frames = ticks.cogroup(frames, self.tasks_for(stage.width)).flatMap(_ungrouped, True)
-        return self._pruned(frames, portion.partitions)
+        if portion.partitions is None:
+            return frames
+        return insides.only_tasks(frames, {partition % frames.getNumPartitions() for partition in portion.partitions})
 
     def _gather(self, runs: Sequence[tuple[Any, Transform]]) -> list[Any]:
         results = [source.mapPartitions(_on_frames(run)) for source, run in runs]
         return [frame for _, frame in (results[0] if len(results) == 1 else self._context.union(results)).collect()]
 
-    def _clean(self, shuffles: list[int]) -> None:
-        cleaner = self._context._jsc.sc().cleaner() if shuffles else None
-        while cleaner is not None and cleaner.isDefined() and shuffles:
-            cleaner.get().doCleanupShuffle(shuffles.pop(), False)
-
     def _discard(self, delivery: Delivery) -> None:
-        self._clean(delivery.shuffles)
+        insides.remove_shuffles(self._context, delivery.shuffles)
 
     def _lend_to_lineage(self, delivery: Delivery) -> None:
         self._broadcasts.lend()
@@ -242,8 +216,6 @@ class RddRuntime(ClusterRuntime):
 
         Gives none if a file is missing.
         """
-        from pyspark import RDD  # which a Connect client's PySpark lacks
-
         frames, scratch, tasks = self._frames[persisted], self._scratch, self.tasks_for(persisted.width)
 
         def ticks(task: int, nothing: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
@@ -251,10 +223,7 @@ class RddRuntime(ClusterRuntime):
             for number in range(task, persisted.width, tasks):
                 yield number, wire.sealed_tick(number, scratch.seal_of(persisted.file_name(number)) or (0, 0))
 
-        # An empty set serves as the filter. A sample would count as indeterminate, and a lost executor fail the job.
-        dropped = frames._jrdd.rdd().filter(self._context._jvm.PythonUtils.toSeq([]).toSet())
-        nothing: Any = RDD(dropped.toJavaRDD(), self._context, frames._jrdd_deserializer)
-        nothing.partitioner = frames.partitioner
+        nothing = insides.computed_and_dropped(frames)
         self._homes[persisted] = nothing.mapPartitionsWithIndex(ticks, True).setName("stwig handles").cache()
         found = [tick for _, tick in self._homes[persisted].collect()]
         if (0, 0) not in wire.seals_of(found):
@@ -274,7 +243,7 @@ class RddRuntime(ClusterRuntime):
         return table.mapInArrow(jobs.named_for_graph(lambda batches: job.rows(worker.frames_of(batches))), schema)
 
     def _free(self, persisted: list[Persisted], everything: bool) -> None:
-        if self._context._jsc is None:
+        if insides.is_stopped(self._context):
             return
         self._sweep(persisted, everything)
         cached = [held.pop(item) for item in persisted for held in (self._homes, self._frames) if item in held]
@@ -286,24 +255,20 @@ class RddRuntime(ClusterRuntime):
         for rdd in cached:
             rdd.unpersist(blocking)
         if everything:
-            self._clean(self._shuffles)
-
-    def _hadoop(self, path: str) -> tuple[Any, Any]:
-        located = self._context._jvm.org.apache.hadoop.fs.Path(path)
-        return located.getFileSystem(self.spark._jsparkSession.sessionState().newHadoopConf()), located
+            insides.remove_shuffles(self._context, self._shuffles)
 
     def remove_folder(self, path: str) -> None:
-        system, located = self._hadoop(path)
+        system, located = insides.hadoop_path(self.spark, path)
         system.delete(located, True)
 
     def make_private(self, path: str) -> None:
-        system, located = self._hadoop(path)
+        system, located = insides.hadoop_path(self.spark, path)
         if not system.exists(located):
-            permission = self._context._jvm.org.apache.hadoop.fs.permission.FsPermission("700")
+            permission = insides.hadoop_permission(self.spark, "700")
             with suppress(Exception):  # a file system with no permissions; any other fault comes again in the write
                 system.mkdirs(located, permission)
 
     def absolute(self, path: str) -> str:
         with self.running(f"find {path}"):
-            system, located = self._hadoop(path)
+            system, located = insides.hadoop_path(self.spark, path)
             return system.makeQualified(located).toString()

@@ -9,14 +9,12 @@ from typing import Any
 
 from stwig_spark import __version__, failures
 from stwig_spark.errors import StwigError, UsageError
+from stwig_spark.runtime import pyspark_insides as insides
+from stwig_spark.runtime.pyspark_insides import arrow_type, is_connect
 from stwig_spark.settings import Settings, parse_bytes
 
 _CORES_FRESH_SECONDS = 2.0
 _USUAL_EXECUTOR_CORES = 4
-
-
-def is_connect(spark: Any) -> bool:
-    return any(".connect." in kind.__module__ for kind in type(spark).__mro__)
 
 
 def require_session(spark: Any, call: str) -> None:
@@ -53,7 +51,7 @@ def default_file_system(spark: Any) -> str:
     """Where a path without a scheme is. A Connect server does not always say."""
     if is_connect(spark):
         return read_setting(spark, "spark.hadoop.fs.defaultFS") or "file:///"
-    return spark._jsparkSession.sessionState().newHadoopConf().get("fs.defaultFS")
+    return insides.hadoop_configuration(spark).get("fs.defaultFS")
 
 
 def driver_is_in_cluster(spark: Any) -> bool:
@@ -76,24 +74,11 @@ def as_arrow(table: Any) -> Any:
     has_public_name = hasattr(type(table), "toArrow")
     if has_public_name and not has_user_types(table.schema):
         return table.toArrow()
-    if is_connect(table):
-        client = table.sparkSession.client
-        return client.to_table(table._plan.to_proto(client))[0]
     import pyarrow as pa
-    from pyspark.sql.pandas.types import to_arrow_schema
 
-    if batches := table._collect_as_arrow():
-        return pa.Table.from_batches(batches)
-    return table.limit(0).toArrow() if has_public_name else to_arrow_schema(table.schema).empty_table()
-
-
-def table_of_plan(spark: Any, plan: Any, session: Any = None) -> Any:
-    """On classic Spark, a DataFrame of a plan of the JVM's: in `spark`, or else in the JVM's `session`."""
-    from pyspark.sql import DataFrame
-
-    package = spark._jvm.org.apache.spark.sql
-    datasets = package.Dataset if spark.version < "4" else package.classic.Dataset
-    return DataFrame(datasets.ofRows(session or spark._jsparkSession, plan), spark)
+    if (rows := insides.collected_as_arrow(table)) is not None:
+        return rows
+    return table.limit(0).toArrow() if has_public_name else pa.schema(arrow_type(table.schema)).empty_table()
 
 
 def _allows_caching(spark: Any) -> bool:

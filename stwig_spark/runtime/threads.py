@@ -10,26 +10,18 @@ from functools import partial
 from threading import Thread
 from typing import Any, TypeVar
 
-from stwig_spark.runtime.sessions import is_connect
+from stwig_spark.runtime import pyspark_insides as insides
 
 T = TypeVar("T")
 _THREADS = 4
 
 
 def _inheriting(spark: Any, call: Callable[[], T]) -> Callable[[], T]:
-    """With the caller's job tags, by which an interrupt cancels its jobs, and with the caller's session.
-
-    PySpark's `inheritable_thread_target` does not serve Connect before Spark 4.
-    """
-    context = None if is_connect(spark) else spark.sparkContext._jsc.sc()
-    tags, properties = ((), context.getLocalProperties().clone()) if context else (set(spark.getTags()), None)
+    """With the caller's job tags, by which an interrupt cancels its jobs, and with the caller's session."""
+    inherit = insides.thread_inheritance(spark)
 
     def inherited() -> T:
-        for tag in tags:
-            spark.addTag(tag)
-        if context:
-            context.setLocalProperties(properties)
-            spark._jvm.SparkSession.setActiveSession(spark._jsparkSession)
+        inherit()
         return call()
 
     return partial(copy_context().run, inherited)

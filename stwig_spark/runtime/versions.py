@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from stwig_spark.failures import is_from_spark
 from stwig_spark.paths import DELTA_VERSION
-from stwig_spark.runtime.sessions import is_connect, table_of_plan
+from stwig_spark.runtime import pyspark_insides as insides
+from stwig_spark.runtime.pyspark_insides import is_connect
 from stwig_spark.text import backticked
 
 _TIME_TRAVEL = {"versionasof", "timestampasof"}
-_FILES = "org.apache.spark.sql.execution.datasources.HadoopFsRelation"
 _LEAVES = ("spark.connect.Read", "spark.connect.SQL", "spark.connect.CachedRemoteRelation")
 
 
@@ -66,65 +66,22 @@ def _pin(spark: Any, read: Any) -> bool:
 
 def _on_connect(table: Any) -> Pinned:
     """A table behind a view or in SQL text is out of a client's reach."""
-    from pyspark.sql.connect.plan import LogicalPlan
+    are_fixed: list[bool] = []
 
-    class Rewritten(LogicalPlan):
-        def plan(self, session: Any) -> Any:
-            return relation
+    def pin_all(relation: Any) -> None:
+        are_fixed.extend(
+            leaf.DESCRIPTOR.name == "Read" and _pin(table.sparkSession, leaf) for leaf in _leaves(relation)
+        )
 
-    spark = table.sparkSession
-    given = table._plan.plan(spark.client)
-    relation = type(given).FromString(given.SerializeToString())
-    are_fixed = [leaf.DESCRIPTOR.name == "Read" and _pin(spark, leaf) for leaf in _leaves(relation)]
-    if relation != given:
-        plan = Rewritten(None)
-        table = type(table).withPlan(plan, spark) if "withPlan" in vars(type(table)) else type(table)(plan, spark)
-    return Pinned(table, all(are_fixed))
-
-
-def _listed(sequence: Any) -> list[Any]:
-    return [sequence.apply(at) for at in range(sequence.size())]
-
-
-def _at_its_snapshot(spark: Any, leaf: Any) -> Any | None:
-    """The same columns, from a read by time travel. None if the leaf reads no Delta table."""
-    from py4j.java_gateway import is_instance_of
-
-    relation = leaf.relation() if leaf.nodeName() == "LogicalRelation" else None
-    if relation is None or not is_instance_of(spark.sparkContext._gateway, relation, _FILES):
-        return None
-    if not (index := relation.location()).getClass().getName().endswith("TahoeLogFileIndex"):
-        return None
-    reader = spark.read.format("delta").option("versionAsOf", index.getSnapshot().version())
-    if leaf.catalogTable().isDefined():
-        fixed = reader.table(leaf.catalogTable().get().identifier().quotedString())
-    else:
-        fixed = reader.load(index.path().toString())
-    arguments = spark.sparkContext._gateway.new_array(spark._jvm.Object, leaf.productArity())
-    arguments[0] = fixed._jdf.queryExecution().analyzed().collectLeaves().head().relation()
-    for at in range(1, len(arguments)):
-        arguments[at] = leaf.productElement(at)
-    return leaf.makeCopy(arguments)
-
-
-def _on_classic(table: Any) -> Pinned:
-    spark, plan = table.sparkSession, table._jdf.queryExecution().analyzed()
-    replacements = spark._jvm.java.util.HashMap()
-    for part in (plan, *_listed(plan.subqueriesAll())):
-        for leaf in _listed(part.collectLeaves()):
-            if (fixed := _at_its_snapshot(spark, leaf)) is not None:
-                replacements.put(leaf, fixed)
-    if replacements.isEmpty():
-        return Pinned(table, False)
-    # To Scala, a map is a rule that rewrites its keys.
-    return Pinned(
-        table_of_plan(spark, plan.transformUpWithSubqueries(spark._jvm.PythonUtils.toScalaMap(replacements))), True
-    )
+    return Pinned(insides.with_edited_relation(table, pin_all), all(are_fixed))
 
 
 def at_current_versions(table: Any) -> Pinned:
     try:
-        return _on_connect(table) if is_connect(table) else _on_classic(table)
+        if is_connect(table):
+            return _on_connect(table)
+        pinned = insides.at_delta_snapshots(table)
+        return Pinned(table, False) if pinned is None else Pinned(pinned, True)
     except Exception as error:
         # These are the insides of PySpark and of Delta, and a table may refuse time travel.
         if not (is_from_spark(error) or isinstance(error, AttributeError | TypeError)):

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from stwig_spark.errors import StwigError
+from stwig_spark.runtime import pyspark_insides as insides
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.cleanup import worker_cleanup
 from stwig_spark.runtime.scratch import Scratch, Unmapped, Workspace
@@ -74,7 +75,7 @@ class WorkerTask:
             return memoryview(bytearray(getattr(broadcast.carrier, "value", broadcast.carrier)))
         scratch = self._job.scratch
         return scratch.mapped(f"broadcast-{broadcast.token}") or scratch.write_broadcast(
-            broadcast.token, map(_take_value, broadcast.carrier)
+            broadcast.token, map(insides.take_value, broadcast.carrier)
         )
 
     def workspace(self) -> Workspace:
@@ -93,14 +94,6 @@ class WorkerTask:
                 data = self._job.scratch.write_once(name, lambda: wire.dump(make()))
             self.memo[name] = wire.load(data)
         return self.memo[name]
-
-
-def _take_value(broadcast: Any) -> bytes:
-    """A broadcast's value, without the copy that it would keep for the worker's lifetime."""
-    value = broadcast.value
-    if getattr(broadcast, "_path", None):
-        vars(broadcast).pop("_value", None)
-    return value
 
 
 @dataclass(frozen=True)

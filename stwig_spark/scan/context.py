@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,14 +14,16 @@ from stwig_spark.runtime.sessions import time_zone
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import Output, Scan
-from stwig_spark.scan.sources.discovery import snapshot_of
+from stwig_spark.scan.sources.discovery import snapshot_of, whole_of
+from stwig_spark.scan.sources.files import FileSnapshot
 from stwig_spark.scan.sources.snapshots import Mark, Snapshot
 from stwig_spark.scan.state import ScanState, Watched
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import split_options
-from stwig_spark.sources.files.tables import Precedent
+from stwig_spark.sources.files.tables import PinnedOptions
+from stwig_spark.sources.migrations import options_of_stored, upgraded_scan_state, zone_of_stored
 from stwig_spark.sources.opening import opened_graph, state_of
 from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.store import Store, Version
@@ -50,11 +52,13 @@ class RunContext:
 
     def __post_init__(self) -> None:
         self.spark = self.store.runtime.spark
-        self.state = ScanState.model_validate(self.version.manifest.scan) if self.version else None
+        self.state = (
+            ScanState.model_validate(upgraded_scan_state(self.version.manifest.scan or {})) if self.version else None
+        )
         self.number = self.state.run + 1 if self.state else 1
         self.session_zone = time_zone(self.spark)
         self.text_zone = (self.state and self.state.text_zone) or self.session_zone
-        self.first_columns = dict(self.state.first_columns) if self.state else {}
+        self._pinned = dict(self.state.pinned) if self.state else {}
         self.known = self.state.patterns if self.state else {}
         self.marks = self.state.marks if self.state and not self.rebuild else {}
 
@@ -77,18 +81,30 @@ class RunContext:
             {"edges": source.edges, "vertices": source.vertices},
         )
         return {
-            side: snapshot_of(files, path, options[Side(side)], Side(side), self.precedent(side))
+            side: snapshot_of(files, path, options[Side(side)], Side(side), self._options(side))
             for side, path in paths.items()
             if path
         }
 
-    def precedent(self, side: str) -> Precedent:
-        """A scan that release 0.1 began keeps its names and direction, and its columns of text and of doubles."""
-        mark, first = self.state.marks.get(side) if self.state else None, self.first_columns.get(side)
-        if first is None:
-            return Precedent(self.text_zone, code_page=mark.code_page if mark else None)
-        types = {name: kind for name, kind in first.items() if kind in ("string", "double")}
-        return Precedent(self.text_zone, {}, "cp1252", first, types, ends_by_order=True, is_first_release=True)
+    def _options(self, side: str) -> PinnedOptions:
+        mark = self.state.marks.get(side) if self.state else None
+        usual = PinnedOptions(code_page=mark.code_page if mark else None)
+        return replace(self._pinned.get(side, usual), zone=self.text_zone)
+
+    def pin_options(self) -> None:
+        """Once, for a state that has none saved: they are worked out from the store."""
+        if not self.state or self.state.text_zone:
+            return
+        stored = {side: self.stored_graph.table(Side(side)) for side in self.state.columns}
+        self._pinned = {side: options_of_stored(stored[side], columns) for side, columns in self.state.columns.items()}
+        for side, snapshot in self.snapshots.items():
+            times = [name for name, kind in self.state.columns.get(side, ()) if kind == "timestamp"]
+            if times and isinstance(snapshot, FileSnapshot) and snapshot.is_text:
+                in_utc = whole_of(replace(snapshot, pinned=replace(self._options(side), zone="UTC"))).rows
+                if (times[0], "timestamp") in in_utc.dtypes:
+                    self.text_zone = zone_of_stored(stored[side], in_utc, times[0], self.text_zone)
+                    break
+        self.snapshots.update({side: replace(old, pinned=self._options(side)) for side, old in self.snapshots.items()})
 
     def is_unchanged(self, side: str) -> bool:
         return side in self.marks and self.snapshots[side].is_at(self.marks[side])
@@ -132,7 +148,7 @@ class RunContext:
             folder=folder,
             patterns=self.known | watched,
             text_zone=self.text_zone,
-            first_columns=self.first_columns,
+            pinned=self._pinned,
             **fields,
         )
 

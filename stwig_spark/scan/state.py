@@ -12,6 +12,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.scan.config import Output
 from stwig_spark.scan.sources.snapshots import Mark
+from stwig_spark.sources.files.tables import PinnedOptions
 
 
 class Watched(BaseModel):
@@ -50,8 +51,7 @@ class ScanState(BaseModel):
     reports: dict[str, Publication]
     marks: dict[str, Mark] = {}  # of "edges" and "vertices"
     text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
-    # Of a scan that release 0.1 began: the columns that it had then, each with its type if it had any value.
-    first_columns: dict[str, dict[str, str | None]] = {}
+    pinned: dict[str, PinnedOptions] = {}  # of "edges" and "vertices", where they are not the defaults
     columns: dict[str, list[tuple[str, str]]] = {}  # of the source's tables, of which a keyed store holds only some
 
     # Without a key:

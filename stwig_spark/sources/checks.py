@@ -55,8 +55,8 @@ def _texts_and_types(tree: exp.Expression, type_of: TypeOf) -> Iterator[tuple[st
     """Each string that is compared with a column, with that column's type."""
     for node in tree.find_all(*ACCEPTS, exp.Between, exp.In, exp.NullSafeEQ):
         operands = [operand.unnest() for operand in node.iter_expressions()]
-        for column in (operand for operand in operands if isinstance(operand, exp.Column)):
-            yield from ((operand.name, type_of(column)) for operand in operands if operand.is_string)
+        for compared in (operand for operand in operands if isinstance(operand, exp.Column)):
+            yield from ((operand.name, type_of(compared)) for operand in operands if operand.is_string)
 
 
 def tests_of_constants(conjunct: Expr, type_of: TypeOf) -> Iterator[tuple[str, PatternError]]:

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from stwig_spark.kernels.program import GREATER
 from stwig_spark.paths import local_path
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake, Runtime
 from stwig_spark.sides import Side
@@ -29,7 +30,6 @@ from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.manifest import StoredPiece
 from stwig_spark.storage.row_log import KEY, RUN, SIGN, SOURCE, TARGET, RowLog
-from stwig_spark.storage.tables.schema import arrow_type
 
 _ROWS_PER_TASK = 20_000_000
 _UNEVENNESS = 8  # the rows that a request picks may lie in a few tasks

@@ -12,6 +12,7 @@ from stwig_spark.errors import UsageError, require_flags
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.sessions import is_local, read_setting
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
+from stwig_spark.sources import migrations
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.graphs import read_graph
 from stwig_spark.sources.lazy.state import LazyState
@@ -63,7 +64,7 @@ def opened_graph(store: Store, version: Version, verify: bool = True) -> BuiltSt
         return BuiltState.of_built(build(store.runtime, schema, vertices, edges), schema)
     state = BuiltState.of_built(*store.open(version, verify))
     state.appended_files = frozenset(manifest.appended)
-    return state.with_label_sets() if state.schema.has_label_sets and manifest.format == 1 else state
+    return migrations.rebuilt(state) if migrations.needs_rebuilding(manifest) else state
 
 
 def commit_graph(state: BuiltState, store: Store, after: Version | None, scan: dict[str, Any] | None = None) -> Version:

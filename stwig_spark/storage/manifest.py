@@ -14,8 +14,8 @@ from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
 from stwig_spark.storage.blocks.summary import Summary
 
+# The newest that can be read. A store gets the oldest version that has all it needs, and its content tells its kind.
 FORMAT_VERSION = 4
-_OF_ROWS = 3
 _ARRAYS = ("label_counts", "triples", "triple_counts")
 _Size = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -106,7 +106,7 @@ class RowsManifest(_Version):
     """Of a scan with a key. It holds tables and not a built graph, since a run reads just the rows that it needs."""
 
     rows: dict[str, StoredRows]  # "edges", perhaps "vertices", and "matches of NAME" for each pattern
-    format: Annotated[int, Field(exclude=True)] = _OF_ROWS
+    format: Annotated[int, Field(exclude=True)] = 3
 
     @property
     def next_horizon(self) -> int | None:
@@ -156,7 +156,7 @@ def _crc(content: Any) -> int:
 
 
 def encode(manifest: Manifest | RowsManifest) -> str:
-    content = manifest.model_dump(mode="json", exclude=None if manifest.format >= 4 else {"appended"})
+    content = manifest.model_dump(mode="json", exclude=None if getattr(manifest, "appended", None) else {"appended"})
     return json.dumps({"stwig_store": manifest.format, "crc32": _crc(content), "content": content})
 
 
@@ -173,7 +173,7 @@ def decode(text: str, file: str) -> Manifest | RowsManifest:
             )
         if envelope["crc32"] != _crc(envelope["content"]):
             raise damaged("its checksum does not match")
-        kind = RowsManifest if version == _OF_ROWS else Manifest
+        kind = RowsManifest if "rows" in envelope["content"] else Manifest
         return kind.model_validate({**envelope["content"], "format": version})
     except ValidationError as error:
         first = error.errors()[0]

@@ -11,6 +11,7 @@ from pyspark import StorageLevel
 
 from stwig_spark import Graph
 from stwig_spark.runtime.choice import runtime_for
+from stwig_spark.runtime.pyspark_insides import remove_shuffles
 from stwig_spark.settings import Settings
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.storage.builds import build_on_driver
@@ -86,7 +87,7 @@ def lose_blocks(spark, graph):
     if runtime.name == "rdd":
         for cached in runtime._frames.values():
             cached.unpersist(blocking=True).persist(StorageLevel.DISK_ONLY)
-        runtime._clean(list(runtime._shuffles))
+        remove_shuffles(spark.sparkContext, list(runtime._shuffles))
     elif runtime._compute.allows_caching:
         spark.catalog.clearCache()
 

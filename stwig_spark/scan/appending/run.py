@@ -17,7 +17,6 @@ from stwig_spark.scan.publication import staged_path
 from stwig_spark.scan.questions import options_of, without_marker
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Publication
-from stwig_spark.scan.upgrade import settle_first_reading
 from stwig_spark.sources.opening import commit_graph
 from stwig_spark.sources.state import GraphState
 
@@ -35,7 +34,7 @@ class AppendingRun:
         }
         if self._is_idle():
             return Outcome(summary)
-        settle_first_reading(context)
+        context.pin_options()
         intake = BatchReader(context).take()
         context.require_direction(intake.marks)
         summary |= {"new_edges": intake.edges, "late_edges": intake.late_edges, "new_vertices": intake.vertices}

@@ -23,7 +23,6 @@ from stwig_spark.scan.keyed.scopes import Scope, ScopeChooser, described
 from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.scan.state import Publication, columns_of
-from stwig_spark.scan.upgrade import settle_first_reading
 from stwig_spark.sides import Side
 from stwig_spark.sources.logs import LogSource
 from stwig_spark.storage.compaction import Writer, without_aged_pieces
@@ -70,7 +69,7 @@ class KeyedRun:
 
     def _with_changes(self) -> Outcome:
         context = self.context
-        settle_first_reading(context)
+        context.pin_options()
         source = ChangeReader(context, {side: self._stored[side] for side in SIDES if side in self._stored})
         queries = [StandingQuery(name, watch, source.schema) for name, watch in context.scan.patterns.items()]
         writer = Writer(

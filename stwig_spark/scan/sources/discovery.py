@@ -21,7 +21,7 @@ from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.leftovers import is_debris
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import plain_path
-from stwig_spark.sources.files.tables import Precedent
+from stwig_spark.sources.files.tables import PinnedOptions
 from stwig_spark.storage.tables.catalog import description
 from stwig_spark.text import backticked, printable
 
@@ -29,8 +29,8 @@ _FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
 _PROTECTIONS = {"Row Filter", "# Column Masks"}  # as Unity Catalog describes them
 
 
-def snapshot_of(files: Files, path: str, options: ReadOptions, side: Side, precedent: Precedent) -> Snapshot:
-    common = (files, path, options, side, precedent)
+def snapshot_of(files: Files, path: str, options: ReadOptions, side: Side, pinned: PinnedOptions) -> Snapshot:
+    common = (files, path, options, side, pinned)
     with reading(path), needing_delta(path):
         is_delta, listed = options.format == "delta", frozenset[Any]()
         # A platform may refuse to take a table's name for a path. Any other failure comes again in `identify`.
@@ -48,9 +48,9 @@ def snapshot_of(files: Files, path: str, options: ReadOptions, side: Side, prece
         return FileSnapshot(*common, listed)
 
 
-def _of_table(files: Files, name: str, options: ReadOptions, side: Side, precedent: Precedent) -> Snapshot:
+def _of_table(files: Files, name: str, options: ReadOptions, side: Side, pinned: PinnedOptions) -> Snapshot:
     described, spark = description(files.spark, name), files.spark
-    common = (files, name, options, side, precedent)
+    common = (files, name, options, side, pinned)
     provider, location = described.get("Provider", "").lower(), described.get("Location", "")
     if described.keys() & _PROTECTIONS:
         return OpaqueSnapshot(*common, "it has a row filter or a mask")

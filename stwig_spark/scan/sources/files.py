@@ -79,7 +79,7 @@ class FileSnapshot(Snapshot):
 
     def _source_of(self, found: list[File]) -> FileSet:
         """All the files say which partitions there are, and of what types."""
-        source = source_of_files(self.files, self.path, found, self.options, self.precedent)
+        source = source_of_files(self.files, self.path, found, self.options, self.pinned)
         return replace(source, partitions=self._partitions)
 
     @cached_property
@@ -94,7 +94,7 @@ class FileSnapshot(Snapshot):
     def _columnar(self, source: FileSet) -> Any:
         roles = roles_of(self.options, self.side)
         rows = FileReader(self.files, source, self.options, roles, FILE).read()
-        keys = [] if self.options.columns else own_keys(self.precedent.header(rows.columns[:-1], roles), roles)
+        keys = [] if self.options.columns else own_keys(self.pinned.header(rows.columns[:-1], roles), roles)
         require_alike(columns_by_file(self.files, source), keys)
         return rows
 
@@ -159,7 +159,7 @@ class FileSnapshot(Snapshot):
 
         def read(group: list[File]) -> Table:
             own = source if len(groups) == 1 else self._source_of(group)
-            own = replace(own, precedent=replace(self.precedent, evidence=evidence))
+            own = replace(own, pinned=replace(self.pinned, evidence=evidence))
             table = read_source(self.files, own, self.options, self.side)
             evidence.update(table.evidence)
             return table
@@ -179,14 +179,14 @@ class FileSnapshot(Snapshot):
         pages = (table.encoding for table in tables if table.encoding and not table.encoding.startswith("utf"))
         kept = {name: seen.without_values() for name, seen in evidence.items()}
         update = {"columns": schema.jsonValue(), "has_header": has_header, "evidence": kept}
-        update |= {"code_page": next(pages, self.precedent.code_page)}
+        update |= {"code_page": next(pages, self.pinned.code_page)}
         update |= {"is_undirected": any(table.declaration.directed is False for table in tables)}
         rows = tables[0].frame if len(tables) == 1 else union(converted(table.frame, schema) for table in tables)
         return Reading(rows, self.fingerprint.model_copy(update=update), new_files_way(len(source.files)))
 
     def _header(self, file: File) -> tuple[str, ...]:
-        sample = sample_of(self.files, file, self.options, self.precedent.code_page)
-        source = FileSet(self.path, "csv", [file], sample, self._partitions, precedent=self.precedent)
+        sample = sample_of(self.files, file, self.options, self.pinned.code_page)
+        source = FileSet(self.path, "csv", [file], sample, self._partitions, pinned=self.pinned)
         try:
             return sniff(source, sample.encoding, self.options, roles_of(self.options, self.side)).dialect.header
         except GraphDataError:

@@ -18,7 +18,7 @@ from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.fixed_types import with_fixed_types
 from stwig_spark.sources.files.kinds import Evidence
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.tables import Precedent, roles_of
+from stwig_spark.sources.files.tables import PinnedOptions, roles_of
 from stwig_spark.storage.row_log import FILE, SIGN
 from stwig_spark.storage.tables.doubts import Doubt, doubts_of
 from stwig_spark.storage.tables.evolution import nullable
@@ -103,7 +103,7 @@ class Snapshot(ABC):
     path: str
     options: ReadOptions
     side: Side
-    precedent: Precedent
+    pinned: PinnedOptions
 
     @property
     def place(self) -> str:
@@ -125,12 +125,12 @@ class Snapshot(ABC):
         """`rows` have the table's own names. The usual spellings of the ids' columns are made plain."""
         found = Reading(rows, Mark(place=self.place, columns={}), way)
         own = found.schema
-        header = self.precedent.header(self.options.columns or own.names, roles_of(self.options, self.side))
+        header = self.pinned.header(self.options.columns or own.names, roles_of(self.options, self.side))
         say_assumed(self.path, header.notes)
         renamed = dict(zip(own.names, header.names))
         rows = rows if header.names == own.names else rows.toDF(*(renamed.get(name, name) for name in rows.columns))
         types = {name.casefold(): kind for name, kind in (self.options.types or {}).items()}
-        rows = with_fixed_types(self.path, rows, header, types, self.precedent.zone)
+        rows = with_fixed_types(self.path, rows, header, types, self.pinned.zone)
         return replace(found, rows=rows, mark=Mark(place=self.place, columns=own.jsonValue(), **marked))
 
     def _whole(self, rows: Any, **marked: Any) -> Reading:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, TypeVar
@@ -171,24 +171,6 @@ class BuiltState(GraphState):
             return merging(built, made, completely=False)
 
         return self.derived(extend, schema)
-
-    def with_label_sets(self) -> BuiltState:
-        """In this one's place. Format 1 took a list of labels for one label, in a spelling that cannot be read back."""
-        old, runtime = self.built, self.runtime
-        try:
-            built = build(
-                runtime, self.schema, self.table(Side.VERTEX), self.table(Side.EDGE), partitions=old.layout.partitions
-            )
-        except BaseException:
-            self.close()
-            raise
-        for persisted in old.persisted:
-            runtime.lend(persisted)
-        state = BuiltState.of_built(built, self.schema)
-        for kind, index in old.indexes.items():
-            with closing(state):
-                state = state.indexed(kind, index.details["radius"] if kind == "spath" else None)
-        return state
 
     def compacted(self) -> BuiltState:
         return self.derived(lambda built, made: merging(built, made, completely=True))

@@ -64,11 +64,11 @@ class FileReader:
 
     def __post_init__(self) -> None:
         partitions = self.source.partitions
-        self._keys = [key for key in partitions.values if self.source.precedent.takes(key, self.roles)]
+        self._keys = [key for key in partitions.values if self.source.pinned.takes(key, self.roles)]
         self.notes: list[str] = []
 
     def _reader(self, finds_partitions: bool = False) -> Any:
-        options = {"timeZone": self.source.precedent.zone, "columnNameOfCorruptRecord": "_broken"}
+        options = {"timeZone": self.source.pinned.zone, "columnNameOfCorruptRecord": "_broken"}
         options |= {"basePath": self.source.partitions.base} if finds_partitions else {"recursiveFileLookup": "true"}
         reader = self.files.spark.read.format(self.source.format)
         return reader.options(**{name: own for name, own in options.items() if own})
@@ -86,9 +86,9 @@ class FileReader:
 
     def _partition_types(self, stored: t.StructType) -> dict[str, str]:
         """One end of an edge has the type of the other, unless the folders' names rule that out."""
-        held = {name.casefold(): kind for name, kind in self.source.precedent.held.items()}
+        held = {name.casefold(): kind for name, kind in self.source.pinned.held.items()}
         fixed, given = held | self.source.fixed_types(self.options), [*stored.names, *self._keys]
-        names = dict(zip(given, self.source.precedent.header(given, self.roles).names))
+        names = dict(zip(given, self.source.pinned.header(given, self.roles).names))
         role_of = {name.casefold(): role for role, name in self.roles.items() if name}
         roles = {own: role_of.get(name.casefold()) for own, name in names.items()}
         ends = [field.dataType for field in stored if roles[field.name] in ("src", "dst")]

@@ -104,7 +104,7 @@ class _Reader:
         return profile_of(self.contents, self._parse, list(map(self._inquiry, self._header.names)))
 
     def _evidence(self, profile: Profile) -> dict[str, Evidence]:
-        earlier, found = self.source.precedent.evidence, {}
+        earlier, found = self.source.pinned.evidence, {}
         for name, seen in zip(self._header.names, profile.evidence):
             found[name] = seen.joined(earlier[name]) if name in earlier else seen
             if "exponent" in seen.traits:
@@ -133,7 +133,7 @@ class _Reader:
 
     def _column_sql(self, at: int, sql_type: str) -> str:
         if sql_type == "timestamp":
-            return timestamp_sql(f"c{at}", self.source.precedent.zone)
+            return timestamp_sql(f"c{at}", self.source.pinned.zone)
         if sql_type.startswith("array"):
             return f"try_cast(filter(split(c{at}, ' *; *'), item -> item <> '') AS {sql_type})"
         # A decimal has no NaN.

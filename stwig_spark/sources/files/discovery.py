@@ -29,14 +29,14 @@ from stwig_spark.sources.files.lake_tables import refuse_files_of_lake_tables
 from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions, plain_path
-from stwig_spark.sources.files.tables import BY_WORDS, FileSet, ParquetFolder, Precedent, Sample, Table, roles_of
+from stwig_spark.sources.files.tables import BY_WORDS, FileSet, ParquetFolder, PinnedOptions, Sample, Table, roles_of
 from stwig_spark.storage.tables.catalog import TABLE_NAME, is_table, refresh
 from stwig_spark.storage.tables.schema import LACKING, find_name
 from stwig_spark.text import printable
 
 _STORE_FILE = re.compile(r"/commits/\d{10}/final-")
 _FILE = "_stwig_file"
-_NO_PRECEDENT = Precedent()
+_NOTHING_PINNED = PinnedOptions()
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def reading(path: object) -> Iterator[None]:
         raise GraphDataError(f"cannot read {path}: {explanation(error)}") from error
 
 
-def identify(files: Files, given: object, options: ReadOptions, precedent: Precedent = _NO_PRECEDENT) -> FileSet:
+def identify(files: Files, given: object, options: ReadOptions, pinned: PinnedOptions = _NOTHING_PINNED) -> FileSet:
     if not isinstance(given, str | os.PathLike) or not (path := os.fspath(given)):
         raise GraphDataError(
             f"expected a path or a table's name, not {given!r}; for DataFrames, use Graph(vertices, edges)"
@@ -66,33 +66,33 @@ def identify(files: Files, given: object, options: ReadOptions, precedent: Prece
         listed = None
     if listed is None:
         if TABLE_NAME.fullmatch(path) and (options.format == "table" or is_table(files.spark, path)):
-            return FileSet(path, "table", [], precedent=precedent)
+            return FileSet(path, "table", [], pinned=pinned)
         if (version := DELTA_VERSION.search(path)) and files.has_delta_log(path[: version.start()]):
-            return FileSet(path, "delta", [], precedent=precedent)
+            return FileSet(path, "delta", [], pinned=pinned)
         raise GraphDataError(f"there is no file, folder or table {path!r}")
     found, left_out = listed
     is_folder = len(found) != 1 or not found[0].path.endswith(os.path.basename(path) or "/")
     if any(_STORE_FILE.search(file.path) for file in found):
         return FileSet(path, "store", [])
     if options.format == "delta" or (is_folder and options.format is None and files.has_delta_log(path)):
-        return FileSet(path, "delta", found, precedent=precedent)
+        return FileSet(path, "delta", found, pinned=pinned)
     if left_out:
         print(printable(f"stwig: {path}: left out {left_out}"), file=sys.stderr)
-    source = source_of_files(files, path, found, options, precedent)
+    source = source_of_files(files, path, found, options, pinned)
     is_own_base = plain_path(source.partitions.base) == plain_path(files.absolute(path)).rstrip("/")
     return replace(source, is_whole_folder=is_own_base and not left_out and len(source.files) == len(found))
 
 
-def source_of_files(files: Files, path: str, found: list[File], options: ReadOptions, precedent: Precedent) -> FileSet:
+def source_of_files(files: Files, path: str, found: list[File], options: ReadOptions, pinned: PinnedOptions) -> FileSet:
     if not any(file.size for file in found):
         if not found:
             raise GraphDataError(f"{path} holds no files with data")
-        return FileSet(path, "csv", found, Sample("", "utf-8"), precedent=precedent)
+        return FileSet(path, "csv", found, Sample("", "utf-8"), pinned=pinned)
     found = [file for file in found if file.size]
     refuse_files_of_lake_tables(files, path, found)
-    format, sample = format_of(files, path, found, options, precedent.code_page)
+    format, sample = format_of(files, path, found, options, pinned.code_page)
     partitions = Partitions.of(files.absolute(path), (file.path for file in found))
-    return FileSet(path, format, found, sample, partitions, precedent=precedent)
+    return FileSet(path, format, found, sample, partitions, pinned=pinned)
 
 
 def own_keys(header: Header, roles: Roles) -> list[str]:
@@ -110,7 +110,7 @@ def _read_files(reader: FileReader) -> tuple[Any, dict[str, set[str]], dict[str,
         frame, sizes = read_json_lines(reader)
         return frame, {}, sizes
     frame, sizes = read_json_lines(replace(reader, file_column=_FILE))
-    keys = own_keys(source.precedent.header(frame.columns, reader.roles), reader.roles)
+    keys = own_keys(source.pinned.header(frame.columns, reader.roles), reader.roles)
     return frame.drop(_FILE), columns_of_files(frame, _FILE, keys) if keys else {}, sizes
 
 
@@ -125,7 +125,7 @@ def _read_typed(files: Files, source: FileSet, options: ReadOptions, roles: Role
             frame = files.spark.read.format("delta").load(files.absolute(source.path))
     elif source.format == "json document":
         frame = json_table(files.spark, source.path, json_document(files, source, options), roles)
-        frame = with_dates(frame, undated_columns(reader, frame.schema), options, source.precedent.zone)
+        frame = with_dates(frame, undated_columns(reader, frame.schema), options, source.pinned.zone)
     elif source.format in ("parquet", "orc", "json"):
         frame, columns, sizes = _read_files(reader)
     else:
@@ -134,7 +134,7 @@ def _read_typed(files: Files, source: FileSet, options: ReadOptions, roles: Role
         raise GraphDataError(
             f"{source.path} has {len(frame.columns)} columns, but {len(options.columns)} names were given"
         )
-    header = source.precedent.header(options.columns or frame.columns, roles)
+    header = source.pinned.header(options.columns or frame.columns, roles)
     require_alike(columns, [] if options.columns else own_keys(header, roles))
     named = frame.toDF(*header.names)
     for own, name in zip(frame.columns, header.names):
@@ -158,7 +158,7 @@ def read_source(files: Files, source: FileSet, options: ReadOptions, side: Side)
         table = replace(table, notes=[f"sheet {name!r}", *table.notes[2:]])
     else:
         table = _read_typed(files, source, options, roles)
-    frame = with_fixed_types(source.path, table.frame, table.header, source.fixed_types(options), source.precedent.zone)
+    frame = with_fixed_types(source.path, table.frame, table.header, source.fixed_types(options), source.pinned.zone)
     say_assumed(source.path, table.notes)
     frame = frame.withMetadata("src", {BY_WORDS: True}) if table.header.has_pair else frame
     return with_exact_fractions([replace(table, frame=frame)])[0]

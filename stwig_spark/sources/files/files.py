@@ -22,7 +22,8 @@ from stwig_spark import limits
 from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import is_from_spark, is_missing_path
 from stwig_spark.paths import files_below, glob_files, literal_path, local_path, some_numbered_files
-from stwig_spark.runtime.sessions import default_file_system, is_connect
+from stwig_spark.runtime.pyspark_insides import is_connect
+from stwig_spark.runtime.sessions import default_file_system
 from stwig_spark.settings import format_bytes
 from stwig_spark.sources.files.leftovers import LeftOut, Listed, committed, walk
 from stwig_spark.sources.files.lines import too_long

@@ -108,7 +108,7 @@ def _wanted_types(reader: FileReader, schema: t.StructType) -> dict[str, str | N
     """An id or a label that is text stays so."""
     fixed, roles = reader.source.fixed_types(reader.options), [name for name in reader.roles.values() if name]
     found = {}
-    for own, name in zip(schema, reader.source.precedent.header(schema.names, reader.roles).names):
+    for own, name in zip(schema, reader.source.pinned.header(schema.names, reader.roles).names):
         is_key = own.dataType == t.StringType() and find_name(name, roles) is not None
         found[own.name] = fixed.get(own.name.casefold()) or fixed.get(name.casefold()) or ("string" if is_key else None)
     return found
@@ -137,7 +137,7 @@ def read_json_lines(reader: FileReader) -> tuple[Any, dict[str, Size]]:
     types |= {name: t.StringType() for name in wanted if wanted[name] == "string"}
     exact = t.StructType([t.StructField(own.name, types.get(own.name, own.dataType)) for own in schema])
     table = reader.read_as(source.files, exact)
-    table = with_dates(table, undated_columns(reader, schema), reader.options, source.precedent.zone)
+    table = with_dates(table, undated_columns(reader, schema), reader.options, source.pinned.zone)
     free = {name: typed for name, typed in numbers.items() if not wanted[name]}
     table = with_doubts(table, {name: typed.doubt for name, typed in free.items() if typed.doubt})
     return table, {name: typed.size for name, typed in free.items() if typed.size}

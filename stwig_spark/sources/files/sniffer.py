@@ -113,9 +113,9 @@ class _Sniffer:
         assert source.sample
         self.source, self.options, self.roles, self.path = source, options, roles, source.files[0].path
         self.records = _records(source.sample.text.lstrip("\ufeff"))
-        self.partitions = [key for key in source.partitions.values if source.precedent.takes(key, roles)]
+        self.partitions = [key for key in source.partitions.values if source.pinned.takes(key, roles)]
         self.keys = [name for role, name in roles.items() if role != "label" and name and name not in self.partitions]
-        is_heeded = not source.precedent.is_first_release and not options.skip_lines and "src" in roles
+        is_heeded = not source.pinned.splits_plainly and not options.skip_lines and "src" in roles
         self.declaration = declaration_of(self.path, self.records) if is_heeded else Declaration()
         declared = re.fullmatch(r"sep=(.)", self.records[0], re.I) if self.records else None
         start = options.skip_lines if options.skip_lines is not None else int(declared is not None)
@@ -130,7 +130,7 @@ class _Sniffer:
 
     def _separator(self, records: Sequence[str]) -> str:
         found = likeliest_separator(records, len(self.keys))
-        if found != "\t" or len(self.keys) < 2 or self.source.precedent.is_first_release:
+        if found != "\t" or len(self.keys) < 2 or self.source.pinned.splits_plainly:
             return found
         return SPACES if self.declaration.is_spaced or mixes_tabs_and_spaces(records) else found
 
@@ -168,7 +168,7 @@ class _Sniffer:
             if self.keys  # and are not all in the folders' names
         ]
         plain = [n for n in named if self.records[self.rows[n][0]][0] not in "#%"]
-        if named and not self.source.precedent.is_first_release:
+        if named and not self.source.pinned.splits_plainly:
             self._refuse_data_above((plain or named)[0])
         untitled = (
             n
@@ -198,7 +198,7 @@ class _Sniffer:
 
     def _sniffed(self, dialect: Dialect, names: list[str], notes: list[str]) -> Sniffed:
         partitions = [key for key in self.partitions if key.casefold() not in map(str.casefold, names)]
-        header = self.source.precedent.header([*names, *partitions], self.roles)
+        header = self.source.pinned.header([*names, *partitions], self.roles)
         ids = tuple(at for key in self.keys if (at := find_name(key, header.names)) is not None)
         dialect = replace(dialect, ids=ids)
         return Sniffed(dialect, header, partitions, self.declaration, [*notes, *header.notes, *self.declaration.notes])
@@ -214,7 +214,7 @@ class _Sniffer:
         if has_header is None:
             _refuse_matrix(self.path, cells, rest)
             has_header = is_named or self._has_header(cells, rest)
-        if not (has_header or self.options.separator or len(self.keys) < 2 or self.source.precedent.is_first_release):
+        if not (has_header or self.options.separator or len(self.keys) < 2 or self.source.pinned.splits_plainly):
             require_one_separator(self.path, [cells, *rest])
         header = cells if has_header else []
         names = self._names(header, len(header) or max(len(cells), self.usual_width))
@@ -222,7 +222,7 @@ class _Sniffer:
         likeness = _Likeness(self.path, self.roles, frozenset(header), has_values)
         is_matrix = bool(self.declaration.matrix)
         above = () if is_matrix else tuple(self.records[: at + bool(header)])
-        is_trusted = self.options.header is False or self.source.precedent.is_first_release
+        is_trusted = self.options.header is False or self.source.pinned.splits_plainly
         is_folder = len(self.source.files) > 1 and not is_trusted
         dialect = Dialect(
             encoding, self.separator, len(names), above, tuple(header), is_matrix, likeness if is_folder else None

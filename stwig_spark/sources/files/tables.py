@@ -20,8 +20,8 @@ BY_WORDS = "stwig.direction_from_words"
 
 
 @dataclass(frozen=True)
-class Precedent:
-    """How the earlier files of a table were read, so that later ones are read alike."""
+class PinnedOptions:
+    """Read options that a table's earlier files have settled, so that later ones are read alike."""
 
     zone: str | None = None  # of a time that names none; by default, the session's
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Precedent:
     held: Mapping[str, str | None] = field(default_factory=dict)  # a store's columns; folders' names add no others
     types: Mapping[str, str] = field(default_factory=dict)  # that some of those must have
     ends_by_order: bool = False  # see `read_header`
-    is_first_release: bool = False  # release 0.1 split its lines, and knew no mixed separators or declarations
+    splits_plainly: bool = False  # at the likeliest separator, heeding no declaration and doubting no line
 
     def header(self, given: Sequence[str], roles: Roles) -> Header:
         return read_header(given, roles, self.held, self.ends_by_order)
@@ -53,11 +53,11 @@ class FileSet:
     sample: Sample | None = None
     partitions: Partitions = field(default_factory=Partitions)
     is_whole_folder: bool = False  # none of its files is left out, so Spark can be given the path
-    precedent: Precedent = field(default_factory=Precedent)
+    pinned: PinnedOptions = field(default_factory=PinnedOptions)
 
     def fixed_types(self, options: ReadOptions) -> dict[str, str]:
         """By the columns' names in lower case."""
-        return {name.casefold(): kind for name, kind in {**self.precedent.types, **(options.types or {})}.items()}
+        return {name.casefold(): kind for name, kind in {**self.pinned.types, **(options.types or {})}.items()}
 
 
 @dataclass(frozen=True)

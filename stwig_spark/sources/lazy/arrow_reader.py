@@ -16,6 +16,7 @@ from pyspark.sql import types as t
 from stwig_spark.paths import local_path
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Window
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.sessions import read_setting
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
@@ -29,7 +30,6 @@ from stwig_spark.sources.row_picker import RowPicker
 from stwig_spark.storage.blocks.arrays import NO_KEYS, joined
 from stwig_spark.storage.blocks.arrow_tests import Test, every, some
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
-from stwig_spark.storage.tables.schema import arrow_type
 
 # With one of these, Spark gives other values than the files hold, or other rows.
 _OTHER_READINGS = {

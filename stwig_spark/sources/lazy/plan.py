@@ -49,7 +49,7 @@ class TablePlan(PlannedQuestion):
     held: list[Persisted] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
-        """It plans with made-up ranges at first, which shows what each element selects and what is worth finding out."""
+        """It plans with made-up ranges at first, which shows what each element selects and what to find out."""
         schema, spark = self.tables.schema, self.runtime.spark
         self._keying = Keying(schema.hashed, self.salt, self.runtime.settings.tuning.key_bits)
         self._plan_with(None)

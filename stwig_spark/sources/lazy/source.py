@@ -92,7 +92,7 @@ class TableSource(MatchSource):
         return bindings.profile or Profile(edges, np.sort(found.times))
 
     def _intake(self, request: ScanRequest, send: Send) -> Intake:
-        """Marks leave the edges' ends nothing to be tested by; and a vertex's selection says all that its filter would."""
+        """A marked edge's ends need no test, and a vertex's selection says all that its runtime filter would."""
         if (request.side is Side.EDGE) == bool(request.bindings.marks):
             request = replace(request, bindings=Bindings(marks=request.bindings.marks))
         return self._tables.readers[request.side].intake(request, send)

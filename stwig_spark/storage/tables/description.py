@@ -8,6 +8,7 @@ from typing import Any
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing, require_flags
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.unions import union
 from stwig_spark.storage.tables.evolution import wider
 from stwig_spark.storage.tables.foreign import as_dataframe
@@ -23,7 +24,6 @@ from stwig_spark.storage.tables.schema import (
     FROM_ENDS,
     INTEGERS,
     GraphSchema,
-    arrow_type,
     column,
     find_name,
     id_kind,

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types as t
 
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.scratch import Unmapped
 from stwig_spark.runtime.stages import Persisted, Stage, Task
 from stwig_spark.sides import Side
@@ -18,7 +19,7 @@ from stwig_spark.storage.blocks.partition import Partition
 from stwig_spark.storage.blocks.segments import BuiltGraph, open_blocks
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes
 from stwig_spark.storage.tables.local import local_table
-from stwig_spark.storage.tables.schema import GraphSchema, arrow_type
+from stwig_spark.storage.tables.schema import GraphSchema
 
 POSITION_BITS = 40
 _BATCH_ROWS = 1 << 17

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, warn
+from stwig_spark.runtime import pyspark_insides as insides
 from stwig_spark.storage.tables.doubts import Doubt, with_doubts
 from stwig_spark.storage.tables.local import local_table
 
@@ -47,9 +48,7 @@ def _plain(kind: pa.DataType) -> pa.DataType:
 
 
 def spark_type(kind: pa.DataType) -> t.DataType:
-    from pyspark.sql.pandas.types import from_arrow_type
-
-    return from_arrow_type(_plain(kind), prefer_timestamp_ntz=True)
+    return insides.type_from_arrow(_plain(kind))
 
 
 def _is_in_nanoseconds(values: Any) -> bool:

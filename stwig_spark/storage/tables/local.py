@@ -10,8 +10,8 @@ import pyspark
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
+from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.sessions import has_user_types
-from stwig_spark.storage.tables.schema import arrow_type
 
 
 def local_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.StructType) -> Any:

@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 
 from stwig_spark.language.volatility import may_differ_between_reads
-from stwig_spark.runtime.sessions import is_connect
+from stwig_spark.runtime import pyspark_insides as insides
 
 _MANY_ROWS, _SMALL_ROW_BYTES = 50_000, 512
 _UNITS = {"B": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
@@ -18,9 +18,7 @@ _FILE_RELATION = re.compile(r"Relation .*\] (parquet|orc|csv|json|text|avro)$", 
 
 def _explained(table: Any, mode: str) -> str:
     try:
-        if is_connect(table):
-            return table._explain_string(mode=mode)
-        return table.sparkSession._jvm.PythonSQLUtils.explainString(table._jdf.queryExecution(), mode)
+        return insides.explained(table, mode)
     except AttributeError:  # these are PySpark's own insides
         return ""
 

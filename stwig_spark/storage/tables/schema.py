@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from inspect import signature
 from typing import Any
 
 from pyspark.sql import Column
@@ -155,14 +154,6 @@ class GraphSchema:
     @staticmethod
     def from_json(data: dict[str, Any]) -> GraphSchema:
         return GraphSchema(**{**data, **{name: t.StructType.fromJson(data[name]) for name in ("vertex", "edge")}})
-
-
-def arrow_type(kind: t.DataType) -> Any:
-    from pyspark.sql.pandas.types import to_arrow_type
-
-    # Newer Sparks ask for the time zone that older ones always use.
-    zone: Any = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
-    return to_arrow_type(kind, **zone)
 
 
 def allowing_nulls(fields: t.StructType, table: Any) -> t.StructType:
