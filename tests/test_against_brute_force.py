@@ -26,12 +26,13 @@ EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 100))
 
 
 def check(case, graph, strategy, rng):
+    """Gives the source of its listing."""
     text, options, width = case.shape.text(), case.options(), len(case.shape.names)
     listing = graph.source(text, strategy, **options)
     rows = tuples(search(listing))
     if listing.sink.canonical:
         case.check_rows(list({row[width:]: row[:width] for row in rows}.values()))
-        return
+        return listing
     case.check_rows(rows)
     assert graph.count(text, strategy, **options) == len(rows)
 
@@ -48,6 +49,7 @@ def check(case, graph, strategy, rng):
         for key, count in tuples(found):
             totals[key] += int(count)
         assert {key: found.symmetry.true_count(count) for key, count in totals.items()} == case.counts_by(vertex)
+    return listing
 
 
 @settings(max_examples=EXAMPLES // 2, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))

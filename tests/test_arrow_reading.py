@@ -13,7 +13,7 @@ from stwig_spark import Graph
 from stwig_spark.kernels.program import GREATER
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader
-from stwig_spark.storage.blocks.arrow_tests import Compare
+from stwig_spark.storage.blocks.arrow_tests import Compare, every
 from tests.support.graphs import rows, setting, table
 
 MOMENT = datetime.datetime(2026, 3, 8, 7, tzinfo=datetime.timezone.utc)
@@ -113,9 +113,10 @@ def test_row_groups_are_shared_out_once_and_skipped_by_their_statistics(tmp_path
     pq.write_table(pa.table({"k": range(100)}), path := tmp_path / "k.parquet", row_group_size=10)
 
     def read(test, *cuts):
-        reader = ParquetReader({0: pa.field("k", pa.int64())}, [test])
         shares = [FileShare(str(path), (), start, end) for start, end in pairwise(cuts)]
-        return [k for share in shares for batch in reader.batches(share) for k in batch["c0"].to_pylist()]
+        reader = ParquetReader({0: pa.field("k", pa.int64())}, [shares])
+        chunks = reader.chunks(pa.table({"task": [0]}).to_batches(), test, [0])
+        return [k for chunk in chunks for k in chunk.table([0])["c0"].to_pylist()]
 
-    assert read(None, 0, 0.05, 0.31, 0.35, 1) == list(range(100))
+    assert read(every(), 0, 0.05, 0.31, 0.35, 1) == list(range(100))
     assert read(Compare(0, GREATER, 79), 0, 1) == list(range(80, 100))

@@ -237,7 +237,7 @@ def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
     statistics = source.statistics(source.seeds)
 
     def chosen(host_memory, is_kept=False):
-        budget = Budget(Settings(task_memory=1 << 19, host_memory=host_memory), cores=8, machines=2)
+        budget = Budget(Settings(task_memory=1 << 19, host_memory=host_memory), cores=4, machines=2)
         known = replace(statistics, partitions=16, has_host_copy=lambda: is_kept)
         return choose(source.query, source.sink, known, budget)
 

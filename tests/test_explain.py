@@ -62,7 +62,7 @@ def test_each_length_has_a_plan_and_an_impossible_one_says_so(graph):
 
 
 def test_a_limit_past_32_bits_starts_no_count(graph, monkeypatch):
-    monkeypatch.setattr(executor.Executor, "number", None)
+    monkeypatch.setattr(executor.Executor, "count", None)
     assert len(graph.match(ENDLESS, limit=2**31).columns) == 12
 
 

@@ -107,7 +107,7 @@ def test_groups_equal_brute_force():
         text, keys, function, least, expected = grouped_case(rng, data)
         plan = plan_of(graph, text)
         (match,) = matches(plan)
-        if not match.grouping or any(isinstance(node, Filter) for node in walk(plan)):
+        if not match.grouping or any(isinstance(node, Filter) and node.child is match for node in walk(plan)):
             continue
         for strategy in ("auto", "sliced" if match.window else "replicated", rng.choice(list(STRATEGIES))):
             rows = partial_rows(graph.with_indexes() if strategy in INDEXED else graph, match, strategy)

@@ -16,7 +16,7 @@ from tests.support.graphs import graph_on_driver, rows, table
 FIXTURES = Path(__file__).parent / "fixtures"
 VERTICES = [(1, ["X", "Y"]), (2, ["Z", "X"]), (3, ["X, Y"]), (4, []), (5, None), (6, ["Y", None, "Y"])]
 EDGES = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 1)]
-HAVING = {":X": [1, 2], ":X:Y": [1], ":Y|Z": [1, 2, 6], ":X&Z|`X, Y`": [2, 3], ":X|Y:Y|Z": [1, 2, 6], ":`[Z, X]`": [2]}
+HAVING = {":X": [1, 2], ":X:Y": [1], ":Y|Z": [1, 2, 6], ":X&Z|`X, Y`": [2, 3], ":X|Y:Y|Z": [1, 2, 6]}
 
 
 def check(graph, **options):
@@ -43,7 +43,7 @@ def test_only_single_labels_are_offered(tables):
     with graph_on_driver(*tables) as graph:
         with pytest.warns(StwigWarning, match=r"no vertex has the label '\[X\]'; the nearest are [^[]*$"):
             assert graph.count("(a:`[X]`)") == 0
-        patterns = list(sample_queries(graph, random.Random(0), "random", 20, 3, 2))
+        patterns = list(sample_queries(graph._state, random.Random(0), "random", 20, 3, 2))
         drawn = {label for own in patterns for label in re.findall(r":`?([^`)]+)", str(own))}
         assert drawn == {"X", "Y", "Z", "X, Y"}
 

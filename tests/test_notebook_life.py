@@ -65,7 +65,7 @@ def test_spark_jobs_have_names(spark):
         graph.explain("(a)-->(b)-->(c)-->(d)", strategy="stwig", analyze=True)
     spark.sparkContext._jsc.sc().listenerBus().waitUntilEmpty()
     jobs = spark.sparkContext._jsc.sc().statusStore().jobsList(None)
-    assert "Some(stwig: explore 2/2)" in {jobs.apply(at).description().toString() for at in range(10)}
+    assert "Some(stwig: explore 1-2/2)" in {jobs.apply(at).description().toString() for at in range(10)}
 
 
 @pytest.mark.parametrize(
@@ -191,6 +191,7 @@ def test_a_second_process_compiles_nothing_and_a_worker_imports_little():
 import sys
 from stwig_spark import kernels
 from stwig_spark.execution import drain
+from stwig_spark.execution.placements import colours, driver, frontiers, host_copy, slices, stwig, summa
 from stwig_spark.kernels.compiler import KERNELS
 print(len(KERNELS) > 10, sum(len(kernel.load().stats.cache_misses) for kernel in KERNELS))
 print([name for name in ("pyspark", "sqlglot", "pydantic", "typer", "rich") if name in sys.modules])

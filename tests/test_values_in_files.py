@@ -48,7 +48,7 @@ def as_csv(columns):
 def test_values_as_programs_and_spreadsheets_write_them(spark, tmp_path):
     path = written(tmp_path, {"edges.csv": as_csv([texts for texts, _ in COLUMNS])}) / "edges.csv"
     with Graph.read(spark, path, lazy=True) as graph:
-        edges = graph._state._source().edges
+        edges = graph._state._tables().edges
         in_utc = (f"CAST({name} AS TIMESTAMP_NTZ)" if kind == "timestamp" else name for name, kind in edges.dtypes)
         found = list(map(list, zip(*edges.selectExpr(*in_utc).collect())))[2:]
     for (texts, values), own in zip(COLUMNS, found, strict=True):

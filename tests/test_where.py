@@ -113,8 +113,8 @@ def test_ansi_errors_come_only_from_rows_of_the_result(spark):
 def test_unused_columns_do_not_travel(spark):
     edges = spark.range(200).selectExpr("id AS src", "id + 1 AS dst", "id AS k", "repeat('x', 2000) AS note")
     with Graph(None, edges) as graph:
-        steps = graph.explain(PATH, where="s.k < t.k", strategy="replicated", analyze=True).to_dict()["supersteps"]
-    assert 0 < sum(step.get("bytes_sent", 0) for step in steps) < 200 * 100
+        steps = graph.explain(PATH, where="s.k < t.k", strategy="replicated", count=True, analyze=True)
+    assert 0 < sum(step.get("bytes_sent", 0) for step in steps.to_dict()["supersteps"]) < 200 * 100
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])

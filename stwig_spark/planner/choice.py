@@ -5,19 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from stwig_spark.budget import Budget
-from stwig_spark.planner.lowering import query_of, sink_of
-from stwig_spark.planner.nodes import Node, matches
 from stwig_spark.planner.physical.colours import TOO_LARGE, ways_to_colour
 from stwig_spark.planner.physical.copy_layout import copy_bytes, obstacle_to_copying
 from stwig_spark.planner.physical.costs import Cost, colours_cost, copying_cost, gathering_cost, psgl_cost, stwig_cost
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.path_estimates import part_bytes
-from stwig_spark.planner.physical.query import SERIAL, Query, QueryEdge
+from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability
-from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
+from stwig_spark.planner.physical.slices import obstacle_to_slicing
 from stwig_spark.planner.route import History, Kernel, Placement, Reducer, Route, Statistics
 from stwig_spark.settings import format_bytes
-from stwig_spark.tuning import TUNING, Tuning
+from stwig_spark.tuning import Tuning
 
 _PLACEMENTS = {"colours": Placement.COLOURS, "psgl": Placement.PSGL, "stwig": Placement.LOAD_SETS}
 _PLACEMENTS |= {"spath": Placement.LOAD_SETS, "summa": Placement.REGIONS}
@@ -44,34 +42,6 @@ def choose(
         route = Route(route.strategy, Placement.NOWHERE, None, "no row is possible")
     reducers = tuple(reducer for reducer in route.reducers if reducer not in history.reduced)
     return replace(route, reducers=reducers, remarks=remarks)
-
-
-def obstacle_to_rows(plan: Node, strategy: str) -> str | None:
-    """Why a table's rows cannot be searched as they are read, however few they are, so that blocks must be built."""
-    if len(matches(plan)) != 1:
-        return "one build serves all its patterns"
-    if strategy not in ("auto", "sliced"):
-        return f"strategy={strategy!r} runs on blocks"
-    (match,) = matches(plan)
-    query, sink = query_of(match), sink_of(match)
-    if match.pattern.selector or match.new_edges:
-        return "only blocks break a selector's ties, and tell new edges apart"
-    if len(query.edges) < len(match.pattern.edges) or match.pattern.zero_is_unlabelled:
-        return "what an edge of the pattern stands for depends on the others"
-    if query.window:
-        return None if _slices_tell_edges_apart(query, sink) else "each slice would number the edges in another way"
-    if obstacle := obstacle_to_walking(query) or (strategy == "sliced" and obstacle_to_slicing(query)):
-        return obstacle
-    is_small = not query.is_cyclic or len(query.edges) <= TUNING.walked_cycle_edges
-    return None if query.paths or (is_small and not sink.factorises) else "no window bounds its matches"
-
-
-def _slices_tell_edges_apart(query: Query, sink: Sink) -> bool:
-    """The result may have the serials only of a match's earliest edge, which is in one slice alone."""
-    numbered = {output.element - len(query.vertices) for output in sink.outputs if output.column == SERIAL}
-    if not (numbered and query.window):
-        return True
-    return len(numbered) == 1 and not query.paths and all(gaps[min(numbered)] <= 0 for gaps in query.window.gaps)
 
 
 def why_no_copy(estimates: Estimates, budget: Budget) -> str | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def bound_to_tables(
     """Every label in it is taken to exist. `keys` hashes text ids, and `session` has fields of the `Catalog`."""
     resolve = partial(resolve_seeds, schema=schema, keys=keys or partial(keys_of_texts, salt=0))
     catalog = replace(Catalog.of_schema(schema), summary=ranges or _made_up_ranges(schema), **session)
-    catalog, seeds = replace(catalog, seeds=cache(partial(resolve, ""))), question.resolved_seeds(resolve)
+    catalog, seeds = replace(catalog, seeds=partial(resolve, "")), question.resolved_seeds(resolve)
     patterns = [labels_of(match.pattern) for match in matches(question.bind(catalog, seeds))]
     vertex_codes, edge_codes = (
         codes_by_label(sorted({one for labels in patterns for one in labels[side]})) for side in Side

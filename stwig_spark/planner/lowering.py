@@ -12,7 +12,7 @@ from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.elements import Edge, Negation, Vertex
 from stwig_spark.language.symmetry import Shape, full_chain
 from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of, filters_of
-from stwig_spark.planner.nodes import Grouping, Match
+from stwig_spark.planner.nodes import Grouping, Match, Node, matches
 from stwig_spark.planner.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.planner.physical.aggregates import Aggregates, Reduction
 from stwig_spark.planner.physical.legs import Paths
@@ -31,13 +31,14 @@ from stwig_spark.planner.physical.query import (
     role_column,
 )
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
-from stwig_spark.planner.physical.slices import obstacle_to_slicing
+from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
 from stwig_spark.planner.shapes import conditioned_shape, drawn_shape
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
+from stwig_spark.tuning import TUNING
 
 
 class _Edges:
@@ -224,3 +225,31 @@ def sink_of(match: Match) -> Sink:
         bounds = tuple((bound, _places_among_outputs(match, bound)) for bound in _bounds(match))
         return Rows(outputs_of(match), match.limit, canonical=canonical, bounds=bounds)
     return Groups(outputs_of(match), group_key=match.fixed) if match.key else Count(limit=match.limit)
+
+
+def obstacle_to_rows(plan: Node, strategy: str) -> str | None:
+    """Why a table's rows cannot be searched as they are read, however few they are, so that blocks must be built."""
+    if len(matches(plan)) != 1:
+        return "one build serves all its patterns"
+    if strategy not in ("auto", "sliced"):
+        return f"strategy={strategy!r} runs on blocks"
+    (match,) = matches(plan)
+    query, sink = query_of(match), sink_of(match)
+    if match.pattern.selector or match.new_edges:
+        return "only blocks break a selector's ties, and tell new edges apart"
+    if len(query.edges) < len(match.pattern.edges) or match.pattern.zero_is_unlabelled:
+        return "what an edge of the pattern stands for depends on the others"
+    if query.window:
+        return None if _slices_tell_edges_apart(query, sink) else "each slice would number the edges in another way"
+    if obstacle := obstacle_to_walking(query) or (strategy == "sliced" and obstacle_to_slicing(query)):
+        return obstacle
+    is_small = not query.is_cyclic or len(query.edges) <= TUNING.walked_cycle_edges
+    return None if query.paths or (is_small and not sink.factorises) else "no window bounds its matches"
+
+
+def _slices_tell_edges_apart(query: Query, sink: Sink) -> bool:
+    """The result may have the serials only of a match's earliest edge, which is in one slice alone."""
+    numbered = {output.element - len(query.vertices) for output in sink.outputs if output.column == SERIAL}
+    if not (numbered and query.window):
+        return True
+    return len(numbered) == 1 and not query.paths and all(gaps[min(numbered)] <= 0 for gaps in query.window.gaps)

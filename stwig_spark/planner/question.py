@@ -107,12 +107,7 @@ class Question:
         return replace(self, seeds={at: (name, converted[id(given)]) for at, (name, given) in self.seeds.items()})
 
     def resolved_seeds(self, resolve: Callable[[str, Any], Seeds]) -> dict[int, Seeds]:
-        """Equal seeds become one object, which keeps a symmetry."""
-        by_value: dict[Any, Seeds] = {}
-        return {
-            at: by_value.setdefault(own.keys.tobytes() if own.names is None else tuple(own.names.to_pylist()), own)
-            for at, (_, own) in self.with_seeds(resolve).seeds.items()
-        }
+        return {at: seeds for at, (_, seeds) in self.with_seeds(resolve).seeds.items()}
 
     def require_index(self, indexes: Callable[[], Container[str]]) -> None:
         if self.strategy in INDEXED and self.strategy not in indexes():

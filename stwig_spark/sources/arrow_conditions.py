@@ -23,6 +23,7 @@ from stwig_spark.planner.linear import literal
 from stwig_spark.planner.physical.query import mirrored
 from stwig_spark.planner.selections import Selection, is_exact
 from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.sources.request import Unsupported
 from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, OneOf, Test, every
 from stwig_spark.storage.blocks.summary import exact_values
 from stwig_spark.storage.tables.schema import find_name
@@ -30,10 +31,6 @@ from stwig_spark.storage.tables.schema import find_name
 _TIMES = (t.DateType, t.TimestampType, t.TimestampNTZType)
 _DATE, _CLOCK = r"[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
 _COMPARED_WITH = re.compile(r"(?:\w+\.)?\w+\s*(?:<=|>=|<>|!=|==|<|>|=)(.*)", re.DOTALL)
-
-
-class Unsupported(Exception):
-    """Spark must do this, for the reason given."""
 
 
 class Pushed(NamedTuple):

@@ -19,9 +19,9 @@ from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake, Runtime
 from stwig_spark.sides import Side
-from stwig_spark.sources.arrow_conditions import Unsupported, is_plain
+from stwig_spark.sources.arrow_conditions import is_plain
 from stwig_spark.sources.parquet import FileShare, ParquetReader, divided
-from stwig_spark.sources.request import KEYS, Keying, Piece, Role, ScanRequest
+from stwig_spark.sources.request import KEYS, Keying, Piece, Role, ScanRequest, Unsupported
 from stwig_spark.sources.row_picker import Chunk, RowPicker
 from stwig_spark.sources.source import Source
 from stwig_spark.storage.blocks.arrays import in_chunks, joined_tables, writable

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from stwig_spark.sources.arrow_conditions import Unsupported
+from stwig_spark.sources.request import Unsupported
 from stwig_spark.sources.row_picker import Chunk
 from stwig_spark.storage.blocks.arrow_tests import Extremes, Test
 from stwig_spark.storage.blocks.summary import exact_values

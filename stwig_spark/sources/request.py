@@ -91,3 +91,7 @@ class ScanRequest:
 def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) -> np.ndarray:
     """What an edge is marked by. Those that share one are fetched together. `spark_reader` makes the same in SQL."""
     return sources ^ targets << 21 ^ targets >> 43 ^ times << 42 ^ times >> 22
+
+
+class Unsupported(Exception):
+    """Spark must do this, for the reason given."""

@@ -12,21 +12,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stwig_spark.budget import Budget
-from stwig_spark.planner.nodes import Node
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.query import SERIAL, Query
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.slices import Profile, Slices, columns_of_side
 from stwig_spark.planner.route import Statistics
 from stwig_spark.planner.trace import Trace
-from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.stages import Broadcast, Intake, Persisted, Runtime, Stage
 from stwig_spark.search.slices import VertexRows
 from stwig_spark.sides import Side
 from stwig_spark.sources.id_check import IdCheck
 from stwig_spark.sources.request import Role, ScanRequest
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the workers import this module, and are spared the SQL parser
+    from stwig_spark.planner.nodes import Node
+    from stwig_spark.runtime.cluster import ClusterRuntime
     from stwig_spark.sources.built.plan import BlockPlan
 
 

@@ -13,9 +13,9 @@ from stwig_spark import Pattern
 from stwig_spark.budget import Budget
 from stwig_spark.planner import bind
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
-from stwig_spark.planner.choice import choose, obstacle_to_rows
+from stwig_spark.planner.choice import choose
 from stwig_spark.planner.filters import filters_of
-from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.lowering import obstacle_to_rows, query_of, seeds_of, sink_of
 from stwig_spark.planner.nodes import matches
 from stwig_spark.planner.physical.slices import KEY_BYTES, columns_of_side, marked_columns
 from stwig_spark.planner.physical.statistics import GraphStatistics

@@ -127,13 +127,7 @@ class LocalGraph:
         return matches(plan)[0].searches_paths and not any(isinstance(node, Filter | Choose) for node in walk(plan))
 
     def match(self, pattern, **options):
-        """The one `Match` of the optimised plan for these rows. It gives each vertex's id and each edge's `n`."""
-        plan = self.plan(pattern, **options)
-        assert not any(isinstance(node, Filter) for node in walk(plan)), "only Spark can run a Filter"
-        (match,) = matches(plan)
-        variables = sorted(match.variables.items(), key=lambda item: item[1].elements)
-        columns = [Fields(name, (ID if variable.side is Side.VERTEX else N,)) for name, variable in variables]
-        return replace(match, outputs=named(outputs_read(match, columns)))
+        return with_ids_and_numbers(self.plan(pattern, **options))
 
     def source(self, pattern, strategy="auto", counts=False, limit=None, **options):
         match = self.match(pattern, **options)
@@ -167,6 +161,15 @@ class LocalGraph:
                         bitmaps[number, segment, partition] = np.packbits(flags, bitorder="little")
                     passing[number] += sum(flags)
         return bitmaps, passing
+
+
+def with_ids_and_numbers(plan):
+    """The plan's one `Match`, giving each vertex's id and each edge's `n`."""
+    assert not any(isinstance(node, Filter) for node in walk(plan)), "only Spark can run a Filter"
+    (match,) = matches(plan)
+    variables = sorted(match.variables.items(), key=lambda item: item[1].elements)
+    columns = [Fields(name, (ID if variable.side is Side.VERTEX else N,)) for name, variable in variables]
+    return replace(match, outputs=named(outputs_read(match, columns)))
 
 
 def timed_graph(edges, settings=Settings(partitions=3)):  # noqa: B008

@@ -12,8 +12,7 @@ import numpy as np
 
 from stwig_spark.execution.reducers.late_materialisation import marked_rows
 from stwig_spark.language.elements import Edge, Negation, PatternGraph
-from stwig_spark.planner.choice import obstacle_to_rows
-from stwig_spark.planner.lowering import query_of
+from stwig_spark.planner.lowering import obstacle_to_rows, query_of
 from stwig_spark.planner.nodes import Match, Node, matches
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, Window

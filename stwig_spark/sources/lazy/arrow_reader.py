@@ -20,12 +20,12 @@ from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.runtime.sessions import read_setting
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
-from stwig_spark.sources.arrow_conditions import ArrowConditions, Unsupported, is_plain
+from stwig_spark.sources.arrow_conditions import ArrowConditions, is_plain
 from stwig_spark.sources.files.tables import ParquetFolder
 from stwig_spark.sources.lazy.reader import Send, TableProfile, TableReader, sent_in_pieces
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader, divided
-from stwig_spark.sources.request import ScanRequest
+from stwig_spark.sources.request import ScanRequest, Unsupported
 from stwig_spark.sources.row_picker import RowPicker
 from stwig_spark.storage.blocks.arrays import NO_KEYS, joined
 from stwig_spark.storage.blocks.arrow_tests import Test, every, some

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pyspark.sql import types as t
 
 from stwig_spark.planner.catalog import Ranges
-from stwig_spark.planner.choice import obstacle_to_rows
 from stwig_spark.planner.drafts import bound_to_tables
 from stwig_spark.planner.filters import with_failing
-from stwig_spark.planner.lowering import query_of
+from stwig_spark.planner.lowering import obstacle_to_rows, query_of
 from stwig_spark.planner.nodes import matches
-from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.selections import Selections, compared_columns, used_columns
@@ -24,14 +22,14 @@ from stwig_spark.runtime.stages import Persisted
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
-from stwig_spark.sources.checks import check_conditions
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.lazy.labels import check_labels
+from stwig_spark.sources.lazy.reader import TableReader
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.statistics import TableStatistics
 from stwig_spark.sources.lazy.tables import LazyTables
-from stwig_spark.sources.request import Keying
+from stwig_spark.sources.request import Keying, Unsupported
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.storage.builds import build
 from stwig_spark.storage.tables.schema import GraphSchema
@@ -50,10 +48,9 @@ class TablePlan(PlannedQuestion):
 
     def __post_init__(self) -> None:
         """It plans with made-up ranges at first, which shows what each element selects and what to find out."""
-        schema, spark = self.tables.schema, self.runtime.spark
+        schema = self.tables.schema
         self._keying = Keying(schema.hashed, self.salt, self.runtime.settings.tuning.key_bits)
         self._plan_with(None)
-        check_conditions(spark, schema, self.plan)
         self.selections = Selections.of_plan(self.plan, schema) if self.narrows else Selections.of_everything(schema)
         self._used = used_columns(self.bound, self.plan, schema)
         self._statistics = TableStatistics(self.runtime, self.selections)
@@ -67,10 +64,10 @@ class TablePlan(PlannedQuestion):
     def _spark_reader(self, side: Side) -> SparkReader:
         return SparkReader.of(self.runtime, self.tables, side, self.selections.of[side], self._keying)
 
-    def _collect(self, side: Side, compared: Sequence[int], window: Window | None) -> None:
+    def _readers(self, side: Side) -> list[TableReader | Unsupported]:
+        """The quickest first."""
         reader, folder = self._spark_reader(side), self.tables.parquet.get(side)
-        readers = [ArrowReader.of(reader, folder, self._used[side]), reader] if folder else [reader]
-        self._statistics.collect(readers, compared, window)
+        return [ArrowReader.of(reader, folder, self._used[side]), reader] if folder else [reader]
 
     def _obstacle(self) -> str | None:
         if not (self.reads_twice and self.narrows):
@@ -85,12 +82,13 @@ class TablePlan(PlannedQuestion):
     def rows(self) -> TableSource | None:
         statistics, obstacle, compared = self._statistics, self._obstacle(), compared_columns(self.bound)
         if self.reads_twice:
-            self.runtime.ready_kernels()
             if self.tables.vertices is not None:
-                self._collect(Side.VERTEX, () if obstacle else compared[Side.VERTEX], None)
+                statistics.collect(self._readers(Side.VERTEX), () if obstacle else compared[Side.VERTEX], None)
             statistics.collect_rare_vertices()
         if not obstacle:
-            self._collect(Side.EDGE, compared[Side.EDGE], sampled := query_of(matches(self.plan)[0]).window)
+            statistics.collect(
+                self._readers(Side.EDGE), compared[Side.EDGE], sampled := query_of(matches(self.plan)[0]).window
+            )
         for pattern in self.question.patterns:
             check_labels(self.runtime, self.tables, statistics, pattern)
         if not obstacle:
@@ -98,6 +96,8 @@ class TablePlan(PlannedQuestion):
             obstacle, window = self._obstacle(), query_of(matches(self.plan)[0]).window
             if window and not (sampled and (window.column, window.unit) == (sampled.column, sampled.unit)):
                 obstacle = "its window is not the one that was sampled"
+            if Selections.of_plan(self.plan, self.tables.schema) != self.selections:
+                obstacle = "its conditions are not those that were counted"
         if obstacle:
             statistics.trace.note(needs_blocks=f"since {obstacle}")
             return None

@@ -15,8 +15,7 @@ from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.stages import Intake, Runtime
 from stwig_spark.sides import Side
-from stwig_spark.sources.arrow_conditions import Unsupported
-from stwig_spark.sources.request import Keying, Piece, ScanRequest
+from stwig_spark.sources.request import Keying, Piece, ScanRequest, Unsupported
 from stwig_spark.storage.blocks.arrays import NO_KEYS, in_chunks
 from stwig_spark.storage.blocks.summary import Range
 from stwig_spark.storage.tables.schema import GraphSchema

@@ -66,10 +66,7 @@ def _is_among(among: Among) -> Column:
         return sql.lit(False)
     if among.in_list:
         labels = _value(among.column).cast("array<string>")  # without a collation
-        each = (
-            (sql.array_contains(labels, own) | (labels.cast("string") == own) for own in required(choice))
-            for choice in among.values
-        )
+        each = ((sql.array_contains(labels, label) for label in required(choice)) for choice in among.values)
         return reduce(or_, map(_all, each))
     if among.as_text:
         return (

@@ -22,6 +22,7 @@ from stwig_spark.settings import Settings
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
+from stwig_spark.sources.checks import check_conditions
 from stwig_spark.sources.lazy.plan import TablePlan
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.tables import LazyTables
@@ -92,7 +93,10 @@ class LazyState(GraphState):
                 raise repeated_id(found)
         with runtime.running("find the source"):
             is_repeatable = tables.is_repeatable
-        return self._with_retries(TablePlan(runtime, tables, question, reads_twice=is_repeatable), use)
+        attempt = TablePlan(runtime, tables, question, reads_twice=is_repeatable)
+        check_conditions(self.spark, tables.schema, attempt.plan)
+        runtime.ready_kernels()
+        return self._with_retries(attempt, use)
 
     def _with_retries(self, attempt: TablePlan, use: Callable[[PlannedQuestion], T]) -> T:
         while True:

@@ -13,9 +13,8 @@ from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.stages import Runtime
 from stwig_spark.search.slices import has_role
 from stwig_spark.sides import Side
-from stwig_spark.sources.arrow_conditions import Unsupported
 from stwig_spark.sources.lazy.reader import TableProfile, TableReader
-from stwig_spark.sources.request import Piece, Role, ScanRequest
+from stwig_spark.sources.request import Piece, Role, ScanRequest, Unsupported
 from stwig_spark.storage.blocks.arrays import distinct, joined
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 

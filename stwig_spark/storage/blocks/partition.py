@@ -24,6 +24,13 @@ class Seeds:
     keys: np.ndarray  # sorted
     names: pa.Array | None = None  # with hashed ids, since another vertex may have a seed's key
 
+    def __eq__(self, other: object) -> bool:
+        """By value: equal seeds keep a symmetry, and a question that is bound again selects the same rows."""
+        return isinstance(other, Seeds) and np.array_equal(self.keys, other.keys) and self.names == other.names
+
+    def __hash__(self) -> int:
+        return hash(self.keys[:8].tobytes())
+
 
 @dataclass(frozen=True)
 class ScanOptions:
