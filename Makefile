@@ -67,7 +67,6 @@ test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python $(PYTEST) -m "portable$(if $(BRIEF), and not slow)" --spark connect
 
 bench: .venv-peers/installed
-	.venv-peers/bin/python -m pip install -q raphtory
 	.venv-peers/bin/python -m benchmarks $(SUITES)
 
 bench-quick: .venv-peers/installed

@@ -62,7 +62,7 @@ def _has_its_data(suite: str) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all but huge")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all but the last two")
     parser.add_argument("--quick", action="store_true", help="small inputs; only compare the answers with the peers'")
     parser.add_argument("--publish", action="store_true", help="run nothing; put the latest results in the docs")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)

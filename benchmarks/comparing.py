@@ -19,9 +19,10 @@ class Trial:
     """Our side of a comparison, for another version of this project to run too."""
 
     name: str
-    graph: Callable[[Any], Graph]  # given Spark
-    queries: Mapping[str, Callable[[Graph], Any]]
+    graph: Callable[[Any], Any]  # given Spark; or anything else that has `close`
+    queries: Mapping[str, Callable[[Any], Any]]
     cut_off: float | None = None
+    prepare: Callable[[Any], object] = built  # what `graph` gave, before any query is timed
 
 
 class Race:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,12 +65,19 @@ class Ledger:
         self._is_flagged = np.argsort(np.argsort(-accounts["risk"].to_numpy(), kind="stable")) < self._flagged
         self._accounts = accounts.append_column("flagged", pa.array(self._is_flagged))
 
-    def create(self) -> None:
+    def land(self, day: int) -> None:
+        """As a plain file."""
+        shutil.copy(self._files[day], self.edges)
+
+    def write_files(self) -> None:
         for folder in (self.edges, self.vertices):
             folder.mkdir(parents=True)
-        for file in self._files[:DAYS]:
-            (self.edges / file.name).write_bytes(file.read_bytes())
+        for day in range(DAYS):
+            self.land(day)
         pq.write_table(self._accounts, self.vertices / "accounts.parquet")
+
+    def create(self) -> None:
+        self.write_files()
         for folder in (self.edges, self.vertices):
             self.spark.sql(f"CONVERT TO DELTA parquet.`{folder}`").collect()
             self.spark.sql(f"ALTER TABLE delta.`{folder}` SET TBLPROPERTIES ({_PROPERTIES})").collect()
@@ -85,7 +93,7 @@ class Ledger:
             self.edges,
             pa.table({"tx_id": chosen, "is_deleted": np.arange(count) % 2 == 0}),
             "WHEN MATCHED AND is_deleted THEN DELETE WHEN MATCHED THEN UPDATE SET amount = amount * 0.95 - 0.01",
-            among=f"own.tx_id >= {first}",
+            among=f"held.tx_id >= {first}",
         )
         cleared, flagged = (self._by_risk.slice(own + day * self.flags, self.flags) for own in (0, self._flagged))
         flags = {"id": [*cleared.to_pylist(), *flagged.to_pylist()], "is_set": np.arange(2 * self.flags) >= self.flags}
@@ -95,7 +103,7 @@ class Ledger:
         self.spark.createDataFrame(changes).createOrReplaceTempView("changes")
         key = changes.column_names[0]
         self.spark.sql(
-            f"MERGE INTO delta.`{table}` own USING changes ON own.{key} = changes.{key} AND {among} {clauses}"
+            f"MERGE INTO delta.`{table}` held USING changes ON held.{key} = changes.{key} AND {among} {clauses}"
         ).collect()
 
     def tables(self) -> tuple[Any, Any]:

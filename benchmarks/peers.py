@@ -1,4 +1,4 @@
-"""GraphFrames, Spark SQL, DuckDB and Ladybug, each in a process of its own, so that it can be cut off."""
+"""GraphFrames, Spark SQL and DuckDB, each in a process of its own, so that it can be cut off."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-import pyarrow.parquet as pq
-
 from benchmarks.questions import LIMIT, Question, listing_answer
 from benchmarks.sheet import agreed
 from benchmarks.timing import Timing, once, settled
@@ -22,7 +20,6 @@ from tests.support import sparks
 CUT_OFF_SECONDS = 60
 _LEAST_SECONDS_PER_FORM = 10
 _GRACE_SECONDS = 2  # for a peer that stops itself, and so need not be loaded again
-_LADYBUG_TYPES = {"int32": "INT32", "int64": "INT64", "string": "STRING", "timestamp": "TIMESTAMP"}
 Tables = Mapping[str, Path]  # Parquet files
 Ask = Callable[[Question], Any]
 Load = Callable[[Tables], Ask]
@@ -35,10 +32,6 @@ class FromFiles(str):
 
 
 def _answer(question: Question, rows: Sequence[Sequence[int]]) -> Any:
-    if question.whole:
-        return [tuple(row) for row in rows]
-    if question.landmarks:
-        return tuple(map(int, rows[0]))
     return listing_answer(rows) if question.listed else rows[0][0]
 
 
@@ -76,15 +69,6 @@ def _spark(folder: str, loads: bool, motifs: bool) -> Iterator[Load]:
 
             if not motifs:
                 return _in_stages(question, lambda text: spark.sql(text).collect(), "CACHE TABLE", "DROP VIEW")
-            if question.landmarks:
-                # It measures the distances to its landmarks, so the edges are turned round.
-                turned = GraphFrame(spark.table("v"), spark.table("e").selectExpr("dst AS src", "src AS dst"))
-                distances = turned.shortestPaths(list(question.landmarks)).selectExpr(
-                    "explode(map_values(distances)) d"
-                )
-                return _answer(
-                    question, spark.sql(f"SELECT {question.summary} FROM {{d}} WHERE d > 0", d=distances).collect()
-                )
             found = GraphFrame(spark.table("v"), spark.table("e")).find(question.motif).filter(question.condition)
             if question.summary:
                 return found.selectExpr(question.summary).first()[0]
@@ -113,40 +97,13 @@ def _duckdb(folder: str, loads: bool) -> Iterator[Load]:
     yield load
 
 
-@contextmanager
-def _ladybug(folder: str, loads: bool) -> Iterator[Load]:
-    import ladybug
-
-    database = ladybug.Database(f"{folder}/graph", buffer_pool_size=MEMORY_GIB << 30, max_num_threads=CORES)
-    connection: Any = ladybug.Connection(database)
-    connection.execute("CALL var_length_extend_max_depth=200")
-
-    def load(tables: Tables) -> Ask:
-        vertices, edges = (
-            [f"{own.name} {_LADYBUG_TYPES[str(own.type).split('[')[0]]}" for own in pq.read_schema(tables[name])]
-            for name in ("v", "e")
-        )
-        connection.execute(f"CREATE NODE TABLE v({', '.join(vertices)}, PRIMARY KEY(id))")
-        connection.execute(f"CREATE REL TABLE e({', '.join(['FROM v TO v', *edges[2:]])})")
-        for name in ("v", "e"):
-            connection.execute(f"COPY {name} FROM {str(tables[name])!r}")
-        return ask
-
-    def ask(question: Question) -> Any:
-        connection.set_query_timeout(0 if question.landmarks else 1000 * CUT_OFF_SECONDS)
-        return _answer(question, connection.execute(question.cypher).get_all())
-
-    yield load
-
-
-PEERS = ("GraphFrames", "Spark SQL", "DuckDB", "Ladybug")
-QUICK_PEERS = ("GraphFrames", "DuckDB", "Ladybug")  # DuckDB checks the same SQL, and needs no JVM
+PEERS = ("GraphFrames", "Spark SQL", "DuckDB")
+QUICK_PEERS = ("GraphFrames", "DuckDB")  # DuckDB checks the same SQL, and needs no JVM
 SQL_PEERS = ("Spark SQL", "DuckDB")
 _ENGINES: dict[str, Callable[[str, bool], AbstractContextManager[Load]]] = {
     "GraphFrames": partial(_spark, motifs=True),
     "Spark SQL": partial(_spark, motifs=False),
     "DuckDB": _duckdb,
-    "Ladybug": _ladybug,
 }
 
 

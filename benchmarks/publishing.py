@@ -13,7 +13,6 @@ _COLOURS = {
     "GraphFrames": "#e6550d",
     "Spark SQL": "#fdae6b",
     "DuckDB": "#bdbdbd",
-    "Ladybug": "#636363",
 }
 
 

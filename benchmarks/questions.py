@@ -16,14 +16,11 @@ class Question:
     """Asked of the tables `v(id, label)` and `e(src, dst, ...)`. It is for a count, or for up to `LIMIT` rows."""
 
     sql: str = ""
-    cypher: str = ""
     motif: str = ""
     condition: str = "true"
     listed: tuple[str, ...] = ()
     summary: str = ""  # an aggregate of the motif's rows, which is then the answer
     every_column: bool = False
-    whole: bool = False  # the answer is then all of the rows
-    landmarks: tuple[int, ...] = ()  # `summary` is then several aggregates of the distances `d` from these
     stages: tuple[tuple[str, str], ...] = ()  # tables that `sql` reads, each with its query; making them is timed
 
 
@@ -72,10 +69,8 @@ def undirected_question(pattern: Pattern, unique: bool, labelled_edges: str | No
         joins += [f"v{at}.id = {firsts[at]}" for at in labels]
     where = " AND ".join([*joins, *labelled, *(test.format(*firsts) for test in tests)])
     ending = "" if unique else f" LIMIT {LIMIT}"
-    arrows = ", ".join(f"(v{a}:v)-[:e]->(v{b}:v)" for a, b in pairs)
     return Question(
         sql=f"SELECT {'count(*)' if unique else ', '.join(firsts)} FROM {tables} WHERE {where or 'true'}{ending}",
-        cypher=f"MATCH {arrows} WHERE {condition} RETURN {'count(*)' if unique else ', '.join(ids)}{ending}",
         motif="; ".join(f"(v{a})-[]->(v{b})" for a, b in pairs),
         condition=condition,
         listed=() if unique else ids,

@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from importlib.util import find_spec
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,13 @@ from tests.support import sparks
 from tests.support.published import ROOT
 from tests.support.releases import checkout, start_python
 
-RELEASED = "218220f"
 Call = Callable[..., Any]
+_GENERATORS = ("chunks", "payments", "queries", "rmat")
+# The few modules that the workloads import from inside the package, and where the release has them.
+_MOVED = {
+    "stwig_spark.storage.blocks.arrays": "stwig_spark.blocks.arrays",
+    **{f"stwig_spark.sources.generated.{name}": f"stwig_spark.generate.{name}" for name in _GENERATORS},
+}
 
 
 @contextmanager
@@ -44,6 +51,8 @@ def version(commit: str | None) -> Iterator[Call]:
 
 
 def _serve(pipe: Connection) -> None:
+    if not find_spec("stwig_spark.sources"):
+        sys.modules |= {name: import_module(old_name) for name, old_name in _MOVED.items()}
     from benchmarks.workloads import bench_spark
 
     def home(_: object) -> Path:

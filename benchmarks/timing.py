@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import signal
 import threading
 import time
@@ -108,6 +109,19 @@ def _memory(find: Callable[[], list[psutil.Process]]) -> Iterator[Peak]:
                         memory = process.memory_info()
                         peak.size = max(peak.size, memory.rss - getattr(memory, "shared", 0))
                 done.wait(0.03)
+
+    with watched(watch):
+        yield peak
+
+
+@contextmanager
+def disk_used(folder: Any) -> Iterator[Peak]:
+    """Of the whole disk, since mapped files may have no name."""
+    peak, before = Peak(), shutil.disk_usage(folder).used
+
+    def watch(done: threading.Event) -> None:
+        while not done.wait(0.5):
+            peak.size = max(peak.size, shutil.disk_usage(folder).used - before)
 
     with watched(watch):
         yield peak

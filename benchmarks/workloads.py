@@ -145,7 +145,3 @@ def listed(graph: Graph, pattern: str | Pattern, strategy: str = "auto") -> obje
 def consumed(table: Any) -> tuple[int, int]:
     """The number of rows, and a checksum of every column."""
     return tuple(table.select(sql.count("*"), sql.sum(sql.hash(*table.columns))).first())
-
-
-def drained(table: Any) -> None:
-    table.write.format("noop").mode("overwrite").save()

@@ -1,20 +1,16 @@
 """One module per kind of work. Each has `run(sheet)`, and is run in a process of its own."""
 
 SUITES = (
-    "payments", "building", "temporal", "command", "dense", "labelled", "properties", "published", "listing", "connect",
-    "stores", "psgl", "indexes", "skewed", "large", "copies", "tight", "rings", "huge", "scaling", "sizes",
-    "cycles", "shortest", "queries", "motifs", "laundering", "scans", "install", "released",
+    "payments", "scans", "dense", "labelled", "properties", "cycles", "published", "copies",
+    "tight", "indexes", "sizes", "huge", "released",
 )  # fmt: skip
-ONLY_BY_NAME = ("huge",)
+ONLY_BY_NAME = ("huge", "released")  # the docs have no figure of theirs
 QUICK = ("payments", "dense", "labelled", "properties")
 PUBLIC_GRAPHS = {  # the folders that a suite needs; the others generate their data
-    **dict.fromkeys(("temporal", "cycles", "motifs"), ("temporal",)),
-    **dict.fromkeys(("dense", "connect", "psgl", "tight"), ("snap",)),
+    "dense": ("snap",),
     "properties": ("snap", "lsqb", "amlsim"),
+    "cycles": ("temporal",),
     "published": ("hprd", "yeast", "wordnet"),
-    "listing": ("snap", "wordnet"),
-    "indexes": ("hprd", "yeast"),
-    "shortest": ("cnr-2000",),
-    "queries": ("snap", "finbench"),
-    "released": ("snap", "lsqb", "amlsim", "hprd", "yeast", "wordnet"),
+    "tight": ("snap", "cnr-2000"),
+    "released": ("snap", "lsqb", "amlsim", "temporal", "hprd", "yeast", "wordnet"),
 }

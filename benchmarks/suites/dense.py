@@ -58,7 +58,6 @@ def run(sheet: Sheet) -> None:
         ("`auto`", "GraphFrames", 50),
         ("`auto`", "Spark SQL", None),
         ("`auto`", "DuckDB", 20),
-        ("`auto`", "Ladybug", 20),
         ("`replicated`", "GraphFrames", 30),
         ("`psgl`", "GraphFrames", 8),
     ):

@@ -1,34 +1,17 @@
 """R-MAT with 400M edges beside those with 8M and 80M. It needs 50 GB of disk, so it runs only when it is named."""
 
-import shutil
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from statistics import fmean
 from typing import Any
 
 from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, ratio
-from benchmarks.timing import Peak, Timing, timed, watched
+from benchmarks.timing import Timing, disk_used, timed
 from stwig_spark import Pattern
-
-
-@contextmanager
-def _scratch(folder: Any) -> Iterator[Peak]:
-    """Of the whole disk, since mapped files may have no name."""
-    peak, before = Peak(), shutil.disk_usage(folder).used
-
-    def watch(done: threading.Event) -> None:
-        while not done.wait(0.5):
-            peak.size = max(peak.size, shutil.disk_usage(folder).used - before)
-
-    with watched(watch):
-        yield peak
 
 
 def _measured(spark: Any, work: workloads.Workload, queries: list[Pattern]) -> tuple[Timing, int, list[Timing]]:
     with work.graph(spark) as graph:
-        with _scratch(workloads.FILES) as scratch:
+        with disk_used(workloads.FILES) as scratch:
             build = workloads.built(graph)
         workloads.listed(graph, queries[0], "stwig")
         found = [timed(workloads.listed, graph, query, "stwig") for query in queries]

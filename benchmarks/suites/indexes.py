@@ -1,27 +1,11 @@
-"""What the two indexes prune and cost, and the five strategies side by side."""
+"""What the two indexes cost, and the five strategies side by side."""
 
-from statistics import geometric_mean
 from typing import Any
 
 from benchmarks import workloads
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.timing import Timing, once, timed
-from stwig_spark import Graph, Pattern
-from stwig_spark.execution.reducers import signatures
-from tests.support.local import LocalGraph
-from tests.support.published import DATA, answers
-
-
-def _pruning(sheet: Sheet, name: str) -> None:
-    """On the `driver` runtime, since candidates do not depend on where they are counted."""
-    graph, cuts = LocalGraph.of_graph_file(DATA / name / f"{name}.graph").with_indexes(radius=2), []
-    for row in answers(name):
-        context = graph.context(Pattern.read(DATA / name / "queries" / row["query"]))
-        signatures.filter_candidates(context, context.seeds)
-        candidates = context.trace.details["spath_candidates"]
-        cuts.append(candidates["before"] / candidates["after"])
-    cut = geometric_mean(cuts)
-    sheet.target(f"SPath's candidates on {name}, against labels alone", f"{cut:.1f}× fewer", "5×", cut >= 5)
+from stwig_spark import Graph
 
 
 def indexed(graph: Graph, kind: str) -> tuple[Graph, Timing, int]:
@@ -47,8 +31,6 @@ def _strategies(sheet: Sheet, plain: Graph, both: Graph, queries: list[Any], cos
 
 
 def run(sheet: Sheet) -> None:
-    for name in ("yeast", "hprd"):
-        _pruning(sheet, name)
     work = workloads.rmat()
     with workloads.bench_spark() as spark:
         workloads.warm_up(spark)

@@ -1,13 +1,15 @@
 """From a table of payments in Parquet to the answer, with nothing built or cached before."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from decimal import Decimal
+from functools import partial
 from itertools import zip_longest
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 from benchmarks import workloads
+from benchmarks.comparing import Trial
 from benchmarks.payments import QUESTIONS, Asked, payment_files
 from benchmarks.peers import FromFiles, Peer
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
@@ -36,15 +38,25 @@ def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
+    with _lazy_graph(payments, way, spark) as graph:
+        return asked.answer(graph)
+
+
+def _lazy_graph(payments: int, way: str, spark: Any) -> Graph:
     vertices, edges = map(str, payment_files(payments, spark).values())
     # At the size of a quick run, the whole table would be built on the driver.
     settings: dict[str, Any] = {"driver_memory": "4m"} if payments < SMALL else {}
     if way == PATH:
-        graph = Graph.read(spark, edges, vertices, lazy=True, **settings)
-    else:
-        graph = Graph(spark.read.parquet(vertices), spark.read.parquet(edges), lazy=True, **settings)
-    with graph:
-        return asked.answer(graph)
+        return Graph.read(spark, edges, vertices, lazy=True, **settings)
+    return Graph(spark.read.parquet(vertices), spark.read.parquet(edges), lazy=True, **settings)
+
+
+def trials() -> Iterator[Trial]:
+    questions = {name: asked.answer for name, asked in QUESTIONS.items()}
+    for way in (FRAMES, PATH):
+        yield Trial(
+            f"2M payments, {way}", partial(_lazy_graph, SMALL, way), questions, prepare=[*questions.values()][1]
+        )
 
 
 def _ours(payments: int, ways: tuple[str, ...]) -> _Measured:

@@ -1,4 +1,4 @@
-"""Our own queries of four suites, on this tree and on the last release in turn."""
+"""Our side of the other suites, on this tree and on the last release in turn."""
 
 import os
 from collections.abc import Iterator
@@ -7,11 +7,12 @@ from typing import Any
 
 from benchmarks import workloads
 from benchmarks.comparing import Trial
-from benchmarks.releases import RELEASED, version
+from benchmarks.releases import version
 from benchmarks.sheet import Sheet, agreed, ratio
 from benchmarks.timing import Timing, once, settled, within
 
-COMPARED = ("dense", "labelled", "published", "properties")
+RELEASED = "71b1a45"
+COMPARED = ("payments", "scans", "dense", "labelled", "properties", "cycles", "published")
 _open: dict[str, Any] = {}  # in each version's process: its trial and that one's graph
 
 
@@ -24,8 +25,9 @@ def _build(spark: Any, suite: str, number: int) -> Timing:
         _open["graph"].close()
     trial = _open["trial"] = list(_trials(suite))[number]
     _open["graph"] = trial.graph(spark)
-    seconds = workloads.built(_open["graph"]).seconds
-    _ask(spark, next(iter(trial.queries)))
+    seconds = once(trial.prepare, _open["graph"]).seconds
+    if trial.prepare is workloads.built:
+        _ask(spark, next(iter(trial.queries)))
     return Timing(seconds)
 
 

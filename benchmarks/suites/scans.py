@@ -1,12 +1,15 @@
-"""Sixty runs of a scan with a key, over Delta tables of payments and accounts that change every day."""
+"""A week's runs of a scan with a key, over Delta tables of payments and accounts that change every day."""
 
+import shutil
 import tempfile
-from functools import reduce
+from collections.abc import Iterator
+from functools import partial, reduce
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from benchmarks import workloads
+from benchmarks.comparing import Trial
 from benchmarks.ledger import DAYS, Ledger
 from benchmarks.payments import QUESTIONS, Asked
 from benchmarks.peers import FromFiles
@@ -20,8 +23,8 @@ _PATTERNS = {
     "rings_of_5": QUESTIONS["ring of 5 in 3 days, each 90 to 100% of the last"],
     "flagged_payers": Asked((("a", "s", "c"), ("b", "t", "c")), ("a.flagged", "b.flagged", "s.ts < t.ts")),
 }
-_EARLY, _AROUND = 5, 2  # a run's time is the median of it and so many on either side
-_CUT_OFF_SECONDS = 200
+_DAYS_FOLLOWED = 5
+_CUT_OFF_SECONDS = 120
 
 
 def scan_of(ledger: Ledger) -> dict[str, Any]:
@@ -106,36 +109,40 @@ def _size(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
 
 
+class _Landing:
+    """A folder of Parquet files that gets a day of payments before each run. It needs no Delta."""
+
+    def __init__(self, spark: Any) -> None:
+        self.ledger = Ledger(spark, Path(tempfile.mkdtemp()), 2_000_000, _DAYS_FOLLOWED + 1, 0)
+        self.ledger.write_files()
+
+    def scan(self, day: int | None = None) -> dict[str, int]:
+        if day is not None:
+            self.ledger.land(DAYS + day)
+        return run_scan(self.ledger.spark, scan_of(self.ledger))["matches"]
+
+    def close(self) -> None:
+        shutil.rmtree(self.ledger.folder)
+
+
+def trials() -> Iterator[Trial]:
+    runs = {f"day {day}": partial(_Landing.scan, day=day) for day in range(_DAYS_FOLLOWED)}
+    yield Trial("a scan of 2M payments", _Landing, runs, prepare=_Landing.scan)
+
+
 def run(sheet: Sheet) -> None:
-    payments, late, flags = (400_000, _EARLY + 1, 10) if sheet.quick else (20_000_000, 60, 100)
-    runs: dict[int, Timing] = {}
-    sizes, lazy = {}, {}
-    with workloads.bench_spark(sparks.peer_settings() | FromFiles.SPARK) as spark, tempfile.TemporaryDirectory() as own:
-        ledger = Ledger(spark, Path(own), payments, late + _AROUND - 1, flags)
+    payments, flags = (400_000, 10) if sheet.quick else (20_000_000, 100)
+    settings = sparks.peer_settings() | FromFiles.SPARK
+    with workloads.bench_spark(settings) as spark, tempfile.TemporaryDirectory() as folder:
+        ledger = Ledger(spark, Path(folder), payments, _DAYS_FOLLOWED + 1, flags)
         ledger.create()
-        for number in range(1, late + _AROUND + 1):
-            if number > 1:
-                ledger.advance(number - 2)
-            runs[number], sizes[number] = once(run_scan, spark, scan_of(ledger)), _size(ledger.folder / "store")
-            print(number, mebibytes(sizes[number]), runs[number].answer, flush=True)
-            if number in (_EARLY, late):
-                lazy[number] = _lazily(ledger)
-        sql = _in_sql(ledger, runs[late + _AROUND].answer["run_id"])
+        first, later = once(run_scan, spark, scan_of(ledger)), []
+        for day in range(_DAYS_FOLLOWED):
+            ledger.advance(day)
+            later.append(once(run_scan, spark, scan_of(ledger)))
+        size, lazy, sql = _size(ledger.folder / "store"), _lazily(ledger), _in_sql(ledger, later[-1].answer["run_id"])
         _idle(sheet, ledger)
-
-    def typical(number: int) -> Timing:
-        return Timing(median(runs[own].seconds for own in range(number - _AROUND, number + _AROUND + 1)))
-
-    for number in (1, _EARLY, late):
-        summary = runs[number].answer
-        cells = {"run": number, "new edges": summary["new_edges"], "reported": sum(summary["matches"].values())}
-        cells |= {"withdrawn": sum(summary["withdrawn"].values()), "store": mebibytes(sizes[number])}
-        cells |= {"the scan": typical(number) if number > 1 else runs[1], "lazy, whole": lazy.get(number, "")}
-        sheet.row("scans", cells | {"Spark SQL, whole": sql if number == late else ""})
-    later = [own.seconds for number, own in runs.items() if number > 1]
-    sheet.row("scans-spread", {"runs": len(later), "mean": sum(later) / len(later), "slowest": max(later)})
-    work = "A scan's run on 20M payments, against"
-    sheet.faster(f"{work} matching the whole table lazily", list(lazy.values()), list(map(typical, lazy)), 5)
-    sheet.faster(f"{work} Spark SQL on the whole table", [sql], [typical(late)], 15)
-    sheet.at_most("A scan's run 60 against run 5: the time", typical(late).seconds / typical(_EARLY).seconds, 1.25)
-    sheet.at_most("A scan's run 60 against run 5: the store's size", sizes[late] / sizes[_EARLY], 1.25)
+    typical, work = Timing(median(timing.seconds for timing in later)), "A scan's run on 20M payments, against"
+    sheet.row("scans", {"first run": first, "later": typical, "store": mebibytes(size), "lazy": lazy, "Spark SQL": sql})
+    sheet.faster(f"{work} matching the whole table lazily", [lazy], [typical], 5)
+    sheet.faster(f"{work} Spark SQL on the whole table", [sql], [typical], 15)

@@ -1,8 +1,9 @@
 """Every use of what PySpark keeps private, and of its JVM through Py4J.
 
-They were checked against PySpark 3.5.7, 4.1.4 and 4.3, classic and Connect, by `make test-oldest`, `make test-peers` and
-`make test`. Before a newer version is supported, read this file beside its source. PySpark is imported in each
-function, since a worker needs none of it, and a Connect client's has no RDDs.
+They were checked against PySpark 3.5.7, 4.1.4 and 4.3, classic and Connect, which `.ci/run` all has. Before a newer
+version is supported, read this file beside its source.
+
+PySpark is imported in each function, since a worker needs none of it, and a Connect client's has no RDDs.
 """
 
 from __future__ import annotations
