@@ -95,7 +95,7 @@ class Ledger:
             "WHEN MATCHED AND is_deleted THEN DELETE WHEN MATCHED THEN UPDATE SET amount = amount * 0.95 - 0.01",
             among=f"held.tx_id >= {first}",
         )
-        cleared, flagged = (self._by_risk.slice(own + day * self.flags, self.flags) for own in (0, self._flagged))
+        cleared, flagged = (self._by_risk.slice(first + day * self.flags, self.flags) for first in (0, self._flagged))
         flags = {"id": [*cleared.to_pylist(), *flagged.to_pylist()], "is_set": np.arange(2 * self.flags) >= self.flags}
         self._merge(self.vertices, pa.table(flags), "WHEN MATCHED THEN UPDATE SET flagged = is_set")
 
@@ -108,6 +108,8 @@ class Ledger:
 
     def tables(self) -> tuple[Any, Any]:
         """The accounts, and the payments of the last 90 days."""
-        vertices, edges = (self.spark.read.format("delta").load(os.fspath(own)) for own in (self.vertices, self.edges))
+        vertices, edges = (
+            self.spark.read.format("delta").load(os.fspath(table)) for table in (self.vertices, self.edges)
+        )
         (latest,) = edges.selectExpr("max(unix_micros(ts))").first()
         return vertices, edges.where(f"ts >= timestamp_micros({latest - DAYS * _DAY_MICROS})")

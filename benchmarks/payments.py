@@ -75,8 +75,8 @@ class Asked:
         # Each edge at such an account is joined to it, so that the engine can narrow all of them first.
         for source, name, target in self.edges:
             for end, column in ((source, "src"), (target, "dst")):
-                own = " AND ".join(test for test in self._for_peers() if test.startswith(f"{end}."))
-                tests += [f"{name}.{column} IN (SELECT id FROM v {end} WHERE {own})"] * (end in read)
+                of_end = " AND ".join(test for test in self._for_peers() if test.startswith(f"{end}."))
+                tests += [f"{name}.{column} IN (SELECT id FROM v {end} WHERE {of_end})"] * (end in read)
         tests = [test for test in tests if not any(test.startswith(f"{end}.") for end in read)]
         tests += [f"{ids[one]} <> {ids[other]}" for one, other in self._apart()]
         return Question(f"SELECT {summary or self.summary()} FROM {', '.join(tables)} WHERE {' AND '.join(tests)}")
@@ -114,7 +114,7 @@ def _fan() -> Asked:
 
 QUESTIONS = {
     "two hops through the riskiest 1%, in 30 days": _two_hops(),
-    "ring of 4, each over 1,000, in 7 days": ring(4, "INTERVAL 7 DAYS", *(f"{own}.amount > 1000" for own in "stuw")),
+    "ring of 4, each over 1,000, in 7 days": ring(4, "INTERVAL 7 DAYS", *(f"{edge}.amount > 1000" for edge in "stuw")),
     "ring of 3 in 3 days": ring(3, "INTERVAL 3 DAYS"),
     "ring of 4 in 3 days": ring(4, "INTERVAL 3 DAYS"),
     "ring of 5 in 3 days, each 90 to 100% of the last": ring(

@@ -54,7 +54,7 @@ def _positions(sketch: Sketch) -> np.ndarray:
     values, vectors = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
     points = np.zeros((count, 2))
     points[:, : min(count, 2)] = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :2]
-    points += np.random.default_rng(0).normal(0, 0.02, points.shape) * (count > 2)
+    points += np.random.default_rng(0).normal(0, 0.02, points.shape) if count > 2 else 0
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     for _ in range(200 if count > 1 else 0):
         gaps = points[:, None] - points[None]
@@ -128,7 +128,7 @@ def draw(sketch: Sketch) -> str:
     pairs = [frozenset((arc.source, arc.target)) for arc in sketch.arcs]
     totals, seen, parts = Counter(pairs), Counter[frozenset[int]](), []
     for arc, pair in zip(sketch.arcs, pairs):
-        parts.append(_arc(arc, points, 30 * (seen[pair] - (totals[pair] - 1) / 2 * (len(pair) == 2))))
+        parts.append(_arc(arc, points, 30 * (seen[pair] - ((totals[pair] - 1) / 2 if len(pair) == 2 else 0))))
         seen[pair] += 1
     parts += [_node(node, point, points.mean(0)) for node, point in zip(sketch.nodes, points)]
     width, height = points.max(0) + _MARGIN

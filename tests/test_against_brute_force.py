@@ -86,7 +86,9 @@ def test_windowed_rows_and_counts_equal_brute_force():
 @pytest.mark.parametrize("generate", [Case.random, Case.windowed])
 def test_the_executors_take_just_the_shares_that_the_driver_left(generate, monkeypatch):
     rng, budget = random.Random(0), drain.Allowance
-    monkeypatch.setattr(drain, "Allowance", lambda *own: budget(*own[:3], rng.choice([0, inf]) if own[3:] else inf))
+    monkeypatch.setattr(
+        drain, "Allowance", lambda *given: budget(*given[:3], rng.choice([0, inf]) if given[3:] else inf)
+    )
     for case in (generate(rng) for _ in range(EXAMPLES // 4)):
         graph = LocalGraph.of_data(case.data, Settings(partitions=2))
         assert graph.count(case.shape.text(), "auto", **case.options() | {"unique": False}) == len(case.rows)

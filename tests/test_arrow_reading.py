@@ -74,7 +74,7 @@ def as_text(frame):
 @pytest.mark.slow
 def test_arrow_gives_the_rows_that_spark_gives(spark, folder, monkeypatch):
     profiled, profile = [], ArrowReader.profile
-    monkeypatch.setattr(ArrowReader, "profile", lambda *own: (profile(*own), profiled.append(1))[0])
+    monkeypatch.setattr(ArrowReader, "profile", lambda *given: (profile(*given), profiled.append(1))[0])
     with (
         setting(spark, "spark.sql.session.timeZone", "America/New_York"),
         Graph.read(spark, folder, lazy=True) as graph,

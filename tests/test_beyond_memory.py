@@ -206,7 +206,7 @@ def test_a_copy_serves_other_patterns_and_makes_room_for_the_next(always_copying
 
 def test_a_copy_is_not_taken_for_one_with_other_seeds(always_copying):
     graph, plain = rmat(300, 2000), rmat(300, 2000)
-    counts = [[own.count(TRIANGLE, "replicated", seeds={"a": [id_]}) for id_ in (0, 1)] for own in (graph, plain)]
+    counts = [[asked.count(TRIANGLE, "replicated", seeds={"a": [id_]}) for id_ in (0, 1)] for asked in (graph, plain)]
     assert counts[0] == counts[1]
     assert (len(set(counts[0])), len(graph.built.runtime.copies)) == (2, 2)
 
@@ -252,7 +252,7 @@ def test_auto_weighs_traffic_and_never_floods_while_something_else_can_run():
 def test_a_long_search_has_many_tasks():
     graph = LocalGraph.of_pairs(list(combinations(range(120), 2)))
     ring = "--".join(f"(v{n % 9})" for n in range(10))
-    widths = [place(graph.source(own, "replicated", counts=True)).rounds[0].width for own in (TRIANGLE, ring)]
+    widths = [place(graph.source(pattern, "replicated", counts=True)).rounds[0].width for pattern in (TRIANGLE, ring)]
     assert widths == [2, 32]
 
 

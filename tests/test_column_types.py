@@ -43,11 +43,11 @@ def with_ids(spark, kind, pairs=PAIRS):
 def numbered(frame, vertices):
     ids = vertices.collect()
     return sorted(
-        (tuple(next(own.k for own in ids if own.id == id) for id in row) for row in frame.collect()), key=repr
+        (tuple(next(id_.k for id_ in ids if id_.id == id) for id in row) for row in frame.collect()), key=repr
     )
 
 
-@pytest.mark.parametrize("kind", [pytest.param(own, marks=[pytest.mark.portable] * (own == "struct")) for own in IDS])
+@pytest.mark.parametrize("kind", [pytest.param(id_, marks=[pytest.mark.portable] * (id_ == "struct")) for id_ in IDS])
 @pytest.mark.slow
 def test_ids_of_any_type(spark, kind):
     vertices, edges = with_ids(spark, kind)
@@ -58,7 +58,7 @@ def test_ids_of_any_type(spark, kind):
         assert found.schema[0].dataType.simpleString() == vertices.schema[0].dataType.simpleString()
         assert numbered(found, vertices) == expected
         assert numbered(graph.match(TRIANGLE, seeds={"a": [seed]}), vertices) == [
-            own for own in expected if own[0] == 0
+            row for row in expected if row[0] == 0
         ]
 
 
@@ -73,7 +73,7 @@ def test_such_ids_on_every_path(spark, tmp_path, kind):
         for strategy in ("stwig", "psgl"):
             assert numbered(graph.match(TRIANGLE, strategy=strategy), vertices) == expected
         assert graph.count(TRIANGLE, where="a.id < b.id AND a.id < c.id") == len(expected) // 3
-        assert graph.count_by(TRIANGLE, "a").count() == len({own[0] for own in expected})
+        assert graph.count_by(TRIANGLE, "a").count() == len({row[0] for row in expected})
         totals = graph.query("MATCH (a)-->(b) RETURN a.id AS id, count(DISTINCT b) AS n").selectExpr("sum(n)")
         assert rows(totals) == [(len(PAIRS),)]
         assert "<svg" in graph.draw(TRIANGLE)._repr_html_()
@@ -85,7 +85,7 @@ def test_such_ids_on_every_path(spark, tmp_path, kind):
         assert numbered(found.select(*"abc"), vertices) == expected
     with Graph.from_tables({"A": vertices}, {("A", "PAID", "A"): edges}) as graph:
         seeds = {"a": [("A", vertices.where("k = 0").first().id)]}
-        assert graph.count(TRIANGLE, seeds=seeds) == sum(own[0] == 0 for own in expected)
+        assert graph.count(TRIANGLE, seeds=seeds) == sum(row[0] == 0 for row in expected)
 
 
 @pytest.mark.parametrize(

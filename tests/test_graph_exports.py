@@ -43,7 +43,7 @@ def test_what_networkx_writes(spark, tmp_path, name):
     WRITERS[name](graph, tmp_path / name)
     vertices, edges, schema = tables(spark, tmp_path / name)
     found = [(*sorted(row[:2]), row[2]) for row in edges.select("src", "dst", "weight").collect()]
-    assert sorted(found) == sorted((*sorted(own[:2]), own[2]) for own in [*WEIGHTED, WEIGHTED[0]])
+    assert sorted(found) == sorted((*sorted(edge[:2]), edge[2]) for edge in [*WEIGHTED, WEIGHTED[0]])
     assert (rows(vertices.select("id")), schema.directed) == ([("x",), ("y",), ("z",)], not says_direction)
 
 
@@ -84,7 +84,7 @@ GEXF = """<gexf xmlns="http://gexf.net/1.3"><graph defaultedgetype="directed">
         ("# Undirected graph: g.txt\n# Nodes: 2 Edges: 1\n# FromNodeId\tToNodeId\n1\t2\n", None, [(1, 2)], False),
         ("Source,Target,Type,Weight\n1,2,Undirected,1\n", None, [(1, 2, "Undirected", 1)], False),
     ],
-    ids=lambda own: own[:24] if isinstance(own, str) else "",
+    ids=lambda value: value[:24] if isinstance(value, str) else "",
 )
 def test_what_a_file_declares_is_honoured(spark, tmp_path, text, vertices, edges, directed):
     found = tables(spark, written(tmp_path, {"graph.txt": text}) / "graph.txt")
@@ -137,8 +137,8 @@ NEO4J = {
     },
     "APOC's JSON": {
         "all.json": "\n".join(
-            json.dumps(own)
-            for own in (
+            json.dumps(record)
+            for record in (
                 {"type": "node", "id": "0", "labels": ["Person", "Director"], "properties": {"id": 7}},
                 {"type": "node", "id": "1", "labels": ["Person"]},
                 {"type": "node", "id": "2", "labels": ["Company"]},
@@ -182,7 +182,7 @@ def test_neo4j_files_given_apart_keep_their_declared_types(spark, tmp_path):
         ("g.csv", "Source,Target,Type\n1,2,Directed\n1,2,Undirected\n", "mixes directed and undirected edges"),
         ("g.gml", "graph [ node [ id 1 ", "is not GML that can be read"),
     ],
-    ids=lambda own: own[:20] if isinstance(own, str) else "",
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
 def test_what_is_not_read_is_refused_by_its_name(spark, tmp_path, name, content, message):
     with pytest.raises(GraphDataError, match=message):

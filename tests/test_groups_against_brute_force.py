@@ -43,7 +43,7 @@ def partial_rows(graph, match, strategy="auto"):
     found = search(graph.source_of(match, strategy))
     return [
         row
-        for batch in (*found.results, *(own for table in found.tables for own in table))
+        for batch in (*found.results, *(part for table in found.tables for part in table))
         for row in batch.to_pylist()
     ]
 
@@ -62,37 +62,41 @@ def grouped_case(rng, data):
     )
     least, later = rng.randint(1, 3) * (function in ("rows", "count", "distinct")), hops[1:] * (rng.random() < 0.4)
     pattern = ", ".join(
-        f"({own.near})-[{own.name}{':X' * bool(own.label)}]-{'>' * own.directed}({own.far})" for own in hops
+        f"({hop.near})-[{hop.name}{':X' * bool(hop.label)}]-{'>' * hop.directed}({hop.far})" for hop in hops
     )
-    where = " AND ".join(f"e0.w <= {own.name}.w <= e0.w + 2" for own in later)
+    where = " AND ".join(f"e0.w <= {hop.name}.w <= e0.w + 2" for hop in later)
     call = {"rows": "count(*)", "distinct": f"count(DISTINCT {argument})"}.get(function, f"{function}({argument}.w)")
     columns = [f"{name}.{'id' if name[0] == 'v' else 'n'}" for name in keys]
     text = f"MATCH {pattern} {where and 'WHERE '}{where} WITH {', '.join(keys)}, {call} AS x "
     text += f"WHERE x >= {least} " * bool(least)
     groups = {}
     for row in query_cases.matches(data, hops, {}, {}):
-        times = [row[own.name]["w"] for own in (hops[0], *later)]
+        times = [row[hop.name]["w"] for hop in (hops[0], *later)]
         if not later or (None not in times and times[0] == min(times) >= max(times) - 2):
             value = 1 if function == "rows" else row[argument]["id" if function == "distinct" else "w"]
             groups.setdefault(tuple(row[name][column[3:]] for name, column in zip(keys, columns)), []).append(value)
     reduce = AGGREGATES.get(function, len if function == "rows" else lambda values: len(set(values)))
-    totals = {key: reduce([own for own in values if own is not None]) for key, values in groups.items()}
-    expected = {key: own for key, own in totals.items() if not least or own >= least}
+    totals = {key: reduce([value for value in values if value is not None]) for key, values in groups.items()}
+    expected = {key: total for key, total in totals.items() if not least or total >= least}
     return text + f"RETURN {', '.join(columns)}, x", keys, function, least, expected
 
 
 def merged(match, rows, keys, function):
     """As Spark would merge them."""
-    sink_keys = {(own.element, own.column): own.name for own in outputs_of(match)}
+    sink_keys = {(output.element, output.column): output.name for output in outputs_of(match)}
     elements = [match.variables[name].elements[0] for name in keys]
     columns = [sink_keys.get((at, 0 if match.is_vertex(at) else 2)) or sink_keys[at, -1] for at in elements]
     name, groups = match.grouping.totals[0].name if match.grouping.totals else match.grouping.weight, {}
     for row in rows:
-        groups.setdefault(tuple(row[own] for own in columns), []).append(row)
-    present = {key: [row[name] for row in own if row[name] is not None] for key, own in groups.items()}
+        groups.setdefault(tuple(row[column] for column in columns), []).append(row)
+    present = {key: [row[name] for row in group if row[name] is not None] for key, group in groups.items()}
     if function == "distinct":
-        return {key: len(set(present[key])) + sum(row[f"{name}_settled"] for row in own) for key, own in groups.items()}
-    return {key: AGGREGATES[function if function in ("min", "max") else "sum"](own) for key, own in present.items()}
+        return {
+            key: len(set(present[key])) + sum(row[f"{name}_settled"] for row in group) for key, group in groups.items()
+        }
+    return {
+        key: AGGREGATES[function if function in ("min", "max") else "sum"](values) for key, values in present.items()
+    }
 
 
 @pytest.mark.bounds
@@ -112,7 +116,7 @@ def test_groups_equal_brute_force():
         for strategy in ("auto", "sliced" if match.window else "replicated", rng.choice(list(STRATEGIES))):
             rows = partial_rows(graph.with_indexes() if strategy in INDEXED else graph, match, strategy)
             found = merged(match, rows, keys, function)
-            assert {key: own for key, own in found.items() if not least or own >= least} == expected, (
+            assert {key: total for key, total in found.items() if not least or total >= least} == expected, (
                 seed,
                 strategy,
                 text,
@@ -120,7 +124,9 @@ def test_groups_equal_brute_force():
             seen.update(
                 rows=bool(expected), windows=bool(match.window and expected), injective=match.mode == "injective"
             )
-            seen.update(settled=any(row.get(f"{own.name}_settled") for row in rows for own in match.grouping.totals))
+            seen.update(
+                settled=any(row.get(f"{total.name}_settled") for row in rows for total in match.grouping.totals)
+            )
     assert min(seen.values()) >= EXAMPLES // 50 and len(seen) == 4, seen
 
 
@@ -195,7 +201,7 @@ def test_a_sliding_window_equals_brute_force(monkeypatch):
             Hop(ends[0], name, ends[1], rng.random() < 0.7, None)
             for name, ends in (("s", rng.choice(["bx", "xb"])), ("t", rng.choice(["ba", "ab"])))
         ]
-        clauses = " ".join(f"MATCH ({own.near})-[{own.name}]-{'>' * own.directed}({own.far})" for own in hops)
+        clauses = " ".join(f"MATCH ({hop.near})-[{hop.name}]-{'>' * hop.directed}({hop.far})" for hop in hops)
         text = f"""{clauses} WHERE s.w - {before} <= t.w <= s.w + {after}
                    WITH b, s, count(DISTINCT a) AS n WHERE n >= 2 RETURN b.id, s.n, n"""
         expected = {}
@@ -207,8 +213,8 @@ def test_a_sliding_window_equals_brute_force(monkeypatch):
         (match,) = matches(plan_of(graph, text))
         for strategy in ("auto", "sliced"):
             found = merged(match, partial_rows(graph, match, strategy), ["b", "s"], "distinct")
-            assert {key: own for key, own in found.items() if own >= 2} == {
-                key: len(own) for key, own in expected.items() if len(own) >= 2
+            assert {key: total for key, total in found.items() if total >= 2} == {
+                key: len(values) for key, values in expected.items() if len(values) >= 2
             }, (seed, text)
     assert len(set(slides)) >= EXAMPLES // 10
 
@@ -221,7 +227,7 @@ def test_a_walk_passes_over_starts_with_too_few_edges_and_loses_no_group():
         data, settings = replace(data, edges=data.edges[:20]), random_settings(rng)
         graph = LocalGraph.of_data(data, replace(settings, tuning=replace(settings.tuning, shared_vertex_edges=0)))
         hops = [Hop(ends[0], name, ends[1], rng.random() < 0.6, None) for name, ends in zip("fst", ("ax", "am", "mb"))]
-        clauses = " ".join(f"MATCH ({own.near})-[{own.name}]-{'>' * own.directed}({own.far})" for own in hops)
+        clauses = " ".join(f"MATCH ({hop.near})-[{hop.name}]-{'>' * hop.directed}({hop.far})" for hop in hops)
         text = f"""{clauses} WHERE f.w <= s.w AND s.w <= t.w <= f.w + 3
                    WITH a, f, b, count(DISTINCT m) AS n WHERE n >= {least} RETURN a.id, f.n, b.id, n"""
         mules = {}
@@ -230,10 +236,10 @@ def test_a_walk_passes_over_starts_with_too_few_edges_and_loses_no_group():
             is_chain = f["a"] == s["a"] and s["m"] == t["m"] and None not in times
             if is_chain and times[0] <= times[1] <= times[2] <= times[0] + 3:
                 mules.setdefault((f["a"]["id"], f["f"]["n"], t["b"]["id"]), set()).add(s["m"]["id"])
-        expected = {key: len(own) for key, own in mules.items() if len(own) >= least}
+        expected = {key: len(mule) for key, mule in mules.items() if len(mule) >= least}
         (match,) = matches(plan_of(graph, text))
         for strategy in ("auto", "sliced"):
             found = merged(match, partial_rows(graph, match, strategy), ["a", "f", "b"], "distinct")
-            assert {key: own for key, own in found.items() if own >= least} == expected, (seed, text)
+            assert {key: total for key, total in found.items() if total >= least} == expected, (seed, text)
         seen.update(rows=bool(expected))
     assert seen["rows"] >= EXAMPLES // 20, seen

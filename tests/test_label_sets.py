@@ -21,7 +21,7 @@ HAVING = {":X": [1, 2], ":X:Y": [1], ":Y|Z": [1, 2, 6], ":X&Z|`X, Y`": [2, 3], "
 
 def check(graph, **options):
     for labels, ids in HAVING.items():
-        assert rows(graph.match(f"(a{labels})-->()", **options)) == [(own,) for own in ids]
+        assert rows(graph.match(f"(a{labels})-->()", **options)) == [(id_,) for id_ in ids]
 
 
 @pytest.fixture(scope="module")
@@ -44,13 +44,13 @@ def test_only_single_labels_are_offered(tables):
         with pytest.warns(StwigWarning, match=r"no vertex has the label '\[X\]'; the nearest are [^[]*$"):
             assert graph.count("(a:`[X]`)") == 0
         patterns = list(sample_queries(graph._state, random.Random(0), "random", 20, 3, 2))
-        drawn = {label for own in patterns for label in re.findall(r":`?([^`)]+)", str(own))}
+        drawn = {label for pattern in patterns for label in re.findall(r":`?([^`)]+)", str(pattern))}
         assert drawn == {"X", "Y", "Z", "X, Y"}
 
 
 def test_a_lazy_graph_reads_them_in_its_scan(spark, tables, tmp_path, never_small):
-    for name, own in zip("ve", tables):
-        own.write.parquet(str(tmp_path / name))
+    for name, frame in zip("ve", tables):
+        frame.write.parquet(str(tmp_path / name))
     with Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True) as graph:
         assert rows(graph.match("(a:X:Y)-->(b:Z|`X, Y`)")) == [(1, 2)]
         assert rows(graph.query("MATCH (a:X)-->(:X) RETURN a.id")) == [(1,)]

@@ -28,7 +28,7 @@ def content(name, records):
 
 
 def lake(folder, format, files):
-    return written(folder, {f"{name}.{format}": content(f".{format}", own) for name, own in files.items()})
+    return written(folder, {f"{name}.{format}": content(f".{format}", file) for name, file in files.items()})
 
 
 def edge(src, dst, **more):
@@ -67,7 +67,7 @@ def in_order(edges):
 
 @pytest.mark.parametrize("format", ["parquet", "csv", "json"])
 @pytest.mark.parametrize(
-    "layout", [pytest.param(own, marks=[pytest.mark.portable] * ("depths" in own)) for own in LAYOUTS]
+    "layout", [pytest.param(layout, marks=[pytest.mark.portable] * ("depths" in layout)) for layout in LAYOUTS]
 )
 def test_every_file_is_read_with_its_partitions(spark, tmp_path, layout, format):
     files, below, expected = LAYOUTS[layout]

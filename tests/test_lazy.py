@@ -51,7 +51,7 @@ def test_every_method_gives_what_a_built_graph_gives(spark, stored, tmp_path):
     edges = stored("e", [*TRIANGLE, ("x", "y", 1), ("x", "gone", 2), (None, "x", 2)], EDGES)
     asks = [
         lambda g: rows(g.match(RING, where=SOON, attributes=True)),
-        lambda g: rows(g.match("(a:L)-[p*1..2]->(b), !(b)-->(a)", seeds={"a": (own for own in "xq")})),
+        lambda g: rows(g.match("(a:L)-[p*1..2]->(b), !(b)-->(a)", seeds={"a": (id_ for id_ in "xq")})),
         lambda g: rows(g.count_by("(a {age: 7}), !(a)--()", "a")),
         lambda g: rows(g.find("(a)-[e]->(b); (b)-[]->(c)")),
         lambda g: (rows(g.vertices), rows(g.edges)),
@@ -140,7 +140,7 @@ def test_columns_that_differ_at_each_read_come_from_the_read_that_was_searched(s
 @pytest.mark.slow
 def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, never_small, settings):
     every = ([f"v{first + at}" for at in range(6)] for first in itertools.count())
-    ids = next(own for own in every if len(set(Keying(True, 0, 10).keys(pa.array(own[:3])))) < 3)
+    ids = next(six for six in every if len(set(Keying(True, 0, 10).keys(pa.array(six[:3])))) < 3)
     salts, collect = [], TableStatistics.collect
     monkeypatch.setattr(
         TableStatistics,

@@ -78,7 +78,7 @@ def test_a_motif_of_many_undirected_edges_has_two_branches(ring):
 def test_an_undirected_edge_of_a_motif_gives_a_row_for_each_way_that_it_fits(spark, directed):
     pairs = [(1, 1), (1, 2), (1, 2)]
     steps = [*pairs, *((b, a) for a, b in pairs)] * (1 if directed else 2)
-    steps = steps if directed else [own for own in steps if own != (1, 1)] + [(1, 1)] * 2
+    steps = steps if directed else [step for step in steps if step != (1, 1)] + [(1, 1)] * 2
     expected = [(a, b, d) for a, b in steps for c, d in steps if b == c]
     with graph_on_driver(None, table(spark, pairs, "src long, dst long"), directed=directed) as graph:
         assert rows(graph.find("(a)-[]-(b); (b)-[]-(c)").select("a.id", "b.id", "c.id")) == sorted(expected)

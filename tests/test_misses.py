@@ -21,7 +21,7 @@ cloudpickle.register_pickle_by_value(sys.modules[__name__])
 WIDTH = 5
 
 
-def own_bytes(level, task):
+def bytes_of(level, task):
     return [bytes([level, task.partition])]
 
 
@@ -34,10 +34,10 @@ def relay(folder, level, persisted, is_last, task):
 
 def chain(runtime, folder):
     folder.mkdir()
-    persisted = [runtime.persist("keep", Stage(partial(own_bytes, level), WIDTH)) for level in range(3)]
+    persisted = [runtime.persist("keep", Stage(partial(bytes_of, level), WIDTH)) for level in range(3)]
     stage = None
-    for level, own in enumerate(persisted):
-        stage = Stage(partial(relay, str(folder), level, own, level == 2), WIDTH, (own,), (stage,) if stage else ())
+    for level, held in enumerate(persisted):
+        stage = Stage(partial(relay, str(folder), level, held, level == 2), WIDTH, (held,), (stage,) if stage else ())
     return stage, persisted
 
 

@@ -23,7 +23,7 @@ SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
 
 def case_where(rng, suits, selects=None):
     cases = iter(lambda: PathCase.random(rng, selects), None)
-    return next(own for own in cases if 1 < len(own.matches) < 60 and own.is_decided and suits(own))
+    return next(case for case in cases if 1 < len(case.matches) < 60 and case.is_decided and suits(case))
 
 
 def check(graph, case, sample, **more):
@@ -43,7 +43,7 @@ def has_conditions(case):
 def has_window(case):
     link, *others = case.shape.links
     is_plain = not (others or case.shape.negations or case.new_only or case.mode == "induced")
-    texts = {f"{own.left} {own.operator} {own.right}" for own in link.conditions}
+    texts = {f"{condition.left} {condition.operator} {condition.right}" for condition in link.conditions}
     return (
         is_plain
         and link.repeats
@@ -73,8 +73,8 @@ def test_a_built_graph_equals_brute_force_with_the_rules_and_without(spark, monk
 def test_a_lazy_graph_equals_brute_force(spark, tmp_path, never_small, route, sample):
     rng = random.Random(f"{route} {sample}")
     case = case_where(rng, has_conditions if route == "narrowed" else has_window, route == "narrowed")
-    for name, own in zip("ve", data_tables(spark, case.data)):
-        own.write.parquet(str(tmp_path / name))
+    for name, frame in zip("ve", data_tables(spark, case.data)):
+        frame.write.parquet(str(tmp_path / name))
     graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=case.data.directed)
     settings = Settings() if route == "gathered" else Settings(driver_memory=0, task_memory=600)
     with tuned_lazy(graph, settings, **ALWAYS_MARKING if route == "marked" else {}):
@@ -143,7 +143,7 @@ def test_a_condition_on_steps_equals_filtering_afterwards(spark, payments):
     with setting(spark, "spark.sql.session.timeZone", "America/New_York"):
         every = (
             payments.match("(a)-[p*1..3]->(b)")
-            .selectExpr("b", "p.n", *(spelled_out(own) for own, _ in STEPS))
+            .selectExpr("b", "p.n", *(spelled_out(step) for step, _ in STEPS))
             .collect()
         )
         for at, (parts, place) in enumerate(STEPS):
@@ -169,7 +169,7 @@ def test_what_where_says_of_an_array_moves_into_the_path(payments):
     expected = rows(payments.match(pattern).where(f"CASE WHEN size(p) > 1 THEN {where} END").select("p.n"))
     assert rows(payments.match(pattern, where=where).select("p.n")) == expected != []
     (plan,) = payments.explain(pattern, where=where).to_dict()["plans"]
-    assert {own["text"]: own["place"] for own in plan["where"]} == places
+    assert {part["text"]: part["place"] for part in plan["where"]} == places
     assert payments.count(pattern, where=where, strategy="psgl") == len(expected)
 
 

@@ -80,7 +80,7 @@ def test_rows_and_counts_equal_brute_force(selects):
             seen.update(long=any(match.length > 2 for match in case.matches))
     assert seen["rows"] > EXAMPLES // 3
     assert seen["long"] > EXAMPLES // 10
-    assert all(seen[own] for own in ("trail", "homomorphic", *(SELECTORS if selects else ["induced"]))), seen
+    assert all(seen[kind] for kind in ("trail", "homomorphic", *(SELECTORS if selects else ["induced"]))), seen
 
 
 def denser_case(rng):

@@ -32,7 +32,9 @@ def test_any_limit_stops_a_count_that_would_never_end(clique, strategy):
 
 def test_the_work_of_a_count_follows_its_limit(clique, monkeypatch):
     work, advance = [], running.Counting.advance
-    monkeypatch.setattr(running.Counting, "advance", lambda own, most: (advance(own, most), work.append(own.work)))
+    monkeypatch.setattr(
+        running.Counting, "advance", lambda counting, most: (advance(counting, most), work.append(counting.work))
+    )
 
     def work_for(limit):
         work.clear()

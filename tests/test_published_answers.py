@@ -63,10 +63,10 @@ def test_lsqb_in_cypher(spark, data, size):
     for row in (row for row in answers("lsqb") if row[size]):
         parts = row["pattern"].split(", ")
         tests = [
-            *(f"NOT {own[1:]}" for own in parts if own[0] == "!"),
+            *(f"NOT {part[1:]}" for part in parts if part[0] == "!"),
             *filter(None, [row["where"].replace(".id", "")]),
         ]
-        clauses = " ".join(f"MATCH {own}" for own in parts if own[0] != "!")
+        clauses = " ".join(f"MATCH {part}" for part in parts if part[0] != "!")
         expected[f"{clauses} WHERE {' AND '.join(tests) or 'true'} RETURN count(*)"] = int(row[size])
     with Graph.read(spark, data / "lsqb" / size) as graph:
         assert {text: graph.query(text).first()[0] for text in expected} == expected
@@ -79,15 +79,15 @@ def test_finbench_equals_sql_in_duckdb(spark, data):
     duckdb, tables = pytest.importorskip("duckdb"), finbench.tables()
     with duckdb.connect() as database:
         database.execute("SET TimeZone = 'UTC'")
-        for name, own in tables.items():
-            database.from_arrow(own).create(name)
+        for name, table in tables.items():
+            database.from_arrow(table).create(name)
         expected = {
-            number: finbench.comparable(database.sql(own.sql).fetchall()) for number, own in finbench.READS.items()
+            number: finbench.comparable(database.sql(read.sql).fetchall()) for number, read in finbench.READS.items()
         }
-    with finbench.graph_of({name: spark.createDataFrame(own) for name, own in tables.items()}) as graph:
-        found = {number: graph.query(own.cypher, own.params).collect() for number, own in finbench.READS.items()}
-    assert {number: finbench.comparable(own) for number, own in found.items()} == expected
-    assert len(found) == 12 and all(own and not {"0", "-1"} & set(own[0]) for own in expected.values())
+    with finbench.graph_of({name: spark.createDataFrame(rows) for name, rows in tables.items()}) as graph:
+        found = {number: graph.query(read.cypher, read.params).collect() for number, read in finbench.READS.items()}
+    assert {number: finbench.comparable(answer) for number, answer in found.items()} == expected
+    assert len(found) == 12 and all(answer and not {"0", "-1"} & set(answer[0]) for answer in expected.values())
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ FAN_IN = """MATCH (b)<-[first]-() MATCH (b)<-[t]-(a) WHERE first.ts <= t.ts < fi
 
 def test_explain_shows_what_runs_inside_the_search(graph):
     plan = graph.explain(FAN_IN, params={"least": 2}, analyze=True).to_dict()
-    assert (plan["strategy"], plan["rows"], {own["place"] for own in plan["where"]}) == (
+    assert (plan["strategy"], plan["rows"], {part["place"] for part in plan["where"]}) == (
         "sliced",
         1,
         {"inside the search"},

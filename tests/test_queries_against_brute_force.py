@@ -36,7 +36,9 @@ def test_queries_equal_brute_force_with_and_without_the_rules(spark, sample, mon
         for case in cases:
             check(graph, case)
         for case, chance in zip(cases, (0, 0.7)):
-            monkeypatch.setattr(rules, "RULES", [own for own in ALL if own in rules.REQUIRED or rng.random() < chance])
+            monkeypatch.setattr(
+                rules, "RULES", [rule for rule in ALL if rule in rules.REQUIRED or rng.random() < chance]
+            )
             check(graph, case)
 
 
@@ -81,7 +83,7 @@ def ladybug_with(data, folder):
         connection.execute("CREATE (:v {id: $id, kind: $label, w: $w})", row)
     for row in data.edges:
         edge = "MATCH (a:v {id: $src}), (b:v {id: $dst}) CREATE (a)-[:e {kind: $label, n: $n, w: $w}]->(b)"
-        connection.execute(edge, {name: own for name, own in row.items() if name != "day"})
+        connection.execute(edge, {name: value for name, value in row.items() if name != "day"})
     return connection
 
 
@@ -97,6 +99,6 @@ def test_queries_equal_ladybugs(spark, sample, tmp_path):
     with graph_on_driver(*tables) as graph:
         cases = (query_case(rng, data, plain=True) for _ in count())
         # Ladybug 0.22 differs from brute force on edges that go either way, and on an empty text in a list.
-        for case in islice((own for own in cases if "]-(" not in own.text and "''" not in own.text), 6):
+        for case in islice((case for case in cases if "]-(" not in case.text and "''" not in case.text), 6):
             theirs = connection.execute(EMPTY_SUM_IS_NULL.sub(r"coalesce(\g<0>, 0)", case.text))
             check(graph, case._replace(rows=counted(theirs.get_all())))

@@ -124,7 +124,9 @@ def graph(spark):
 def values_of(graph, expressions, **params):
     """The variables are columns, so that nothing is worked out before Spark sees it."""
     start = "MATCH (v) WITH v.two AS two, v.half AS half, v.money AS money, v.list AS list RETURN "
-    return graph.query(start + ", ".join(f"{own} AS c{at}" for at, own in enumerate(expressions)), params).first()
+    return graph.query(
+        start + ", ".join(f"{expression} AS c{at}" for at, expression in enumerate(expressions)), params
+    ).first()
 
 
 @pytest.mark.portable
@@ -133,7 +135,7 @@ def values_of(graph, expressions, **params):
 def test_meanings(graph, topic):
     found = dict(zip(MEANINGS[topic], values_of(graph, MEANINGS[topic])))
     assert found == MEANINGS[topic]
-    assert [type(own) for own in found.values()] == [type(own) for own in MEANINGS[topic].values()]
+    assert [type(value) for value in found.values()] == [type(value) for value in MEANINGS[topic].values()]
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
@@ -261,7 +263,7 @@ def test_a_regular_expression_is_checked_before_the_search(graph):
 
 def test_hours_are_exact_and_days_follow_the_calendar(spark, graph):
     with setting(spark, "spark.sql.session.timeZone", "Europe/Amsterdam"):
-        sums = [f"toString(datetime('2026-03-28T12:00') + duration('{own}'))" for own in ("PT24H", "P1D")]
+        sums = [f"toString(datetime('2026-03-28T12:00') + duration('{length}'))" for length in ("PT24H", "P1D")]
         assert values_of(graph, sums) == ("2026-03-29T13:00+02:00", "2026-03-29T12:00+02:00")
 
 
@@ -390,6 +392,6 @@ def test_a_zone_that_the_query_names_holds_whatever_the_session_has(spark, graph
     }
     text = f"""WITH datetime('2026-01-31T23:30-05:00') AS late,
                     datetime({{year: 2026, month: 3, day: 28, hour: 12, timezone: 'Europe/Paris'}}) AS eve
-               RETURN {", ".join(f"{own} AS c{at}" for at, own in enumerate(meanings))}"""
+               RETURN {", ".join(f"{meaning} AS c{at}" for at, meaning in enumerate(meanings))}"""
     with setting(spark, "spark.sql.session.timeZone", session_zone):
         assert dict(zip(meanings, graph.query(text).first())) == meanings

@@ -25,12 +25,12 @@ def with_intruders(rng, data):
 
 @pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 @pytest.mark.parametrize(
-    "strategy", [pytest.param(own, marks=[pytest.mark.slow] * (own != "auto")) for own in STRATEGIES]
+    "strategy", [pytest.param(strategy, marks=[pytest.mark.slow] * (strategy != "auto")) for strategy in STRATEGIES]
 )
 def test_what_is_left_matches_as_brute_force_does(spark, strategy):
     rng = random.Random(f"without {strategy}")
     cases = iter(lambda: Case.windowed(rng) if strategy == "sliced" else Case.random(rng), None)
-    case = next(own for own in cases if len(own.occurrences) > 1 and len(own.data.edges) > 12 and own.shape.arrows)
+    case = next(case for case in cases if len(case.occurrences) > 1 and len(case.data.edges) > 12 and case.shape.arrows)
     options, columns = case.options(), [name + ".n" * (name[0] == "e") for name in case.shape.names]
     whole = tuned_graph(*data_tables(spark, with_intruders(rng, case.data)), case.data.directed)
     with whole, whole.without(edges="day = 7", vertices="abs(w) = 77") as left:

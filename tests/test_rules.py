@@ -100,7 +100,7 @@ def test_only_positive_edges_get_a_delta_query_and_one_written_twice_gets_one():
 )
 def test_a_predicate_is_pushed_only_where_that_is_exact(where, place):
     plan = push_predicates(bound(PATH, where=where))
-    pushed = [("comparison" if own.comparisons else "filter") for own in only_match(plan).predicates]
+    pushed = [("comparison" if predicate.comparisons else "filter") for predicate in only_match(plan).predicates]
     assert (pushed or ["Spark"], Filter in kinds(plan)) == ([place], place == "Spark")
 
 
@@ -167,20 +167,21 @@ def test_a_limit_passes_a_union_and_a_known_distinct_but_no_filter():
 def test_only_the_columns_that_are_read_are_emitted():
     def emitted(*arguments, **options):
         return [
-            (own.element, own.column, own.name) for own in only_match(optimise(bound(*arguments, **options))).outputs
+            (output.element, output.column, output.name)
+            for output in only_match(optimise(bound(*arguments, **options))).outputs
         ]
 
     assert emitted("(a)-->()-->(b)", where="a.w > 1") == [(0, KEY, "a"), (2, KEY, "b")]
     # An edge's ends are its vertices' ids.
-    assert [own[:2] for own in emitted("()-[t]->()")] == [(0, KEY), (2, W), (2, N), (2, DAY), (1, KEY)]
-    assert {own[:2] for own in emitted(PATH, "count", where=FOR_SPARK)} == {(0, W), (1, W), (2, W)}
+    assert [output[:2] for output in emitted("()-[t]->()")] == [(0, KEY), (2, W), (2, N), (2, DAY), (1, KEY)]
+    assert {output[:2] for output in emitted(PATH, "count", where=FOR_SPARK)} == {(0, W), (1, W), (2, W)}
     assert emitted("()-->()") == [(0, KEY, "_stwig_0")]
-    assert [own[2] for own in emitted("(a)-->(A)-->(`b c`)")] == ["_stwig_0", "A", "_stwig_2"]
+    assert [output[2] for output in emitted("(a)-->(A)-->(`b c`)")] == ["_stwig_0", "A", "_stwig_2"]
 
 
 def test_a_motif_keeps_what_tells_its_later_edges_apart():
     motif = bind.find(parse_motif("(a); (b); !(b)-[]->(a); (a)-[]->(b)"), only_match(bound(PATH)).catalog)
-    assert (2, SERIAL) in [(own.element, own.column) for own in only_match(prune_columns(motif)).outputs]
+    assert (2, SERIAL) in [(output.element, output.column) for output in only_match(prune_columns(motif)).outputs]
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,8 @@ def test_a_dry_run_counts_what_the_run_then_reports(spark, tmp_path, near):
         assert {file for file in tmp_path.rglob("*") if file.is_file()} == files
         summary = scan.run()
         assert all(
-            foretold[name] == own
-            for name, own in summary.items()
+            foretold[name] == value
+            for name, value in summary.items()
             if name not in ("run_id", "dry_run", "seconds", "searched")
         )
         scan.history.advance()

@@ -47,7 +47,7 @@ def test_a_match_that_comes_back_has_its_id_and_an_unread_column_costs_no_search
     assert (summary["changed_edges"], summary["searched"]) == (1, {"risky": "nothing"})
     bank.flag().run()
     bank.flag(2).run()
-    first, again = (own[0] for own in bank.rows("out"))
+    first, again = (row[0] for row in bank.rows("out"))
     assert (first["match_id"], again["t"]["status"]) == (again["match_id"], "settled")
     before = bank.files()
     with sparks.counting_jobs(spark) as jobs:

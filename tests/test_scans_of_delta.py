@@ -34,7 +34,7 @@ class DeltaScan(CheckedScan):
         self.history.advance()
         for name, key, columns, rows in self._tables():
             rows.createOrReplaceTempView("now")
-            is_same = " AND ".join(f"was.{own} <=> now.{own}" for own in columns)
+            is_same = " AND ".join(f"was.{column} <=> now.{column}" for column in columns)
             self.spark.sql(
                 f"""MERGE INTO delta.`{self.folder / name}` was USING now ON was.{key} = now.{key}
                     WHEN MATCHED AND NOT ({is_same}) THEN UPDATE SET * WHEN NOT MATCHED THEN INSERT *

@@ -43,7 +43,9 @@ def test_auto_hands_over_from_the_driver_s_copy_to_a_distributed_strategy(spark,
 @pytest.mark.portable
 def test_a_built_graph_s_slices_fetch_only_the_marked_edges(spark):
     rng, settings = random.Random("marked"), Settings(partitions=3, driver_memory=0, task_memory=2 << 10)
-    case = next(own for own in iter(lambda: Case.windowed(rng), None) if 1 < len(own.occurrences) < 50 and own.can_walk)
+    case = next(
+        drawn for drawn in iter(lambda: Case.windowed(rng), None) if 1 < len(drawn.occurrences) < 50 and drawn.can_walk
+    )
     options = case.options() | {"strategy": "sliced"}
     with tuned_graph(*data_tables(spark, case.data), case.data.directed, settings, **ALWAYS_MARKING) as graph:
         columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]

@@ -58,7 +58,7 @@ def graph_of(spark):
 
     @cache
     def made(setups):
-        frames = (local_table(spark, own.to_batches(), from_arrow_schema(own.schema)) for own in tables(setups))
+        frames = (local_table(spark, table.to_batches(), from_arrow_schema(table.schema)) for table in tables(setups))
         graphs.append(graph_on_driver(*frames, *STRUCTURE))
         return graphs[-1]
 
@@ -78,7 +78,7 @@ def collected(graph, query, parameters):
 
 
 def named(scenarios):
-    return pytest.mark.parametrize("scenario", scenarios, ids=[own.name for own in scenarios])
+    return pytest.mark.parametrize("scenario", scenarios, ids=[scenario.name for scenario in scenarios])
 
 
 def check_rows(graph_of, scenario, as_floats=False):
@@ -86,19 +86,25 @@ def check_rows(graph_of, scenario, as_floats=False):
     expected = [[parsed(cell) for cell in row] for row in scenario.rows]
     expected = [list(map(float, row)) for row in expected] if as_floats else expected
     ours, theirs = (
-        [[comparable(own, scenario.ignores_list_order) for own in row] for row in side]
+        [[comparable(value, scenario.ignores_list_order) for value in row] for row in side]
         for side in ([of_spark(list(row)) for row in rows], expected)
     )
     assert columns == scenario.columns
     assert (ours == theirs) if scenario.is_ordered else (sorted(ours) == sorted(theirs))
 
 
-@named([own for own in SCENARIOS if not own.error and own.name not in WRITES | TWO_TYPES | SEVERAL_TYPES])
+@named(
+    [
+        scenario
+        for scenario in SCENARIOS
+        if not scenario.error and scenario.name not in WRITES | TWO_TYPES | SEVERAL_TYPES
+    ]
+)
 def test_the_rows_are_the_expected_ones(graph_of, scenario):
     check_rows(graph_of, scenario, as_floats=scenario.name in AS_FLOATS)
 
 
-@named([own for own in SCENARIOS if own.error])
+@named([scenario for scenario in SCENARIOS if scenario.error])
 def test_an_error_is_refused_for_its_own_cause(graph_of, scenario):
     with pytest.raises(Exception, match=CAUSES[scenario.error]) as raised:
         answer(graph_of, scenario)
@@ -106,7 +112,7 @@ def test_an_error_is_refused_for_its_own_cause(graph_of, scenario):
     assert is_found_by_spark or (raised.type is PatternError and re.search(r"\n +\^$", str(raised.value)))
 
 
-@named([own for own in SCENARIOS if own.name in WRITES | TWO_TYPES | SEVERAL_TYPES])
+@named([scenario for scenario in SCENARIOS if scenario.name in WRITES | TWO_TYPES | SEVERAL_TYPES])
 def test_what_is_left_out_has_its_reason(graph_of, scenario):
     reason = "only reads the graph" if scenario.name in WRITES else "several types"
     with pytest.raises(TwoTypes) if scenario.name in TWO_TYPES else pytest.raises(PatternError, match=reason):
@@ -115,7 +121,7 @@ def test_what_is_left_out_has_its_reason(graph_of, scenario):
 
 def test_nineteen_in_twenty_pass(data, graph_of):
     """By running them all, with no allowance for a float in an integer's place."""
-    counted = [own for own in SCENARIOS if not own.error and own.name not in WRITES | TWO_TYPES]
+    counted = [scenario for scenario in SCENARIOS if not scenario.error and scenario.name not in WRITES | TWO_TYPES]
     failed = set()
     for scenario in counted:
         try:

@@ -83,7 +83,7 @@ def test_the_usual_spellings_reach_the_search_and_make_a_window(spark, zone):
     exact = EXACT_EVERYWHERE + EXACT_IN_A_FIXED_ZONE * (zone == "UTC")
     with setting(spark, "spark.sql.session.timeZone", zone), Graph(None, timed_edges(spark, zone)) as graph:
         for condition in [*EXACT_EVERYWHERE, *EXACT_IN_A_FIXED_ZONE, *PRUNED]:
-            column = next((own for own in ("local", "day") if f"t.{own}" in condition), "ts")
+            column = next((name for name in ("local", "day") if f"t.{name}" in condition), "ts")
             plan = graph.explain(PATH, where=f"s.{column} <= t.{column} AND {condition}").to_dict()
             assert plan["strategy"] == "sliced", condition
             assert plan["where"][1]["place"] in ([INSIDE] if condition in exact else [INSIDE, LOOSELY]), condition

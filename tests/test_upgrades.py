@@ -36,8 +36,8 @@ def test_a_scan_and_a_store_of_the_first_release_read_their_files_as_it_did(spar
         assert (summary["new_edges"], summary["matches"]) == (1, {"paths": 1})
     assert summary["read"] == {"edges": "1 new or changed file"}
     edges = [row[1] for row in scan.reported()]
-    assert [own[:2] for own in edges] == [("1", "2.0"), ("2", "3.0"), ("3", "4.0")]
-    assert len({own[3:] for own in edges}) == 1
+    assert [edge[:2] for edge in edges] == [("1", "2.0"), ("2", "3.0"), ("3", "4.0")]
+    assert len({edge[3:] for edge in edges}) == 1
 
     with pytest.warns(StwigWarning, match="edges go from 'payee' to 'payer', as the store's did"):
         append_to_store(spark, str(tmp_path / "built"), str(tmp_path / "later"), {}, {})

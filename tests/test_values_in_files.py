@@ -40,7 +40,7 @@ COLUMNS = [
 
 def as_csv(columns):
     lines = [["src", "dst", *(f"v{at}" for at in range(len(columns)))]]
-    lines += [["1", "2", *(f'"{own}"' for own in row)] for row in zip(*columns)]
+    lines += [["1", "2", *(f'"{cell}"' for cell in row)] for row in zip(*columns)]
     return "".join(",".join(line) + "\n" for line in lines)
 
 
@@ -51,8 +51,8 @@ def test_values_as_programs_and_spreadsheets_write_them(spark, tmp_path):
         edges = graph._state._tables().edges
         in_utc = (f"CAST({name} AS TIMESTAMP_NTZ)" if kind == "timestamp" else name for name, kind in edges.dtypes)
         found = list(map(list, zip(*edges.selectExpr(*in_utc).collect())))[2:]
-    for (texts, values), own in zip(COLUMNS, found, strict=True):
-        assert (own, list(map(type, own))) == (values, list(map(type, values))), texts
+    for (texts, values), read in zip(COLUMNS, found, strict=True):
+        assert (read, list(map(type, read))) == (values, list(map(type, values))), texts
 
 
 def judged(texts, **options):
@@ -73,10 +73,12 @@ def test_no_number_loses_a_digit(seed):
         typed = judged(texts)
         values = cleaned(pa.array(texts), typed.kind).cast(pa.string())
         if typed.sql_type.startswith("decimal"):
-            assert any(Decimal(repr(float(own))) != Decimal(own) or abs(Decimal(own)) >= 10**18 for own in texts)
+            assert any(Decimal(repr(float(text))) != Decimal(text) or abs(Decimal(text)) >= 10**18 for text in texts)
             kept = values.cast(pa.decimal128(*map(int, typed.sql_type[8:-1].split(",")))).to_pylist()
         else:
-            kept = [Decimal(repr(float(own)) if typed.sql_type == "double" else own) for own in values.to_pylist()]
+            kept = [
+                Decimal(repr(float(value)) if typed.sql_type == "double" else value) for value in values.to_pylist()
+            ]
         assert typed.kind and kept == list(map(Decimal, texts))
 
 
@@ -97,7 +99,7 @@ def test_what_cannot_be_told_stays_text_with_a_warning(texts, reason):
 def test_amounts_past_64_bits_compare_as_numbers(spark, tmp_path, name):
     payments = [("x", "y", 7 * 10**18, "0.1000000000000000001"), ("y", "z", 31 * 10**18, "0.1000000000000000002")]
     line = "{},{},{},{}\n" if name.endswith("csv") else '{{"from": "{}", "to": "{}", "value": {}, "fee": {}}}\n'
-    text = "from,to,value,fee\n" * name.endswith("csv") + "".join(line.format(*own) for own in payments)
+    text = "from,to,value,fee\n" * name.endswith("csv") + "".join(line.format(*payment) for payment in payments)
     with graph_of(spark, written(tmp_path, {name: text}) / name) as graph:
         assert graph.count("(a)-[s]->(b)-[t]->(c)", where="s.value < t.value AND s.fee < t.fee") == 1
 

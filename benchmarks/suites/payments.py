@@ -66,7 +66,9 @@ def _ours(payments: int, ways: tuple[str, ...]) -> _Measured:
                 _answer(spark, SMALL, way, asked)
         with worker_memory() as worker, driver_memory() as driver:
             clock = timed if payments >= SMALL else once
-            found = {way: [clock(_answer, spark, payments, way, own) for own in QUESTIONS.values()] for way in ways}
+            found = {
+                way: [clock(_answer, spark, payments, way, question) for question in QUESTIONS.values()] for way in ways
+            }
     return _Measured(found, worker.size, driver.size)
 
 
@@ -78,7 +80,7 @@ def _peer(name: str, payments: int) -> list[Timing]:
 
     forms = list(map(form, QUESTIONS.values()))
     with Peer(FromFiles(name), payment_files(payments), forms[1], _CUT_OFF_SECONDS[name]) as peer:
-        return [peer.time([own]) for own in forms]
+        return [peer.time([form]) for form in forms]
 
 
 def _checked_by_duckdb(payments: int, asked: Asked) -> str:
@@ -91,7 +93,7 @@ def _checked_by_duckdb(payments: int, asked: Asked) -> str:
         database.read_parquet(f"{files['v']}/*.parquet").create("v")
         database.read_parquet(f"{files['e']}/*.parquet").create("whole")
         for day in range(0, Payments.days + 3, 3):
-            start, end = (f"(SELECT min(ts) FROM whole) + INTERVAL {own} DAYS" for own in (day, day + 3))
+            start, end = (f"(SELECT min(ts) FROM whole) + INTERVAL {offset} DAYS" for offset in (day, day + 3))
             stretch = f"FROM whole WHERE ts >= {start} AND ts <= {end} + {asked.window}"
             database.execute(f"CREATE OR REPLACE TABLE e AS {stretch}")
             text = f"{asked.sql(asked.summary(_DUCKDB_SECONDS)).sql} AND {asked.edges[0][1]}.ts < {end}"
@@ -101,8 +103,8 @@ def _checked_by_duckdb(payments: int, asked: Asked) -> str:
 
 def _table(sheet: Sheet, payments: int, timings: dict[str, list[Timing]]) -> None:
     for at, (name, asked) in enumerate(QUESTIONS.items()):
-        row = {engine: own[at] for engine, own in timings.items()}
-        is_checked = any(not own.cut_off for engine, own in row.items() if engine in _CUT_OFF_SECONDS)
+        row = {engine: timing[at] for engine, timing in timings.items()}
+        is_checked = any(not timing.cut_off for engine, timing in row.items() if engine in _CUT_OFF_SECONDS)
         answer = agreed(name, row.values(), *([] if is_checked else [_checked_by_duckdb(payments, asked)]))
         sheet.row(f"payments-{payments // 10**6}m", {"question": name, "rows": int(answer.split()[0]), **row})
 
@@ -120,7 +122,7 @@ def run(sheet: Sheet) -> None:
     large |= {name: _peer(name, LARGE) for name in ("Spark SQL", "DuckDB")}
     _table(sheet, LARGE, large)
     _targets(sheet, small, large)
-    workers, driver = (max(own[at] for own in measured.values()) for at in (1, 2))
+    workers, driver = (max(figures[at] for figures in measured.values()) for at in (1, 2))
     most = Settings().task_memory + WORKER_CONSTANT
     sheet.target("Payments, lazy: a worker's memory", mebibytes(workers), f"at most {mebibytes(most)}", workers <= most)
     is_met = driver < _MOST_DRIVER_BYTES
@@ -132,7 +134,9 @@ def _targets(sheet: Sheet, small: dict[str, list[Timing]], large: dict[str, list
         sheet.faster(f"20M payments from {source}, against Spark SQL", large["Spark SQL"], large[way], least)
         sheet.faster(f"2M payments from {source}, against Spark SQL", small["Spark SQL"], small[way], None)
         worst = max(
-            ours.seconds / sql.seconds for own in (small, large) for ours, sql in zip(own[way], own["Spark SQL"])
+            ours.seconds / sql.seconds
+            for timings in (small, large)
+            for ours, sql in zip(timings[way], timings["Spark SQL"])
         )
         sheet.at_most(f"Payments from {source}: the worst question against Spark SQL", worst, 1.2)
         sheet.at_most(f"Payments from {source}: 20M against 2M", ratio(large[way], small[way]), 12)

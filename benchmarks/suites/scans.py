@@ -57,7 +57,7 @@ def _standing(ledger: Ledger, name: str, edges: Any, before: str = "~") -> Any:
     asked = _PATTERNS[name]
     is_kept = _is_kept(asked, edges)
     sides = (ledger.spark.read.parquet(str(ledger.folder / key / name)) for key in ("output", "withdrawn"))
-    rows = (own.where(f"run_id < '{before}' AND {is_kept}").selectExpr(*_keys(asked)) for own in sides)
+    rows = (side.where(f"run_id < '{before}' AND {is_kept}").selectExpr(*_keys(asked)) for side in sides)
     return reduce(lambda reported, withdrawn: reported.exceptAll(withdrawn), rows)
 
 
@@ -90,7 +90,7 @@ def _in_sql(ledger: Ledger, run_id: str) -> Timing:
         ours = spark.read.parquet(str(ledger.folder / "output" / name)).where(f"run_id = '{run_id}'")
         if not timings[-1].cut_off:
             agreed(name, timings[-1:], _set(ours.where(_is_kept(asked, edges)).selectExpr(*_keys(asked))))
-    return Timing(sum(own.seconds for own in timings), cut_off=any(own.cut_off for own in timings))
+    return Timing(sum(timing.seconds for timing in timings), cut_off=any(timing.cut_off for timing in timings))
 
 
 def _idle(sheet: Sheet, ledger: Ledger) -> None:

@@ -60,9 +60,9 @@ def _timings(work: workloads.Workload, patterns: dict[str, str]) -> dict[str, di
             _under_auto(graph, workloads.TRIANGLE, budget)
         found = {name: _under_auto(graph, pattern, budget) for name, pattern in patterns.items()}
         with with_task_memory(graph, budget, host_memory=budget):
-            for name, own in found.items():
+            for name, timings in found.items():
                 ask = partial(_count, graph, patterns[name])
-                own |= forced(ask, own["tight"], ("psgl", "stwig"), partial(restart_workers, spark))
+                timings |= forced(ask, timings["tight"], ("psgl", "stwig"), partial(restart_workers, spark))
         return found
 
 

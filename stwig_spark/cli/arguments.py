@@ -126,7 +126,9 @@ def _seed(text: str, graph: GraphState) -> Any:
     label, colon, id = text.partition(":") if schema.typed else ("", ":", text)
     is_integer = schema.id_type in INTEGERS
     if not colon or (is_integer and not re.fullmatch(r"\s*-?[0-9]{1,19}\s*", id)):
-        raise GraphDataError(f"seed {text!r} is not {'LABEL:ID, with ' * schema.typed}an id of type {schema.id_type}")
+        raise GraphDataError(
+            f"seed {text!r} is not {'LABEL:ID, with ' if schema.typed else ''}an id of type {schema.id_type}"
+        )
     value = int(id) if is_integer else id
     return (label, value) if schema.typed else value
 

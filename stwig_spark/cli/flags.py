@@ -19,7 +19,7 @@ def _option(panel: str, help: str, *names: str, **keywords: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel=panel, show_default=False, **keywords)
 
 
-_input, _output, _spark, _query = (functools.partial(_option, own) for own in ("Input", "Output", "Spark", "Query"))
+_input, _output, _spark, _query = (functools.partial(_option, panel) for panel in ("Input", "Output", "Spark", "Query"))
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,9 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {name: hint for name, hint in hints.items() if dataclasses.is_dataclass(hint)}
     parameters = []
     for owner in (command, *groups.values()):
-        own = get_type_hints(owner, include_extras=True)
+        declared = get_type_hints(owner, include_extras=True)
         parameters += [
-            parameter.replace(annotation=own[name], kind=inspect.Parameter.KEYWORD_ONLY)
+            parameter.replace(annotation=declared[name], kind=inspect.Parameter.KEYWORD_ONLY)
             for name, parameter in inspect.signature(owner).parameters.items()
             if owner is not command or name not in groups
         ]

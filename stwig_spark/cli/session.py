@@ -90,9 +90,9 @@ def spark_session(conf: Sequence[str] = ()) -> Iterator[Any]:
         raise StwigError("this needs PySpark: pip install 'stwig-spark[spark]'") from None
     settings: dict[str, Any] = dict(pair.split("=", 1) for pair in conf)
     running, context = insides.running_session_and_context()
-    own = running is None and context is None and not any(map(os.environ.get, _PROVIDED_BY))
+    is_ours = running is None and context is None and not any(map(os.environ.get, _PROVIDED_BY))
     # spark-submit has started the JVM, with its own settings, but leaves the session to us.
-    if own and "PYSPARK_GATEWAY_PORT" not in os.environ:
+    if is_ours and "PYSPARK_GATEWAY_PORT" not in os.environ:
         _require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -108,5 +108,5 @@ def spark_session(conf: Sequence[str] = ()) -> Iterator[Any]:
             raise
         raise failures.translated("the command", error) from error
     finally:
-        if own:
+        if is_ours:
             spark.stop()

@@ -33,7 +33,7 @@ def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, si
     options, files = split_options(roles | flags)[side], Files(spark)
     with reading(path):
         source = identify(files, path, options)
-        held = {own.name: type_sql(own.dataType) for own in fields}
+        held = {field.name: type_sql(field.dataType) for field in fields}
         ends_by_order = migrations.takes_ends_by_order(schema)
         pinned = PinnedOptions(held=held, types=held if source.format in _INFERRED else {}, ends_by_order=ends_by_order)
         return read_source(files, replace(source, pinned=pinned), options, side).frame, source

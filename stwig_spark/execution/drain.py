@@ -70,16 +70,16 @@ def _search_on_driver(source: MatchSource, plan: LocalPlan) -> tuple[list[Any], 
 
     def finishes(number: int) -> bool:
         allowance = Allowance(local.workspace, tuning.batch_rows, sink.still_wanted(wanted, results), deadline)
-        own, rows = [], 0
+        of_share, rows = [], 0
         try:
             for search in plan.searches:
                 for result in sink.drain(search.share([number], shares), allowance):
-                    own.append(result)
+                    of_share.append(result)
                     if sink.gives_batches and (rows := rows + len(result)) > tuning.driver_rows:
                         return False
         except OutOfTime:
             return False
-        results.extend(own)
+        results.extend(of_share)
         return True
 
     with ThreadPoolExecutor(threads) as pool:

@@ -185,7 +185,9 @@ class Executor:
         table, runtime = with_nulls_allowed(given), self._runtime
         if not re.search(r"\bvoid\b|struct<>", table.schema.simpleString()):
             most = self._tuning.driver_rows
-            some = table.selectExpr("*", *{f"{own.values} AS {_name_of(own)}" for own in join.starts}).limit(most + 1)
+            some = table.selectExpr("*", *{f"{start.values} AS {_name_of(start)}" for start in join.starts}).limit(
+                most + 1
+            )
             if len(rows := runtime.run("collect a clause's rows", lambda: as_arrow(some))) <= most:
                 return self._local(rows.select(table.columns).to_batches() if len(rows) else [], table.schema), rows
         self._most_rows = inf

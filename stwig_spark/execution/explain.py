@@ -96,16 +96,18 @@ def _report(
 def places_of(bound: Node, plan: Node, match: Match) -> list[dict[str, str]]:
     """Where each part of `where`, and each inline property, is evaluated."""
     above = [node for node in walk(plan) if isinstance(node, Filter) and match_below(node) is match]
-    pushed = {own.conjunct.written: INSIDE if own.comparisons else BEFORE for own in match.predicates}
-    pushed |= {own.conjunct.written: AFTER for node in above for own in node.predicates}
-    pushed |= {own.conjunct.written: LOOSELY for own in match.loosened}
+    pushed = {predicate.conjunct.written: INSIDE if predicate.comparisons else BEFORE for predicate in match.predicates}
+    pushed |= {predicate.conjunct.written: AFTER for node in above for predicate in node.predicates}
+    pushed |= {predicate.conjunct.written: LOOSELY for predicate in match.loosened}
     filters = [node for node in walk(bound) if isinstance(node, Filter) and match_below(node)]
     filters = [
-        own for own in filters if not match.in_query or match.variables.keys() <= matches(own)[0].variables.keys()
+        pushed
+        for pushed in filters
+        if not match.in_query or match.variables.keys() <= matches(pushed)[0].variables.keys()
     ]
-    texts = [own.conjunct.written for node in filters for own in node.predicates]
+    texts = [predicate.conjunct.written for node in filters for predicate in node.predicates]
     texts = list(dict.fromkeys(texts)) if match.in_query else texts
-    properties = [equality.text for own in filters_of(match) for equality in own.equalities]
+    properties = [equality.text for pushed in filters_of(match) for equality in pushed.equalities]
     return [{"text": text, "place": pushed.get(text, INSIDE)} for text in texts] + [
         {"text": text, "place": BEFORE} for text in properties
     ]

@@ -40,7 +40,7 @@ def with_named_steps(pattern: Pattern, strategy: str) -> Pattern:
         return pattern
     grouped = as_groups(pattern)
     inner = {at: f"#{at}" for group in grouped.groups for at in group.vertices if not grouped.vertices[at].name}
-    vertices = tuple(replace(own, name=inner.get(at, own.name)) for at, own in enumerate(grouped.vertices))
+    vertices = tuple(replace(vertex, name=inner.get(at, vertex.name)) for at, vertex in enumerate(grouped.vertices))
     return Pattern(**vars(replace(grouped, vertices=vertices, columns=(*pattern.columns, *inner.values()))))
 
 
@@ -70,12 +70,12 @@ class _Canvas:
 
     def add(self, row: Any, colour: int) -> None:
         pattern, repeated = self._pattern, self._pattern.repeated_elements
-        found = {at: row[own.name] if own.name else None for at, own in enumerate(pattern.vertices)}
+        found = {at: row[vertex.name] if vertex.name else None for at, vertex in enumerate(pattern.vertices)}
         for group in pattern.groups:
             for end, inner, step in ((group.left, group.vertices[0], 0), (group.right, group.vertices[-1], -1)):
                 if steps := found[inner]:
                     found[end] = steps[step]
-        places = {at: self._place(own, colour, at) for at, own in found.items() if at not in repeated}
+        places = {at: self._place(bound, colour, at) for at, bound in found.items() if at not in repeated}
         for edge in pattern.edges:
             if edge.source not in repeated:
                 self._join(edge, (places[edge.source], places[edge.target]), colour)

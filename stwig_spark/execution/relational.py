@@ -94,7 +94,7 @@ def _distinct(table: Any, node: Distinct) -> Any:
         vertices = len(matches(node)[0].pattern.vertices) if node.ignores_edges else None
         return table.dropDuplicates(Columns(node).canonical[:vertices])
     names, plain = table.columns, table.toDF(*(f"c{at}" for at in range(len(table.columns))))
-    keys = [comparable_sql(own.name, own.dataType) for own in plain.schema]
+    keys = [comparable_sql(field.name, field.dataType) for field in plain.schema]
     if keys == plain.columns:
         return plain.distinct().toDF(*names)
     keyed = plain.selectExpr("*", f"struct({', '.join(keys)}) AS key").dropDuplicates(["key"])

@@ -176,7 +176,10 @@ class Report:
         tree = "<pre>" + "\n".join(map(html_text, self.tree)) + "</pre>"
         rows = [[html_table(None, self._about()), tree]]
         for plan in self.plans:
-            rows += [[draw(_sketch(plan)), html_table(None, _facts(plan))], [html_table(*own) for own in _tables(plan)]]
+            rows += [
+                [draw(_sketch(plan)), html_table(None, _facts(plan))],
+                [html_table(*table) for table in _tables(plan)],
+            ]
         return html_panel(*rows)
 
 

@@ -46,10 +46,10 @@ class Starts:
         if not self._given:
             return match
         seeds = dict(match.seeds)
-        for vertex, own in enumerate(match.pattern.vertices):
-            for start, values in self._given.get(own.name or "", ()):
+        for vertex, node in enumerate(match.pattern.vertices):
+            for start, values in self._given.get(node.name or "", ()):
                 new = (
-                    match.catalog.seeds_for(own.labels, values.to_pylist())
+                    match.catalog.seeds_for(node.labels, values.to_pylist())
                     if start.are_ids
                     else Seeds(distinct(writable(values, np.int64)))
                 )

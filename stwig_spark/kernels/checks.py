@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from stwig_spark.kernels.compiler import Flags, Longs, LongTable, Reals, helper
-from stwig_spark.kernels.program import EXACT, REAL_DIFFERENCE
-from stwig_spark.kernels.steps import outcome_of_reals, outcome_of_whole_numbers
+from stwig_spark.kernels.steps import outcome_of
 
 # How a bound is eased: by this share of its terms' sizes, and altogether where a float may have overflowed.
 TOLERANCE, MOST_TRUSTED = 1e-5, 1e30
@@ -35,13 +34,8 @@ def compares(checks: Checks, bound: Longs, index: int) -> bool:
     right = table[index, RIGHT_VALUES] + bound[table[index, RIGHT_SLOT]]
     if checks.missing[left] or checks.missing[right]:
         return False
-    if table[index, ARITHMETIC] == EXACT:
-        outcome = outcome_of_whole_numbers(checks.values[left], checks.values[right])
-    elif table[index, ARITHMETIC] == REAL_DIFFERENCE:
-        outcome = outcome_of_reals(checks.reals[left] - checks.reals[right], checks.differences[index])
-    else:
-        outcome = outcome_of_reals(checks.reals[left], checks.reals[right])
-    return table[index, ACCEPTS] & outcome != 0
+    wholes, reals = (checks.values[left], checks.values[right]), (checks.reals[left], checks.reals[right])
+    return table[index, ACCEPTS] & outcome_of(table[index, ARITHMETIC], wholes, reals, checks.differences[index]) != 0
 
 
 @helper

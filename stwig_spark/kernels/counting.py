@@ -67,7 +67,7 @@ def _count_tail(program: Program, cursor: Cursor, tally: Tally, step: int) -> in
     touched, states = 0, 1
     for group in range(start, end):
         choices.groups[group - start, NEEDED] = groups[group, p.GROUP_SIZE]
-        index, own = groups[group, p.GROUP_SET], 0
+        index, candidates_left = groups[group, p.GROUP_SET], 0
         states *= groups[group, p.GROUP_SIZE] + 1
         if group != largest:
             for vertex in members(program, cursor, index)[spans[index, p.FIRST] : spans[index, p.LAST]]:
@@ -75,8 +75,8 @@ def _count_tail(program: Program, cursor: Cursor, tally: Tally, step: int) -> in
                     tally.touched[touched] = vertex
                     touched += memberships[vertex] == 0
                     memberships[vertex] |= 1 << (group - start)
-                    own += 1
-        choices.groups[group - start, OWN] = unused if group == largest else own
+                    candidates_left += 1
+        choices.groups[group - start, OWN] = unused if group == largest else candidates_left
     # The largest set matters only where it meets the others, so a hub's list is searched, not scanned.
     index, bit = groups[largest, p.GROUP_SET], 1 << (largest - start)
     items, first, last = members(program, cursor, index), spans[index, p.FIRST], spans[index, p.LAST]

@@ -21,8 +21,8 @@ def _keep_passing(program: Program, cursor: Cursor, step: int, check: int, colum
         cursor.bound[step] = -1
         return kept
     is_left = checks[check, p.LEFT_STEP] == step
-    own, other = (p.LEFT_STEP, p.RIGHT_STEP) if is_left else (p.RIGHT_STEP, p.LEFT_STEP)
-    start, theirs = checks[check, own + 1], checks[check, other + 1] + cursor.bound[checks[check, other]]
+    ours_at, other = (p.LEFT_STEP, p.RIGHT_STEP) if is_left else (p.RIGHT_STEP, p.LEFT_STEP)
+    start, theirs = checks[check, ours_at + 1], checks[check, other + 1] + cursor.bound[checks[check, other]]
     accepts, bound = checks[check, p.ACCEPTS] * (not program.missing[theirs]), program.values[theirs]
     below, above = accepts & (p.LESS if is_left else p.GREATER) != 0, accepts & (p.GREATER if is_left else p.LESS) != 0
     equal = accepts & p.EQUAL != 0

@@ -25,7 +25,7 @@ def count_neighbours(roots: Ints, buckets: Ints, signatures: ByteTable) -> None:
 
 
 @kernel
-def add_signatures(roots: Ints, rows: Ints, theirs: ByteTable, own_buckets: Ints, signatures: ByteTable) -> None:
+def add_signatures(roots: Ints, rows: Ints, theirs: ByteTable, root_buckets: Ints, signatures: ByteTable) -> None:
     """Add to each root's signature its neighbour's, `theirs[rows[i]]`, less the root itself.
 
     A count may become too high, never too low. The work is one row per edge, at a hub too.
@@ -36,12 +36,12 @@ def add_signatures(roots: Ints, rows: Ints, theirs: ByteTable, own_buckets: Ints
     [[2, 3]]
     """
     for i in range(len(roots)):
-        ours, added, own = signatures[roots[i]], theirs[rows[i]], own_buckets[roots[i]]
-        before = ours[own]
+        ours, added, root_bucket = signatures[roots[i]], theirs[rows[i]], root_buckets[roots[i]]
+        before = ours[root_bucket]
         for bucket in range(len(ours)):
             ours[bucket] = min(np.uint16(ours[bucket]) + np.uint16(added[bucket]), np.uint16(SATURATED))
-        if added[own] < SATURATED:
-            ours[own] = min(np.int64(before) + np.int64(added[own]) - 1, SATURATED)
+        if added[root_bucket] < SATURATED:
+            ours[root_bucket] = min(np.int64(before) + np.int64(added[root_bucket]) - 1, SATURATED)
 
 
 @helper

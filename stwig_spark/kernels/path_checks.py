@@ -37,11 +37,15 @@ def passes_last_checks(program: PathProgram, state: PathState, leg: int) -> bool
     """Those that had to wait for the end of this leg."""
     for index in range(len(program.last_checks)):
         if program.last_checks[index, p.AFTER_LEG] == leg:
-            own, first, last, size = program.last_checks[index, p.OF_LEG], 0, 1, 1
-            if own != p.NONE:
-                first, last, size = state.legs[own, p.BASE], state.legs[own, p.LAST], program.legs[own, p.SIZE]
+            checked_leg, first, last, size = program.last_checks[index, p.OF_LEG], 0, 1, 1
+            if checked_leg != p.NONE:
+                first, last, size = (
+                    state.legs[checked_leg, p.BASE],
+                    state.legs[checked_leg, p.LAST],
+                    program.legs[checked_leg, p.SIZE],
+                )
             for start in range(first, last, size):
-                if not passes(program, state, own, start, program.last_checks[index, p.GROUP]):
+                if not passes(program, state, checked_leg, start, program.last_checks[index, p.GROUP]):
                     return False
     negations = program.negations
     for index in range(len(negations)):

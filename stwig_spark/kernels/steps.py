@@ -130,18 +130,24 @@ def outcome_of_reals(x: float, y: float) -> int:
 
 
 @helper
+def outcome_of(arithmetic: int, wholes: tuple[int, int], reals: tuple[float, float], difference: float) -> int:
+    """Of two values, which are given as both kinds of number."""
+    if arithmetic == p.EXACT:
+        return outcome_of_whole_numbers(wholes[0], wholes[1])
+    if arithmetic == p.REAL_DIFFERENCE:
+        return outcome_of_reals(reals[0] - reals[1], difference)
+    return outcome_of_reals(reals[0], reals[1])
+
+
+@helper
 def passes(program: Program, cursor: Cursor, index: int) -> bool:
     checks = program.checks
     left = checks[index, p.LEFT_VALUES] + cursor.bound[checks[index, p.LEFT_STEP]]
     right = checks[index, p.RIGHT_VALUES] + cursor.bound[checks[index, p.RIGHT_STEP]]
     if program.missing[left] or program.missing[right]:
         return False
-    if checks[index, p.ARITHMETIC] == p.EXACT:
-        outcome = outcome_of_whole_numbers(program.values[left], program.values[right])
-    elif checks[index, p.ARITHMETIC] == p.REAL_DIFFERENCE:
-        outcome = outcome_of_reals(program.reals[left] - program.reals[right], program.constants[index])
-    else:
-        outcome = outcome_of_reals(program.reals[left], program.reals[right])
+    wholes, reals = (program.values[left], program.values[right]), (program.reals[left], program.reals[right])
+    outcome = outcome_of(checks[index, p.ARITHMETIC], wholes, reals, program.constants[index])
     return checks[index, p.ACCEPTS] & outcome != 0
 
 

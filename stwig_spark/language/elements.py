@@ -118,12 +118,12 @@ class PatternGraph:
     def parallel_pairs(self) -> tuple[tuple[str, str], ...]:
         """Of a multigraph: the names of its parallel edges, two by two. They are the names that are no columns."""
         hidden = [edge for edge in self.edges if edge.name and edge.name not in self.columns]
-        pairs = (pair for pair in combinations(hidden, 2) if len({frozenset(own.written_ends) for own in pair}) == 1)
+        pairs = (pair for pair in combinations(hidden, 2) if len({frozenset(edge.written_ends) for edge in pair}) == 1)
         return tuple((str(one.name), str(other.name)) for one, other in pairs)
 
     def edge_element(self, edge: int) -> int:
         """The place among `elements` of the named edge with this number."""
-        return len(self.vertices) + sum(own.name is not None for own in self.edges[:edge])
+        return len(self.vertices) + sum(earlier.name is not None for earlier in self.edges[:edge])
 
     def names_in(self, group: Group) -> tuple[str, ...]:
         names = [*(self.vertices[at].name for at in group.vertices), *(self.edges[at].name for at in group.edges)]

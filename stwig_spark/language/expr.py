@@ -150,7 +150,9 @@ def _depth(tree: exp.Expression) -> int:
     while waiting:
         node, depth = waiting.pop()
         deepest = max(deepest, depth)
-        waiting += [(own, depth + (not isinstance(node, exp.Connector))) for own in node.iter_expressions()]
+        waiting += [
+            (expression, depth + (not isinstance(node, exp.Connector))) for expression in node.iter_expressions()
+        ]
     return deepest
 
 

@@ -256,7 +256,7 @@ class ExpressionParser(PatternParser):
             result = self.expression() if self.accept("|") else None
             self.expect("]")
             return tree.Comprehension(self.since(start), "list", variable, source, where, result)
-        if separator == "|" and self.sees_path(2 * self.sees("=", ahead=1)):
+        if separator == "|" and self.sees_path(2 if self.sees("=", ahead=1) else 0):
             return self._pattern_comprehension(start)
         items = self.separated(self.expression, "]")
         return tree.ListOf(self.since(start), items)

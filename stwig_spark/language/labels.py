@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import product
 
 from stwig_spark import limits
@@ -19,8 +19,10 @@ def required(choice: Choice) -> tuple[str, ...]:
 def either(choices: Iterable[Choice]) -> Labels:
     """In one spelling, and without a choice that asks for more than another."""
     sets = {frozenset(required(choice)) for choice in choices}
-    needed = sorted(tuple(sorted(own)) for own in sets if len(own) == 1 or not any(other < own for other in sets))
-    return tuple(own if own[1:] else own[0] for own in needed)
+    needed = sorted(
+        tuple(sorted(labels)) for labels in sets if len(labels) == 1 or not any(other < labels for other in sets)
+    )
+    return tuple(labels if labels[1:] else labels[0] for labels in needed)
 
 
 def both(one: Labels, other: Labels) -> Labels:
@@ -31,7 +33,7 @@ def both(one: Labels, other: Labels) -> Labels:
     if one is None or other is None or one == other:
         return one or other
     shared = set(one) & set(other)
-    rests = [[required(choice) for choice in own if choice not in shared] for own in (one, other)]
+    rests = [[required(choice) for choice in labels if choice not in shared] for labels in (one, other)]
     if len(rests[0]) * len(rests[1]) > limits.LABEL_CHOICES:
         raise PatternError(f"a vertex's labels may combine in {limits.LABEL_CHOICES:,} ways; these do in more")
     return either([*shared, *(left + right for left, right in product(*rests))])
@@ -44,10 +46,6 @@ def single(labels: Labels) -> tuple[str, ...]:
 
 def mentioned(labels: Labels) -> set[str]:
     return {label for choice in labels or () for label in required(choice)}
-
-
-def are_met(labels: Labels, held: Collection[str]) -> bool:
-    return labels is None or any(all(label in held for label in required(choice)) for choice in labels)
 
 
 def caption_of(labels: Labels) -> str:

@@ -72,9 +72,9 @@ def convert_networkx(graph: Any, label: str) -> PatternGraph:
             numbers[u],
             numbers[v],
             graph.is_directed(),
-            _labels(own),
+            _labels(edge_label),
             next(hidden) if graph.number_of_edges(u, v) > 1 else None,
         )
-        for u, v, own in graph.edges(data=label)
+        for u, v, edge_label in graph.edges(data=label)
     )
     return PatternGraph(vertices, edges, (), names)

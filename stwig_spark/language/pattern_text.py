@@ -21,7 +21,7 @@ def _word(word: str) -> str:
 
 
 def _labels(labels: Labels) -> str:
-    return ":" + "|".join("&".join(map(_word, required(own))) for own in labels) if labels else ""
+    return ":" + "|".join("&".join(map(_word, required(label))) for label in labels) if labels else ""
 
 
 def value_text(value: Any) -> str:
@@ -90,7 +90,7 @@ def pattern_text(pattern: PatternGraph) -> str:
         if tip != left:
             parts.append(mention(left))
         if group:
-            body = mention(group.vertices[0]) + "".join(step(pattern.edges[own]) for own in group.edges)
+            body = mention(group.vertices[0]) + "".join(step(pattern.edges[edge]) for edge in group.edges)
             parts[-1] += f" ({body}{_where(group.where)}){_quantifier(group)} {mention(right)}"
         else:
             parts[-1] += step(edge)

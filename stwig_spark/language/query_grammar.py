@@ -50,7 +50,7 @@ class _Parser(ExpressionParser):
             if isinstance(clause, Projection) and clause.returns:
                 return tuple(clauses)
         if needs_return or not clauses:
-            hint = "; a pattern by itself goes to `match`" * (self.at == 0 and self.sees("("))
+            hint = "; a pattern by itself goes to `match`" if self.at == 0 and self.sees("(") else ""
             raise self.fail(f"expected MATCH, OPTIONAL MATCH, UNWIND, WITH or RETURN{hint}")
         return tuple(clauses)
 

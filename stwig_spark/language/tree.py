@@ -181,11 +181,11 @@ class Query(Syntax):
 
 
 def children(tree: Any) -> Iterator[Syntax]:
-    for part in tree if isinstance(tree, tuple) else (getattr(tree, own.name) for own in fields(tree)[1:]):
-        if isinstance(part, Syntax):
-            yield part
-        elif isinstance(part, tuple):
-            yield from children(part)
+    for child in tree if isinstance(tree, tuple) else (getattr(tree, part.name) for part in fields(tree)[1:]):
+        if isinstance(child, Syntax):
+            yield child
+        elif isinstance(child, tuple):
+            yield from children(child)
 
 
 def walk(tree: Syntax | None) -> Iterator[Syntax]:
@@ -196,7 +196,7 @@ def walk(tree: Syntax | None) -> Iterator[Syntax]:
 
 
 def names_in(tree: Syntax | None) -> set[str]:
-    return {own.name for own in walk(tree) if isinstance(own, Variable)}
+    return {node.name for node in walk(tree) if isinstance(node, Variable)}
 
 
 def conjuncts(condition: Syntax | None) -> Iterator[Syntax]:

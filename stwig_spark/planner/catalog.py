@@ -76,7 +76,7 @@ class Catalog:
     def seeds_for(self, labels: Labels, ids: Iterable[Any]) -> Seeds:
         """Of a vertex with these labels, which a typed graph needs."""
         assert self.seeds
-        given = tuple(own for own in ids if own is not None)
+        given = tuple(id_ for id_ in ids if id_ is not None)
         return self.seeds(tuple(product(single(labels), given)) if self.schema.typed else given)
 
     def column(self, side: Side, name: str, context: str) -> int:

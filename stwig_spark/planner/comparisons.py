@@ -119,7 +119,7 @@ def _scaled_to_integers(gap: Linear, accepts: int) -> Comparison:
     unit /= gcd(int(a * unit), int(b * unit), 0 if rounds_up else int(c * unit)) or 1
     sides = []
     for term, factor, addend in ((first, int(a * unit), ceil(c * unit)), (second, int(b * unit), 0)):
-        arithmetic = (("*", factor),) * (factor != 1) + (("+", addend),) * (addend != 0)
+        arithmetic = tuple(step for step in (("*", factor), ("+", addend)) if step not in (("*", 1), ("+", 0)))
         if arithmetic and max(1, *map(abs, term.bounds or ())) * abs(factor) + abs(addend) >= 2**63:
             raise Unprovable
         sides.append(replace(term.operand, arithmetic=arithmetic))

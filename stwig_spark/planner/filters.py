@@ -39,21 +39,23 @@ class PushedFilter:
 
 def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter | None:
     name, side = getattr(element, "name", None), Side.VERTEX if isinstance(element, Vertex) else Side.EDGE
-    own = [found for found in match.predicates if not found.comparisons and found.reads[0].name == name]
-    if not own and not element.properties:
+    conditions = [found for found in match.predicates if not found.comparisons and found.reads[0].name == name]
+    if not conditions and not element.properties:
         return None
     equalities = []
     for column, value in element.properties:
         text = f"{{{column}: {value_text(value)}}}"
         equalities.append(Equality(match.catalog.column(side, column, text), value, text))
-    words = frozenset(predicate.conjunct.without_name(name or "") for predicate in own)
+    words = frozenset(predicate.conjunct.without_name(name or "") for predicate in conditions)
     values = frozenset((column, type(value), value) for column, value, _ in equalities)
-    columns = {equality.column for equality in equalities}.union(*(predicate.reads[0].columns for predicate in own))
+    columns = {equality.column for equality in equalities}.union(
+        *(predicate.reads[0].columns for predicate in conditions)
+    )
     return PushedFilter(
         side,
         (words, values),
-        name if own else None,
-        tuple(predicate.conjunct for predicate in own),
+        name if conditions else None,
+        tuple(predicate.conjunct for predicate in conditions),
         tuple(sorted(columns)),
         tuple(equalities),
         match.catalog.codes(side, element.labels),
@@ -96,7 +98,8 @@ def with_failing(bound: Node, texts: Container[str]) -> Node:
         if not isinstance(node, Filter):
             return node
         return Filter(
-            node.child, tuple(replace(own, can_fail=own.conjunct.written in texts) for own in node.predicates)
+            node.child,
+            tuple(replace(predicate, can_fail=predicate.conjunct.written in texts) for predicate in node.predicates),
         )
 
     return rewrite(bound, marked)

@@ -95,7 +95,7 @@ class Linear:
     def rounded(self, *inputs: Linear) -> Linear:
         relative = _DOUBLE_ROUNDING if self.is_bounded else ROUNDING
         # With over 32 whole digits Spark may have no place left for a fraction.
-        error = ROUNDING + (self.whole_digits > 32) + relative * sum(own.magnitude for own in inputs)
+        error = ROUNDING + (self.whole_digits > 32) + relative * sum(given.magnitude for given in inputs)
         return replace(self, rounds=True, bits=None, error=self.error + error)
 
     def scaled(self, by: Fraction | int) -> Linear:
@@ -171,7 +171,7 @@ def _parts(interval: exp.Interval) -> list[tuple[str, str]]:
     """Each count with its unit, also of `'1 00:30' DAY TO MINUTE` and of `'1 day 30 minutes'`."""
     text, unit = interval.this.name.strip(), interval.args.get("unit")
     if unit is None and re.fullmatch(r"(-?\d+ [A-Za-z]+ ?)+", text):
-        return [(count, own.upper().removesuffix("S")) for count, own in re.findall(r"(-?\d+) (\w+)", text)]
+        return [(count, word.upper().removesuffix("S")) for count, word in re.findall(r"(-?\d+) (\w+)", text)]
     if not isinstance(unit, exp.IntervalSpan):
         return [(text, _unit(interval))]
     first, counts = unit.this.name.upper(), re.split("[ :]", text)
@@ -317,7 +317,9 @@ class Forms:
     def _of_time_function(self, node: exp.Expression) -> Linear:
         name, unit = type(node).__name__, _unit(node)
         if isinstance(node, exp.Interval) and isinstance(node.this, exp.Literal):
-            return reduce(partial(self._sum, sign=1), (_duration(_number(count), own) for count, own in _parts(node)))
+            return reduce(
+                partial(self._sum, sign=1), (_duration(_number(count), its_unit) for count, its_unit in _parts(node))
+            )
         if name in _EPOCH_UNITS:
             return self._since_epoch(self.of(node.this), _EPOCH_UNITS[name])
         if isinstance(node, exp.Anonymous) and len(node.expressions) == 1:

@@ -94,7 +94,7 @@ class _Edges:
         for vertex, negated in enumerate(self.at_vertex):
             negated |= set() if (vertex, vertex) in drawn else {EdgeTest(LOOP)}
         for near, far in combinations(range(len(self.labels)), 2):
-            if ways := OUT * ((near, far) not in drawn) | IN * ((far, near) not in drawn):
+            if ways := sum(way for way, ends in ((OUT, (near, far)), (IN, (far, near))) if ends not in drawn):
                 self.between.append(QueryEdge(near, far, EdgeTest(ways, None, self.labels[far]), negated=True))
 
 
@@ -129,7 +129,7 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = N
     found.add_edges()
     for negation in pattern.negations:
         found.add_negation(negation)
-    seeds = {vertex: seeds_of(match).index(own) for vertex, own in match.seeds}
+    seeds = {vertex: seeds_of(match).index(seeds) for vertex, seeds in match.seeds}
     if match.mode == "induced" and not match.searches_paths:
         found.add_induced_negations()
     query = Query(
@@ -157,7 +157,7 @@ def _for_paths(query: Query, match: Match) -> Query:
     paths = Paths(
         match.pattern,
         match.mode,
-        pa.schema((column_name(at), arrow_type(own.dataType)) for at, own in enumerate(match.catalog.schema.edge)),
+        pa.schema((column_name(at), arrow_type(field.dataType)) for at, field in enumerate(match.catalog.schema.edge)),
         probes=frozenset(probe.edge for probe in match.probes),
         chooses=match.chooses,
         gives_old=match.awaits_choice,
@@ -189,7 +189,9 @@ def _bounds(match: Match) -> tuple[Bound, ...]:
 
 def _places_among_outputs(match: Match, bound: Bound) -> tuple[int, ...]:
     """The `Filter` above reads the same columns, so they are there."""
-    return tuple(outputs_of(match).index(column_output(match, own.element, own.column)) for own in bound.operands)
+    return tuple(
+        outputs_of(match).index(column_output(match, operand.element, operand.column)) for operand in bound.operands
+    )
 
 
 def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
@@ -198,14 +200,14 @@ def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
         Reduction(function, replace(next(outputs_read(match, [argument])), name=name))
         for name, function, argument in grouping.totals
     )
-    outputs = (*keys, *(own.argument for own in totals))
-    ids = (own for own in keys if match.is_vertex(own.element) and own.column in match.catalog.schema.identity)
-    settles = grouping.is_final and (grouping.least or any(own.function == "distinct" for own in totals))
+    outputs = (*keys, *(total.argument for total in totals))
+    ids = (key for key in keys if match.is_vertex(key.element) and key.column in match.catalog.schema.identity)
+    settles = grouping.is_final and (grouping.least or any(total.function == "distinct" for total in totals))
     return Aggregates(
         outputs,
-        kept=frozenset(own.element for own in outputs),
+        kept=frozenset(output.element for output in outputs),
         needs_witness_only=grouping.needs_witness_only,
-        runs_by=frozenset(own.element for own in keys if settles),
+        runs_by=frozenset(key.element for key in keys if settles),
         keys=keys,
         ids=frozenset(ids),
         weight=grouping.weight,

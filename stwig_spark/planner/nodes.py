@@ -21,7 +21,7 @@ HIDDEN_FIELDS = {KEY: "_stwig_key", IDENTITY: "_stwig_edge"}
 
 
 def field_number(columns: list[str], field: str) -> int:
-    return columns.index(field) if field in columns else {own: at for at, own in HIDDEN_FIELDS.items()}[field]
+    return columns.index(field) if field in columns else {field: at for at, field in HIDDEN_FIELDS.items()}[field]
 
 
 class Variable(NamedTuple):
@@ -159,7 +159,7 @@ class Match:
     def comparisons(self) -> tuple[Comparison, ...]:
         """All that the search tests."""
         predicates = () if self.folded else (*self.predicates, *self.loosened)
-        return (*(test for own in predicates for test in own.comparisons), *self.implied)
+        return (*(test for predicate in predicates for test in predicate.comparisons), *self.implied)
 
     def column(self, name: str, field: str) -> int:
         """The number of a variable's field."""

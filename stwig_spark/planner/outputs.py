@@ -59,13 +59,15 @@ def choice_outputs(match: Match) -> list[Output]:
     ends = match.pattern.selector.ends
     return [
         *(identity_output(match, end) for end in ends),
-        *(Output(ends[0], own) for own in (LENGTH, ROUTE, IN_DELTA)),
+        *(Output(ends[0], column) for column in (LENGTH, ROUTE, IN_DELTA)),
     ]
 
 
 def named(outputs: Iterable[Output]) -> tuple[Output, ...]:
     """Each once, and numbered unless it has a name."""
-    return tuple(replace(own, name=own.name or f"_stwig_{at}") for at, own in enumerate(dict.fromkeys(outputs)))
+    return tuple(
+        replace(output, name=output.name or f"_stwig_{at}") for at, output in enumerate(dict.fromkeys(outputs))
+    )
 
 
 def outputs_of(match: Match) -> tuple[Output, ...]:

@@ -107,8 +107,8 @@ def _inside(match: Match) -> dict[str, str]:
     return {
         "mode": "" if match.mode == "injective" else match.mode,
         "seeds": ", ".join(f"{len(seeds.keys):,} for {names[vertex]}" for vertex, seeds in match.seeds),
-        "filters": _texts(own for own in match.predicates if not own.comparisons),
-        "comparisons": _texts(own for own in match.predicates if own.comparisons),
+        "filters": _texts(predicate for predicate in match.predicates if not predicate.comparisons),
+        "comparisons": _texts(predicate for predicate in match.predicates if predicate.comparisons),
         "apart": ", ".join(map(" and ".join, match.apart)),
         "prunes by": _texts(match.loosened),
         "searched as": pattern_text(match.pattern) if match.folded else "",

@@ -30,8 +30,8 @@ def inline_conditions(pattern: PatternGraph) -> Iterator[Condition]:
     """Those in the pattern's own `WHERE`s."""
     vertices, edges = dict(enumerate(pattern.vertices)), dict(enumerate(pattern.edges))
     for group in pattern.groups:
-        own = [*(vertices.pop(at).where for at in group.vertices), *(edges.pop(at).where for at in group.edges)]
-        for text in filter(None, [*own, group.where]):
+        inline = [*(vertices.pop(at).where for at in group.vertices), *(edges.pop(at).where for at in group.edges)]
+        for text in filter(None, [*inline, group.where]):
             yield from step_conditions(text, pattern.names_in(group), not group.repeats[0])
     for edge in edges.values():
         if edge.where and edge.hops and edge.name:
@@ -71,7 +71,7 @@ def predicate_of(condition: Condition, source: Match) -> Predicate:
         else:
             reads[repeated[0]] = {0}  # Spark needs some column to count the steps by
     return Predicate(
-        conjunct, tuple(Fields(name, tuple(sorted(own))) for name, own in reads.items()), repeated=repeated
+        conjunct, tuple(Fields(name, tuple(sorted(read))) for name, read in reads.items()), repeated=repeated
     )
 
 
@@ -125,7 +125,9 @@ def is_on_the_ends(predicate: Predicate, match: Match) -> bool:
 def steps_read(predicate: Predicate) -> dict[str, tuple[str, str]]:
     """Those of its `step_names` that it mentions."""
     text = predicate.conjunct.text.casefold()
-    return {alias: own for alias, own in step_names(predicate.repeated).items() if backticked(alias).casefold() in text}
+    return {
+        alias: name for alias, name in step_names(predicate.repeated).items() if backticked(alias).casefold() in text
+    }
 
 
 def skips_first_step(predicate: Predicate) -> bool:

@@ -81,7 +81,7 @@ class Question:
             raise UsageError(f"params must map names to values, as in {{'since': 3}}, not {type(params).__name__}")
         one_of("strategy", strategy, STRATEGIES)
         query, now = parsed or parse_query(text), datetime.datetime.now(datetime.timezone.utc)
-        given, values = {str(name): own for name, own in (params or {}).items()}, dict[str, Any]()
+        given, values = {str(name): param for name, param in (params or {}).items()}, dict[str, Any]()
         regexes: dict[str, PatternError] = {}
         marker, condition = for_scan or (None, None)
         new_edges = tuple(split_condition("new_edges", condition)) if condition else ()

@@ -46,7 +46,7 @@ class Selection:
 
     @property
     def columns(self) -> set[int]:
-        return {own.column for own in self.among}.union(self.filter.columns if self.filter else ())
+        return {among.column for among in self.among}.union(self.filter.columns if self.filter else ())
 
 
 class Use(NamedTuple):
@@ -65,7 +65,9 @@ def has_label(schema: GraphSchema, side: Side, labels: Labels) -> tuple[Among, .
     kind = schema.fields(side)[at].dataType
     if isinstance(kind, t.IntegralType):
         numbers = (label for label in single(labels) if label.removeprefix("-").isdecimal() and len(label) <= 20)
-        return (Among(at, tuple(int(own) for own in numbers if str(int(own)) == own and int(own) in _LONGS)),)
+        return (
+            Among(at, tuple(int(number) for number in numbers if str(int(number)) == number and int(number) in _LONGS)),
+        )
     return (Among(at, single(labels), as_text=not is_plain_text(kind)),)
 
 
@@ -106,12 +108,14 @@ class Selections:
         return self.of[side].index(selection)
 
     def of_vertex(self, match: Match, vertex: int | Vertex) -> int:
-        own = vertex if isinstance(vertex, Vertex) else match.pattern.vertices[vertex]
+        described = vertex if isinstance(vertex, Vertex) else match.pattern.vertices[vertex]
         seeds = None if isinstance(vertex, Vertex) else dict(match.seeds).get(vertex)
-        among = has_label(self.schema, Side.VERTEX, own.labels)
+        among = has_label(self.schema, Side.VERTEX, described.labels)
         if (listed := _listed(self.schema, seeds)) is not None:
             among += (Among(self.schema.id, listed),)
-        return self._number(Side.VERTEX, Selection(among, None if own is vertex else filter_of(match, own), seeds))
+        return self._number(
+            Side.VERTEX, Selection(among, None if described is vertex else filter_of(match, described), seeds)
+        )
 
     def of_edge(self, match: Match, edge: Edge | Negation) -> Iterator[Use]:
         """As it is drawn and then, if it has no direction, with its ends swapped."""
@@ -162,7 +166,7 @@ def columns_named(bound: Node, plan: Node) -> dict[Side, set[int]]:
     used: dict[Side, set[int]] = {Side.VERTEX: set(), Side.EDGE: set()}
     for match, fields in _mentioned(bound):
         used[match.variables[fields.name].side].update(at for at in fields.columns if at >= 0)
-    for pushed in (own for match in matches(plan) for own in filters_of(match)):
+    for pushed in (pushed for match in matches(plan) for pushed in filters_of(match)):
         used[pushed.side].update(pushed.columns)
     return used
 
@@ -174,7 +178,7 @@ def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[Side, 
         Side.EDGE: {schema.src, schema.dst, schema.edge_label},
     }
     read = columns_named(bound, plan)
-    return {side: sorted(at for at in own | structure[side] if at is not None) for side, own in read.items()}
+    return {side: sorted(at for at in columns | structure[side] if at is not None) for side, columns in read.items()}
 
 
 def compared_columns(bound: Node) -> Mapping[Side, list[int]]:

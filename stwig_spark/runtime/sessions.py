@@ -95,7 +95,7 @@ def _executor_memory(spark: Any) -> int:
     """On one machine the driver is the executor. Spark's default is 1g, and its plain numbers are mebibytes."""
     setting = read_setting(spark, "spark.driver.memory" if is_local(spark) else "spark.executor.memory") or "1g"
     try:
-        return parse_bytes("", setting + "m" * setting.isdecimal())
+        return parse_bytes("", setting + "m" if setting.isdecimal() else setting)
     except UsageError:
         return 0
 

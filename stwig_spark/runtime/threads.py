@@ -49,4 +49,4 @@ def side_by_side(spark: Any, calls: Mapping[str, Callable[[], T]]) -> dict[str, 
         wait(futures.values())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return {name: own.result() for name, own in futures.items()}
+    return {name: future.result() for name, future in futures.items()}

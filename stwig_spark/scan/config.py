@@ -232,7 +232,7 @@ class Scan(_Section):
     @field_validator("patterns")
     @classmethod
     def _apart(cls, patterns: dict[str, Watch]) -> dict[str, Watch]:
-        places = [own.place for watch in patterns.values() for own in (watch.output, watch.withdrawn) if own]
+        places = [output.place for watch in patterns.values() for output in (watch.output, watch.withdrawn) if output]
         if len(set(places)) < len(places):
             raise ValueError("each pattern needs an output of its own, and another for what it withdraws")
         return patterns
@@ -252,7 +252,7 @@ def _problem(error: Any) -> str:
     if error["type"] == "extra_forbidden":
         known = {name for model in (Scan, SourceConfig, Retain, Watch, Output) for name in model.model_fields}
         return f"  {key}: unknown key; did you mean {nearest(str(error['loc'][-1]), known)[0]!r}?"
-    return f"  {key}{': ' * bool(key)}{error['msg'].removeprefix('Value error, ')}"
+    return f"  {key}{': ' if key else ''}{error['msg'].removeprefix('Value error, ')}"
 
 
 def read_scan(path: str, spark: Any = None) -> Scan:
@@ -270,7 +270,7 @@ def scan_of(config: Mapping[str, Any], spark: Any) -> Scan:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {name: own if name == "params" else plain(own) for name, own in value.items()}
+            return {name: entry if name == "params" else plain(entry) for name, entry in value.items()}
         if isinstance(value, list | tuple):
             return list(map(plain, value))
         return os.fspath(value) if isinstance(value, os.PathLike) else value

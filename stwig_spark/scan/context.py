@@ -65,7 +65,9 @@ class RunContext:
     @property
     def edited(self) -> list[str]:
         watches = self.scan.patterns.items()
-        return [name for name, own in watches if name in self.known and self.known[name].definition != own.definition]
+        return [
+            name for name, watch in watches if name in self.known and self.known[name].definition != watch.definition
+        ]
 
     @property
     def behind(self) -> list[str]:
@@ -139,7 +141,8 @@ class RunContext:
 
     def next_state(self, folder: str, **fields: Any) -> ScanState:
         watched = {
-            name: Watched(definition=own.definition, run=self.number) for name, own in self.scan.patterns.items()
+            name: Watched(definition=pattern.definition, run=self.number)
+            for name, pattern in self.scan.patterns.items()
         }
         return ScanState(
             scan_id=self.state.scan_id if self.state else new_token(),

@@ -74,7 +74,7 @@ def _require_delta(spark: Any, key: str) -> None:
 
 
 def _own_columns(table: Any) -> t.StructType:
-    return nullable(t.StructType([own for own in table.schema if own.name != RUN_ID]))
+    return nullable(t.StructType([field for field in table.schema if field.name != RUN_ID]))
 
 
 def require_no_later_run(key: str, output: Output, found: Any | None, last_run: str | None) -> None:
@@ -109,20 +109,20 @@ def check_output(spark: Any, key: str, output: Output, matches: Any, last_run: s
         return None
     require_no_later_run(key, output, found, last_run)
     theirs, ours = _own_columns(found), nullable(matches.schema)
-    shared = [(own, theirs[at]) for own in ours if (at := find_name(own.name, theirs.names)) is not None]
-    names = ({name.casefold() for name in own.names} - {MATCH_ID} for own in (theirs, ours))
+    shared = [(field, theirs[at]) for field in ours if (at := find_name(field.name, theirs.names)) is not None]
+    names = ({name.casefold() for name in schema.names} - {MATCH_ID} for schema in (theirs, ours))
     if RUN_ID not in found.columns or next(names) != next(names) or not all(_are_alike(*pair) for pair in shared):
         raise GraphDataError(
             f"{key}: {output.place} has the columns {listing(found.dtypes)}, but the matches have "
             f"{listing([*matches.dtypes, (RUN_ID, 'string')])}; give the pattern a new output"
         )
     retyped = [
-        (own, its)
-        for own, its in shared
-        if extended(its.dataType, own.dataType) != extended(own.dataType, its.dataType)
+        (field, its)
+        for field, its in shared
+        if extended(its.dataType, field.dataType) != extended(field.dataType, its.dataType)
     ]
     if retyped and matches.where(reduce(or_, (loses_value(*pair) for pair in retyped))).take(1):
-        wanted = listing(f"{own.name} {own.dataType.simpleString()}" for own, _ in retyped)
+        wanted = listing(f"{field.name} {field.dataType.simpleString()}" for field, _ in retyped)
         raise GraphDataError(
             f"{key}: a value does not fit its column in {output.place}. Nothing was changed; widen the output to "
             f"{wanted}, or give the pattern a new one"
@@ -139,7 +139,7 @@ def _are_alike(one: t.StructField, other: t.StructField) -> bool:
     return (
         wider(one.dataType, other.dataType) is not None
         or type(one.dataType) is type(other.dataType)
-        or all(isinstance(own.dataType, t.AtomicType) for own in (one, other))
+        or all(isinstance(field.dataType, t.AtomicType) for field in (one, other))
     )
 
 

@@ -58,7 +58,7 @@ def place_paths(scan: Scan, file: str, spark: Any) -> None:
         return bool(glob_files(spark, literal_path(posixpath.join(posixpath.dirname(file), source))))
 
     source = scan.source
-    outputs = [own for watch in scan.patterns.values() for own in (watch.output, watch.withdrawn) if own]
+    outputs = [output for watch in scan.patterns.values() for output in (watch.output, watch.withdrawn) if output]
     beside = [name for name in (source.edges, source.vertices) if name and is_beside(name)]
     if not beside and not any(_is_relative(path) for path in (scan.store, *(out.path for out in outputs)) if path):
         return

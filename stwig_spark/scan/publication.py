@@ -94,7 +94,7 @@ def publish_run(store: Store, scan: Scan, version: Version, checked: Checked) ->
     if documents.list_files(spark, f"{folder}/published"):
         return False
     deliveries = _deliveries(store, scan, version, state)
-    side_by_side(spark, {own.key: partial(_deliver, spark, state, checked, own) for own in deliveries})
+    side_by_side(spark, {delivery.key: partial(_deliver, spark, state, checked, delivery) for delivery in deliveries})
     documents.write_document(spark, f"{folder}/published/{new_token()}", state.run_id)
     if not store.logs(version):
         store.runtime.remove_folder(f"{folder}/matches")

@@ -25,20 +25,22 @@ def check_scan_query(text: str, reserved: Sequence[str], has_key: bool) -> None:
     refuse(next((call for item in returned.items for call in aggregate_calls(item)), None), "it takes no aggregate")
     refuse(returned if returned.distinct else returned.skip or returned.limit, "it takes no DISTINCT, SKIP or LIMIT")
     for name in reserved:
-        refuse(next((own for own in returned.items if own.name.casefold() == name), None), f"it adds {name!r} itself")
+        refuse(
+            next((item for item in returned.items if item.name.casefold() == name), None), f"it adds {name!r} itself"
+        )
     if has_key:
         return
     selected = next((path for path in match.paths if path.selector), None)
     refuse(selected, "without source.key it takes no shortest path or other selector")
-    joined = [own for own in tree.walk(query) if isinstance(own, tree.Subquery | tree.Call) and needs_join(own)]
+    joined = [node for node in tree.walk(query) if isinstance(node, tree.Subquery | tree.Call) and needs_join(node)]
     refuse(
         joined[-1] if joined else None,
         "without source.key it takes no subquery, no pattern as a condition, and no startNode or endNode",
     )
     chains = [path.chain for path in named(match).paths]
-    links = ((link, ends) for own in chains for link, *ends in zip(own.links, own.nodes, own.nodes[1:]))
+    links = ((link, ends) for chain in chains for link, *ends in zip(chain.links, chain.nodes, chain.nodes[1:]))
     held = {name_of(end) for link, ends in links for end in ends if not link.repeats or link.repeats[0]}
-    lone = next((node for own in chains for node in own.nodes if name_of(node) not in held), None)
+    lone = next((node for chain in chains for node in chain.nodes if name_of(node) not in held), None)
     refuse(lone, "without source.key every vertex needs an edge, by which it can be new")
 
 

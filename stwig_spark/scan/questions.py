@@ -51,13 +51,18 @@ def without_marker(matches: Any, marker: str) -> Any:
 def with_like_ids(schemas: Schemas, roles: Mapping[str, Any]) -> dict[str, t.StructType]:
     """If one column of ids is text, all are."""
     names = {"edges": (roles["src"], roles["dst"]), "vertices": (roles["id"],)}
-    places = {side: {find_name(name, own.names) for name in names[side]} - {None} for side, own in schemas.items()}
-    kinds = {id_kind(schemas[side][at].dataType) for side, own in places.items() for at in own}  # type: ignore[index]
+    places = {
+        side: {find_name(name, schema.names) for name in names[side]} - {None} for side, schema in schemas.items()
+    }
+    kinds = {id_kind(schemas[side][at].dataType) for side, place in places.items() for at in place}  # type: ignore[index]
     if "string" not in kinds or None in kinds or len(kinds) == 1:
         return dict(schemas)
     return {
         side: t.StructType(
-            [t.StructField(own.name, t.StringType()) if at in places[side] else own for at, own in enumerate(fields)]
+            [
+                t.StructField(field.name, t.StringType()) if at in places[side] else field
+                for at, field in enumerate(fields)
+            ]
         )
         for side, fields in schemas.items()
     }
@@ -102,26 +107,28 @@ def _misses(
     }
     if watch.query:
         parts = list(tree.walk(parse_query(watch.query)))
-        names = {own.name for own in parts if isinstance(own, tree.Property)}
+        names = {part.name for part in parts if isinstance(part, tree.Property)}
         names |= {
             name
-            for own in parts
-            if isinstance(own, tree.NodePattern) and own.properties
-            for name, _ in own.properties.entries
+            for part in parts
+            if isinstance(part, tree.NodePattern) and part.properties
+            for name, _ in part.properties.entries
         }
         labelled = {
-            "edges" if isinstance(own, tree.EdgePattern) else "vertices"
-            for own in parts
-            if getattr(own, "labels", None)
+            "edges" if isinstance(part, tree.EdgePattern) else "vertices"
+            for part in parts
+            if getattr(part, "labels", None)
         }
-        return any(labels[side] for side in labelled) or any(name in names for own in dropped.values() for name in own)
+        return any(labels[side] for side in labelled) or any(
+            name in names for columns in dropped.values() for name in columns
+        )
     pattern = Pattern.parse(watch.pattern or "")
     try:
         bound = bound_to_tables(Question.of(bind.count, pattern, options_of(watch)), schema)
         check_conditions(spark, schema, optimise(bound))
     except (GraphDataError, PatternError):
         return True
-    return any(labels[side] and own for side, own in labels_of(pattern).items())
+    return any(labels[side] and label for side, label in labels_of(pattern).items())
 
 
 def require_columns(spark: Any, scan: Scan, schemas: Schemas, dropped: Mapping[str, Sequence[str]]) -> None:
@@ -129,7 +136,7 @@ def require_columns(spark: Any, scan: Scan, schemas: Schemas, dropped: Mapping[s
     if not any(dropped.values()):
         return
     left = {
-        side: t.StructType([own for own in fields if own.name not in dropped.get(side, ())])
+        side: t.StructType([field for field in fields if field.name not in dropped.get(side, ())])
         for side, fields in schemas.items()
     }
     schema, roles = graph_schema(spark, left, scan.source.roles), scan.source.roles

@@ -94,12 +94,12 @@ class Candidates:
 
     @property
     def sizes(self) -> list[int]:
-        return [self._sizes[own] for own in self.classes]
+        return [self._sizes[kind] for kind in self.classes]
 
     @property
     def alive(self) -> np.ndarray:
         """Which vertices are a candidate for anything."""
-        return reduce(np.logical_or, (self._masks[own] for own in set(self.classes)))
+        return reduce(np.logical_or, (self._masks[kind] for kind in set(self.classes)))
 
     def as_scanned(self, edge: QueryEdge) -> QueryEdge:
         """The edge the same way round as its list of pairs."""
@@ -193,7 +193,7 @@ class Candidates:
         """Per pattern vertex, a mask of the others that it must be kept apart from, since their candidates overlap."""
         if not self._query.injective:
             return [0] * len(self.classes)
-        packed = {own: np.packbits(self._masks[own]) for own in set(self.classes)}
+        packed = {kind: np.packbits(self._masks[kind]) for kind in set(self.classes)}
         overlap = {(a, b) for a in packed for b in packed if a == b or (a < b and (packed[a] & packed[b]).any())}
         return [
             sum(

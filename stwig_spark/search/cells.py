@@ -70,7 +70,7 @@ class Cells:
     def _cell_query(self) -> Query:
         """A symmetry must keep the coloured vertices among themselves."""
         shape, coloured = self.query.shape, self.colouring.coloured
-        marked = replace(shape, colours=tuple(2 * own + (at in coloured) for at, own in enumerate(shape.colours)))
+        marked = replace(shape, colours=tuple(2 * colour + (at in coloured) for at, colour in enumerate(shape.colours)))
         return replace(self.query, shape=marked, unique=self.query.unique and not self.sink.counts)
 
     @cached_property
@@ -99,7 +99,9 @@ class Cells:
         degrees = [len(near) for near in query.neighbours]
         first = max(sorted(coloured), key=degrees.__getitem__)
         inner, hops = query.distances([first], within=coloured), query.distances([first])
-        return sorted(hops, key=lambda own: (inner.get(own, inf), hops[own], own not in coloured, -degrees[own]))
+        return sorted(
+            hops, key=lambda vertex: (inner.get(vertex, inf), hops[vertex], vertex not in coloured, -degrees[vertex])
+        )
 
     @property
     def _filter_pays(self) -> bool:
@@ -108,10 +110,10 @@ class Cells:
 
     def _partners(self, colours: Sequence[int], rainbow: bool) -> np.ndarray:
         """For each colour, a bit for every one that it may share an edge with, in a search of these colours."""
-        inside, every = sum(1 << own for own in colours), range(self.colouring.colours)
+        inside, every = sum(1 << colour for colour in colours), range(self.colouring.colours)
         if self.colouring.covers_only:
-            return np.array([-1 if own in colours else inside for own in every], np.int64)
-        return np.array([inside & ~(rainbow << own) if own in colours else 0 for own in every], np.int64)
+            return np.array([-1 if colour in colours else inside for colour in every], np.int64)
+        return np.array([inside & ~(rainbow << colour) if colour in colours else 0 for colour in every], np.int64)
 
     def _searches(self, task: Task, cell: _Cell, colours: Sequence[int], space: Workspace) -> Sequence[Search]:
         """Cells are alike, so the order that a task chooses for its first one serves for the rest."""
@@ -143,8 +145,8 @@ class Cells:
 
     def _received(self, task: Task, space: Workspace) -> _Cell:
         inputs: list[CellInput] = task.shuffle_input
-        fragment = number_fragment(self.scans, (own.batch for own in inputs), self.most_vertices, space)
-        hubs = [own.hubs for own in inputs if own.hubs]
+        fragment = number_fragment(self.scans, (given.batch for given in inputs), self.most_vertices, space)
+        hubs = [given.hubs for given in inputs if given.hubs]
         inputs.clear()
         classes = hub_classes(fragment.table, hubs) if hubs else None
         return _Cell(fragment, owners_of(fragment.keys, self.colouring.colours), classes)
@@ -206,9 +208,11 @@ class _WeightedCount(SearchTask):
         allowance = replace(allowance, wanted=symmetry.needed_for(limit))
         blocks = (matches for search in self.searches for matches in search.run(allowance))
         if sink.gives_batches:
-            yield from (own._replace(counts=_scaled(own.counts, symmetry.true_count(self.weight))) for own in blocks)
+            yield from (
+                block._replace(counts=_scaled(block.counts, symmetry.true_count(self.weight))) for block in blocks
+            )
             return
-        found, weight = symmetry.true_count(sum(exact_sum(own.counts) for own in blocks)), self.weight
+        found, weight = symmetry.true_count(sum(exact_sum(block.counts) for block in blocks)), self.weight
         if limit is not None and found >= limit:
             # The whole has at least as many. This outweighs all that the other sets, each below the limit, take off.
             weight = 1 + colouring.searches * max(abs(colouring.weight(1 + at)) for at in range(colouring.width))

@@ -98,9 +98,9 @@ def assemble_ranks(parts: list[VertexPart], space: Workspace) -> Ranks:
 def _copy_runs(parts: Sequence[Part], number: int, start: int, targets: np.ndarray, slots: np.ndarray) -> None:
     """Put an adjacency's lists in order of rank, from `start` on. Their rows stay in the order of the parts."""
     lists = [part.lists[number] for part in parts]
-    ends = [np.append(0, np.cumsum(own.degrees, dtype=np.int64)) for own in lists]
-    bounds = np.stack([own[np.append(0, np.cumsum(part.vertices.runs))] for own, part in zip(ends, parts)])
-    first_rows = list(accumulate((len(own.targets) for own in lists), initial=start))
+    ends = [np.append(0, np.cumsum(piece.degrees, dtype=np.int64)) for piece in lists]
+    bounds = np.stack([end[np.append(0, np.cumsum(part.vertices.runs))] for end, part in zip(ends, parts)])
+    first_rows = list(accumulate((len(piece.targets) for piece in lists), initial=start))
     for degree, partition in np.argwhere(np.diff(bounds).T).tolist():
         first, last = bounds[partition, degree : degree + 2].tolist()
         targets[start : start + last - first] = lists[partition].targets[first:last]
@@ -113,7 +113,7 @@ def assemble_copy(with_rows: int, parts: list[Part], space: Workspace) -> Copy:
     """The first `with_rows` adjacencies have a row for each edge."""
     vertices, numbers = [part.vertices for part in parts], range(len(parts[0].lists))
     rows = _rows_by_rank(vertices)
-    members = _ranked([own.members for own in vertices], rows)
+    members = _ranked([vertex.members for vertex in vertices], rows)
     pairs = [sum(len(part.lists[number].targets) for part in parts) for number in numbers]
     starts = list(accumulate([*pairs, *np.count_nonzero(members, axis=1).tolist()], initial=0))
     offsets = space.zeros((len(pairs), len(rows) + 1), np.int64)
@@ -127,22 +127,22 @@ def assemble_copy(with_rows: int, parts: list[Part], space: Workspace) -> Copy:
         fan_outs.append(fan_out_of(degrees, pairs[number]))
         longest.append(int(degrees.max(initial=0)))
     fixed = [range(*bounds) for bounds in pairwise(starts[len(pairs) :])]
-    for own, flags in zip(fixed, members):
-        targets[own.start : own.stop] = np.flatnonzero(flags)
+    for span, flags in zip(fixed, members):
+        targets[span.start : span.stop] = np.flatnonzero(flags)
     named = [part.lists[number] for number in range(with_rows) for part in parts]
-    serials = [own.serials for own in named if own.serials is not None]
-    vertex_table = one_table((own.table for own in vertices), space)
+    serials = [piece.serials for piece in named if piece.serials is not None]
+    vertex_table = one_table((vertex.table for vertex in vertices), space)
     arrays = (
         offsets,
         targets,
         slots,
-        _ranked([own.keys for own in vertices], rows),
+        _ranked([vertex.keys for vertex in vertices], rows),
         vertex_table,
         NO_KEYS if vertex_table is None else rows,
-        one_table((own.table for own in named), space),
+        one_table((piece.table for piece in named), space),
         np.concatenate(serials, out=space.zeros(sum(map(len, serials)), np.int64)) if serials else NO_KEYS,
     )
     packed = np.packbits(members, axis=1)
-    overlaps = [(packed & own).any(axis=1).tolist() for own in packed]
+    overlaps = [(packed & members).any(axis=1).tolist() for members in packed]
     size = sum(item.nbytes for item in arrays if item is not None)
     return Copy(*arrays, Outline(len(rows), size, fixed, overlaps, pairs, fan_outs, longest))

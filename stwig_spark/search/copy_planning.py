@@ -85,7 +85,7 @@ class CopySearch:
     def arrays_for(self, copy: Copy, shares: int) -> QueryArrays:
         flags = {IDENTITY: _edge_identities(copy)} if self.query.compares_identities else {}
         operands, checks = Operands(self._decoder(copy), flags), self.compiled.program.checks.copy()
-        places = np.array([operands.of_comparison(own) for own in self.comparisons], np.int64).reshape(-1)
+        places = np.array([operands.of_comparison(comparison) for comparison in self.comparisons], np.int64).reshape(-1)
         checks[:, [p.LEFT_VALUES, p.RIGHT_VALUES]] = places[checks[:, [p.LEFT_VALUES, p.RIGHT_VALUES]]]
         starts = copy.targets[self.starts.start : self.starts.stop, None]
         arrays = QueryArrays(checks, operands.values, operands.missing, starts, None)
@@ -112,7 +112,7 @@ class CopySearch:
 def _edge_identities(copy: Copy) -> np.ndarray:
     """The adjacencies that have rows come first in `targets`."""
     ends, count = np.empty((2, len(copy.slots)), np.int32), len(copy.slots)
-    for offsets in (own for own in copy.offsets if own[0] < count):
+    for offsets in (offset for offset in copy.offsets if offset[0] < count):
         rows = copy.slots[offsets[0] : offsets[-1]]
         ends[:, rows] = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), copy.targets[offsets[0] : offsets[-1]]
     return edge_identities(ends[0], ends[1], copy.serials)
@@ -132,11 +132,11 @@ def _join(query: Query, sink: Sink, layout: CopyLayout, outline: Outline) -> Joi
 
     classes, edges = layout.class_of, {edge: estimate(edge) for edge in map(oriented, query.edges)}
     all_different = [
-        sum(1 << at for at, other in enumerate(classes) if at != vertex and outline.overlaps[own][other])
+        sum(1 << at for at, other in enumerate(classes) if at != vertex and outline.overlaps[kind][other])
         * query.injective
-        for vertex, own in enumerate(classes)
+        for vertex, kind in enumerate(classes)
     ]
-    sizes, named = [len(outline.fixed[own]) for own in classes], edges_to_bind(query, sink, has_parallels)
+    sizes, named = [len(outline.fixed[kind]) for kind in classes], edges_to_bind(query, sink, has_parallels)
     return Join(query, sink, join_graph(query, sizes, edges, classes, all_different, named, sink), list(edges))
 
 

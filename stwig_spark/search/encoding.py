@@ -65,7 +65,9 @@ def _degrees(fragment: Fragment) -> np.ndarray:
 
 def _edge_identities(fragment: Fragment) -> np.ndarray:
     lists = [fragment.edges[number] for number in fragment.first_edge_rows]
-    return edge_identities(joined(own.sources for own in lists), joined(own.targets for own in lists), fragment.serials)
+    return edge_identities(
+        joined(piece.sources for piece in lists), joined(piece.targets for piece in lists), fragment.serials
+    )
 
 
 def _ranked(candidates: Candidates, by_degree: bool, classes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -163,15 +165,17 @@ class Encoder:
         sources = self._space.zeros(int(offsets[:, -1].max(initial=0)), np.int32)
         rows = self._space.zeros(len(slots), np.int32)
         # Those with rows come first, so that `slots` need not run on beside the rest.
-        for number, edge, backward, with_rows in sorted(self._requests.values(), key=lambda own: not own.with_rows):
+        for number, edge, backward, with_rows in sorted(
+            self._requests.values(), key=lambda wanted: not wanted.with_rows
+        ):
             pairs, masks = candidates.pairs(edge), (candidates.mask(edge.source), candidates.mask(edge.target))
             if backward:
                 pairs, masks = EdgeList(pairs.targets, pairs.sources, pairs.mirrored), masks[::-1]
             offsets[number] += start
             cursors = np.cumsum(in_degrees[number], dtype=np.int64) - in_degrees[number]
-            own_rows = rows if with_rows else _NO_ROWS
-            group_by_target(pairs, *masks, self.ranks, cursors, sources, own_rows)
-            group_by_source(cursors, sources, own_rows, offsets[number].copy(), targets, slots)
+            kept_rows = rows if with_rows else _NO_ROWS
+            group_by_target(pairs, *masks, self.ranks, cursors, sources, kept_rows)
+            group_by_source(cursors, sources, kept_rows, offsets[number].copy(), targets, slots)
             if with_rows:
                 slots[start : offsets[number, -1]] += self._fragment.first_edge_rows[candidates.scan_of(edge)]
             else:
@@ -201,5 +205,5 @@ class Encoder:
             self._operands.missing,
             self._class_ends,
             [range(start, end) for start, end in pairwise(bounds)],
-            [int(np.diff(own).max(initial=0)) for own in offsets],
+            [int(np.diff(offset).max(initial=0)) for offset in offsets],
         )

@@ -109,7 +109,7 @@ def joins_of(query: Query, sink: Sink, candidates: Candidates) -> Iterator[Join]
         allowed = _allowed_by_loops(list(edges), candidates)
         has_pairs = all(estimate.pairs for edge, estimate in edges.items() if not edge.negated)
         if has_pairs and all(mask.any() for mask in allowed.values()):
-            classes = [(own, vertex if vertex in allowed else None) for vertex, own in enumerate(candidates.classes)]
+            classes = [(kind, vertex if vertex in allowed else None) for vertex, kind in enumerate(candidates.classes)]
             graph = join_graph(part, candidates.sizes, edges, classes, candidates.all_different, named, sink)
             yield _with_start(Join(part, sink, graph, list(edges), allowed, sink.group_key), candidates)
 

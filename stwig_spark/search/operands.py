@@ -106,9 +106,9 @@ class Operands:
     def _column(self, operand: Operand) -> pa.ChunkedArray:
         decoder = self._decoder
         keys = owners_of(decoder.keys, operand.colours) if operand.colours else decoder.keys
-        own = {KEY: keys, SERIAL: decoder.serials, **self._flags}
-        if operand.column in own:
-            return pa.chunked_array([own[operand.column].astype(np.int64)])
+        made = {KEY: keys, SERIAL: decoder.serials, **self._flags}
+        if operand.column in made:
+            return pa.chunked_array([made[operand.column].astype(np.int64)])
         column = decoder.stored(operand.element, operand.column)
         return column.take(decoder.vertex_rows) if operand.element < decoder.vertices else column
 
@@ -116,7 +116,7 @@ class Operands:
 def edge_identities(sources: np.ndarray, targets: np.ndarray, serials: np.ndarray) -> np.ndarray:
     """Equal for the rows of one edge, from whichever end they were read. The ends are small numbers."""
     pairs = np.minimum(sources, targets).astype(np.int64) << 32 | np.maximum(sources, targets)
-    high, low = (KeyTable(len(serials)).add(writable(own, np.int64)) for own in (pairs, serials))
+    high, low = (KeyTable(len(serials)).add(writable(values, np.int64)) for values in (pairs, serials))
     return high.astype(np.int64) << 32 | low
 
 

@@ -48,7 +48,7 @@ class Decoder:
 
     def row_bytes(self, sink: Sink) -> int:
         stored = [self.stored(output.element, output.column) for output in sink.outputs if output.column >= 0]
-        identities = len(sink.outputs) - len(stored) + self.elements * (sink.canonical is not None)
+        identities = len(sink.outputs) - len(stored) + (self.elements if sink.canonical is not None else 0)
         return 1 + 8 * identities + sum(column.nbytes // max(len(column), 1) + 1 for column in stored)
 
     def batch(self, sink: Sink, bound: dict[int, np.ndarray]) -> pa.RecordBatch:

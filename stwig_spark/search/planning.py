@@ -99,8 +99,8 @@ def _ordered(
 
 def _compiled(joins: Sequence[OrderedJoin], encoder: Encoder) -> list[Search]:
     return [
-        Search(own.join.query, own.join.sink, own.symmetry, compiled, encoder.decoder, encoder.starts(own))
-        for own, compiled in zip(joins, compile_joins(joins, encoder))
+        Search(join.join.query, join.join.sink, join.symmetry, compiled, encoder.decoder, encoder.starts(join))
+        for join, compiled in zip(joins, compile_joins(joins, encoder))
     ]
 
 

@@ -38,7 +38,7 @@ def program_lines(compiled: Compiled, names: Sequence[str]) -> Iterator[str]:
             text = _SETS[row[p.OPERATION]].format(
                 input=source, vertex=vertex, neighbours=f"adj{row[p.ADJACENCY]}[{vertex}]"
             )
-            yield f"{'  ' * depth}set{number} = {text}" + "  # cached" * int(row[p.INTERSECTION_CACHE] >= 0)
+            yield f"{'  ' * depth}set{number} = {text}" + ("  # cached" if row[p.INTERSECTION_CACHE] >= 0 else "")
 
     yield from sets(0, program.steps[0, p.SETS_START], 0)
     for number, row in enumerate(program.steps.tolist()):

@@ -114,8 +114,8 @@ class Search(SearchTask):
         # Each host splits for itself and all must agree, so nothing here may round.
         known, power = np.bincount(degrees), min(len(self.query.vertices) - 1, 3)
         work = {degree: degree**power + 1 for degree in np.flatnonzero(known).tolist()}
-        total = sum(own * int(known[degree]) for degree, own in work.items())
-        known[list(work)] = [max(1, min(own * 4 * shares // total, degree, shares)) for degree, own in work.items()]
+        total = sum(cost * int(known[degree]) for degree, cost in work.items())
+        known[list(work)] = [max(1, min(cost * 4 * shares // total, degree, shares)) for degree, cost in work.items()]
         if known.max() == 1:
             return self
         pieces = known[degrees]

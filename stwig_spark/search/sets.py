@@ -110,17 +110,17 @@ class Sets:
             number = self._number(current)
         return number
 
-    def _conflicts(self, own: CandidateSet) -> int:
+    def _conflicts(self, candidates: CandidateSet) -> int:
         """The steps that it depends on, beyond those of its input."""
-        steps = [] if own.operation == p.FIXED else [own.step]
-        if own.operation == p.PASSING:
-            check = self._checks.rows[own.check]
+        steps = [] if candidates.operation == p.FIXED else [candidates.step]
+        if candidates.operation == p.PASSING:
+            check = self._checks.rows[candidates.check]
             steps.append(min(check[p.LEFT_STEP], check[p.RIGHT_STEP]))
         return sum({1 << min(step, p.LAST_BIT) for step in steps})
 
-    def _recurs(self, own: CandidateSet, source: CandidateSet, steps: np.ndarray) -> bool:
+    def _recurs(self, candidates: CandidateSet, source: CandidateSet, steps: np.ndarray) -> bool:
         """Whether its step can bind one vertex several times while its input stays the same."""
-        step = own.step
+        step = candidates.step
         lasts_from = -1 if step > 2 and source.operation == p.NEIGHBOURS else source.trigger
         while (step := steps[step, p.PARENT]) > lasts_from:
             if steps[step, p.KIND] != p.EDGE:
@@ -129,31 +129,38 @@ class Sets:
 
     def lay_out(self, encoded: Encoded, steps: np.ndarray) -> SetTable:
         """Give each set its row and its scratch. The sets that a step triggers stand together, each after its input."""
-        ordered = sorted(self._numbers, key=lambda own: (own.trigger, self._numbers[own]))
+        ordered = sorted(self._numbers, key=lambda candidates: (candidates.trigger, self._numbers[candidates]))
         row_of = np.zeros(len(ordered) + 1, np.int64)
-        row_of[[self._numbers[own] for own in ordered]] = np.arange(len(ordered))
+        row_of[[self._numbers[candidates] for candidates in ordered]] = np.arange(len(ordered))
         rows, spans = (np.zeros((len(ordered), width), np.int64) for width in (p.SET_COLUMNS, p.SPAN_COLUMNS))
         capacities: list[int] = []
         scratch_size, caches = 0, count()
-        for at, own in enumerate(ordered):
-            source = row_of[own.input]
-            causes = self._conflicts(own) | (0 if own.input < 0 else rows[source, p.SET_CAUSES])
-            demand = self._demand[self._numbers[own]] if self._join.query.injective else 1
-            rows[at, : p.BASE] = own.operation, source, own.adjacency, own.step, own.check, own.floor
+        for at, one_set in enumerate(ordered):
+            source = row_of[one_set.input]
+            causes = self._conflicts(one_set) | (0 if one_set.input < 0 else rows[source, p.SET_CAUSES])
+            demand = self._demand[self._numbers[one_set]] if self._join.query.injective else 1
+            rows[at, : p.BASE] = (
+                one_set.operation,
+                source,
+                one_set.adjacency,
+                one_set.step,
+                one_set.check,
+                one_set.floor,
+            )
             rows[at, p.BASE :] = at, scratch_size, causes, -1, demand
-            if own.operation == p.FIXED:
-                members = encoded.fixed[own.adjacency]
+            if one_set.operation == p.FIXED:
+                members = encoded.fixed[one_set.adjacency]
                 spans[at, p.FIRST], spans[at, p.LAST] = members.start, members.stop
                 capacities.append(len(members))
             else:
-                capacities.append(encoded.longest[own.adjacency] if own.input < 0 else capacities[source])
-            if own.operation in p.RANGES:
+                capacities.append(encoded.longest[one_set.adjacency] if one_set.input < 0 else capacities[source])
+            if one_set.operation in p.RANGES:
                 rows[at, p.BASE], spans[at, p.IN_SCRATCH] = rows[source, p.BASE], spans[source, p.IN_SCRATCH]
-            elif own.input >= 0:
+            elif one_set.input >= 0:
                 spans[at, p.IN_SCRATCH] = 1
                 scratch_size += capacities[-1] + 1
-            if own.operation == p.WITH and self._recurs(own, ordered[source], steps):
+            if one_set.operation == p.WITH and self._recurs(one_set, ordered[source], steps):
                 rows[at, p.INTERSECTION_CACHE] = next(caches)
                 scratch_size += p.CACHED_MEMBERS
-        triggers = np.array([own.trigger for own in ordered], np.int64)
+        triggers = np.array([candidates.trigger for candidates in ordered], np.int64)
         return SetTable(rows, spans, row_of, triggers, scratch_size, max([*capacities, *encoded.longest, 1]))

@@ -92,7 +92,7 @@ def mark_wedge(steps: np.ndarray, sets: np.ndarray, groups: np.ndarray) -> None:
 def mark_sieves(steps: np.ndarray, sets: np.ndarray) -> None:
     """Find, for each vertex, the first earlier set that its neighbours must meet."""
     for step, row in enumerate(steps.tolist()):
-        for index in range(row[p.SETS_START], row[p.SETS_END] * (row[p.KIND] == p.VERTEX)):
+        for index in range(row[p.SETS_START], row[p.SETS_END] if row[p.KIND] == p.VERTEX else 0):
             source, is_above = sets[index, p.INPUT], False
             if sets[index, p.OPERATION] != p.WITH or sets[index, p.STEP] != step:
                 continue

@@ -137,7 +137,9 @@ def all_edges(pieces: Sequence[EdgeRows], space: Workspace) -> EdgeRows:
 
 def all_vertices(pieces: Sequence[VertexRows], space: Workspace) -> VertexRows:
     roles = joined(np.broadcast_to(piece.roles, len(piece.keys)).astype(np.int64) for piece in pieces)
-    return VertexRows(joined(piece.keys for piece in pieces), roles, one_table((own.table for own in pieces), space))
+    return VertexRows(
+        joined(piece.keys for piece in pieces), roles, one_table((piece.table for piece in pieces), space)
+    )
 
 
 class Slice(NamedTuple):
@@ -163,8 +165,8 @@ class Slice(NamedTuple):
             numbers = table.find(vertices.keys)
             used = np.flatnonzero(numbers >= 0)
             rows[numbers[used]] = used
-            for own in np.unique(vertices.roles[used]).tolist():
-                roles[numbers[used[vertices.roles[used] == own]]] |= own
+            for bits in np.unique(vertices.roles[used]).tolist():
+                roles[numbers[used[vertices.roles[used] == bits]]] |= bits
         return Slice(edges, table.keys, sources, targets, roles, rows, None if vertices is None else vertices.table)
 
 
@@ -220,8 +222,8 @@ def relation_key(data: Slice, query: Query, number: int, recorded: int) -> objec
     edge = query.edges[number]
     flags = [data.edges.roles & role(number, backward) != 0 for backward in (False, True)]
     allowed = [_allowed(data, end, recorded) for end in edge.ends]
-    flags += [np.zeros(0, bool) if own is None else own for own in allowed]
-    return edge.is_loop, edge.element is None, *(np.packbits(own).tobytes() for own in flags)
+    flags += [np.zeros(0, bool) if of_end is None else of_end for of_end in allowed]
+    return edge.is_loop, edge.element is None, *(np.packbits(flag).tobytes() for flag in flags)
 
 
 def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> tuple[TimedEdges, list[int]]:
@@ -235,8 +237,8 @@ def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> t
         relations.append(_one_for_each_pair(found) if query.edges[number].element is None else found)
     lists = 3 if len(query.edges) >= len(query.vertices) else 2  # only a cycle asks for edges between two vertices
     offsets = space.zeros((2 * len(relations), len(data.keys) + 1), np.int64)
-    entries = space.zeros((lists * sum(len(own.rows) for own in relations), 2), np.int64)
-    shifts, start = np.array([2 * len(own.rows) for own in relations], np.int64), 0
+    entries = space.zeros((lists * sum(len(relation.rows) for relation in relations), 2), np.int64)
+    shifts, start = np.array([2 * len(relation.rows) for relation in relations], np.int64), 0
     for number, (rows, sources, targets) in enumerate(relations):
         leaving, arriving, times = offsets[2 * number], offsets[2 * number + 1], data.edges.times[rows]
         leaving[0], arriving[0] = start, start + len(rows)

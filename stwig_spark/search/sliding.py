@@ -27,13 +27,13 @@ class Slide:
         """None unless the groups are the anchor's rows, and only the other edge's far end is counted."""
         if len(walk.edges) != 2 or walk.injective or len(walk.checks.comparisons) or len(walk.checks.bounds):
             return None
-        own, other = (walk.edges[edge, : w.SLOT].tolist() for edge in (anchor, 1 - anchor))
-        shared, far = set(other) & set(own), set(other) - set(own)
+        anchored, other = (walk.edges[edge, : w.SLOT].tolist() for edge in (anchor, 1 - anchor))
+        shared, far = set(other) & set(anchored), set(other) - set(anchored)
         if walk.vertices != 3 or len(shared) != 1 or len(far) != 1 or not far >= set(counted):
             return None
-        if set(keys) != {*own, int(walk.edges[anchor, w.SLOT])}:
+        if set(keys) != {*anchored, int(walk.edges[anchor, w.SLOT])}:
             return None
-        return Slide(walk, anchor, (own.index(*shared), other.index(*shared)))
+        return Slide(walk, anchor, (anchored.index(*shared), other.index(*shared)))
 
     def tallies(
         self, graph: TimedEdges, decoder: Any, may_start: np.ndarray, allowance: Allowance
@@ -53,4 +53,4 @@ class Slide:
             kept = (rows > 0) & (entries[part, w.TIME] < walk.owned_before)
             if len(may_start):
                 kept &= may_start[bound[slots[w.SOURCE]]]
-            yield Tallies(decoder, {slot: own[kept] for slot, own in bound.items()}, rows[kept], neighbours[kept])
+            yield Tallies(decoder, {slot: values[kept] for slot, values in bound.items()}, rows[kept], neighbours[kept])

@@ -59,7 +59,11 @@ class EdgeWalk(SearchTask):
         graph, relations = timed_edges(data, query, recorded, space)
         serials = data.edges.serials
         if serials is None:
-            needed = sink.canonical is not None or query.unique or any(_on_serials(own) for own in query.comparisons)
+            needed = (
+                sink.canonical is not None
+                or query.unique
+                or any(_on_serials(comparison) for comparison in query.comparisons)
+            )
             needed |= any(output.column == SERIAL for output in sink.outputs)
             serials = np.arange(len(data.sources)) + (number << 32) if needed else NO_KEYS
         tables = (data.vertex_table, data.vertex_rows, data.edges.table)
@@ -176,7 +180,7 @@ def _compiled(
 ) -> Walk:
     """A named edge's slot is its element's number, and the unnamed ones follow."""
     vertices, spare = len(query.vertices), iter(range(len(query.names), 64))
-    edges = [(*edge.ends, edge.element or next(spare), own, 1) for edge, own in zip(query.edges, relations)]
+    edges = [(*edge.ends, edge.element or next(spare), relation, 1) for edge, relation in zip(query.edges, relations)]
     tests = [test for test in query.comparisons if not (query.window and test in query.window.settled)]
     for pair in symmetry.pairs:
         least, other = (Operand(element, KEY if element < vertices else SERIAL) for element in pair)

@@ -118,9 +118,11 @@ class ArrowConditions:
         if isinstance(node, exp.In) and node.expressions:
             # Beside strings in a list, Spark may compare a time as text.
             is_time = isinstance(self.fields[self._column(node.this)].dataType, _TIMES)
-            if is_time and any(own.unnest().is_string for own in node.expressions):
+            if is_time and any(expression.unnest().is_string for expression in node.expressions):
                 raise Unsupported
-            tests = [self._compared(self._column(node.this), EQUAL, _constant(own)) for own in node.expressions]
+            tests = [
+                self._compared(self._column(node.this), EQUAL, _constant(expression)) for expression in node.expressions
+            ]
             constants = [test.constant for test in tests if isinstance(test, Compare)]
             exact = tuple(constant for constant in constants if not isinstance(constant, float))
             return OneOf(self._column(node.this), exact) if len(exact) == len(tests) else Joined(tuple(tests), True)
@@ -169,7 +171,7 @@ def _between_integers(column: int, accepts: int, constant: Fraction) -> Test:
     if constant.denominator == 1:
         return Compare(column, accepts, int(constant))
     below, above = Compare(column, LESS | EQUAL, floor(constant)), Compare(column, GREATER, floor(constant))
-    parts = (below,) * bool(accepts & LESS) + (above,) * bool(accepts & GREATER)
+    parts = tuple(test for way, test in ((LESS, below), (GREATER, above)) if accepts & way)
     return Joined(parts, either=True) if parts else OneOf(column, ())
 
 

@@ -82,7 +82,7 @@ def _is_plain(predicate: Predicate) -> bool:
 
 
 def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
-    rows = {name: match.catalog.schema.fields(own.side) for name, own in match.variables.items()}
+    rows = {name: match.catalog.schema.fields(variable.side) for name, variable in match.variables.items()}
     arrays = match.pattern.array_names.difference(predicate.repeated)
     rows |= {alias: rows[name] for alias, (_, name) in steps_read(predicate).items()}
     return [t.StructField(name, t.ArrayType(row) if name in arrays else row) for name, row in rows.items()]
@@ -104,8 +104,11 @@ def check_condition(spark: Any, what: str, fields: Sequence[t.StructField], cond
 
 def _check_predicates(spark: Any, predicates: Sequence[Predicate], match: Match) -> None:
     """They have the same names in scope. All are tried at once, and then halves, to find the one that fails."""
-    conjunct, scope = predicates[0].conjunct, {own.name: own for one in predicates for own in _in_scope(one, match)}
-    text = all_of(own.conjunct.text for own in predicates) if predicates[1:] else conjunct.text
+    conjunct, scope = (
+        predicates[0].conjunct,
+        {fields.name: fields for one in predicates for fields in _in_scope(one, match)},
+    )
+    text = all_of(predicate.conjunct.text for predicate in predicates) if predicates[1:] else conjunct.text
     try:
         check_condition(spark, f"where {conjunct.written[:200]!r}", list(scope.values()), partial(sql.expr, text))
     except PatternError:
@@ -130,7 +133,9 @@ def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
     if is_query(plan):
         return
     check, by_scope = partial(check_condition, spark), dict[tuple[str, ...], dict[str, Predicate]]()
-    for predicate in (own for node in walk(plan) for own in getattr(node, "predicates", ()) if not _is_plain(own)):
+    for predicate in (
+        predicate for node in walk(plan) for predicate in getattr(node, "predicates", ()) if not _is_plain(predicate)
+    ):
         by_scope.setdefault(predicate.repeated, {})[predicate.conjunct.text] = predicate
     for predicates in by_scope.values():
         _check_predicates(spark, list(predicates.values()), matches(plan)[0])
@@ -142,7 +147,9 @@ def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
         if pushed.equalities:
             properties = replace(pushed, name=None, conjuncts=())
             check(
-                " ".join(own.text for own in pushed.equalities), fields, partial(filter_condition, properties, schema)
+                " ".join(equality.text for equality in pushed.equalities),
+                fields,
+                partial(filter_condition, properties, schema),
             )
         elif pushed.name is None:
             what = f"new_edges, over the columns {listing(schema.edge.names)},"

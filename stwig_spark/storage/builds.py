@@ -121,7 +121,7 @@ def build_on_driver(
     built = _salted(local, schema, 0, True, rows)
     (segment,) = built.segments
     contents = local.contents.pop(segment.blocks)
-    sent = runtime.broadcast([np.frombuffer(own, np.uint8) for own in contents])
+    sent = runtime.broadcast([np.frombuffer(content, np.uint8) for content in contents])
     stage = Stage(lambda task: [task.read(sent)[task.partition].data], len(contents), (sent,))
     segment = replace(segment, blocks=runtime.persist("send a small graph", stage))
     local.contents[segment.blocks] = contents

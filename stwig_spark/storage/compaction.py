@@ -25,7 +25,7 @@ def _has_aged(piece: StoredPiece, horizon: int | None) -> bool:
 def without_aged_pieces(log: RowLog) -> RowLog:
     """A tombstone has the time of the row that it ends, so it never leaves before that row has aged."""
     horizon = log.stored.horizon
-    return log.changed(pieces=[own for own in log.stored.pieces if own.lasting or not _has_aged(own, horizon)])
+    return log.changed(pieces=[piece for piece in log.stored.pieces if piece.lasting or not _has_aged(piece, horizon)])
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,11 @@ class Writer:
         log = without_aged_pieces(log)
         pieces, horizon = log.stored.pieces, log.stored.horizon
         dead = (
-            own.rows - own.lasting if _has_aged(own, horizon) else 2 * own.tombstones + own.expired for own in pieces
+            piece.rows - piece.lasting if _has_aged(piece, horizon) else 2 * piece.tombstones + piece.expired
+            for piece in pieces
         )
-        small = [own for own in pieces if own.rows < max(_SMALL_ROWS, log.rows * _SMALL_SHARE)]
-        has_many = len({own.run for own in small}) > _MOST_SMALL_PIECES
+        small = [piece for piece in pieces if piece.rows < max(_SMALL_ROWS, log.rows * _SMALL_SHARE)]
+        has_many = len({piece.run for piece in small}) > _MOST_SMALL_PIECES
         # In a small log it costs next to nothing to keep the dead until its pieces are many.
         if sum(dead) > _MOST_DEAD * log.rows and (has_many or log.rows >= _SMALL_ROWS):
             return self.rewritten(log, log.schema)
@@ -72,8 +73,8 @@ class Writer:
         if len(small) == len(pieces):
             return self.rewritten(log, log.schema)
         # The first piece of each stretch of time stays apart, so that it can leave by itself.
-        small = [own for own in small if own.run > min(piece.run for piece in pieces)]
+        small = [small_piece for small_piece in small if small_piece.run > min(piece.run for piece in pieces)]
         rows = log.decoded(log.in_files(small.__contains__), RUN, SIGN, FILE)
         return self.as_earlier(
-            log.changed(pieces=[own for own in pieces if own not in small]), rows.coalesce(len(small) // 4 + 1)
+            log.changed(pieces=[piece for piece in pieces if piece not in small]), rows.coalesce(len(small) // 4 + 1)
         )

@@ -109,9 +109,9 @@ class RowLog:
     def _hashes(self) -> dict[str, str]:
         """An edge's key is hashed apart from the ids, which may be the same numbers."""
         key, ends = ([self.schema[name] for name in names] for names in (self.stored.key, self.stored.ends))
-        hashes = {KEY: hash_sql([(backticked(own.name), own.dataType) for own in key], of_edge=bool(ends))}
+        hashes = {KEY: hash_sql([(backticked(field.name), field.dataType) for field in key], of_edge=bool(ends))}
         return hashes | {
-            to: hash_sql([(backticked(own.name), own.dataType)]) for to, own in zip((SOURCE, TARGET), ends)
+            to: hash_sql([(backticked(end.name), end.dataType)]) for to, end in zip((SOURCE, TARGET), ends)
         }
 
     @property
@@ -125,13 +125,15 @@ class RowLog:
 
     @cached_property
     def file_schema(self) -> t.StructType:
-        kinds = (_ENCODINGS[own.dataType][2] if own.dataType in _ENCODINGS else own.dataType for own in self.schema)
+        kinds = (
+            _ENCODINGS[field.dataType][2] if field.dataType in _ENCODINGS else field.dataType for field in self.schema
+        )
         fields = {column_name(at): kind for at, kind in enumerate(kinds)} | dict.fromkeys(self._hashes, t.LongType())
         fields |= {name: _TYPES[kind] for name, kind in _BOOKKEEPING.items()}
         return t.StructType([t.StructField(name, kind) for name, kind in fields.items()])
 
     def _encoded(self, rows: Any, run: int) -> list[str]:
-        own = (
+        values = (
             f"{_ENCODINGS[field.dataType][0]}({backticked(field.name)})"
             if field.dataType in _ENCODINGS
             else backticked(field.name)
@@ -140,7 +142,8 @@ class RowLog:
         defaults, names = {RUN: run, SIGN: 1, PAIRED: ALONE, SEEN: -1, FILE: "NULL"}, rows.columns
         kept = (f"CAST({name if name in names else defaults[name]} AS {kind})" for name, kind in _BOOKKEEPING.items())
         return [
-            f"{value} AS {name}" for value, name in zip((*own, *self._hashes.values(), *kept), self.file_schema.names)
+            f"{value} AS {name}"
+            for value, name in zip((*values, *self._hashes.values(), *kept), self.file_schema.names)
         ]
 
     def decoded(self, rows: Any, *more: str) -> Any:
@@ -149,7 +152,9 @@ class RowLog:
             f"{_ENCODINGS[field.dataType][1]}({column_name(at)})" if field.dataType in _ENCODINGS else column_name(at)
             for at, field in enumerate(self.schema)
         )
-        return rows.selectExpr(*(f"{own} AS {backticked(name)}" for own, name in zip(values, self.schema.names)), *more)
+        return rows.selectExpr(
+            *(f"{value} AS {backticked(name)}" for value, name in zip(values, self.schema.names)), *more
+        )
 
     def in_files(self, wanted: Callable[[StoredPiece], bool] = lambda _: True) -> Any:
         """Every version of every row of the wanted pieces, as the files hold it."""
@@ -217,7 +222,7 @@ class RowLog:
             encoded.drop("part").write.options(**options).parquet(f"{path}/part=0")
         written = self.spark.read.schema(t.StructType([*self.file_schema, t.StructField("part", t.LongType())]))
         written, files = written.parquet(literal_path(path)), dict[str, list[str]]()
-        for part, name in (unquote(own).split("/")[-2:] for own in sorted(written.inputFiles())):
+        for part, name in (unquote(file).split("/")[-2:] for file in sorted(written.inputFiles())):
             files.setdefault(f"{folder}/{part}", []).append(name)
         return self._with_tallies(written, run, files, counted)
 
@@ -230,7 +235,7 @@ class RowLog:
         within = self.is_within(self.stored.horizon)
         added, null_key = (
             f"{SIGN} > 0 AND {within}",
-            " OR ".join(f"{backticked(own)} IS NULL" for own in self.stored.key),
+            " OR ".join(f"{backticked(name)} IS NULL" for name in self.stored.key),
         )
         counts = {
             "rows": "true",
@@ -243,7 +248,9 @@ class RowLog:
             "deleted": f"{SIGN} < 0 AND {PAIRED} = {ALONE}",
             "null_keys": f"{SIGN} > 0 AND ({null_key})",
         } | {f"counted{at}": condition for at, condition in enumerate(counted)}
-        ranged = {column_name(at): own.name for at, own in enumerate(self.schema) if isinstance(own.dataType, _RANGED)}
+        ranged = {
+            column_name(at): field.name for at, field in enumerate(self.schema) if isinstance(field.dataType, _RANGED)
+        }
         totals = [f"count_if({condition}) AS {name}" for name, condition in counts.items()]
         totals += [f"max({dated}) AS greatest", f"bit_or({SEEN}) AS seen"]
         totals += [f"max(IF({added}, {dated}, NULL)) AS greatest_added"]
@@ -254,8 +261,8 @@ class RowLog:
         found = found.rename_columns([name.removeprefix("all.") for name in found.column_names])
         each = found.select([*counts, "greatest", "seen", "greatest_added"]).to_pylist()
         pieces = [
-            StoredPiece(folder=folder, files=names, run=run, **{name: own[name] for name in _OF_A_PIECE})
-            for part, own in zip(parts, each)
+            StoredPiece(folder=folder, files=names, run=run, **{name: tally[name] for name in _OF_A_PIECE})
+            for part, tally in zip(parts, each)
             for folder, names in files.items()
             if folder.endswith(f"={part}")
         ]
@@ -263,10 +270,12 @@ class RowLog:
         spans = spanning([dict(self.stored.ranges), *map(ranges_of, extremes)])
         ranges = {name: (_rounded_down(low), -_rounded_down(-high)) for name, (low, high) in spans.items()}
         tally = Written(
-            **{name: sum(own[name] for own in each) for name in Written._fields if name in counts},
-            seen=reduce(int.__or__, (own["seen"] for own in each), 0),
-            greatest=max((own["greatest_added"] for own in each if own["greatest_added"] is not None), default=None),
-            counted=tuple(sum(own[f"counted{at}"] for own in each) for at in range(len(counted))),
+            **{name: sum(tally[name] for tally in each) for name in Written._fields if name in counts},
+            seen=reduce(int.__or__, (tally["seen"] for tally in each), 0),
+            greatest=max(
+                (tally["greatest_added"] for tally in each if tally["greatest_added"] is not None), default=None
+            ),
+            counted=tuple(sum(tally[f"counted{at}"] for tally in each) for at in range(len(counted))),
         )
         return self.changed(pieces=[*self.stored.pieces, *pieces], ranges=ranges), tally
 

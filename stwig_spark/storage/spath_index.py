@@ -67,11 +67,11 @@ def _signatures_so_far(
     count_neighbours(roots, buckets[block.tag_table[2]][block.tags[chosen]], first)
     if not shuffle_input:
         return [first]
-    neighbours, own, level = block.neighbours[chosen], buckets[block.labels], first.copy()
+    neighbours, root_buckets, level = block.neighbours[chosen], buckets[block.labels], first.copy()
     from_partition = dict(rows_by_group(owners_of(neighbours, partitions), partitions))
     for sender, keys, packed in (item for item in shuffle_input if isinstance(item, _Theirs)):
         rows, theirs = from_partition[sender], _UNPACKED.take(packed).view(np.uint8)
-        add_signatures(roots[rows], KeyTable.of(keys).find(neighbours[rows]), theirs, own, level)
+        add_signatures(roots[rows], KeyTable.of(keys).find(neighbours[rows]), theirs, root_buckets, level)
     return [first, *next(item for item in shuffle_input if isinstance(item, list)), level]
 
 

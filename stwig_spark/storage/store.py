@@ -128,7 +128,7 @@ class Store:
     def logs(self, version: Version | None) -> dict[str, RowLog]:
         """Those of a scan with a key."""
         kept = version.manifest.rows if version and isinstance(version.manifest, RowsManifest) else {}
-        return {name: self.log(own) for name, own in kept.items()}
+        return {name: self.log(stored) for name, stored in kept.items()}
 
     def log(self, rows: StoredRows) -> RowLog:
         return RowLog(self.runtime.spark, f"{self.path}/rows", rows)

@@ -25,8 +25,12 @@ def unused_surface():
         for name, member in inspect.getmembers(owner, lambda found: callable(found) or isinstance(found, property)):
             if (name == "__init__" and owner is Graph) or name[0] != "_":
                 parameters = inspect.signature(member).parameters.values() if callable(member) else ()
-                named = [own.name for own in parameters if own.kind == own.POSITIONAL_OR_KEYWORD and own.name != "self"]
-                wanted += [rf"\.{name}\b"] * (name != "__init__") + [rf'"{own}":|\b{own}=' for own in named]
+                named = [
+                    parameter.name
+                    for parameter in parameters
+                    if parameter.kind == parameter.POSITIONAL_OR_KEYWORD and parameter.name != "self"
+                ]
+                wanted += [rf"\.{name}\b"] * (name != "__init__") + [rf'"{name}":|\b{name}=' for name in named]
     commands = [typer.main.get_command(app)]
     for command in commands:
         commands += getattr(command, "commands", {}).values()

@@ -42,7 +42,7 @@ def tables():
 
     files = {name: source + label[0].upper() + label[1:] + target for name, (source, label, target) in EDGES.items()}
     return {name: read(name, "id") for name in VERTICES} | {
-        name: read(own, "src", "dst") for name, own in files.items()
+        name: read(file, "src", "dst") for name, file in files.items()
     }
 
 
@@ -54,7 +54,10 @@ def graph_of(frames):
 
 def comparable(rows):
     """Sums of doubles depend on the order of their terms."""
-    return [[f"{own:.9g}" if isinstance(own, float | int) and abs(own) < 1e11 else own for own in row] for row in rows]
+    return [
+        [f"{value:.9g}" if isinstance(value, float | int) and abs(value) < 1e11 else value for value in row]
+        for row in rows
+    ]
 
 
 class Read(NamedTuple):

@@ -51,7 +51,7 @@ class History:
                 self.vertices[id_] = self._vertex(id_)
 
     def data(self, horizon=None):
-        edges = [own for own in self.edges.values() if {own["src"], own["dst"]} <= self.vertices.keys()]
+        edges = [edge for edge in self.edges.values() if {edge["src"], edge["dst"]} <= self.vertices.keys()]
         return within(Data(dict(self.vertices), edges), horizon)
 
     def write(self, folder):
@@ -61,7 +61,7 @@ class History:
             parts["edges"].setdefault(n // 8, []).append(edge)
         for name, columns in (("vertices", VERTEX_COLUMNS), ("edges", EDGE_COLUMNS)):
             (folder / name).mkdir(exist_ok=True)
-            files = {folder / name / f"{at}.parquet": own for at, own in parts[name].items()}
+            files = {folder / name / f"{at}.parquet": rows for at, rows in parts[name].items()}
             for path in set((folder / name).iterdir()) - set(files):
                 path.unlink()
             for path, rows in files.items():
@@ -70,7 +70,7 @@ class History:
 
 
 def within(data, horizon):
-    return Data(data.vertices, [own for own in data.edges if horizon is None or own["day"] >= horizon])
+    return Data(data.vertices, [edge for edge in data.edges if horizon is None or edge["day"] >= horizon])
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _of_shape(shape, where=None, keep=None, mode="injective", unique=False):
     moves = symmetries(shape) if unique else [range(len(shape.names))]
 
     def matches(data):
-        return {(own := occurrence(row, moves)): own for row in brute_force(data, shape, mode, keep)}
+        return {(identity := occurrence(row, moves)): identity for row in brute_force(data, shape, mode, keep)}
 
     def shown(row):
         return occurrence([row[name]["n"] if name[0] == "e" else row[name] for name in shape.names], moves)
@@ -121,7 +121,7 @@ def _paths(data):
 
 def _timed_paths(data):
     def keep(row):
-        return _rises([own["day"] for name, own in row.items() if name[0] == "e"], 1)
+        return _rises([element["day"] for name, element in row.items() if name[0] == "e"], 1)
 
     rows = ((row, length) for length in (2, 3) for row in brute_force(data, _chain(length), keep=keep))
     return {row: (row[0], *row[length + 1 :]) for row, length in rows}
@@ -130,11 +130,11 @@ def _timed_paths(data):
 def _rings(data):
     shapes = [_chain(length, is_ring=True, labels=("X",)) for length in (2, 3)]
     edges = (frozenset(row[len(shape.labels) :]) for shape in shapes for row in brute_force(data, shape))
-    return {own: tuple(sorted(own)) for own in edges}
+    return {edge: tuple(sorted(edge)) for edge in edges}
 
 
 def _reachable(data):
-    pairs = {(own["src"], own["dst"]) for own in data.edges if own["label"] == "Y"}
+    pairs = {(edge["src"], edge["dst"]) for edge in data.edges if edge["label"] == "Y"}
     while more := {(one[0], other[1]) for one in pairs for other in pairs if one[1] == other[0]} - pairs:
         pairs |= more
     return {pair: pair for pair in pairs if pair[0] != pair[1]}
@@ -156,7 +156,7 @@ WATCHED = {
     "ring": _ring_in_window(3, 3),
     "long_ring": _ring_in_window(4, 4),
     "triangles": _of_shape(
-        Shape([None] * 3, [Arrow(*own, False, ("X",)) for own in ((0, 1), (1, 2), (2, 0))]), unique=True
+        Shape([None] * 3, [Arrow(*ends, False, ("X",)) for ends in ((0, 1), (1, 2), (2, 0))]), unique=True
     ),
     "one_way": _of_shape(Shape([("A",), None], [Arrow(0, 1)], [Arrow(1, 0)])),
     "dead_end": _of_shape(Shape([None, None], [Arrow(0, 1, name="e0")], [Arrow(1, None, labels=("Y",))])),
@@ -171,12 +171,12 @@ WATCHED = {
     "timed_paths": Watched(
         {"pattern": "(a)-[t*2..3 WHERE prev(t).day <= t.day AND t.day <= first(t).day + 1]->()"},
         _timed_paths,
-        lambda row: (row["a"], *(own["n"] for own in row["t"])),
+        lambda row: (row["a"], *(edge["n"] for edge in row["t"])),
     ),
     "rings": Watched(
         {"pattern": "(a)-[t:X*2..3]->(a)", "unique": True},
         _rings,
-        lambda row: tuple(sorted(own["n"] for own in row["t"])),
+        lambda row: tuple(sorted(edge["n"] for edge in row["t"])),
     ),
     "reachable": Watched({"pattern": "ANY SHORTEST (a)-[p:Y]->+(b)"}, _reachable, lambda row: (row["a"], row["b"])),
     "query": Watched(
@@ -244,9 +244,14 @@ class CheckedScan:
             now, announced = watched.matches(data), reported.setdefault("identities", set())
             gained, lost = now.keys() - held.keys(), (announced & held.keys()) - now.keys()
             reported["identities"] = (announced | gained) & now.keys()
-            rows, withdrawn = (rows_of_run(self.folder / own, summary["run_id"]) for own in (name, f"{name}-withdrawn"))
-            assert Counter(map(watched.shown, rows)) == Counter(now[own] for own in gained), (name, summary)
-            assert Counter(map(watched.shown, withdrawn)) == Counter(held[own] for own in lost), (name, summary)
+            rows, withdrawn = (
+                rows_of_run(self.folder / output, summary["run_id"]) for output in (name, f"{name}-withdrawn")
+            )
+            assert Counter(map(watched.shown, rows)) == Counter(now[identity] for identity in gained), (name, summary)
+            assert Counter(map(watched.shown, withdrawn)) == Counter(held[identity] for identity in lost), (
+                name,
+                summary,
+            )
             assert (summary["matches"][name], summary["withdrawn"][name]) == (len(gained), len(lost))
             assert all(reported[row["match_id"]] == row for row in withdrawn), name
             assert "_stwig" not in str(rows)

@@ -134,7 +134,10 @@ class LocalGraph:
         return self.source_of(replace(match, counts=counts or match.counts, limit=limit), strategy)
 
     def source_of(self, match, strategy="auto"):
-        numbers = {own: 2 if own == delta_filter(match) else int(own.side is Side.EDGE) for own in filters_of(match)}
+        numbers = {
+            pushed: 2 if pushed == delta_filter(match) else int(pushed.side is Side.EDGE)
+            for pushed in filters_of(match)
+        }
         conditions = Conditions(*(self.bitmaps() if numbers else ({}, {})), seeds_of(match))
         query, sink = query_of(match, numbers), sink_of(match)
         return BlockSource(self.built, GraphStatistics(self.built.summary), query, sink, conditions, strategy, Trace())

@@ -87,7 +87,9 @@ def link_text(rng, link):
     quantifier = {(0, ""): "*", (1, ""): "+"}.get((least, most), f"{{{least},{most}}}")
     if link.vertices:
         first, *others = (f"({name or ''}{_tagged(labels)})" for name, labels in link.vertices)
-        return f" ({first}{''.join(_arrow(step) + own for step, own in zip(link.steps, others))}{where}){quantifier} "
+        return (
+            f" ({first}{''.join(_arrow(step) + other for step, other in zip(link.steps, others))}{where}){quantifier} "
+        )
     return rng.choice([_arrow(link.steps[0], where) + quantifier, _arrow(link.steps[0], f"*{least}..{most}{where}")])
 
 
@@ -118,7 +120,7 @@ class PathCase:
         links = []
         for number, ends in enumerate(pairs):
             is_plain = rng.random() < (0.5 if len(pairs) > 1 else 0.03)
-            choices = [own for own in _REPEATS if own[1] is not None or selects or mode != "homomorphic"]
+            choices = [repeat for repeat in _REPEATS if repeat[1] is not None or selects or mode != "homomorphic"]
             plain_names = [link.steps[0].name for link in links if not link.repeats and link.steps[0].name]
             links.append(_link(rng, number, ends, outer + plain_names, None if is_plain else rng.choice(choices)))
         negations = [(rng.randrange(len(outer)), rng.randrange(len(outer)), ("Y",))] * (
@@ -129,10 +131,10 @@ class PathCase:
         if selects:
             shape = replace(shape, selector=rng.choice(SELECTORS))
             text = f"{shape.selector} {vertices[0]}" + "".join(
-                link_text(rng, own) + vertices[own.right] for own in links
+                link_text(rng, link) + vertices[link.right] for link in links
             )
         else:
-            parts = [*vertices, *(f"(v{own.left}){link_text(rng, own)}(v{own.right})" for own in links)]
+            parts = [*vertices, *(f"(v{link.left}){link_text(rng, link)}(v{link.right})" for link in links)]
             text = ", ".join([*parts, *(f"!(v{source})-[:Y]->(v{target})" for source, target, _ in negations)])
         where = [Condition(rng.choice(outer), ">=", None, 1)] * (rng.random() < 0.15)
         if not selects and len(outer) > 1 and rng.random() < 0.15:
@@ -150,10 +152,10 @@ class PathCase:
         matches = oracle.all_matches(self.data, self.shape, self.mode, self.longest)
         self.chosen = defaultdict(list)  # per pair of ends, the shortest
         if self.shape.selector:
-            for match in sorted(matches, key=lambda own: own.length):
-                own = self.chosen[self._ends(match)]
-                own += [match] * (not own or own[0].length == match.length)
-            matches = [match for own in self.chosen.values() for match in own]
+            for match in sorted(matches, key=lambda found: found.length):
+                shortest = self.chosen[self._ends(match)]
+                shortest += [match] * (not shortest or shortest[0].length == match.length)
+            matches = [match for of_pair in self.chosen.values() for match in of_pair]
         self.matches = list(filter(self._passes, matches))
         if self.new_only:
             old = replace(self.shape, negations=[])
@@ -202,7 +204,7 @@ class PathCase:
             classes[pair if self.picks_one else oracle.occurrence(self.shape, match) if self.unique else number].append(
                 match
             )
-        return [(own, not self.picks_one or len(own) == len(self.chosen[key])) for key, own in classes.items()]
+        return [(kind, not self.picks_one or len(kind) == len(self.chosen[key])) for key, kind in classes.items()]
 
     @property
     def is_decided(self):
@@ -214,16 +216,16 @@ class PathCase:
         return len(self._classes())
 
     def counts_by(self, vertex):
-        keys = (id_ for own, _ in self._classes() for id_ in {match.ends[vertex] for match in own})
+        keys = (id_ for members, _ in self._classes() for id_ in {match.ends[vertex] for match in members})
         return dict(Counter(keys))
 
     def check_rows(self, names, found):
-        found = [tuple(tuple(own) if isinstance(own, list) else own for own in row) for row in found]
+        found = [tuple(tuple(value) if isinstance(value, list) else value for value in row) for row in found]
         if self.longest:
             ends = [names.index(name) for name in ("v0", f"v{self.shape.links[-1].right}")]
             found = [row for row in found if tuple(row[at] for at in ends) in self.chosen]
         left = Counter(found)
-        classes = [({self.row(match, names) for match in own}, is_due) for own, is_due in self._classes()]
+        classes = [({self.row(match, names) for match in members}, is_due) for members, is_due in self._classes()]
         assert set(left) <= set().union(*(rows for rows, _ in classes))
         if self.unique:
             # Without its inner vertices, a row may stand for any of several occurrences.

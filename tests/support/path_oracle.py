@@ -98,8 +98,8 @@ def bindings(data, shape, match):
         size = len(link.steps)
         for at, step in enumerate(link.steps):
             if step.name:
-                own = [by_number[n] for n in edges[at::size]]
-                rows[step.name] = own if link.repeats else own[0]
+                taken = [by_number[n] for n in edges[at::size]]
+                rows[step.name] = taken if link.repeats else taken[0]
         for at, (name, _) in enumerate(link.vertices):
             if name:
                 rows[name] = [data.vertices[vertices[start + at]] for start in range(0, len(edges), size)]
@@ -124,7 +124,9 @@ def _passes_inside(data, shape, match):
     rows = bindings(data, shape, match)
     for link, (vertices, edges) in zip(shape.links, match.walks):
         for repetition, start in enumerate(range(0, len(edges), len(link.steps))):
-            if not all(_has(data.vertices[vertices[start + at]], own) for at, (_, own) in enumerate(link.vertices)):
+            if not all(
+                _has(data.vertices[vertices[start + at]], labels) for at, (_, labels) in enumerate(link.vertices)
+            ):
                 return False
             if not all(holds(condition, rows, repetition) for condition in link.conditions):
                 return False
@@ -148,9 +150,9 @@ def _keeps_mode(data, shape, match, mode):
     classes = [{at} for at in range(len(match.ends))]
     for link, (_, edges) in zip(shape.links, match.walks):
         if not edges:
-            merged = [own for own in classes if own & {link.left, link.right}]
-            classes = [own for own in classes if own not in merged] + [set().union(*merged)]
-    vertices = [match.ends[min(own)] for own in classes] + [id_ for own, _ in match.walks for id_ in own[1:-1]]
+            merged = [kind for kind in classes if kind & {link.left, link.right}]
+            classes = [kind for kind in classes if kind not in merged] + [set().union(*merged)]
+    vertices = [match.ends[min(kind)] for kind in classes] + [id_ for walk, _ in match.walks for id_ in walk[1:-1]]
     if len(set(vertices)) < len(vertices):
         return False
     drawn = {ends for ends, _, _ in _arrows(shape, match)}
@@ -204,15 +206,15 @@ def occurrence(shape, match):
     mentions = list(zip(match.ends, shape.labels))
     for link, (vertices, edges) in zip(shape.links, match.walks):
         for start in range(0, len(edges), len(link.steps)):
-            mentions += [(vertices[start + at], own) for at, (_, own) in enumerate(link.vertices)]
-    for id_, own in mentions:
-        if own:
-            labels[id_] = labels.get(id_, frozenset(own)) & frozenset(own)
+            mentions += [(vertices[start + at], labels) for at, (_, labels) in enumerate(link.vertices)]
+    for id_, wanted in mentions:
+        if wanted:
+            labels[id_] = labels.get(id_, frozenset(wanted)) & frozenset(wanted)
     arrows = {
         (frozenset(ends) if step.way == "-" or ends[0] == ends[1] else ends, step.labels, n)
         for ends, step, n in _arrows(shape, match)
     }
-    negations = {(match.ends[source], match.ends[target], own) for source, target, own in shape.negations}
+    negations = {(match.ends[source], match.ends[target], labels) for source, target, labels in shape.negations}
     lengths = tuple(len(edges) for _, edges in match.walks)
-    vertices = {*match.ends, *(id_ for own, _ in match.walks for id_ in own)}
+    vertices = {*match.ends, *(id_ for walk, _ in match.walks for id_ in walk)}
     return lengths, *map(frozenset, (vertices, labels.items(), arrows, negations))

@@ -55,7 +55,7 @@ AGGREGATES |= {"min": lambda values: min(values, default=None), "max": lambda va
 
 
 def _steps(data, at, hop):
-    for edge in (own for own in data.edges if hop.label in (None, own["label"])):
+    for edge in (edge for edge in data.edges if hop.label in (None, edge["label"])):
         ways = {(edge["src"], edge["dst"])} | (
             set() if hop.directed and data.directed else {(edge["dst"], edge["src"])}
         )
@@ -71,7 +71,7 @@ def _trails(data, at, hop, used):
             ([*edges, edge], far)
             for edges, end in trails * (length < lengths[-1])
             for edge, far in _steps(data, end, hop)
-            if not any(edge is own for own in (*used, *edges))
+            if not any(edge is taken for taken in (*used, *edges))
         ]
 
 
@@ -177,16 +177,18 @@ class Generator:
         if self.plain:
             texts += [f"{one.name}.n <> {other.name}.n" for one, other in combinations(hops, 2)]
             texts += [
-                f"{name}.kind = '{own}'"
-                for name, own in (*labels.items(), *((hop.name, hop.label) for hop in hops))
-                if own
+                f"{name}.kind = '{label}'"
+                for name, label in (*labels.items(), *((hop.name, hop.label) for hop in hops))
+                if label
             ]
 
         def meaning(rows):
             found = []
             for row in rows:
-                own = [each for each in matches(data, hops, labels, row) if all(test.meaning(each) for test in tests)]
-                found += own or [row | dict.fromkeys(fresh)] * optional
+                passing = [
+                    each for each in matches(data, hops, labels, row) if all(test.meaning(each) for test in tests)
+                ]
+                found += passing or [row | dict.fromkeys(fresh)] * optional
                 if len(found) > _MOST_ROWS:
                     raise TooManyRows
             return found
@@ -199,10 +201,10 @@ class Generator:
         first, *others = (_property(name, "w") for name in edges)
         return [
             Part(
-                f"{first.text} <= {own.text} AND {own.text} <= {first.text} + 2",
-                _strictly(lambda a, b: a <= b <= a + 2, first, own),
+                f"{first.text} <= {other.text} AND {other.text} <= {first.text} + 2",
+                _strictly(lambda a, b: a <= b <= a + 2, first, other),
             )
-            for own in others * (self.rng.random() < 0.2)
+            for other in others * (self.rng.random() < 0.2)
         ]
 
     def aggregate(self):
@@ -215,7 +217,7 @@ class Generator:
         distinct = rng.random() < (0.7 if is_whole else 0.15)
 
         def meaning(rows):
-            values = [own for own in map(argument.meaning, rows) if own is not None]
+            values = [value for value in map(argument.meaning, rows) if value is not None]
             return AGGREGATES[name](set(values) if distinct else values)
 
         return Part(f"{name}({'DISTINCT ' * distinct}{argument.text})", meaning)
@@ -232,7 +234,7 @@ class Generator:
             else:
                 keys[f"k{next(self.names)}"] = self.number()
         totals = {f"t{next(self.names)}": self.aggregate() for _ in range(rng.randint(1, 3) * (choice <= 0.7))}
-        totals = {name: own for name, own in totals.items() if word == "RETURN" or not own.text.startswith("avg")}
+        totals = {name: total for name, total in totals.items() if word == "RETURN" or not total.text.startswith("avg")}
         totals = totals if totals or keys else {"rows": Part("count(*)", len)}
         distinct, self.scope = not totals and choice < 0.9, dict.fromkeys(keys | totals, "number") | scope
         least = rng.randint(1, 3)
@@ -241,16 +243,16 @@ class Generator:
         def meaning(rows):
             groups = {(): []} if totals and not keys else {}
             for number, row in enumerate(rows):
-                key = tuple(_identity(own.meaning(row)) for own in keys.values()) if totals or distinct else number
+                key = tuple(_identity(key.meaning(row)) for key in keys.values()) if totals or distinct else number
                 groups.setdefault(key, []).append(row)
             found = [
-                {name: own.meaning(group[0]) for name, own in keys.items()}
-                | {name: own.meaning(group) for name, own in totals.items()}
+                {name: key.meaning(group[0]) for name, key in keys.items()}
+                | {name: total.meaning(group) for name, total in totals.items()}
                 for group in groups.values()
             ]
             return [row for row in found if not tested or (row[tested] or 0) >= least]
 
-        items = ", ".join(own.text + f" AS {name}" * (own.text != name) for name, own in (keys | totals).items())
+        items = ", ".join(part.text + f" AS {name}" * (part.text != name) for name, part in (keys | totals).items())
         return Part(f"{word} {'DISTINCT ' * distinct}{items}" + f" WHERE {tested} >= {least}" * bool(tested), meaning)
 
     def clauses(self, most):
@@ -268,14 +270,14 @@ class QueryCase(NamedTuple):
 
 
 def counted(rows):
-    return Counter(tuple(round(own, 9) if isinstance(own, float) else own for own in row) for row in rows)
+    return Counter(tuple(round(value, 9) if isinstance(value, float) else value for value in row) for row in rows)
 
 
 def query_data(rng):
     """Every third has no loops and no parallel edges, of which the planner makes use."""
     while len((data := random_data(rng)).edges) < 10 or len(data.vertices) < 3:
         pass
-    by_ends = {frozenset((own["src"], own["dst"])): own for own in data.edges if own["src"] != own["dst"]}
+    by_ends = {frozenset((edge["src"], edge["dst"])): edge for edge in data.edges if edge["src"] != edge["dst"]}
     return Data(data.vertices, list(by_ends.values()), data.directed) if rng.random() < 1 / 3 else data
 
 
@@ -289,4 +291,4 @@ def query_case(rng, data, most_clauses=3, plain=False):
         except TooManyRows:
             continue
         if len(before) > 1:
-            return QueryCase(data, "\n".join(own.text for own in clauses), counted(own.values() for own in rows))
+            return QueryCase(data, "\n".join(clause.text for clause in clauses), counted(row.values() for row in rows))

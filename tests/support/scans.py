@@ -75,7 +75,7 @@ class Bank:
     def write(self, name, rows, file="all", **types):
         table = pa.Table.from_pylist(rows)
         (self.folder / name).mkdir(exist_ok=True)
-        table = table.cast(pa.schema({own.name: types.get(own.name, own.type) for own in table.schema}))
+        table = table.cast(pa.schema({field.name: types.get(field.name, field.type) for field in table.schema}))
         pq.write_table(table, self.folder / name / f"{file}.parquet")
         return self
 
@@ -92,7 +92,7 @@ class Bank:
     def rows(self, output):
         """Of each run that wrote there."""
         runs = sorted((self.folder / output).glob("run_id=*"))
-        return [pq.read_table(own, partitioning=None).to_pylist() for own in runs]
+        return [pq.read_table(run, partitioning=None).to_pylist() for run in runs]
 
     def payments(self, output="out"):
         return [sorted(row["t"]["tx"] for row in run) for run in self.rows(output)]

@@ -43,22 +43,22 @@ class Cluster:
         sparks.wait_for_port(self._port, master, self.folder / "master" / "log")
 
     def _start(self, name, host, program, *arguments):
-        own = self.folder / name
+        home = self.folder / name
         for part in ("home", "scratch"):
-            (own / part).mkdir(parents=True, exist_ok=True)
+            (home / part).mkdir(parents=True, exist_ok=True)
         environment = {
             key: value for key, value in os.environ.items() if key not in ("XDG_CACHE_HOME", "STWIG_CACHE_DIR")
         }
         environment |= {
-            "HOME": str(own / "home"),
-            "SPARK_LOCAL_DIRS": str(own / "scratch"),
+            "HOME": str(home / "home"),
+            "SPARK_LOCAL_DIRS": str(home / "scratch"),
             "SPARK_LOCAL_IP": host,
             "SPARK_LOCAL_HOSTNAME": host,
             "SPARK_DAEMON_MEMORY": "256m",
             "SPARK_DAEMON_JAVA_OPTS": f"{_SMALL_JVM} {_DAEMON_SETTINGS}",
         }
         command = [sparks.SPARK_HOME / "bin" / "spark-class", f"org.apache.spark.deploy.{program}", "--host", host]
-        with (own / "log").open("w") as log:
+        with (home / "log").open("w") as log:
             process = subprocess.Popen(
                 list(map(str, [*command, "--webui-port", 0, *arguments])), env=environment, stdout=log, stderr=log
             )

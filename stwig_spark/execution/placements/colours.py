@@ -56,12 +56,12 @@ def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
 
 
 def _record(trace: Trace, metrics: list[list[int]]) -> None:
-    sizes = [size for own in metrics for size in own]
+    sizes = [size for metric in metrics for size in metric]
     trace.note(bytes_to_cells=sum(sizes), largest_cell_bytes=max(sizes, default=0))
 
 
 def _search_cell(sent: Broadcast[Cells], task: Task) -> Iterator[int | SearchTask]:
-    yield sum(own.size for own in task.shuffle_input)
+    yield sum(piece.size for piece in task.shuffle_input)
     yield from task.read(sent).search(task)
 
 
@@ -72,7 +72,7 @@ class _Piece:
         self.scan, self._colour, self._data, colouring = scan, colour, data, cells.colouring
         self._covers_only = colouring.covers_only
         self._leaf_colours = owners_of(data.leaves, colouring.colours) if isinstance(data, Relation) else NO_KEYS
-        readers = {vertex for vertex, own in cells.scans.of_vertices.items() if own == scan}
+        readers = {vertex for vertex, its_scan in cells.scans.of_vertices.items() if its_scan == scan}
         self._goes_everywhere = not readers <= colouring.coloured
 
     def within(self, has_colour: np.ndarray) -> Relation | Records | None:

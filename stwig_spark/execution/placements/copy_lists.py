@@ -25,7 +25,7 @@ def _members(reader: PartitionReader, vertex: int, table: KeyTable) -> np.ndarra
     flags[table.find(keys)] = True
     for test, negated in loops_at(reader.query, vertex):
         has_loop = np.zeros(table.count, bool)
-        has_loop[table.find(joined(own.roots for own in reader.partition.edges(None, keys, test)))] = True
+        has_loop[table.find(joined(edge.roots for edge in reader.partition.edges(None, keys, test)))] = True
         flags &= has_loop != negated
     return flags
 
@@ -44,14 +44,18 @@ def number_vertices(layout: CopyLayout, reader: PartitionReader) -> VertexPart:
     return _ordered(layout, reader).part
 
 
-def _lists(layout: CopyLayout, adjacency: Adjacency, own: _Ordered, ranks: Ranks, reader: PartitionReader) -> ListPart:
+def _lists(
+    layout: CopyLayout, adjacency: Adjacency, ordered: _Ordered, ranks: Ranks, reader: PartitionReader
+) -> ListPart:
     vertex, options = layout.members[adjacency.root], ScanOptions(adjacency.columns)
     labels, roots = reader.query.vertices[vertex].labels, reader.roots(vertex)
     if loops_at(reader.query, vertex):
-        roots = own.part.keys[own.part.members[adjacency.root]]
+        roots = ordered.part.keys[ordered.part.members[adjacency.root]]
     relations = list(reader.partition.edges(labels, roots, adjacency.test, None, options))
     leaves = joined((ranks.table.find(piece.leaves) for piece in relations), np.int32)
-    codes = joined(np.repeat(own.places[own.table.find(piece.roots)] << 32, piece.counts) for piece in relations)
+    codes = joined(
+        np.repeat(ordered.places[ordered.table.find(piece.roots)] << 32, piece.counts) for piece in relations
+    )
     # A leaf that is no candidate has the rank -1, so its code is negative and sorts first.
     if len(ranks.members) > 1 and ranks.table.count:
         leaves[~ranks.members[adjacency.leaf][leaves]] = -1
@@ -68,15 +72,17 @@ def _lists(layout: CopyLayout, adjacency: Adjacency, own: _Ordered, ranks: Ranks
         table = None if table is None else table.take(rows)
         if layout.has_serials:
             serials = joined(piece.serials for piece in relations if piece.serials is not None)[rows]
-    degrees = np.diff(np.searchsorted(codes, np.arange(len(own.part.keys) + 1) << 32))
+    degrees = np.diff(np.searchsorted(codes, np.arange(len(ordered.part.keys) + 1) << 32))
     return ListPart(degrees.astype(np.int32), codes.astype(np.int32), serials, table)
 
 
 def write_lists(layout: CopyLayout, ranks_name: str, reader: PartitionReader) -> Part:
-    own, ranks = _ordered(layout, reader), reader.task.per_host(ranks_name)
-    vertices = own.part
+    ordered, ranks = _ordered(layout, reader), reader.task.per_host(ranks_name)
+    vertices = ordered.part
     if layout.vertex_columns and len(vertices.keys):
         records = reader.partition.records(None, vertices.keys, layout.vertex_columns)
         assert records.table is not None
-        vertices = vertices._replace(table=records.table.take(np.argsort(own.places[own.table.find(records.keys)])))
-    return Part(vertices, [_lists(layout, adjacency, own, ranks, reader) for adjacency in layout.adjacencies])
+        vertices = vertices._replace(
+            table=records.table.take(np.argsort(ordered.places[ordered.table.find(records.keys)]))
+        )
+    return Part(vertices, [_lists(layout, adjacency, ordered, ranks, reader) for adjacency in layout.adjacencies])

@@ -63,7 +63,7 @@ class _Search:
     sources: Broadcast[Records]
     words: int
 
-    def _own_bits(self, reader: PartitionReader) -> KeyMasks:
+    def _source_bits(self, reader: PartitionReader) -> KeyMasks:
         keys = reader.task.read(self.sources).keys
         numbers, masks = np.arange(len(keys)), np.zeros((len(keys), self.words), np.int64)
         masks[numbers, numbers // WORD] = 1 << numbers % WORD
@@ -90,7 +90,7 @@ class _Search:
         elif earlier:
             state = wire.load(reader.task.open(earlier))._replace(advanced=0)
         else:
-            state = _State(merged_masks([], self.words), self._own_bits(reader))
+            state = _State(merged_masks([], self.words), self._source_bits(reader))
         yield reader.task.partition, state._replace(frontier=merged_masks([], self.words))
         labels, keys = reader.query.vertices[self.edge.source].labels, state.frontier.keys
         for start in range(0, len(keys), _ROOTS_PER_MESSAGE):
@@ -104,13 +104,17 @@ class _Search:
         return wire.dump(self._received(reader))
 
     def pairs(self, last: Persisted, reader: PartitionReader) -> Iterator[_Pairs]:
-        paths, reached, own = reader.query.paths, wire.load(reader.task.open(last)).reached, self._own_bits(reader)
+        paths, reached, at_sources = (
+            reader.query.paths,
+            wire.load(reader.task.open(last)).reached,
+            self._source_bits(reader),
+        )
         assert paths
         if paths.legs[0].repeats[0] == 0:
-            reached = merged_masks([reached, own], self.words)
+            reached = merged_masks([reached, at_sources], self.words)
         elif paths.mode == "injective":
-            masks, known = reached.masks.copy(), among(own.keys, reached.keys)
-            masks[np.searchsorted(reached.keys, own.keys[known])] &= ~own.masks[known]
+            masks, known = reached.masks.copy(), among(at_sources.keys, reached.keys)
+            masks[np.searchsorted(reached.keys, at_sources.keys[known])] &= ~at_sources.masks[known]
             reached = KeyMasks(reached.keys, masks)
         labels, roots = reader.query.vertices[self.end].labels, reader.roots(self.end, reached.keys)
         targets, sources = reader.partition.records(labels, roots, self.columns), reader.task.read(self.sources)
@@ -149,7 +153,7 @@ def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan | None:
     assert ends
     start, end, edge = ends
     found = source.superstep("find the sources", partial(_sources, start, columns), bindings)
-    sources = Records(joined(own.keys for own in found), joined_tables(own.table for own in found))
+    sources = Records(joined(piece.keys for piece in found), joined_tables(piece.table for piece in found))
     if not len(sources.keys):
         raise NoRows
     search = _Search(start, end, edge, columns, source.runtime.broadcast(sources), -(-len(sources.keys) // WORD))
@@ -173,7 +177,7 @@ def _run_supersteps(source: BlockSource, bindings: Bindings, search: _Search, st
         count = _SUPERSTEPS_PER_JOB if most is None else min(_SUPERSTEPS_PER_JOB, most - done)
         senders: list[Stage] = []
         for number in range(count):
-            earlier = states[-1:] * (number == 0)
+            earlier = states[-1:] if number == 0 else []
             step = partial(search.superstep, next(iter(earlier), None), number == 0)
             senders = [source.stage(step, bindings, search.sources, *earlier, senders=senders)]
         name, done = f"supersteps {done + 1} to {done + count}", done + count

@@ -156,8 +156,8 @@ def _search(scans: ScanList, symmetry: SymmetryConstraints, reader: PartitionRea
         if isinstance(item, _Gathered):
             batches.setdefault(item.region, []).append(item.batch)
     common = batches.pop(None)
-    for own in batches.values():
-        yield from reader.searches(scans, own + common, symmetry)
+    for batch in batches.values():
+        yield from reader.searches(scans, batch + common, symmetry)
 
 
 def _anchor_depths(source: BlockSource, bindings: Bindings, start: _Start, hops: dict[int, int]) -> np.ndarray:

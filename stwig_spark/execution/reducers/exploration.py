@@ -85,7 +85,7 @@ def _narrowed(source: BlockSource, bindings: Bindings, stwigs: Sequence[STwig], 
     every = [matches for report in reports for matches in report.matches]
     sent = sum(keys.nbytes for matches in every for keys in matches.keys.values() if keys is not None)
     # A result is factorised: a root, and one list per leaf.
-    results = sum(own.counts[stwig.root] for report in reports for stwig, own in zip(stwigs, report.matches))
+    results = sum(match.counts[stwig.root] for report in reports for stwig, match in zip(stwigs, report.matches))
     source.trace.amend(results=results, bytes_sent=sent)
     for stwig, parts in zip(stwigs, zip(*(report.matches for report in reports))):
         seen = {number: sum(part.edges[number] for part in parts) for number in parts[0].edges}

@@ -29,7 +29,9 @@ def _to_owners(find: Finder, vertices: Sequence[int], reader: PartitionReader) -
 
 
 def _pieces(words: Mapping[int, int], partitions: int, task: Task) -> list[BloomFilter]:
-    owned = (distinct(joined(keys for own, keys in task.shuffle_input if own == vertex)) for vertex in words)
+    owned = (
+        distinct(joined(keys for its_vertex, keys in task.shuffle_input if its_vertex == vertex)) for vertex in words
+    )
     return [
         BloomFilter(filter_piece(keys, size, task.partition, partitions), len(keys))
         for keys, size in zip(owned, words.values())
@@ -55,7 +57,7 @@ def narrow_by_filters(
         vertex: BloomFilter(joined(piece.words for piece in pieces), sum(piece.size for piece in pieces))
         for vertex, pieces in zip(words, zip(*found))
     }
-    source.trace.amend(bytes_sent=sum(own.words.nbytes for own in filters.values()))
+    source.trace.amend(bytes_sent=sum(pushed.words.nbytes for pushed in filters.values()))
     for vertex, new in filters.items():
         bindings = bindings.with_filter(vertex, new)
     return source.narrow(bindings, {})

@@ -62,7 +62,7 @@ class Aggregates:
 
     def measure(self, function: str, argument: Value | None, kind: Type, distinct: bool = False, by: str = "") -> Value:
         wanted = Measure("", function, argument.sql if argument else "", distinct, by, kind.kind == "decimal")
-        known = next((own for own in self.measures if replace(own, name="") == wanted), None)
+        known = next((measure for measure in self.measures if replace(measure, name="") == wanted), None)
         if known is None:
             self.measures.append(known := replace(wanted, name=self.new_name(function)))
         return column(known.name, kind)
@@ -77,7 +77,7 @@ class Aggregates:
         if name in ("min", "max"):
             return self._extreme(name, arguments[0])
         if name == "sum" and arguments[0].kind == "duration" and not distinct:
-            return temporal.total(arguments[0], lambda own: self._sum(own, False))
+            return temporal.total(arguments[0], lambda value: self._sum(value, False))
         number = require(arguments[0], f"{name}()", *NUMBERS)
         number = null(INTEGER) if number.kind == "null" else number
         if name == "sum":

@@ -50,7 +50,9 @@ def calculated(operator: str, left: Value, right: Value, wraps: bool) -> Value:
         return Value(f"concat({to_string(left)}, {to_string(right)})", STRING)
     if found := temporal.calculated(operator, left, right):
         return found
-    hint = "; for the time between two, use duration.inSeconds" * (operator == "-" and left.kind.endswith("time"))
+    hint = (
+        "; for the time between two, use duration.inSeconds" if operator == "-" and left.kind.endswith("time") else ""
+    )
     raise Refusal(f"{operator} cannot take {left.type} and {right.type}{hint}")
 
 
@@ -60,8 +62,8 @@ def negated(value: Value, wraps: bool) -> Value:
 
 
 def _joined_lists(*sides: Value) -> Value:
-    lists = [own if own.kind == "list" else array([own]) for own in sides]
-    return unless_null(concatenated(lists), *(own for own in sides if own.kind != "list"))
+    lists = [side if side.kind == "list" else array([side]) for side in sides]
+    return unless_null(concatenated(lists), *(side for side in sides if side.kind != "list"))
 
 
 def widened(integer: Value) -> Value:
@@ -113,8 +115,8 @@ def _on_integers(operator: str, left: Value, right: Value, wraps: bool) -> Value
 
 def _on_floats(operator: str, left: Value, right: Value) -> Value:
     """Beside a double Spark reads any number as one, and the search understands a constant best in its plain form."""
-    is_double = [own.type == FLOAT and not own.is_constant for own in (left, right)]
-    left, right = (as_written(own) if any(is_double) else as_float(own) for own in (left, right))
+    is_double = [operand.type == FLOAT and not operand.is_constant for operand in (left, right)]
+    left, right = (as_written(operand) if any(is_double) else as_float(operand) for operand in (left, right))
     if operator in _FOLDED or (right.is_constant and right.constant):
         return Value(f"({left} {operator} {right})", FLOAT)
 

@@ -60,7 +60,7 @@ def bind_query(context: Context, query: Query, strategy: str) -> Node:
         values = _union(rows, query)
         restore_order(rows)
         with context.at(query.parts[0][-1]):
-            columns = tuple((name, as_result(name, own, context.elements).sql) for name, own in values.items())
+            columns = tuple((name, as_result(name, value, context.elements).sql) for name, value in values.items())
         return _with_shapes(select(rows.node, columns), context)
     except RecursionError:
         raise PatternError("this query is nested too deeply for Python's stack") from None
@@ -78,10 +78,16 @@ def _with_shapes(plan: Node, context: Context) -> Node:
 
     def shaped(node: Node) -> Node:
         if isinstance(node, Project) and match_below(node):
-            return replace(node, expressions=tuple(filled(own) for own in node.expressions if isinstance(own, Fields)))
+            return replace(
+                node,
+                expressions=tuple(
+                    filled(expression) for expression in node.expressions if isinstance(expression, Fields)
+                ),
+            )
         if isinstance(node, Filter):
             return Filter(
-                node.child, tuple(replace(own, reads=tuple(map(filled, own.reads))) for own in node.predicates)
+                node.child,
+                tuple(replace(predicate, reads=tuple(map(filled, predicate.reads))) for predicate in node.predicates),
             )
         return node
 
@@ -93,19 +99,23 @@ def _union(rows: Rows, query: Query) -> dict[str, Value]:
     if len(query.parts) == 1:
         return _clauses(rows, query.parts[0])
     context, parts = rows.context, [replace(rows, scope=dict(rows.scope)) for _ in query.parts]
-    returned = [_clauses(own, clauses) for own, clauses in zip(parts, query.parts)]
+    returned = [_clauses(part, clauses) for part, clauses in zip(parts, query.parts)]
     for clauses, values in zip(query.parts, returned):
         if values.keys() != returned[0].keys():
             problem = f"the parts of a UNION must have the same columns, and the first has {listing(returned[0])}"
             raise context.fail(clauses[-1], problem)
     with context.at(query):
         merged = {
-            name: column(context.new_name(name), common(own[name].type for own in returned)) for name in returned[0]
+            name: column(context.new_name(name), common(branch[name].type for branch in returned))
+            for name in returned[0]
         }
     tables = []
     for part, values in zip(parts, returned):
         restore_order(part)
-        columns = [(column_of(own), converted(values[name], own.type).sql) for name, own in merged.items()]
+        columns = [
+            (column_of(common_value), converted(values[name], common_value.type).sql)
+            for name, common_value in merged.items()
+        ]
         tables.append(select(part.node, (*((name, backticked(name)) for name in rows.correlated), *columns)))
     rows.node = Union(tuple(tables))
     if query.keeps_repeats:
@@ -114,7 +124,10 @@ def _union(rows: Rows, query: Query) -> dict[str, Value]:
 
 
 def _clauses(rows: Rows, clauses: Sequence[Clause]) -> dict[str, Value]:
-    waiting, returned = [named(own) if isinstance(own, MatchClause) else own for own in reversed(clauses)], {}
+    waiting, returned = (
+        [named(clause) if isinstance(clause, MatchClause) else clause for clause in reversed(clauses)],
+        {},
+    )
     while waiting:
         clause = waiting.pop()
         if isinstance(clause, Projection):
@@ -144,7 +157,9 @@ def _unwind(rows: Rows, clause: UnwindClause) -> None:
         raise rows.context.fail(clause.variable, f"the variable {name!r} is already bound")
     with rows.context.at(clause.source):
         source = rows.expressions().value(clause.source)
-        source = for_each_kind(lambda own: own if own.kind == "list" else array([own][: own.kind != "null"]), source)
+        source = for_each_kind(
+            lambda value: value if value.kind == "list" else array([value][: value.kind != "null"]), source
+        )
     rows.scope = rows.scope | {name: column(rows.context.new_name(name), source.type.item)}
     if rows.context.collects:
         restore_order(rows)
@@ -154,7 +169,7 @@ def _unwind(rows: Rows, clause: UnwindClause) -> None:
 
 
 def _constants(scope: Scope) -> dict[str, Value]:
-    return {name: own for name, own in scope.items() if not columns_read(own.sql)}
+    return {name: value for name, value in scope.items() if not columns_read(value.sql)}
 
 
 def _by_itself(rows: Rows, scope: Scope, clause: MatchClause) -> Rows:
@@ -165,19 +180,19 @@ def _by_itself(rows: Rows, scope: Scope, clause: MatchClause) -> Rows:
         rows.context,
         rows.strategy,
         _joined,
-        scope={name: own for name, own in _constants(scope).items() if name not in shared},
+        scope={name: constant for name, constant in _constants(scope).items() if name not in shared},
     )
     bind_match(inner, [clause])
-    inner.scope = {name: own for name, own in inner.scope.items() if name in shared}
+    inner.scope = {name: value for name, value in inner.scope.items() if name in shared}
     return inner
 
 
 def _for_each_row(rows: Rows, scope: Scope, asked: tree.Syntax) -> Rows:
     """To bind what is `asked` once for each distinct value of the outer variables that it mentions."""
-    imported = {name: own for name, own in scope.items() if name in tree.names_in(asked)}
+    imported = {name: value for name, value in scope.items() if name in tree.names_in(asked)}
     for value in imported.values():
         grouping_key(value)
-    columns = tuple(sorted(columns_read(*(own.sql for own in imported.values()))))
+    columns = tuple(sorted(columns_read(*(value.sql for value in imported.values()))))
     node = Argument(columns) if columns else Single()
     return Rows(rows.context, rows.strategy, _joined, node, dict(imported), imported, columns)
 
@@ -186,7 +201,7 @@ def _join_back(rows: Rows, inner: Rows, kept: Sequence[str]) -> None:
     """Each outer row gets the columns `kept` of the inner rows that were made for it, or else nulls."""
     copies = [(name, rows.context.new_name(name)) for name in inner.correlated]
     right = select(
-        inner.node, (*((copy, backticked(name)) for name, copy in copies), *((own, backticked(own)) for own in kept))
+        inner.node, (*((copy, backticked(name)) for name, copy in copies), *((name, backticked(name)) for name in kept))
     )
     condition = all_equal([(backticked(name), backticked(copy)) for name, copy in copies], "<=>")
     _join(rows, Join((rows.node, right), condition, is_optional=True, feeds=inner.correlated or None))
@@ -201,9 +216,9 @@ def _optional(rows: Rows, clause: MatchClause) -> None:
     inner = _by_itself(rows, rows.scope, clause) if is_alone else _for_each_row(rows, rows.scope, clause)
     if not is_alone:
         bind_match(inner, [clause])
-    new = {name: own for name, own in inner.scope.items() if name not in rows.scope and not name.startswith(HIDDEN)}
-    paths = [(name, own) for name, own in new.items() if own.kind == "path"]
-    new = {name: column(column_of(own), own.type) for name, own in new.items() if own.kind != "path"}
+    new = {name: value for name, value in inner.scope.items() if name not in rows.scope and not name.startswith(HIDDEN)}
+    paths = [(name, value) for name, value in new.items() if value.kind == "path"]
+    new = {name: column(column_of(value), value.type) for name, value in new.items() if value.kind != "path"}
     new |= dict(zip(dict(paths), inner.as_columns(paths)))
     if is_alone:
         pairs, starts = linked(rows.scope, inner.scope)
@@ -218,7 +233,7 @@ def _joined(rows: Rows, asked: Subquery | tree.Call, outer: Expressions) -> Valu
         return _end_of(rows, asked, outer)
     context, scope, ((first, *later), *others) = rows.context, outer.scope, asked.query.parts
     if asked.is_bare and isinstance(first, MatchClause):
-        for element in (own for own in tree.walk(first) if isinstance(own, tree.NodePattern) and own.variable):
+        for element in (node for node in tree.walk(first) if isinstance(node, tree.NodePattern) and node.variable):
             if element.variable and element.variable.name not in scope:
                 problem = "is not defined, and a pattern that is a condition cannot bring it in; use EXISTS { ... }"
                 raise context.fail(element.variable, f"the variable {element.variable.name!r} {problem}")
@@ -227,8 +242,8 @@ def _joined(rows: Rows, asked: Subquery | tree.Call, outer: Expressions) -> Valu
     if isinstance(first, MatchClause) and is_plain and asked.kind != "collect" and not outer_names(named(first), scope):
         inner = _by_itself(rows, scope, named(first))
         pairs, starts = linked(scope, inner.scope)
-        found, keys = _summarised(inner, asked, aggregates, [("key", own) for _, own in pairs], {})
-        condition = all_equal([(own, key) for (own, _), key in zip(pairs, keys)])
+        found, keys = _summarised(inner, asked, aggregates, [("key", value) for _, value in pairs], {})
+        condition = all_equal([(outer, key) for (outer, _), key in zip(pairs, keys)])
         _join(rows, Join((rows.node, inner.node), condition, is_optional=True, starts=tuple(starts)))
     else:
         inner = _for_each_row(rows, scope, asked)

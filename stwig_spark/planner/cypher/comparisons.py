@@ -36,7 +36,9 @@ def _family(kind: str) -> str:
 
 def can_compare(operator: str, left: Type, right: Type) -> bool:
     """False if the types alone decide the result."""
-    shared = {_family(own.kind) for own in left.alternatives} & {_family(own.kind) for own in right.alternatives}
+    shared = {_family(alternative.kind) for alternative in left.alternatives} & {
+        _family(alternative.kind) for alternative in right.alternatives
+    }
     unordered = () if operator in ("=", "<>") else ("map", "dictionary", "path", "duration", *ELEMENTS)
     return "null" in (left.kind, right.kind) or bool(shared.difference(unordered))
 
@@ -78,7 +80,7 @@ def _numbers(operator: str, left: Value, right: Value, strict: bool) -> Value:
     if not (_may_be_nan(right) and (operator in ("<", "<=") or _may_be_nan(left))):
         return truth(f"({left} {operator} {right})")
     if left.is_constant and left.constant is not None and operator != "<>":
-        return once(lambda own: truth(f"({left} {operator} {own} AND NOT isnan({own}))"), right)
+        return once(lambda number: truth(f"({left} {operator} {number} AND NOT isnan({number}))"), right)
     if not strict and operator != "<>":
         return truth(f"({left} {operator} nanvl({right}, NULL))")
 
@@ -119,13 +121,13 @@ def contained(value: Value, source: Value) -> Value:
     if require(source, "IN", "list").kind == "null":
         return null(BOOLEAN)
     items = source.items or ()
-    is_plain = value.kind in SCALARS and all(own.is_constant and not _may_be_nan(own) for own in items)
-    if items and is_plain and all(_family(own.kind) == _family(value.kind) for own in items):
-        return truth(f"({value} IN ({', '.join(temporal.beside(as_written(own), value).sql for own in items)}))")
+    is_plain = value.kind in SCALARS and all(item.is_constant and not _may_be_nan(item) for item in items)
+    if items and is_plain and all(_family(item.kind) == _family(value.kind) for item in items):
+        return truth(f"({value} IN ({', '.join(temporal.beside(as_written(item), value).sql for item in items)}))")
 
-    def searched(own: Value) -> Value:
-        item = variable(source.type.item, source, own)
-        return truth(f"exists({source}, {item} -> {compared('=', own, item)})")
+    def searched(sought: Value) -> Value:
+        item = variable(source.type.item, source, sought)
+        return truth(f"exists({source}, {item} -> {compared('=', sought, item)})")
 
     return once(searched, value)
 
@@ -150,10 +152,10 @@ def _struct_key(value: Value) -> Value:
         return temporal.average_length(value)
     names = [name for name, _ in value.type.fields]
     parts = [value.part(name) for name in (sorted(names) if value.kind == "map" else names)]
-    if value.kind == "mixed" and len(numbers := [own for own in parts if own.kind in NUMBERS]) > 1:
-        number = Value("coalesce(" + ", ".join(as_float(own).sql for own in numbers) + ")", types.FLOAT)
-        parts = [*(own for own in parts if own.kind not in NUMBERS), number]
-    key = struct({f"k{at}": _with_null_last(own) for at, own in enumerate(parts)})
+    if value.kind == "mixed" and len(numbers := [part for part in parts if part.kind in NUMBERS]) > 1:
+        number = Value("coalesce(" + ", ".join(as_float(number).sql for number in numbers) + ")", types.FLOAT)
+        parts = [*(part for part in parts if part.kind not in NUMBERS), number]
+    key = struct({f"k{at}": _with_null_last(part) for at, part in enumerate(parts)})
     return unless_null(replace(key, type=OTHER), value)
 
 
@@ -163,10 +165,10 @@ def grouping_key(value: Value) -> Value:
     for kind in kinds:
         if kind.kind in ELEMENTS:
             identity(Value("", kind))
-    mixes_numbers = any(sum(own.kind in NUMBERS for own in kind.alternatives) > 1 for kind in kinds)
+    mixes_numbers = any(sum(alternative.kind in NUMBERS for alternative in kind.alternatives) > 1 for kind in kinds)
     return sort_key(value) if mixes_numbers else value
 
 
 def _kinds_within(kind: Type) -> list[Type]:
-    inner = [*([kind.element] if kind.element else []), *(own for _, own in kind.fields)]
-    return [kind, *(found for own in inner for found in _kinds_within(own))]
+    inner = [*([kind.element] if kind.element else []), *(field_type for _, field_type in kind.fields)]
+    return [kind, *(found for part_type in inner for found in _kinds_within(part_type))]

@@ -37,7 +37,7 @@ def predicates_of(
     except PatternError:
         parts = [Expr(sql, is_opaque=True)]
     # The first step is skipped for all of a condition that mentions the step before.
-    if columns_read(sql) & aliases.keys() and any(not own.columns & aliases.keys() for own in parts):
+    if columns_read(sql) & aliases.keys() and any(not part.columns & aliases.keys() for part in parts):
         parts = [Expr(sql, is_opaque=True)]
     for part in parts:
         fields: dict[str, set[str | None]] = {}
@@ -49,10 +49,10 @@ def predicates_of(
             Fields(
                 name,
                 ()
-                if None in own
-                else tuple(sorted(field_number(schema.fields(sides[name]).names, it or "") for it in own)),
+                if None in field
+                else tuple(sorted(field_number(schema.fields(sides[name]).names, it or "") for it in field)),
             )
-            for name, own in fields.items()
+            for name, field in fields.items()
         )
         is_hidden = any(hidden in part.text for hidden in HIDDEN_FIELDS.values()) or not part.columns
         yield Predicate(
@@ -65,7 +65,7 @@ def _within(node: Node, sql: str, written: str) -> Node | None:
     if isinstance(node, Project) and (match := match_below(node)):
         if not names <= match.variables.keys():
             return None
-        sides = {name: own.side for name, own in match.variables.items()}
+        sides = {name: variable.side for name, variable in match.variables.items()}
         child = node.child if isinstance(node.child, Filter) else Filter(node.child, ())
         added = predicates_of(sql, written, match.catalog.schema, sides)
         return replace(node, child=replace(child, predicates=(*child.predicates, *added)))

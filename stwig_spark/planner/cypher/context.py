@@ -44,9 +44,9 @@ def value_of(given: Any, depth: int = 0) -> Value:
             else float(given)
         )
     if isinstance(given, Mapping) and all(isinstance(key, str) for key in given):
-        return struct({key: value_of(own, depth + 1) for key, own in given.items()})
+        return struct({key: value_of(entry, depth + 1) for key, entry in given.items()})
     if isinstance(given, list | tuple | set | frozenset | range):
-        return array([value_of(own, depth + 1) for own in given])
+        return array([value_of(entry, depth + 1) for entry in given])
     raise Refusal(
         f"a parameter cannot be {type(given).__name__}; give numbers, text, dates, lists or maps with text keys"
     )

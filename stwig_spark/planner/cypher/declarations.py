@@ -59,7 +59,7 @@ def check_variables(context: Context, clauses: Sequence[MatchClause], scope: Sco
 
 
 def _declare(context: Context, clause: MatchClause, kinds: dict[str, Type]) -> None:
-    own: set[str] = set()
+    of_path: set[str] = set()
     for path in clause.paths:
         for element, repeats in elements_of(path.chain):
             name, is_edge = name_of(element), isinstance(element, EdgePattern)
@@ -68,11 +68,11 @@ def _declare(context: Context, clause: MatchClause, kinds: dict[str, Type]) -> N
             if known.kind != "null" and (known.kind != kind.kind or known.item.kind not in (kind.item.kind, "null")):
                 wanted = f"a list of {'edges' if is_edge else 'vertices'}" if repeats else str(kind)
                 raise context.fail(element, f"the variable {name!r} is {known}, so it cannot stand for {wanted} here")
-            if name in own and is_edge:
+            if name in of_path and is_edge:
                 raise context.fail(element, f"{name!r} names two edges of one MATCH, which are never the same edge")
             if name in kinds and repeats and not (is_edge and getattr(element, "repeats", None)):
                 raise context.fail(element, f"{name!r} repeats in a group, so it can name nothing else")
-            kinds[name], own = kinds.get(name, kind), own | {name}
+            kinds[name], of_path = kinds.get(name, kind), of_path | {name}
         if path.variable and path.variable.name in kinds:
             raise context.fail(path, f"the variable {path.variable.name!r} is already bound, so it cannot name a path")
         kinds |= {path.variable.name: Type("path")} if path.variable else {}
@@ -84,19 +84,19 @@ def pieces_of(paths: Sequence[Path], scope: Scope) -> list[list[Path]]:
     Those that start from a variable in scope come first.
     """
     pieces: list[list[Path]] = []
-    for path in sorted(paths, key=lambda own: (not own.chain.links, bool(own.selector))):
+    for path in sorted(paths, key=lambda path: (not path.chain.links, bool(path.selector))):
         names = variables_of([path])
-        meeting = [own for own in pieces if names & variables_of(own) and not path.selector]
+        meeting = [piece for piece in pieces if names & variables_of(piece) and not path.selector]
         if not path.chain.links:
             meeting = meeting[:1]
-        pieces = [own for own in pieces if own not in meeting]
-        pieces.append([*(each for own in meeting for each in own), path])
-    return sorted(pieces, key=lambda own: (bool(own[0].selector), not variables_of(own) & scope.keys()))
+        pieces = [piece for piece in pieces if piece not in meeting]
+        pieces.append([*(each for group in meeting for each in group), path])
+    return sorted(pieces, key=lambda group: (bool(group[0].selector), not variables_of(group) & scope.keys()))
 
 
 def can_merge(earlier: Sequence[MatchClause], clause: MatchClause) -> bool:
     """Whether a clause only extends the pattern of those before it, so that one search can take them all."""
-    paths = [path for own in earlier for path in own.paths]
+    paths = [path for piece in earlier for path in piece.paths]
     edges = {name_of(link) for path in paths for link in path.chain.links if isinstance(link, EdgePattern)}
     names = variables_of(clause.paths)
     return is_fixed([*paths, *clause.paths]) and bool(names & variables_of(paths)) and not names & edges

@@ -84,8 +84,8 @@ class Elements:
         return {name: self.property_of(element, name) for name in names}
 
     def row(self, element: Value) -> Value:
-        def whole(own: Value) -> Value:
-            return unless_null(struct({name: self.column(own, at) for at, name in enumerate(names)}), own)
+        def whole(element: Value) -> Value:
+            return unless_null(struct({name: self.column(element, at) for at, name in enumerate(names)}), element)
 
         names = self._fields(element).names
         return once(whole, element)
@@ -111,19 +111,19 @@ class Elements:
         label = self.label(element)
         test = "array_contains({}, {})" if label.kind == "list" else "{} = {}"
         choices = (
-            " AND ".join(test.format(label, sql_text(own)) for own in required(choice)) for choice in labels or ()
+            " AND ".join(test.format(label, sql_text(wanted)) for wanted in required(choice)) for choice in labels or ()
         )
         found = truth("(" + " OR ".join(choices) + ")")
         return unless_null(truth(f"coalesce({found}, false)"), element) if strict else found
 
     def id(self, element: Value) -> Value:
         """Ids of different labels may be equal in a typed graph, so there it is the key."""
-        has_own = element.kind == "vertex" and not self.schema.typed
-        return self.column(element, self.schema.id) if has_own else identity(element)
+        has_id = element.kind == "vertex" and not self.schema.typed
+        return self.column(element, self.schema.id) if has_id else identity(element)
 
     def element_id(self, element: Value) -> Value:
         parts = [self.column(element, at) for at in self.schema.identity] if element.kind == "vertex" else []
-        texts = [f"CAST({own} AS STRING)" for own in parts or [identity(element)]]
+        texts = [f"CAST({part} AS STRING)" for part in parts or [identity(element)]]
         return Value("concat(" + f", {scalar(':')}, ".join(texts) + ")", STRING)
 
     def new(self, kind: str, keys_are_unique: bool) -> Type:

@@ -66,7 +66,7 @@ def aggregate_calls(expression: Syntax) -> Iterator[tree.Call]:
 
 
 def needs_join(expression: Syntax) -> bool:
-    return any(isinstance(own, tree.Subquery) or getattr(own, "name", None) in ENDS for own in tree.walk(expression))
+    return any(isinstance(node, tree.Subquery) or getattr(node, "name", None) in ENDS for node in tree.walk(expression))
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Expressions:
     def _variable(self, name: str) -> Value:
         if name in self.scope:
             return self.scope[name]
-        visible = [own for own in self.scope if not own.startswith(HIDDEN)]
+        visible = [known for known in self.scope if not known.startswith(HIDDEN)]
         raise Refusal(
             self.dropped.get(name) or f"the variable {name!r} is not defined; in scope are {listing(visible)}"
         )
@@ -171,7 +171,7 @@ class Expressions:
         return end.part("id") if schema.typed else end
 
     def _map(self, expression: tree.MapOf) -> Value:
-        entries = {name: self.value(own) for name, own in expression.entries}
+        entries = {name: self.value(entry) for name, entry in expression.entries}
         if expression.projects is None:
             return struct(entries)
         owner = require(self.value(expression.projects), "a map projection", *ELEMENTS, "map")
@@ -185,10 +185,10 @@ class Expressions:
         operator = expression.operator
         if operator in ("AND", "OR"):
             return truth(
-                "(" + f" {operator} ".join(self.condition(own, strict).sql for own in expression.operands) + ")"
+                "(" + f" {operator} ".join(self.condition(operand, strict).sql for operand in expression.operands) + ")"
             )
         if operator in ("NOT", "XOR"):
-            sides = [self.condition(own, strict=True).sql for own in expression.operands]
+            sides = [self.condition(operand, strict=True).sql for operand in expression.operands]
             return truth(f"(NOT {sides[0]})" if operator == "NOT" else reduce("({} <> {})".format, sides))
         first, *others = map(self.value, expression.operands)
         if operator.startswith("IS "):
@@ -280,7 +280,7 @@ class Expressions:
 
     def _within(self, variables: Scope) -> Expressions:
         """For the body of a lambda."""
-        known = {key: own for key, own in self.known.items() if not tree.names_in(key) & variables.keys()}
+        known = {key: value for key, value in self.known.items() if not tree.names_in(key) & variables.keys()}
         steps = tuple(name for name in self.steps if name not in variables)
         return replace(self, scope={**self.scope, **variables}, join=None, known=known, steps=steps)
 
@@ -304,10 +304,10 @@ class Expressions:
         if kind == "any":
             return truth(f"exists({source}, {item} -> {test})")
         # Piece by piece, each is a condition that the search can take.
-        tests, sign = [], "NOT " * (kind == "none")
+        tests, sign = [], "NOT " if kind == "none" else ""
         for piece in source.pieces or (source,):
-            each = [self._within({expression.variable: own}) for own in (piece.items or ()) if source.pieces]
-            tests += [sign + own.condition(where, strict or kind == "none").sql for own in each]
+            each = [self._within({expression.variable: item}) for item in (piece.items or ()) if source.pieces]
+            tests += [sign + inner.condition(where, strict or kind == "none").sql for inner in each]
             tests += [] if each else [f"forall({piece}, {item} -> {sign}{test})"]
         return truth("(" + " AND ".join(tests) + ")")
 
@@ -338,9 +338,9 @@ def _exactly_one(tests: Value) -> Value:
 def _folded(source: Value, initial: Value, total: Value, item: Value, step: Value) -> Value:
     """Spark wants the first total to have the very type of the last, and does not widen it by itself."""
     if total.kind == "decimal":
-        initial, step = (Value(f"CAST({own} AS DECIMAL(38, 18))", total.type) for own in (initial, step))
+        initial, step = (Value(f"CAST({value} AS DECIMAL(38, 18))", total.type) for value in (initial, step))
     elif total.kind == "integer":
-        initial, step = (widened(replace(own, type=replace(total.type, narrow=True))) for own in (initial, step))
+        initial, step = (widened(replace(value, type=replace(total.type, narrow=True))) for value in (initial, step))
     else:
         # Branches that are never taken show Spark the type of each to the other.
         once_more = f"transform({source}, {item} -> get(transform(array({initial}), {total} -> {step}), 0))"

@@ -72,7 +72,7 @@ def _whole(template: str, number: Value) -> Value:
     if number.kind == "decimal":
         return Value(template.format(number), decimal(digits_of(number.type).whole + 2, 0))
     whole = f"CASE WHEN abs({{0}}) < 1e15 THEN CAST({template} AS DOUBLE) ELSE {{0}} END"
-    return once(lambda own: Value(whole.format(own), FLOAT), as_float(number))
+    return once(lambda number: Value(whole.format(number), FLOAT), as_float(number))
 
 
 def _round(number: Value, places: Value | None = None) -> Value:
@@ -144,12 +144,12 @@ def _each(convert: Function, source: Value) -> Value:
 
 
 def _coalesce(*values: Value) -> Value:
-    kind = common(own.type for own in values)
-    return Value("coalesce(" + ", ".join(converted(own, kind).sql for own in values) + ")", kind)
+    kind = common(value.type for value in values)
+    return Value("coalesce(" + ", ".join(converted(value, kind).sql for value in values) + ")", kind)
 
 
 def _null_if(value: Value, other: Value) -> Value:
-    return once(lambda own: choose([(compared("=", own, other).sql, null())], own), value)
+    return once(lambda value: choose([(compared("=", value, other).sql, null())], value), value)
 
 
 _ANY: tuple[str, ...] = ()
@@ -214,7 +214,7 @@ def _keys(elements: Elements, value: Value) -> Value:
         return Value(f"map_keys({value})", list_of(STRING))
     if value.kind == "map":
         return unless_null(array([scalar(name) for name, _ in value.type.fields]), value)
-    present = [unless_null(scalar(name), own) for name, own in elements.properties(value).items()]
+    present = [unless_null(scalar(name), prop) for name, prop in elements.properties(value).items()]
     return unless_null(Value(f"array_compact({array(present or [null(STRING)])})", list_of(STRING)), value)
 
 
@@ -236,7 +236,7 @@ NAMES = (*_FUNCTIONS, *_NULL_AWARE, *_OF_ELEMENTS)
 def require_arguments(name: str, given: int, least: int, most: int) -> None:
     if not least <= given <= most:
         wanted = str(least) if least == most else f"{least} to {most}"
-        raise Refusal(f"{name}() takes {wanted} argument{'s' * (most != 1)}, not {given}")
+        raise Refusal(f"{name}() takes {wanted} argument{'' if most == 1 else 's'}, not {given}")
 
 
 def called(name: str, arguments: Sequence[Value], elements: Elements) -> Value:
@@ -244,9 +244,9 @@ def called(name: str, arguments: Sequence[Value], elements: Elements) -> Value:
         require_arguments(name, len(arguments), *((2, 2) if name == "nullif" else (1, 1000)))
         return _NULL_AWARE[name](*arguments)
     function, takes = _FUNCTIONS.get(name) or (partial(_OF_ELEMENTS[name][0], elements), [_OF_ELEMENTS[name][1]])
-    optional = sum(own.default is None for own in signature(function).parameters.values())
+    optional = sum(parameter.default is None for parameter in signature(function).parameters.values())
     require_arguments(name, len(arguments), len(takes) - optional, len(takes))
     for argument, kinds in zip(arguments, takes):
         if kinds:
             require(argument, f"{name}()", *kinds)
-    return null() if any(own.kind == "null" for own in arguments) else for_each_kind(function, *arguments)
+    return null() if any(argument.kind == "null" for argument in arguments) else for_each_kind(function, *arguments)

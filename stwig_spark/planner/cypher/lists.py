@@ -10,7 +10,7 @@ def size(source: Value) -> Value:
     if source.items is not None:
         return scalar(len(source.items))
     if source.pieces:
-        return Value("(" + " + ".join(size(own).sql for own in source.pieces) + ")", SMALL_INTEGER)
+        return Value("(" + " + ".join(size(piece).sql for piece in source.pieces) + ")", SMALL_INTEGER)
     return Value(f"array_size({source})", SMALL_INTEGER)
 
 
@@ -25,18 +25,20 @@ def item_at(source: Value, index: Value) -> Value:
         return null()
     if source.items is not None and type(index.constant) is int:
         return source.items[index.constant] if -len(source.items) <= index.constant < len(source.items) else null()
-    return once(lambda own, at: Value(f"get({own}, try_cast({_place(own, at)} AS INT))", own.type.item), source, index)
+    return once(
+        lambda items, at: Value(f"get({items}, try_cast({_place(items, at)} AS INT))", items.type.item), source, index
+    )
 
 
 def sliced(source: Value, low: Value, high: Value | None = None) -> Value:
-    bounds = [require(own, "a slice's bound", "integer") for own in (low, high) if own]
-    if "null" in (require(source, "a slice", "list").kind, *(own.kind for own in bounds)):
+    bounds = [require(bound, "a slice's bound", "integer") for bound in (low, high) if bound]
+    if "null" in (require(source, "a slice", "list").kind, *(bound.kind for bound in bounds)):
         return null()
 
-    def cut(own: Value, *ends: Value) -> Value:
-        item, at = variable(own.type.item, own, *ends), variable(INTEGER, own, *ends, role="i")
-        tests = " AND ".join(f"{at} {sign} {_place(own, end)}" for sign, end in zip((">=", "<"), ends))
-        return unless_null(Value(f"filter({own}, ({item}, {at}) -> {tests})", own.type), *ends)
+    def cut(items: Value, *ends: Value) -> Value:
+        item, at = variable(items.type.item, items, *ends), variable(INTEGER, items, *ends, role="i")
+        tests = " AND ".join(f"{at} {sign} {_place(items, end)}" for sign, end in zip((">=", "<"), ends))
+        return unless_null(Value(f"filter({items}, ({item}, {at}) -> {tests})", items.type), *ends)
 
     return once(cut, source, *bounds)
 
@@ -46,8 +48,8 @@ def integers(first: Value, last: Value, step: Value | None = None) -> Value:
 
     def counted(first: Value, last: Value, step: Value) -> Value:
         kind, is_away = list_of(INTEGER), f"({step} > 0 AND {first} > {last}) OR ({step} < 0 AND {first} < {last})"
-        sequence = "sequence(" + ", ".join(f"CAST({own} AS BIGINT)" for own in (first, last, step)) + ")"
+        sequence = "sequence(" + ", ".join(f"CAST({bound} AS BIGINT)" for bound in (first, last, step)) + ")"
         branches = [(f"{step} = 0", failure("the step of range() cannot be 0")), (is_away, "array()")]
         return choose(((test, Value(sql, kind)) for test, sql in branches), Value(sequence, kind))
 
-    return once(counted, *(require(own, "range()", "integer") for own in (first, last, step or scalar(1))))
+    return once(counted, *(require(bound, "range()", "integer") for bound in (first, last, step or scalar(1))))

@@ -45,15 +45,15 @@ def _conditions(clause: MatchClause) -> Iterator[_Condition]:
         for name, value in element.properties.entries if element.properties else ():
             left = tree.Property(element.span, element.variable, name)
             yield _Condition(tree.Operation(element.span, "=", (left, value)), step, True)
-        yield from (_Condition(own, step, True) for own in conjuncts(element.where))
+        yield from (_Condition(conjunct, step, True) for conjunct in conjuncts(element.where))
 
     for path in clause.paths:
-        yield from (own for node in path.chain.nodes for own in inline(node, None))
+        yield from (condition for node in path.chain.nodes for condition in inline(node, None))
         for link in path.chain.links:
             step = link.span[0] if link.repeats else None
             if isinstance(link, GroupPattern):
-                yield from (own for element, _ in elements_of(link.chain) for own in inline(element, step))
-                yield from (_Condition(own, step, True) for own in conjuncts(link.where))
+                yield from (condition for element, _ in elements_of(link.chain) for condition in inline(element, step))
+                yield from (_Condition(conjunct, step, True) for conjunct in conjuncts(link.where))
             else:
                 yield from inline(link, step)
     yield from map(_Condition, conjuncts(clause.where))
@@ -61,14 +61,14 @@ def _conditions(clause: MatchClause) -> Iterator[_Condition]:
 
 def outer_names(clause: MatchClause, scope: Scope) -> set[str]:
     """The variables in scope that its conditions need, and that its own paths do not bind again."""
-    mentioned = {name for own in _conditions(clause) for name in names_in(own.tree)}
+    mentioned = {name for condition in _conditions(clause) for name in names_in(condition.tree)}
     return {name for name in mentioned - variables_of(clause.paths) if name in scope and columns_read(scope[name].sql)}
 
 
 def linked(outer: Scope, inner: Scope) -> tuple[list[tuple[Value, Value]], list[Start]]:
     """For the variables that both bind: the values that must be equal, and where the inner search may start."""
     pairs, starts = [], []
-    for name in (own for own in inner if own in outer):
+    for name in (name for name in inner if name in outer):
         known, fresh = outer[name], inner[name]
         if known.kind == "null":
             pairs.append((known, identity(fresh) if fresh.kind != "list" else known))
@@ -99,7 +99,7 @@ class _Matcher:
         check_variables(rows.context, self.clauses, rows.scope)
         # A match is new if any of its edges is, which only one search for all of it can tell.
         divided = [paths] if rows.context.new_edges else pieces_of(paths, rows.scope)
-        pieces = [Piece(rows.context, own, rows.strategy) for own in divided]
+        pieces = [Piece(rows.context, connected, rows.strategy) for connected in divided]
         self._starts: list[Start] = []
         visible, left = dict(rows.scope), []
         for clause in self.clauses:
@@ -107,8 +107,12 @@ class _Matcher:
                 visible = {
                     name: piece.scope[name] for name in variables_of(clause.paths) & piece.scope.keys()
                 } | visible
-            left += [(own, dict(visible)) for own in _conditions(clause) if not self._taken(own, visible, pieces)]
-        overlaps = [own for clause in self.clauses for own in self._distinct_edges(clause, pieces)]
+            left += [
+                (condition, dict(visible))
+                for condition in _conditions(clause)
+                if not self._taken(condition, visible, pieces)
+            ]
+        overlaps = [edge for clause in self.clauses for edge in self._distinct_edges(clause, pieces)]
         for piece in pieces:
             self._join(piece)
         for sql in overlaps:
@@ -119,7 +123,7 @@ class _Matcher:
     def _join(self, piece: Piece) -> None:
         rows, node = self.rows, piece.node(self.clauses[0])
         pairs, starts = linked(rows.scope, piece.scope)
-        starts += [own for own in self._starts if own.variable in {vertex.name for vertex in piece.vertices}]
+        starts += [start for start in self._starts if start.variable in {vertex.name for vertex in piece.vertices}]
         rows.node = (
             node
             if isinstance(rows.node, Single) and not pairs
@@ -131,15 +135,19 @@ class _Matcher:
     def _distinct_edges(self, clause: MatchClause, pieces: Sequence[Piece]) -> Iterator[str]:
         """Within a piece the search sees to it. A path with a selector is chosen by itself, and may share edges."""
         paths = (path for path in clause.paths if not path.selector)
-        edges = [own for path in paths for own, _ in elements_of(path.chain) if isinstance(own, EdgePattern)]
+        edges = [
+            element for path in paths for element, _ in elements_of(path.chain) if isinstance(element, EdgePattern)
+        ]
         for pair in combinations(edges, 2):
-            names = [name_of(own) for own in pair]
+            names = [name_of(edge) for edge in pair]
             one, other = (next(piece for piece in pieces if name in piece.scope) for name in names)
             values = [one.scope[names[0]], other.scope[names[1]]]
             if one is other:
-                one.apart += [(column_of(values[0]), column_of(values[1]))] * is_fixed(one.paths)
-            elif not all(own.labels for own in pair) or set(single(pair[0].labels)) & set(single(pair[1].labels)):
-                lists = (mapped(own, identity) if own.kind == "list" else f"array({identity(own)})" for own in values)
+                one.apart += [(column_of(values[0]), column_of(values[1]))] if is_fixed(one.paths) else []
+            elif not all(edge.labels for edge in pair) or set(single(pair[0].labels)) & set(single(pair[1].labels)):
+                lists = (
+                    mapped(value, identity) if value.kind == "list" else f"array({identity(value)})" for value in values
+                )
                 yield "(NOT arrays_overlap({}, {}))".format(*lists)
 
     def _expressions(self, scope: Scope, step: Step | None) -> Expressions:
@@ -153,7 +161,7 @@ class _Matcher:
         self, condition: _Condition, sql: str, pieces: Sequence[Piece], step: Step | None
     ) -> list[Predicate]:
         context = self.rows.context
-        elements = (own for piece in pieces for own in piece.scope.values() if own.kind != "path")
+        elements = (value for piece in pieces for value in piece.scope.values() if value.kind != "path")
         kinds = {column_of(value): (value.kind, value.type.item.kind) for value in elements}
         sides = {name: Side.VERTEX if "vertex" in kind else Side.EDGE for name, kind in kinds.items()}
         repeated = tuple(map(column_of, step.scope.values())) if step else ()
@@ -167,11 +175,11 @@ class _Matcher:
         needed = {name for name in names_in(condition.tree) if name in visible and columns_read(visible[name].sql)}
         if condition.step is None and not needs_join(condition.tree):
             self._start_from_ids(condition.tree, visible, pieces)
-        takers = [own for own in pieces if needed <= own.scope.keys() and condition.step in (None, *own.steps)]
+        takers = [piece for piece in pieces if needed <= piece.scope.keys() and condition.step in (None, *piece.steps)]
         if not takers or (not needed and condition.step is None):
             return False
         piece = takers[0]
-        scope = {name: piece.scope.get(name, own) for name, own in visible.items()}
+        scope = {name: piece.scope.get(name, value) for name, value in visible.items()}
         step = None if condition.step is None else piece.steps[condition.step]
         if not step and (self._seeds(condition.tree, scope, piece) or _is_structural(condition.tree, scope, piece)):
             return True
@@ -185,7 +193,9 @@ class _Matcher:
     def _apply(self, condition: _Condition, scope: Scope, pieces: Sequence[Piece]) -> None:
         """To the joined rows."""
         rows = self.rows
-        for piece in (own for own in pieces if own.selector and (condition.is_inline or own.paths[0].filters_first)):
+        for piece in (
+            piece for piece in pieces if piece.selector and (condition.is_inline or piece.paths[0].filters_first)
+        ):
             ends = {name_of(piece.paths[0].chain.nodes[at]) for at in (0, -1)}
             if names_in(condition.tree) & piece.scope.keys() - ends or condition.step in piece.steps:
                 raise rows.context.fail(
@@ -235,7 +245,7 @@ class _Matcher:
 
     def _start_from_ids(self, condition: Syntax, visible: Scope, pieces: Sequence[Piece]) -> None:
         """Ids that earlier clauses have worked out."""
-        earlier = columns_read(*(own.sql for own in self.rows.scope.values()))
+        earlier = columns_read(*(value.sql for value in self.rows.scope.values()))
         for piece in pieces:
             for name, ids, is_list in self._asked_ids(condition, visible, piece):
                 if (read := columns_read(ids.sql)) and read <= earlier and not is_volatile(ids.sql):
@@ -251,7 +261,7 @@ def _is_structural(condition: Syntax, scope: Scope, piece: Piece) -> bool:
     operator, operands = condition.operator, condition.operands
     if operator == "NOT" and isinstance(inner := operands[0], tree.Operation) and inner.operator == "=":
         operator, operands = "<>", inner.operands
-    names = [own.name for own in operands if isinstance(own, tree.Variable) and own.name in scope]
+    names = [operand.name for operand in operands if isinstance(operand, tree.Variable) and operand.name in scope]
     kinds = {piece.scope[name].kind if name in piece.scope else None for name in names}
     if (
         operator == "<>"
@@ -276,7 +286,7 @@ def _negation(condition: Syntax, scope: Scope, piece: Piece) -> Negation | None:
     link, *more = path.chain.links or [None]
     if more or path.variable or path.selector or not isinstance(link, EdgePattern) or link.variable or link.repeats:
         return None
-    if any(own.properties or own.where for own in (link, *path.chain.nodes)):
+    if any(element.properties or element.where for element in (link, *path.chain.nodes)):
         return None
     ends: list[int | Vertex] = []
     for node in path.chain.nodes:

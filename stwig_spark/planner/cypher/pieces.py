@@ -61,9 +61,9 @@ class Piece:
 
     def _value(self, name: str, kind: str) -> Value:
         made = self.context.elements.new(kind, self.context.catalog.is_built)
-        own = self.context.new_name(name)
-        self.context.shapes[own] = made.shape
-        return column(own, made)
+        column_name = self.context.new_name(name)
+        self.context.shapes[column_name] = made.shape
+        return column(column_name, made)
 
     def _vertex(self, node: NodePattern, scope: dict[str, Value]) -> int:
         name = name_of(node)
@@ -77,7 +77,7 @@ class Piece:
     def _edge(self, link: EdgePattern, left: int, right: int, scope: dict[str, Value], hops: Repeats | None) -> None:
         scope[name_of(link)], is_backwards = self._value(name_of(link), "edge"), link.direction < 0
         ends = (right, left) if is_backwards else (left, right)
-        name, by_column = column_of(scope[name_of(link)]), {column_of(own): own for own in self.scope.values()}
+        name, by_column = column_of(scope[name_of(link)]), {column_of(value): value for value in self.scope.values()}
         if scope is self.scope:
             scope[name_of(link)] = replace(
                 scope[name_of(link)], ends=tuple(by_column[self.vertices[end].name or ""] for end in ends)
@@ -113,7 +113,7 @@ class Piece:
             else:
                 link = _as_group(link) if isinstance(link, EdgePattern) else link
                 self._group(link, left, right, step.scope)
-            self.scope |= {name: replace(own, type=list_of(own.type)) for name, own in step.scope.items()}
+            self.scope |= {name: replace(value, type=list_of(value.type)) for name, value in step.scope.items()}
             links.append(link)  # type: ignore[arg-type]
         if path.selector:
             self._selector = Selector(path.selector, (ends[0], ends[-1]))
@@ -132,22 +132,26 @@ class Piece:
         no_edges = replace(array([]), type=list_of(self.context.elements.new("edge", True)))
         lists = {"nodes": vertices, "relationships": edges}
         return struct(
-            {name: replace(concatenated(own), pieces=tuple(own)) if own else no_edges for name, own in lists.items()},
+            {
+                name: replace(concatenated(parts), pieces=tuple(parts)) if parts else no_edges
+                for name, parts in lists.items()
+            },
             "path",
         )
 
     def _interleaved(self, elements: Sequence[Any]) -> Value:
         """The lists of a group's elements as one, repetition by repetition."""
-        lists = [self.scope[name_of(own)] for own in elements]
-        each = ", ".join(f"get({own}, _place)" for own in lists)
+        lists = [self.scope[name_of(element)] for element in elements]
+        each = ", ".join(f"get({items}, _place)" for items in lists)
         whole = Value(
-            f"flatten(transform({lists[0]}, (_element, _place) -> array({each})))", common(own.type for own in lists)
+            f"flatten(transform({lists[0]}, (_element, _place) -> array({each})))",
+            common(items.type for items in lists),
         )
         return whole if lists[1:] else lists[0]
 
     def node(self, where: Syntax) -> Node:
         """A struct's fields are not known until the whole query has been read, and are left empty here."""
-        names = tuple(column_of(own) for own in self.scope.values() if own.kind != "path")
+        names = tuple(column_of(value) for value in self.scope.values() if value.kind != "path")
         parts = (tuple(self.vertices), tuple(self._edges), tuple(self.negations), names)
         try:
             pattern = PatternGraph(*parts, groups=tuple(self._groups), selector=self._selector)

@@ -82,7 +82,7 @@ def _grouped(rows: Rows, items: Sequence[Item], calls: Sequence[tree.Call]) -> t
     for call in calls:
         with context.at(call):
             arguments = list(map(before.value, call.arguments))
-            if any(is_volatile(own.sql) for own in arguments):
+            if any(is_volatile(argument.sql) for argument in arguments):
                 raise Refusal("an aggregate cannot take a random value; give that a name in a WITH first")
             known[call] = aggregates.of(call.name, arguments, call.distinct)
     first = None
@@ -94,12 +94,14 @@ def _grouped(rows: Rows, items: Sequence[Item], calls: Sequence[tree.Call]) -> t
     if aggregates.fills_empty_groups:
         _with_empty_groups(rows, aggregates)
     known |= {item.expression: grouped[item.name] for item in keys}
-    plain = {own.name: value for own, value in known.items() if isinstance(own, tree.Variable)}
+    plain = {key.name: value for key, value in known.items() if isinstance(key, tree.Variable)}
     inside = replace(rows.expressions({**rows.imported, **plain}), known=known)
     ambiguous = "is outside an aggregate but is no key of the groups, which is ambiguous; return it by itself too"
     inside = replace(inside, dropped={name: f"the variable {name!r} {ambiguous}" for name in before.scope})
     simple = replace(inside, known=_simple(known))
-    values = {own.name: grouped.get(own.name) or rows.kept(own.name, simple.value(own.expression)) for own in items}
+    values = {
+        item.name: grouped.get(item.name) or rows.kept(item.name, simple.value(item.expression)) for item in items
+    }
     gone = "is not defined after DISTINCT or an aggregate, since it is not among the items"
     dropped = {name: f"the variable {name!r} {gone}" for name in before.scope}
     known |= {item.expression: values[item.name] for item in items}
@@ -109,19 +111,19 @@ def _grouped(rows: Rows, items: Sequence[Item], calls: Sequence[tree.Call]) -> t
 def _simple(known: dict[Syntax, Value]) -> dict[Syntax, Value]:
     """Beside an aggregate, a key counts only if it is a variable or a property."""
 
-    def is_simple(own: Syntax) -> bool:
-        return isinstance(own, tree.Variable) or (isinstance(own, tree.Property) and is_simple(own.owner))
+    def is_simple(part: Syntax) -> bool:
+        return isinstance(part, tree.Variable) or (isinstance(part, tree.Property) and is_simple(part.owner))
 
-    return {own: value for own, value in known.items() if is_simple(own) or any(aggregate_calls(own))}
+    return {key: value for key, value in known.items() if is_simple(key) or any(aggregate_calls(key))}
 
 
 def _usable(later: Expressions, order: Sequence[tuple[Syntax, bool]]) -> dict[Syntax, Value]:
     """Refuses a sort key that has an aggregate beside a key that is not simple."""
     known, simple = dict(later.known), _simple(dict(later.known))
-    for key in (own for own, _ in order if own not in known and any(aggregate_calls(own))):
+    for key in (key for key, _ in order if key not in known and any(aggregate_calls(key))):
         inner = {id(part) for call in aggregate_calls(key) for part in tree.walk(call)}
-        parts = (own for own in tree.walk(key) if id(own) not in inner and tree.names_in(own))
-        if unclear := next((own for own in parts if own in known and own not in simple), None):
+        parts = (node for node in tree.walk(key) if id(node) not in inner and tree.names_in(node))
+        if unclear := next((part for part in parts if part in known and part not in simple), None):
             raise later.context.fail(unclear, "beside an aggregate this key is ambiguous; use its name instead")
     return known
 
@@ -130,7 +132,9 @@ def _with_empty_groups(rows: Rows, aggregates: Aggregates) -> None:
     """In a subquery, an aggregate without keys has a row for each outer row, also for one with no matches."""
     copies = {name: rows.context.new_name(name) for name in rows.correlated}
     columns = [(copy, backticked(name)) for name, copy in copies.items()]
-    groups = select(rows.node, (*columns, *((own.name, backticked(own.name)) for own in aggregates.measures)))
+    groups = select(
+        rows.node, (*columns, *((measure.name, backticked(measure.name)) for measure in aggregates.measures))
+    )
     condition = all_equal([(backticked(name), backticked(copy)) for name, copy in copies.items()], "<=>")
     rows.node = Join((Argument(rows.correlated), groups), condition, is_optional=True)
 
@@ -138,7 +142,7 @@ def _with_empty_groups(rows: Rows, aggregates: Aggregates) -> None:
 def _sort(rows: Rows, order: Sequence[tuple[Syntax, bool]], later: Expressions, has_aggregates: bool) -> None:
     keys = []
     for key, descends in order:
-        for call in (own for own in aggregate_calls(key) if has_aggregates and own not in later.known):
+        for call in (call for call in aggregate_calls(key) if has_aggregates and call not in later.known):
             for argument in call.arguments:
                 later.value(argument)
         with rows.context.at(key):

@@ -9,13 +9,15 @@ from stwig_spark.planner.cypher.values import Value, as_float, mapped, once, str
 
 
 def _is_as_it_is(kind: Type) -> bool:
-    inner = [*([kind.element] if kind.element else []), *(own for _, own in kind.fields)]
+    inner = [*([kind.element] if kind.element else []), *(field_type for _, field_type in kind.fields)]
     return kind.kind not in (*ELEMENTS, "duration", "mixed") and all(map(_is_as_it_is, inner))
 
 
 def as_result(name: str, value: Value, elements: Elements) -> Value:
-    def rebuilt(own: Value) -> Value:
-        return unless_null(struct({key: as_result(name, own.part(key), elements) for key, _ in own.type.fields}), own)
+    def rebuilt(whole: Value) -> Value:
+        return unless_null(
+            struct({key: as_result(name, whole.part(key), elements) for key, _ in whole.type.fields}), whole
+        )
 
     if _is_as_it_is(value.type):
         return value
@@ -27,7 +29,7 @@ def as_result(name: str, value: Value, elements: Elements) -> Value:
         return value if value.items == () else mapped(value, lambda item: as_result(name, item, elements))
     if value.kind != "mixed":
         return once(rebuilt, value)
-    if any(own.kind not in NUMBERS for own in value.type.alternatives):
+    if any(alternative.kind not in NUMBERS for alternative in value.type.alternatives):
         raise Refusal(
             f"returning values of several types is not supported, and {name!r} has {value.type}; convert them"
         )

@@ -123,7 +123,7 @@ def _parsed(kind: Type, written: str) -> Value:
     try:
         if not found or (found[2] and kind == DATE) or (found[3] and kind != DATETIME):
             raise ValueError
-        numbers = [int(own) for own in f"{found[1]}-1-1".split("-")[:3]]
+        numbers = [int(part) for part in f"{found[1]}-1-1".split("-")[:3]]
         clock, _, fraction = (found[2] or "0").partition(".")
         numbers += [*map(int, f"{clock}:0:0".split(":")[:3]), int(fraction.ljust(6, "0"))]
         moment = datetime.datetime(*numbers)  # type: ignore[arg-type]
@@ -172,13 +172,13 @@ def moment(kind: Type, source: Value) -> Value:
     if kind == DATETIME and given.keys() == {"datetime", "timezone"}:
         return _in_zone(_zone_named(given["timezone"]), require(given["datetime"], "datetime", *MOMENTS))
     if len(given) == 1 and given.keys() <= {"date", "datetime"}:
-        ((name, own),) = given.items()
-        return _cast(moment(KINDS[name], own), kind)
-    known = list(_CLOCK)[: 3 if kind == DATE else None] + ["timezone"] * (kind == DATETIME)
+        ((name, given_time),) = given.items()
+        return _cast(moment(KINDS[name], given_time), kind)
+    known = list(_CLOCK)[: 3 if kind == DATE else None] + (["timezone"] if kind == DATETIME else [])
     if "year" not in given or given.keys() - set(known):
         raise Refusal(f"{kind.kind}() supports a map with 'year' and any of {listing(known[1:])}")
     *whole, second, milli, micro = (
-        require(given.get(name) or scalar(own or 0), name, "integer") for name, own in _CLOCK.items()
+        require(given.get(name) or scalar(default or 0), name, "integer") for name, default in _CLOCK.items()
     )
     if kind == DATE:
         return Value("make_date({}, {}, {})".format(*whole), DATE)
@@ -220,9 +220,9 @@ def _of_constants(months: Fraction, days: Fraction, microseconds: Fraction) -> V
 
 
 def _sum(terms: list[tuple[Value, int]]) -> Value:
-    if all(type(own.constant) is int for own, _ in terms):
-        return scalar(sum(own.constant * factor for own, factor in terms))
-    return Value("(" + " + ".join(f"CAST({own} AS BIGINT) * {factor}" for own, factor in terms) + ")", INTEGER)
+    if all(type(amount.constant) is int for amount, _ in terms):
+        return scalar(sum(amount.constant * factor for amount, factor in terms))
+    return Value("(" + " + ".join(f"CAST({amount} AS BIGINT) * {factor}" for amount, factor in terms) + ")", INTEGER)
 
 
 def _of_sums(sums: Mapping[str, list[tuple[Value, int]]], *sources: Value) -> Value:
@@ -237,20 +237,27 @@ def duration(source: Value) -> Value:
         if not found or not any(found.groups()):
             raise Refusal(f"{source.constant!r} is not a duration in the supported form, such as 'P1DT12H'")
         source = struct(
-            {unit: scalar(float(own) if "." in own else int(own)) for unit, own in found.groupdict().items() if own}
+            {
+                unit: scalar(float(digits) if "." in digits else int(digits))
+                for unit, digits in found.groupdict().items()
+                if digits
+            }
         )
     if source.kind != "map" or {unit.lower() for unit, _ in source.type.fields} - _UNITS.keys():
         raise Refusal(f"duration() supports a constant string, or a map with any of {listing(_UNITS)}")
     counts = {unit.lower(): require(source.part(unit), unit, *NUMBERS) for unit, _ in source.type.fields}
     sums = {
-        name: [(own, _UNITS[unit][1]) for unit, own in counts.items() if _UNITS[unit][0] == name] for name in _PARTS
+        name: [(count, _UNITS[unit][1]) for unit, count in counts.items() if _UNITS[unit][0] == name] for name in _PARTS
     }
-    if all(own.is_constant and own.constant is not None and abs(own.constant) < 1e18 for own in counts.values()):
+    if all(
+        count.is_constant and count.constant is not None and abs(count.constant) < 1e18 for count in counts.values()
+    ):
         exact = (
-            sum((Fraction(str(own.constant)) * factor for own, factor in sums[name]), Fraction()) for name in _PARTS
+            sum((Fraction(str(amount.constant)) * factor for amount, factor in sums[name]), Fraction())
+            for name in _PARTS
         )
         return _of_constants(*exact)
-    if any(own.kind != "integer" for own in counts.values()):
+    if any(count.kind != "integer" for count in counts.values()):
         raise Refusal("duration() supports a fraction only in a constant; use toInteger()")
     return _of_sums(sums, *counts.values())
 
@@ -275,7 +282,7 @@ def average_length(value: Value) -> Value:
 
 
 def total(value: Value, summed: Callable[[Value], Value]) -> Value:
-    return _duration(*(own if own.constant == 0 else summed(own) for own in _parts(value)))
+    return _duration(*(part if part.constant == 0 else summed(part) for part in _parts(value)))
 
 
 def _interval(count: Value, unit: str) -> str:
@@ -317,18 +324,19 @@ def calculated(operator: str, left: Value, right: Value) -> Value | None:
         return None
     if scaled.is_constant and factor.is_constant and 0 < abs(factor.constant or 0) < 1e18:
         by = Fraction(str(factor.constant)) ** (1 if operator == "*" else -1)
-        return _of_constants(*(own.constant * by for own in _parts(scaled)))
+        return _of_constants(*(part.constant * by for part in _parts(scaled)))
     if operator == "/" or factor.kind != "integer":
         raise Refusal("only a constant duration can be divided, or multiplied by a fraction")
     products = (
-        own if own.constant == 0 else Value(f"(CAST({own} AS BIGINT) * {factor})", INTEGER) for own in _parts(scaled)
+        part if part.constant == 0 else Value(f"(CAST({part} AS BIGINT) * {factor})", INTEGER)
+        for part in _parts(scaled)
     )
     return unless_null(_duration(*products), scaled, factor)
 
 
 def between(parts: tuple[str, ...], start: Value, end: Value) -> Value:
     """As many whole units of each of these parts as fit. A date is its midnight."""
-    kinds = {require(own, "a duration between two times", *MOMENTS).kind for own in (start, end)}
+    kinds = {require(time, "a duration between two times", *MOMENTS).kind for time in (start, end)}
     if "null" in kinds:
         return null()
 

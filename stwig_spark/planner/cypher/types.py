@@ -71,7 +71,13 @@ class Type:
 
     @property
     def alternatives(self) -> list[Type]:
-        return [own for _, own in self.fields] if self.kind == "mixed" else [] if self.kind == "null" else [self]
+        return (
+            [field_type for _, field_type in self.fields]
+            if self.kind == "mixed"
+            else []
+            if self.kind == "null"
+            else [self]
+        )
 
     def __str__(self) -> str:
         if self.kind == "mixed":
@@ -146,10 +152,10 @@ def type_of(kind: t.DataType) -> Type:
     if isinstance(kind, t.DecimalType):
         return decimal(kind.precision - kind.scale, kind.scale)
     if isinstance(kind, t.StructType):
-        return Type("map", fields=tuple((own.name, type_of(own.dataType)) for own in kind))
+        return Type("map", fields=tuple((field.name, type_of(field.dataType)) for field in kind))
     if isinstance(kind, t.MapType) and isinstance(kind.keyType, t.StringType):
         return Type("dictionary", type_of(kind.valueType))
-    return next((own for spark, own in _OF_SPARK if isinstance(kind, spark)), OTHER)
+    return next((cypher_type for spark, cypher_type in _OF_SPARK if isinstance(kind, spark)), OTHER)
 
 
 def _of_one_kind(one: Type, other: Type) -> Type:
@@ -161,7 +167,7 @@ def _of_one_kind(one: Type, other: Type) -> Type:
     return replace(
         one,
         element=common([one.item, other.item]) if one.element else None,
-        fields=tuple((name, common([own, theirs[name]])) for name, own in one.fields),
+        fields=tuple((name, common([field_type, theirs[name]])) for name, field_type in one.fields),
         narrow=one.narrow and other.narrow,
         zone=one.zone if one.zone == other.zone else VARYING_ZONE,
         digits=Digits(*map(max, digits_of(one), digits_of(other))) if one.kind == "decimal" else None,
@@ -176,7 +182,7 @@ def common(types: Iterable[Type]) -> Type:
     an integer; a string or an integer
     """
     by_kind: dict[str, list[Type]] = {}
-    for alternative in (alternative for own in types for alternative in own.alternatives):
+    for alternative in (alternative for kind in types for alternative in kind.alternatives):
         by_kind.setdefault(alternative.kind, []).append(alternative)
     if "decimal" in by_kind:
         by_kind["decimal"] += [decimal(*digits_of(integer)) for integer in by_kind.pop("integer", ())]

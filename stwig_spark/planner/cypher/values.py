@@ -77,9 +77,9 @@ def scalar(value: bool | int | float | Decimal | str) -> Value:
     elif not isfinite(value):
         return Value(f"CAST('{float(value)}' AS DOUBLE)", types.FLOAT, float(value))
     elif isinstance(value, float):
-        spelled, kind = repr(value) + "e0" * ("e" not in repr(value)), types.FLOAT
+        spelled, kind = repr(value) + ("e0" if "e" not in repr(value) else ""), types.FLOAT
     else:
-        spelled = f"{value:f}" + ".0" * ("." not in f"{value:f}")
+        spelled = f"{value:f}" + (".0" if "." not in f"{value:f}" else "")
         kind = types.decimal(*map(len, spelled.lstrip("-0").split(".")))
         if len(spelled.strip("-0")) > 39:
             raise Refusal(f"the decimal {value} has over 38 digits")
@@ -95,37 +95,37 @@ def failure(message: str) -> str:
 
 
 def struct_sql(fields: Mapping[str, object]) -> str:
-    return "named_struct(" + ", ".join(f"{sql_text(name)}, {own}" for name, own in fields.items()) + ")"
+    return "named_struct(" + ", ".join(f"{sql_text(name)}, {field}" for name, field in fields.items()) + ")"
 
 
 def struct(parts: Mapping[str, Value], kind: str = "map") -> Value:
     if len({name.casefold() for name in parts}) < len(parts):
         raise Refusal("keys that differ only in letter case are not supported, since Spark cannot tell them apart")
-    constant = {name: own.constant for name, own in parts.items()}
-    fields = tuple((name, own.type) for name, own in parts.items())
-    is_constant = all(own.is_constant for own in parts.values())
+    constant = {name: part.constant for name, part in parts.items()}
+    fields = tuple((name, part.type) for name, part in parts.items())
+    is_constant = all(part.is_constant for part in parts.values())
     return Value(struct_sql(parts), Type(kind, fields=fields), constant if is_constant else UNKNOWN, dict(parts))
 
 
 def array(items: Sequence[Value]) -> Value:
-    item = common(own.type for own in items)
-    sql = "array(" + ", ".join(converted(own, item).sql for own in items) + ")"
-    constant = [own.constant for own in items] if all(own.is_constant for own in items) else UNKNOWN
+    item = common(item.type for item in items)
+    sql = "array(" + ", ".join(converted(entry, item).sql for entry in items) + ")"
+    constant = [item.constant for item in items] if all(item.is_constant for item in items) else UNKNOWN
     return Value(sql, list_of(item), constant, items=tuple(items))
 
 
 def concatenated(lists: Sequence[Value]) -> Value:
-    kind = common(own.type for own in lists)
-    if all(own.items is not None for own in lists):
-        return array([item for own in lists for item in own.items or ()])
+    kind = common(part.type for part in lists)
+    if all(part.items is not None for part in lists):
+        return array([item for part in lists for item in part.items or ()])
     return (
-        Value("concat(" + ", ".join(converted(own, kind).sql for own in lists) + ")", kind) if lists[1:] else lists[0]
+        Value("concat(" + ", ".join(converted(part, kind).sql for part in lists) + ")", kind) if lists[1:] else lists[0]
     )
 
 
 def variable(kind: Type, *in_sight: Value, role: str = "x") -> Value:
     """A lambda's variable. It is named after what the lambda's body can mention, so that it hides none of that."""
-    digest = zlib.crc32("".join(own.sql for own in in_sight).encode(errors="replace"))
+    digest = zlib.crc32("".join(value.sql for value in in_sight).encode(errors="replace"))
     return Value(f"_{role}{digest:x}", kind)
 
 
@@ -149,7 +149,9 @@ def once(body: Callable[..., Value], *values: Value) -> Value:
 
 def unless_null(result: Value, *operands: Value) -> Value:
     tests = [
-        f"{own} IS NOT NULL" for own in operands if not own.parts and (own.constant is None or not own.is_constant)
+        f"{operand} IS NOT NULL"
+        for operand in operands
+        if not operand.parts and (operand.constant is None or not operand.is_constant)
     ]
     return Value(f"CASE WHEN {' AND '.join(tests)} THEN {result} END", result.type) if tests else result
 
@@ -169,21 +171,21 @@ def unless_by_zero(divide: Callable[[Value, Value], Value], left: Value, right: 
 
 def choose(branches: Iterable[tuple[str, Value]], otherwise: Value | None = None) -> Value:
     tests, results = zip(*branches)
-    kind = common(own.type for own in (*results, otherwise or null()))
+    kind = common(result.type for result in (*results, otherwise or null()))
     cases = " ".join(f"WHEN {test} THEN {converted(result, kind)}" for test, result in zip(tests, results))
     return Value(f"CASE {cases} ELSE {converted(otherwise or null(), kind)} END", kind)
 
 
 def for_each_kind(operation: Callable[..., Value], *operands: Value) -> Value:
     """Apply an operation, whose result is null if an operand is, to each kind that a mixed operand may have."""
-    at = next((at for at, own in enumerate(operands) if own.kind == "mixed"), None)
+    at = next((at for at, operand in enumerate(operands) if operand.kind == "mixed"), None)
     if at is None:
         return operation(*operands)
 
-    def cases(*own: Value) -> Value:
-        parts = (own[at].part(kind) for kind, _ in own[at].type.fields)
+    def cases(*given: Value) -> Value:
+        parts = (given[at].part(kind) for kind, _ in given[at].type.fields)
         return choose(
-            (f"{part} IS NOT NULL", for_each_kind(operation, *own[:at], part, *own[at + 1 :])) for part in parts
+            (f"{part} IS NOT NULL", for_each_kind(operation, *given[:at], part, *given[at + 1 :])) for part in parts
         )
 
     return once(cases, *operands)
@@ -194,27 +196,27 @@ def converted(value: Value, to: Type) -> Value:
     if value.type == to or value.kind == "null" or to.kind in (*types.SCALARS, "duration"):
         return value
     if value.kind == "mixed":
-        return for_each_kind(lambda own: converted(own, to), value)
+        return for_each_kind(lambda value: converted(value, to), value)
     if to.kind == "mixed":
         kind = value.kind if value.kind in dict(to.fields) else "decimal"
 
-        def wrapped(own: Value) -> Value:
-            own = Value(f"CAST({own} AS BIGINT)", types.INTEGER) if own.kind == "integer" else own
-            fields = {name: converted(own, held) if name == kind else "NULL" for name, held in to.fields}
-            return unless_null(Value(struct_sql(fields), to), own)
+        def wrapped(plain: Value) -> Value:
+            plain = Value(f"CAST({plain} AS BIGINT)", types.INTEGER) if plain.kind == "integer" else plain
+            fields = {name: converted(plain, held) if name == kind else "NULL" for name, held in to.fields}
+            return unless_null(Value(struct_sql(fields), to), plain)
 
         return once(wrapped, value)
     if to.kind == "list":
         if value.items is not None:
-            return Value("array(" + ", ".join(converted(own, to.item).sql for own in value.items) + ")", to)
+            return Value("array(" + ", ".join(converted(item, to.item).sql for item in value.items) + ")", to)
         return replace(mapped(value, lambda item: converted(item, to.item)), type=to)
     if to.kind == "dictionary":
         item = variable(value.type.item, value)
         return Value(f"transform_values({value}, (_key, {item}) -> {converted(item, to.item)})", to)
 
-    def rebuilt(own: Value) -> Value:
+    def rebuilt(whole: Value) -> Value:
         return unless_null(
-            Value(struct_sql({name: converted(own.part(name), held) for name, held in to.fields}), to), own
+            Value(struct_sql({name: converted(whole.part(name), held) for name, held in to.fields}), to), whole
         )
 
     return once(rebuilt, value)
@@ -235,8 +237,8 @@ def as_written(value: Value) -> Value:
 
 
 def require(value: Value, what: str, *kinds: str) -> Value:
-    if any(own.kind not in kinds for own in value.type.alternatives):
-        wanted = "a number" if kinds == types.NUMBERS else " or ".join(dict.fromkeys(str(Type(own)) for own in kinds))
+    if any(alternative.kind not in kinds for alternative in value.type.alternatives):
+        wanted = "a number" if kinds == types.NUMBERS else " or ".join(dict.fromkeys(str(Type(kind)) for kind in kinds))
         raise Refusal(value.type.doubt or f"{what} takes {wanted}, not {value.type}")
     return value
 

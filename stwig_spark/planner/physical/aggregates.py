@@ -43,15 +43,15 @@ class _Block(NamedTuple):
 
     @staticmethod
     def joined(blocks: Sequence[_Block]) -> _Block:
-        bound = {element: np.concatenate([own.bound[element] for own in blocks]) for element in blocks[0].bound}
-        is_unweighted = not any(own.weights.strides[0] for own in blocks)
-        weights = [own.weights for own in blocks]
+        bound = {element: np.concatenate([block.bound[element] for block in blocks]) for element in blocks[0].bound}
+        is_unweighted = not any(block.weights.strides[0] for block in blocks)
+        weights = [block.weights for block in blocks]
         return _Block(
             blocks[0].decoder, bound, _ones(sum(map(len, weights))) if is_unweighted else np.concatenate(weights)
         )
 
     def columns(self, outputs: Sequence[Output], rows: np.ndarray | slice) -> list[pa.Array]:
-        bound = {element: self.bound[element][rows] for element in {own.element for own in outputs}}
+        bound = {element: self.bound[element][rows] for element in {output.element for output in outputs}}
         return list(self.decoder.batch(Rows(tuple(outputs)), bound).columns)
 
 
@@ -93,11 +93,11 @@ class Aggregates(Sink):
         weights = _ones(len(matches.counts)) if self.needs_witness_only else matches.counts
         if weights.strides[0] and weights.max() >= TOO_MANY:
             raise too_many()
-        return _Block(decoder, {own.element: bound[own.element] for own in self.outputs}, weights)
+        return _Block(decoder, {output.element: bound[output.element] for output in self.outputs}, weights)
 
     def drain(self, task: SearchTask, allowance: Allowance) -> Iterator[pa.RecordBatch]:
         room, blocks = allowance.workspace().budget // 8, map(self.take, task.run(allowance))
-        keys, counted = {own.element for own in self.keys}, {own.element for own in self._counted}
+        keys, counted = {key.element for key in self.keys}, {output.element for output in self._counted}
         only_counts = len(self._counted) == len(self.reductions)
         if only_counts and (tallies := task.tallies(keys, counted, allowance)):
             yield from _gathered(filter(len, map(self._tallied, tallies)), allowance.batch_rows, room)
@@ -110,23 +110,23 @@ class Aggregates(Sink):
 
     @property
     def _counted(self) -> list[Output]:
-        return [own.argument for own in self.reductions if own.function == "distinct"]
+        return [reduction.argument for reduction in self.reductions if reduction.function == "distinct"]
 
     def least_distinct(self, vertex: int) -> int:
-        names = {own.name for own in self._counted if own.element == vertex}
+        names = {output.name for output in self._counted if output.element == vertex}
         return max([1, *(least for name, least in self.least if name in names)])
 
     def _tallied(self, tallies: Tallies) -> pa.RecordBatch:
-        columns = {own.name: tallies.vertices.astype(np.int64) for own in self._counted}
+        columns = {output.name: tallies.vertices.astype(np.int64) for output in self._counted}
         columns[self.weight] = tallies.matches.astype(np.int64)
         # A settled vertex is decoded only for its type.
-        stand_ins = {own.element: np.zeros(len(tallies.matches), np.int32) for own in self._counted}
+        stand_ins = {output.element: np.zeros(len(tallies.matches), np.int32) for output in self._counted}
         block = _Block(tallies.decoder, {**tallies.bound, **stand_ins}, columns[self.weight])
         return self._of_groups(block, np.arange(len(tallies.matches)), columns, True)
 
     def _grouped(self, block: _Block, is_whole: bool) -> pa.RecordBatch:
         counted = self._counted
-        elements = dict.fromkeys(own.element for own in (*self.keys, *(() if is_whole else counted)))
+        elements = dict.fromkeys(output.element for output in (*self.keys, *(() if is_whole else counted)))
         numbering = Numbering.of([block.bound[element] for element in elements], len(block.weights))
         columns: dict[str, Any] = {self.weight: numbering.counts(block.weights)}
         for function, argument in self.reductions:
@@ -144,16 +144,16 @@ class Aggregates(Sink):
         for name, least in self.least if is_whole else ():
             kept &= columns[name] >= least
         rows = np.flatnonzero(kept)
-        columns = {name: own.take(rows) for name, own in columns.items()}
+        columns = {name: column.take(rows) for name, column in columns.items()}
         shown = (*self.keys, *counted)
-        decoded = dict(zip((own.name for own in shown), block.columns(shown, firsts[rows])))
-        for name in (own.name for own in counted):
+        decoded = dict(zip((output.name for output in shown), block.columns(shown, firsts[rows])))
+        for name in (output.name for output in counted):
             columns[f"{name}_settled"] = columns.pop(name) if is_whole else np.zeros(len(rows), np.int64)
             decoded[name] = pa.nulls(len(rows), decoded[name].type) if is_whole else decoded[name]
         return self._batch(decoded | columns)
 
     def _batch(self, columns: Mapping[str, Any]) -> pa.RecordBatch:
-        names = [*(own.name for own in self.keys), self.weight]
+        names = [*(key.name for key in self.keys), self.weight]
         for function, argument in self.reductions:
             names += [argument.name, f"{argument.name}_settled"][: 1 + (function == "distinct")]
         return pa.record_batch([columns[name] for name in names], names=names)
@@ -183,12 +183,12 @@ class Aggregates(Sink):
     def finished(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch | None:
         """From all that there are: one row for each group, with its distinct vertices settled. None if it cannot."""
         batch = _one_batch(batches)
-        if any(pa.types.is_floating(batch[own.name].type) for own in self._telling):
+        if any(pa.types.is_floating(batch[output.name].type) for output in self._telling):
             return None  # equal doubles may differ in their bits
         if not (numbering := self._numbered(batch, ())):
             return None
         columns = dict(zip(batch.schema.names, self._combined(batch, numbering).columns))
-        for name in (own.name for own in self._counted):
+        for name in (output.name for output in self._counted):
             if (codes := codes_of(batch[name])) is None:
                 return None
             firsts = Numbering.of([numbering.groups, codes], len(batch)).firsts
@@ -200,12 +200,12 @@ class Aggregates(Sink):
     @property
     def _telling(self) -> list[Output]:
         """The keys that do not follow from others."""
-        identified = {own.element for own in self.keys if own.column < 0}
-        return [own for own in self.keys if own.column < 0 or own.element not in identified or own in self.ids]
+        identified = {key.element for key in self.keys if key.column < 0}
+        return [key for key in self.keys if key.column < 0 or key.element not in identified or key in self.ids]
 
     def _numbered(self, batch: pa.RecordBatch, further: Sequence[Output]) -> Numbering | None:
-        codes = [codes_of(batch[own.name]) for own in (*self._telling, *further)]
-        known = [own for own in codes if own is not None]
+        codes = [codes_of(batch[output.name]) for output in (*self._telling, *further)]
+        known = [code for code in codes if code is not None]
         return Numbering.of(known, len(batch)) if len(known) == len(codes) else None
 
     def _combined(self, batch: pa.RecordBatch, numbering: Numbering) -> pa.RecordBatch:
@@ -228,7 +228,7 @@ def _reduced(function: str, numbering: Numbering, values: pa.Array, weights: np.
 
 def _one_batch(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
     names = batches[0].schema.names
-    return pa.record_batch([pa.concat_arrays([own[name] for own in batches]) for name in names], names=names)
+    return pa.record_batch([pa.concat_arrays([batch[name] for batch in batches]) for name in names], names=names)
 
 
 def _cut(batch: pa.RecordBatch, rows: int) -> Iterator[pa.RecordBatch]:
@@ -253,7 +253,8 @@ def _in_whole_runs(blocks: Iterable[_Block], leader: int, most_rows: int) -> Ite
         if is_broken:
             ends = np.flatnonzero(leaders != last)
             end = int(ends[0]) if len(ends) else len(leaders)
-            yield from [(block.part(slice(end)), False)] * bool(end)
+            if end:
+                yield block.part(slice(end)), False
             if end == len(leaders):
                 continue
             block, leaders, is_broken = block.part(slice(end, None)), leaders[end:], False
@@ -264,7 +265,7 @@ def _in_whole_runs(blocks: Iterable[_Block], leader: int, most_rows: int) -> Ite
             waiting = []
         waiting.append(block.part(slice(start, None)))
         last = int(leaders[-1])
-        if sum(len(own.weights) for own in waiting) > most_rows:
+        if sum(len(held.weights) for held in waiting) > most_rows:
             yield _Block.joined(waiting), False
             waiting, is_broken = [], True
     yield from [(_Block.joined(waiting), True)] if waiting else ()

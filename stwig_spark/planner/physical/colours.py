@@ -155,7 +155,7 @@ class Colouring:
         found: dict[tuple[int, ...], list[tuple[int, ...]]] = {cell: [] for cell in self.cells}
         for size in filter(self.weight, range(self.width - 1, 0, -1)):
             for colours in combinations(range(self.colours), size):
-                others = [own for own in range(self.colours) if own not in colours]
+                others = [other for other in range(self.colours) if other not in colours]
                 fillings = ((others * 2)[at : at + self.width - size] for at in range(len(others)))
                 cells = (tuple(sorted((*colours, *filling))) for filling in fillings)
                 found[min(cells, key=lambda cell: len(found[cell]))].append(colours)

@@ -40,16 +40,19 @@ class CopyLayout:
     @staticmethod
     def of(estimates: Estimates) -> CopyLayout:
         query, sink, carried = estimates.query, estimates.sink, carried_columns(estimates.query, estimates.sink)
-        kinds = [(own, loops_at(query, vertex)) for vertex, own in enumerate(estimates.classes)]
+        kinds = [(kind, loops_at(query, vertex)) for vertex, kind in enumerate(estimates.classes)]
         class_of = tuple(map(list(dict.fromkeys(kinds)).index, kinds))
         wanted = {}
-        for edge in (query.leaving(end, own) for own in query.edges for end in own.ends):
+        for edge in (query.leaving(end, drawn) for drawn in query.edges for end in drawn.ends):
             plain = Adjacency(class_of[edge.source], class_of[edge.target], edge.test, None)
             wanted[edge.number, edge.source, False] = plain
             if edge.element is not None:
                 wanted[edge.number, edge.source, True] = plain._replace(columns=carried.get(edge.element, ()))
-        adjacencies = sorted(set(wanted.values()), key=lambda own: (own.columns is None, not own.columns, repr(own)))
-        vertex_columns = next((own for element, own in carried.items() if element < len(query.vertices)), ())
+        adjacencies = sorted(
+            set(wanted.values()),
+            key=lambda vertex_class: (vertex_class.columns is None, not vertex_class.columns, repr(vertex_class)),
+        )
+        vertex_columns = next((columns for element, columns in carried.items() if element < len(query.vertices)), ())
         outputs = [output.column for output in sink.outputs] + [test.left.column for test in query.comparisons]
         has_serials = bool({SERIAL, IDENTITY} & set(outputs)) or sink.canonical is not None
         has_serials |= query.unique and not sink.counts
@@ -68,7 +71,7 @@ class CopyLayout:
     @property
     def members(self) -> list[int]:
         """One pattern vertex of each class."""
-        return [self.class_of.index(own) for own in range(max(self.class_of) + 1)]
+        return [self.class_of.index(number) for number in range(max(self.class_of) + 1)]
 
     def number(self, edge: QueryEdge, start: int, with_rows: bool = False) -> int:
         return self.numbers[edge.number, start, with_rows]
@@ -97,7 +100,7 @@ def copy_bytes(estimates: Estimates) -> float:
     size = _vertices(estimates, layout) * per_vertex
     for adjacency, count in _entries(estimates, layout).items():
         row = 0 if adjacency.columns is None else statistics.row_bytes(Side.EDGE, adjacency.columns) - 4 + of_row
-        size += count * (4 + (row and row + 8 * layout.has_serials))
+        size += count * (4 + (row and row + (8 if layout.has_serials else 0)))
     return size
 
 

@@ -51,21 +51,23 @@ def gathering_cost(estimates: Estimates, budget: Budget) -> Cost:
 
 def copying_cost(estimates: Estimates, budget: Budget, is_kept: bool) -> Cost:
     size, is_lazy = copy_bytes(estimates), estimates.sink.gives_batches
-    receivers = budget.machines * (not is_kept) + budget.cores * is_lazy
+    receivers = (budget.machines if not is_kept else 0) + (budget.cores if is_lazy else 0)
     making = 0 if is_kept else 3 * _JOB + size * (_SENDING + _RANKING * (1 + is_lazy) / budget.cores)
-    seconds = _JOB + making + size * _SENDING * is_lazy + estimates.moves * _MOVE / budget.cores
+    seconds = _JOB + making + (size * _SENDING if is_lazy else 0) + estimates.moves * _MOVE / budget.cores
     return Cost("replicated", seconds, size * receivers)
 
 
 def _cell_room(budget: Budget) -> float:
     """A task's own memory, and its share of what the host may map."""
-    return budget.task + budget.host * budget.machines / budget.cores * budget.keeps_files
+    return budget.task + (budget.host * budget.machines / budget.cores if budget.keeps_files else 0)
 
 
 def _uncoloured_bytes(estimates: Estimates, colouring: Colouring) -> float:
     """Of the vertices' records that go to every cell."""
     scans, sizes = estimates.all_scans, estimates.bytes_by_scan(estimates.all_scans)
-    return sum(sizes[scan] for scan in {own for at, own in scans.of_vertices.items() if at not in colouring.coloured})
+    return sum(
+        sizes[scan] for scan in {vertex for at, vertex in scans.of_vertices.items() if at not in colouring.coloured}
+    )
 
 
 def _colouring_cost(estimates: Estimates, budget: Budget, colouring: Colouring) -> Cost:

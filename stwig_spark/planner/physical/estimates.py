@@ -88,8 +88,8 @@ class Estimates:
     def all_scans(self) -> ScanList:
         """The pattern's whole part of the graph. An edge is read from the end with fewer candidates, or else the
         same way round as its like."""
-        rank = {own: number for number, own in enumerate(dict.fromkeys(self.classes))}
-        weights = [(size, rank[own]) for size, own in zip(self.candidates, self.classes)]
+        rank = {kind: number for number, kind in enumerate(dict.fromkeys(self.classes))}
+        weights = [(size, rank[kind]) for size, kind in zip(self.candidates, self.classes)]
 
         def root(edge: QueryEdge) -> int:
             if weights[edge.source] == weights[edge.target]:
@@ -143,9 +143,9 @@ class Estimates:
             sum(
                 1 << other
                 for other, theirs in enumerate(labels)
-                if query.injective and other != vertex and (not own or not theirs or own & theirs)
+                if query.injective and other != vertex and (not label or not theirs or label & theirs)
             )
-            for vertex, own in enumerate(labels)
+            for vertex, label in enumerate(labels)
         ]
         return join_graph(query, sizes, edges, query.vertices, all_different, query.named_edges)
 

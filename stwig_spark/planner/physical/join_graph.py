@@ -93,7 +93,7 @@ def join_graph(
     graph = JoinGraph(
         sizes,
         fan_outs,
-        set_keys=[(own, frozenset(around)) for own, around in zip(classes, arrivals)],
+        set_keys=[(kind, frozenset(around)) for kind, around in zip(classes, arrivals)],
         dependencies=[0] * len(query.names),
         all_different=[*all_different, *[0] * len(query.named_edges)],
         named_edges=named_edges,

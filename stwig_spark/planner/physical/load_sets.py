@@ -18,7 +18,7 @@ def label_pairs(query: Query) -> list[tuple[LabelCodes, LabelCodes]]:
     pairs = []
     for edge in query.positive_edges:
         ends = (query.vertices[edge.source].labels, query.vertices[edge.target].labels)
-        pairs += [ends] * bool(edge.test.directions & OUT) + [ends[::-1]] * bool(edge.test.directions & IN)
+        pairs += [pair for way, pair in ((OUT, ends), (IN, ends[::-1])) if edge.test.directions & way]
     return list(dict.fromkeys(pairs))
 
 

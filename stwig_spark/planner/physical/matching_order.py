@@ -189,7 +189,7 @@ def _greedy(graph: JoinGraph, first: int, noise: Sequence[float], urgent: int = 
         near = (graph.fan_outs[vertex] for vertex in (order if graph.selective else order[-1:]))
         for vertex in waiting & set().union(*near):
             onward = (graph.dependencies[vertex] & ~bound).bit_count()
-            candidates = graph.fan_out(vertex, bound) * noise[vertex] / (1 + onward) * (not urgent >> vertex & 1)
+            candidates = graph.fan_out(vertex, bound) * noise[vertex] / (1 + onward) if not urgent >> vertex & 1 else 0
             scores[vertex] = _Score(False, candidates, scores[vertex].reached_at or len(order))
         last += [v for v in waiting if not graph.dependencies[v] & ~bound and not (graph.compared | urgent) >> v & 1]
         waiting.difference_update(last)
@@ -253,15 +253,15 @@ def is_plain_square(graph: JoinGraph) -> bool:
     """Whether it is a cycle of four with no edge to bind and no other condition, which `kernels.wedges` can count."""
     is_cycle = len(graph.sizes) == 4 and all(len(near) == 2 for near in graph.fan_outs)
     # A kept edge is bound only after the rest has been counted.
-    counted = [own & ~((graph.kept or 0) & ~15) for own in graph.dependencies]
-    degrees = [own.bit_count() for at, own in enumerate(counted) if at < 4 or at in graph.named_edges]
+    counted = [dependency & ~((graph.kept or 0) & ~15) for dependency in graph.dependencies]
+    degrees = [elements.bit_count() for at, elements in enumerate(counted) if at < 4 or at in graph.named_edges]
     kept_edges = ((graph.kept or 0) >> 4).bit_count()
     return is_cycle and not graph.compared and degrees == [2] * (4 + kept_edges)
 
 
 def _is_even(graph: JoinGraph) -> bool:
     """Whether no vertex or edge is so much rarer than the others that the order should follow it."""
-    densities = [own.density for near in graph.fan_outs for own in near.values()]
+    densities = [fan_out.density for near in graph.fan_outs for fan_out in near.values()]
     return all(max(values) <= _EVEN_RATIO * min(values) for values in (graph.sizes, densities))
 
 
@@ -272,6 +272,7 @@ def choose_order(graph: JoinGraph, counting: bool, first: int | None = None) -> 
         first, kept = order[0], _kept_vertices(graph)
         others = (vertex for vertex in order[1:] if vertex < 4)
         return with_edges(
-            graph, [first, *sorted(others, key=lambda own: (own not in graph.fan_outs[first], ~kept >> own & 1))]
+            graph,
+            [first, *sorted(others, key=lambda vertex: (vertex not in graph.fan_outs[first], ~kept >> vertex & 1))],
         )
     return order

@@ -39,7 +39,7 @@ def _ways(estimates: Estimates, leg: Group) -> float:
             ways *= estimates.pairs(query.edges[edge]) / vertices * max(1 - steps / max(room, 1), 0)
             steps += 1
         ways = min(ways / repetition if is_ordered else ways, exp(_MOST_LOG))
-        total += ways * (repetition >= least)
+        total += ways if repetition >= least else 0
     return total
 
 

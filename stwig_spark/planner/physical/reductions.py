@@ -25,8 +25,8 @@ class Numbering(NamedTuple):
     def of(codes: Sequence[np.ndarray], rows: int) -> Numbering:
         """Rows that agree on all the codes are one group."""
         table = np.empty((len(codes), rows), np.int32)
-        for line, own in zip(table, codes):
-            line[:] = own
+        for line, code in zip(table, codes):
+            line[:] = code
         groups, firsts = np.empty(rows, np.int32), np.empty(rows, np.int32)
         count = number_rows(table, np.zeros(2 << rows.bit_length(), np.int32), groups, firsts)
         return Numbering(groups, firsts[:count])
@@ -57,7 +57,7 @@ class Numbering(NamedTuple):
         totals = self.sums(integers.astype(object) * weights.astype(object)).tolist()
         if max(map(abs, totals)) >= 10**38:
             raise StwigError("a sum does not fit in 38 digits; sum toFloat() of the values instead")
-        return pa.array([None if empty else own for own, empty in zip(totals, is_empty)], WHOLE).view(kind)
+        return pa.array([None if empty else total for total, empty in zip(totals, is_empty)], WHOLE).view(kind)
 
     def extreme(self, values: pa.Array, greatest: bool) -> pa.Array:
         """As in Spark, NaN is the greatest double, and a null is left out."""
@@ -76,7 +76,7 @@ def _unscaled(values: pa.Array) -> np.ndarray:
     try:
         return writable(exact_values(pa.chunked_array([values])).fill_null(0), np.int64)
     except pa.ArrowInvalid:
-        return np.array([int(own or 0) for own in values.view(WHOLE).to_pylist()], object)
+        return np.array([int(value or 0) for value in values.view(WHOLE).to_pylist()], object)
 
 
 def codes_of(values: pa.Array) -> np.ndarray | None:

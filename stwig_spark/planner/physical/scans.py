@@ -54,8 +54,8 @@ def carried_columns(query: Query, sink: Sink) -> dict[int, tuple[int, ...]]:
     uses: list[Operand | Output] = [*query.operands, *sink.outputs]
     carried: dict[int, tuple[int, ...]] = {}
     for side in Side:
-        own = [use for use in uses if use.column >= 0 and query.side_of(use.element) is side]
-        carried |= dict.fromkeys((use.element for use in own), tuple(sorted({use.column for use in own})))
+        of_side = [use for use in uses if use.column >= 0 and query.side_of(use.element) is side]
+        carried |= dict.fromkeys((use.element for use in of_side), tuple(sorted({use.column for use in of_side})))
     return carried
 
 
@@ -67,8 +67,8 @@ def routed_classes(query: Query, roots: dict[int, int], classes: Sequence[Hashab
         return frozenset((edge.source, edge.test, edge.negated) for edge in arriving)
 
     return [
-        vertex if vertex in roots.values() or not query.neighbours[vertex] else (own, edges_at(vertex))
-        for vertex, own in enumerate(classes)
+        vertex if vertex in roots.values() or not query.neighbours[vertex] else (kind, edges_at(vertex))
+        for vertex, kind in enumerate(classes)
     ]
 
 

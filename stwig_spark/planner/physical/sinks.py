@@ -185,7 +185,9 @@ MARKING = Count(limit=1)  # for a search that only marks rows; it reads no colum
 
 def needs_trail(paths: Paths, sink: Sink) -> bool:
     """Whether a sink reads more of a match than its outer elements."""
-    return sink.canonical is not None or any(own.element in paths.inner or own.column == ROUTE for own in sink.outputs)
+    return sink.canonical is not None or any(
+        output.element in paths.inner or output.column == ROUTE for output in sink.outputs
+    )
 
 
 def needs_only_reachability(query: Query, sink: Sink) -> bool:
@@ -194,7 +196,7 @@ def needs_only_reachability(query: Query, sink: Sink) -> bool:
     assert paths
     if not (paths.gives_one_path and len(paths.legs) == 1 and len(paths.legs[0].edges) == 1):
         return False
-    (leg,), reads_path = paths.legs, needs_trail(paths, sink) or any(own.column <= LENGTH for own in sink.outputs)
+    (leg,), reads_path = paths.legs, needs_trail(paths, sink) or any(output.column <= LENGTH for output in sink.outputs)
     has_conditions = query.comparisons or query.bounds or query.delta_filter is not None
     # A trail back to its start must not return by the edge that it left by.
     may_turn = paths.mode == "trail" and leg.repeats[0] and query.edges[0].goes_either_way

@@ -60,7 +60,7 @@ def walked_columns(query: Query, sink: Sink) -> dict[int, set[int]]:
     compared = [side for test in query.comparisons if test not in settled for side in (test.left, test.right)]
     uses: list[Operand | Output] = [
         *compared,
-        *(own for bound in query.bounds for own in bound.operands),
+        *(operand for bound in query.bounds for operand in bound.operands),
         *sink.outputs,
     ]
     found: dict[int, set[int]] = {}

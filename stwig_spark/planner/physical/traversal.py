@@ -100,7 +100,7 @@ def listed_vertices(
         around = {(edge.source, adjacency) for edge, adjacency in adjacencies.items() if edge.target == vertex}
         bounds = {tuple(-1 if end == vertex else end for end in pair) for pair in apart if vertex in pair}
         key = (classes[vertex], frozenset(around), frozenset(bounds))
-        sizes = [len(group) + (known == key) for known, group in groups.items()] + [1] * (key not in groups)
+        sizes = [len(group) + (known == key) for known, group in groups.items()] + ([1] if key not in groups else [])
         fits = can_count(sizes)
         dependent = query.neighbours[vertex] & listed or any(set(pair) <= listed for pair in apart)
         if vertex not in barred and fits and not dependent and len(reached) + len(listed) == len(hops):
@@ -178,8 +178,8 @@ class _Planner:
             if white in now.carried:
                 add(white, x.FROM_CARRIED, white, among)
             else:
-                own_rules = self.rules(white, sorted(now.mapped), pending)
-                add(white, x.FROM_NEIGHBOURS, adjacencies[0], among[1:] + own_rules)
+                of_white = self.rules(white, sorted(now.mapped), pending)
+                add(white, x.FROM_NEIGHBOURS, adjacencies[0], among[1:] + of_white)
         for at, white in enumerate(enumerated + listed):
             add(white, x.FROM_OPERATION, list(reached).index(white), self.rules(white, enumerated[:at], pending))
 

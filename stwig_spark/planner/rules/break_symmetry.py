@@ -30,7 +30,9 @@ def _broken(node: Node) -> Node:
     if match.searches_paths:
         return _for_paths(node, match, bool(predicates))
     read = [match.variables[fields.name] for predicate in predicates for fields in predicate.reads]
-    match = replace(match, unique=True, watched=frozenset(element for own in read for element in own.elements))
+    match = replace(
+        match, unique=True, watched=frozenset(element for variable in read for element in variable.elements)
+    )
     repeats = symmetry_count(drawn_shape(match)) // symmetry_count(conditioned_shape(match))
     match = replace(match, canonical=repeats > 1)
     child = _with_match(node.child, match)
@@ -52,7 +54,10 @@ def _for_paths(node: Distinct, match: Match, is_filtered: bool) -> Node:
     moves = (gaps.least_move for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)) if gaps.trend)
     if group.left != group.right or match.fixed is not None or any(moves):
         return _with_match(node.child, replace(match, canonical=False))
-    start, on_start = pattern.vertices[group.left], (fields.name for own in match.predicates for fields in own.reads)
+    start, on_start = (
+        pattern.vertices[group.left],
+        (fields.name for predicate in match.predicates for fields in predicate.reads),
+    )
     inner = {pattern.vertices[at].name for at in group.vertices} | {edge.name}
     is_like_the_rest = not (start.labels or start.properties or match.seeds) and inner.issuperset(on_start)
     if is_like_the_rest and not (is_filtered or match.comparisons):

@@ -48,7 +48,7 @@ def _in_turn(match: Match) -> list[int] | None:
     }
     if not (2 < size == len(edges) == len(leaving) == len({edge.target for edge in edges})):
         return None
-    compared = {frozenset(test.elements) for own in match.predicates for test in own.comparisons}
+    compared = {frozenset(test.elements) for predicate in match.predicates for test in predicate.comparisons}
     pairs = ((number, leaving[edge.target]) for number, edge in enumerate(edges))
     order = [later for earlier, later in pairs if {size + earlier, size + later} not in compared][:1]
     while 0 < len(order) < size:
@@ -58,7 +58,7 @@ def _in_turn(match: Match) -> list[int] | None:
 
 def _as_step(test: Comparison, places: dict[int, int], element: int) -> Comparison | None:
     """If it is between an edge and the next."""
-    left, right = (places.get(own, -2) for own in test.elements)
+    left, right = (places.get(element, -2) for element in test.elements)
     if abs(left - right) != 1:
         return None
     return replace(
@@ -73,7 +73,7 @@ def _folded(match: Match) -> Match | None:
     if not _is_plain_count(match) or not (order := _in_turn(match)):
         return None
     kinds: list[tuple[Vertex | Edge, ...]] = [pattern.vertices, pattern.edges]
-    if any(len({(own.labels, filter_of(match, own)) for own in kind}) > 1 for kind in kinds):
+    if any(len({(element.labels, filter_of(match, element)) for element in kind}) > 1 for kind in kinds):
         return None
     first, size = pattern.edges[order[0]], len(order)
     start, inner = pattern.vertices[first.source], pattern.vertices[first.target]
@@ -81,7 +81,7 @@ def _folded(match: Match) -> Match | None:
     vertices, names = (start, Vertex(), inner), tuple(filter(None, (start.name, edge.name, inner.name)))
     ring = PatternGraph(vertices, (edge,), columns=names, groups=(Group(0, 0, (1, 2), (0,), (size, size)),))
     places = {size + number: at for at, number in enumerate(order)}
-    tests = {test for own in match.predicates for test in own.comparisons}
+    tests = {test for predicate in match.predicates for test in predicate.comparisons}
     counted = Counter(_as_step(test, places, ring.edge_element(0)) for test in tests)
     steps = tuple(sorted(filter(None, counted), key=repr))
     if None in counted or set(counted.values()) != {size - 1}:

@@ -40,7 +40,7 @@ def infer_bounds(plan: Node) -> Node:
 
 def _inferred(match: Match) -> Match:
     if match.searches_paths:
-        return replace(match, window=min(_path_windows(match), key=lambda own: own[0], default=(0, None))[1])
+        return replace(match, window=min(_path_windows(match), key=lambda pair: pair[0], default=(0, None))[1])
     edges = range(len(match.pattern.vertices), len(match.pattern.elements))
     by_column: dict[Operand, list[Comparison]] = {}
     for test in match.comparisons:
@@ -128,5 +128,5 @@ def _new_bounds(match: Match, column: Operand, given: Gaps, gaps: Gaps) -> Itera
     for earlier, later in permutations(ends, 2):
         gap = gaps[earlier, later]
         if ends[earlier] & ends[later] and (earlier, later) not in given and abs(gap) <= 2 * _MOST_EXACT:
-            limit = replace(column, element=earlier, arithmetic=(("+", gap),) * (gap != 0))
+            limit = replace(column, element=earlier, arithmetic=(("+", gap),) if gap != 0 else ())
             yield Comparison(replace(column, element=later), limit, LESS | EQUAL)

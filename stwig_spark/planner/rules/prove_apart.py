@@ -69,9 +69,9 @@ def _proved(match: Match) -> Match:
         return match
     catalog, pattern, names = match.catalog, match.pattern, match.element_names
     asked = {frozenset(match.variables[name].elements[0] for name in pair) for pair in match.apart}
-    edges = {at: own for at, own in enumerate(pattern.elements) if isinstance(own, Edge)}
+    edges = {at: element for at, element in enumerate(pattern.elements) if isinstance(element, Edge)}
     vertex_pairs = {frozenset(pair) for pair in combinations(range(len(pattern.vertices)), 2)}
-    labels = [catalog.codes(match.side_of(at), own.labels) for at, own in enumerate(pattern.elements)]
+    labels = [catalog.codes(match.side_of(at), element.labels) for at, element in enumerate(pattern.elements)]
     sure = _unequal(match.comparisons)
     if catalog.is_built or not catalog.schema.has_label_sets:
         sure |= {pair for pair in vertex_pairs | asked if _share_none(*(labels[at] for at in pair))}

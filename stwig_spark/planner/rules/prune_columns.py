@@ -36,12 +36,14 @@ def _pruned(node: Node, read: list[Expression]) -> Node:
 
 def _final_names(read: list[Expression]) -> dict[str, Fields]:
     """An id is emitted under its vertex's name, since Spark copies every row to rename a column."""
-    ids = [own for own in read if isinstance(own, Fields) and own.bare and _PLAIN_NAME.fullmatch(own.name)]
-    return {own.name.lower(): own for own in ids}
+    ids = [
+        fields for fields in read if isinstance(fields, Fields) and fields.bare and _PLAIN_NAME.fullmatch(fields.name)
+    ]
+    return {id_.name.lower(): id_ for id_ in ids}
 
 
 def _emitting(match: Match, read: list[Expression], final: dict[str, Fields]) -> Match:
-    names = {output: own.name for own in final.values() for output in outputs_read(match, [own])}
+    names = {output: fields.name for fields in final.values() for output in outputs_read(match, [fields])}
     outputs = [replace(output, name=names.get(output, "")) for output in outputs_read(match, read)]
     outputs += choice_outputs(match)
     # A batch needs a column even if the result has none.

@@ -37,10 +37,10 @@ def prune_variables(plan: Node) -> Node:
 
 def narrowed(match: Match, fields: Fields, read: set[Read]) -> Fields | None:
     """As much of a variable as is read."""
-    own = {field for column, field in read if column == fields.name}
-    if not own or None in own or (_AS_KEY in own and IDENTITY not in fields.columns):
-        return fields if own else None
-    columns = {match.column(fields.name, field) if field else IDENTITY for field in own}
+    fields_read = {field for column, field in read if column == fields.name}
+    if not fields_read or None in fields_read or (_AS_KEY in fields_read and IDENTITY not in fields.columns):
+        return fields if fields_read else None
+    columns = {match.column(fields.name, field) if field else IDENTITY for field in fields_read}
     return fields._replace(columns=tuple(sorted(columns)))
 
 

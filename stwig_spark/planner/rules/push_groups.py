@@ -84,22 +84,25 @@ class _Leaf:
     def residual(self) -> list[Fields]:
         """What Spark's own filter reads."""
         above = self.project.child
-        return [own for predicate in above.predicates for own in predicate.reads] if isinstance(above, Filter) else []
+        return [read for predicate in above.predicates for read in predicate.reads] if isinstance(above, Filter) else []
 
 
 def _leaves(nodes: Sequence[Node], read: set[Read], group: Aggregate) -> Iterator[_Leaf]:
     optional = [
-        id(own) for node in nodes if isinstance(node, Join) and node.is_optional for own in region(node.children[1])
+        id(inner) for node in nodes if isinstance(node, Join) and node.is_optional for inner in region(node.children[1])
     ]
-    counted = [own.argument for own in group.measures if _counts_rows(own)]
+    counted = [measure.argument for measure in group.measures if _counts_rows(measure)]
     wanted = {
-        own.column
-        for own in (*read, *reads_of(*(Expr(own.sql) for own in group.measures if own.argument not in counted)))
+        mention.column
+        for mention in (
+            *read,
+            *reads_of(*(Expr(measure.sql) for measure in group.measures if measure.argument not in counted)),
+        )
     }
-    for node in (own for own in nodes if isinstance(own, Project)):
+    for node in (node for node in nodes if isinstance(node, Project)):
         if (match := match_below(node)) and not match.awaits_choice:
             leaf = _Leaf(node, match, id(node) in optional)
-            names = wanted | {own.name for own in leaf.residual}
+            names = wanted | {fields.name for fields in leaf.residual}
             saves_nothing = leaf.residual and all(edge.name in names for edge in match.pattern.edges)
             if not (saves_nothing or names & match.pattern.array_names):
                 yield leaf
@@ -118,7 +121,7 @@ def _ignores_repeats(measure: Measure) -> bool:
 
 
 def _product(leaves: Sequence[_Leaf], but: _Leaf | None = None) -> str:
-    weights = [(backticked(own.weight), own.is_optional) for own in leaves if own is not but]
+    weights = [(backticked(leaf.weight), leaf.is_optional) for leaf in leaves if leaf is not but]
     return " * ".join(f"coalesce({weight}, 1)" if is_optional else weight for weight, is_optional in weights) or "1"
 
 
@@ -135,7 +138,7 @@ def _averaged(total: str, count: str, kind: t.DataType | None) -> str:
 def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str | None:
     """Its SQL over weighted rows, or None if that would not be exact. What it leaves to the search goes into a leaf."""
     function, argument, plain = measure.function, measure.argument, Expr(measure.argument).as_read
-    leaf = next((own for own in leaves if plain and plain.column in own.match.variables), None)
+    leaf = next((leaf for leaf in leaves if plain and plain.column in leaf.match.variables), None)
     if _counts_rows(measure) and (leaf or not argument):
         weights = f"{backticked(leaf.weight)} * {_product(leaves, leaf)}" if leaf else _product(leaves)
         return f"coalesce(sum({weights}), 0)"
@@ -165,7 +168,7 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
 
     if measure.distinct:
         is_identity = side is Side.VERTEX and (at == KEY or schema.identity == (at,))
-        if function != "count" or not is_identity or any(own.column == plain.column for own in read):
+        if function != "count" or not is_identity or any(mention.column == plain.column for mention in read):
             return None
         if not match.catalog.is_built and schema.has_made_names:
             return None
@@ -212,7 +215,7 @@ def _pushed(group: Aggregate) -> Node:
     is_witness = all(map(_ignores_repeats, group.measures))
     weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final) for leaf in leaves}
     measures = tuple(
-        Measure(own.name, "", sql, alone=_alone(sql)) for own, sql in zip(group.measures, filter(None, merged))
+        Measure(measure.name, "", sql, alone=_alone(sql)) for measure, sql in zip(group.measures, filter(None, merged))
     )
     return Aggregate(_replaced(group.child, weighted), group.keys, measures)
 
@@ -230,14 +233,14 @@ def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:
 def _has_whole_elements(group: Aggregate, match: Match) -> bool:
     """Whether the keys are whole vertices and edges, with any of their columns, and fix the ends of those edges."""
     keys, schema = [key.as_read for key in exprs_of(replace(group, measures=()))], match.catalog.schema
-    if not all(own and own.column in match.variables for own in keys):
+    if not all(key and key.column in match.variables for key in keys):
         return False
     whole = set()
     for name, part in filter(None, keys):
         at = KEY if part is None else match.column(name, part)
         if at in (KEY, IDENTITY) or (match.variables[name].side is Side.VERTEX and schema.identity == (at,)):
             whole.add(match.variables[name].elements[0])
-    for edge in [own for own in map(match.pattern.elements.__getitem__, whole) if isinstance(own, Edge)]:
+    for edge in [element for element in map(match.pattern.elements.__getitem__, whole) if isinstance(element, Edge)]:
         if not (edge.directed and schema.directed) and not whole & {edge.source, edge.target}:
             return False
         whole |= {edge.source, edge.target}
@@ -246,7 +249,12 @@ def _has_whole_elements(group: Aggregate, match: Match) -> bool:
 
 def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) -> Node:
     match, project = leaf.match, leaf.project
-    shown = tuple(filter(None, (narrowed(match, own, read) for own in project.expressions if isinstance(own, Fields))))
+    shown = tuple(
+        filter(
+            None,
+            (narrowed(match, expression, read) for expression in project.expressions if isinstance(expression, Fields)),
+        )
+    )
     keys = (*shown, *leaf.residual)
     is_by_vertex = len(keys) == 1 and match.variables[keys[0].name].side is Side.VERTEX
     if (is_by_vertex or not keys) and not (leaf.totals or leaf.residual or is_witness):
@@ -262,7 +270,9 @@ def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) ->
         grouped = replace(match, grouping=Grouping(keys, leaf.weight, totals, is_witness, is_final))
         child = replace(project.child, child=grouped) if isinstance(project.child, Filter) else grouped
         names = [
-            name for own in totals for name in (own.name, f"{own.name}_settled")[: 1 + (own.function == "distinct")]
+            name
+            for total in totals
+            for name in (total.name, f"{total.name}_settled")[: 1 + (total.function == "distinct")]
         ]
         parts.append(
             Project(child, (*shown, Computed.of(leaf.weight, "0" if parts else None), *map(Computed.of, names)))
@@ -283,12 +293,12 @@ def _independent(match: Match, totals: Sequence[Total], keys: Sequence[Fields]) 
     fixed = set().union(*map(closure, keys))
     clusters: list[tuple[set[int], list[Total]]] = []
     for total in totals:
-        own = closure(total.argument) - fixed
-        meeting = [cluster for cluster in clusters if not own or not cluster[0] or cluster[0] & own][
-            : None if own else 1
+        loose = closure(total.argument) - fixed
+        meeting = [cluster for cluster in clusters if not loose or not cluster[0] or cluster[0] & loose][
+            : None if loose else 1
         ]
         clusters = [cluster for cluster in clusters if cluster not in meeting]
         clusters.append(
-            (own.union(*(each for each, _ in meeting)), [*(one for _, some in meeting for one in some), total])
+            (loose.union(*(each for each, _ in meeting)), [*(one for _, some in meeting for one in some), total])
         )
     return [tuple(some) for _, some in clusters]

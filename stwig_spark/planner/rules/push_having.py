@@ -36,13 +36,17 @@ def _below(node: Node, name: str, least: int) -> Node:
         return with_children(node, lambda child: _below(child, name, least))
     if not isinstance(node, Aggregate):
         return node
-    sql = next((own.sql for own in node.measures if own.name == name), "")
+    sql = next((measure.sql for measure in node.measures if measure.name == name), "")
     if isinstance(node.child, Project) and isinstance(match := node.child.child, Match) and match.grouping:
         grouping = match.grouping
         counts = [
-            own.name for own in grouping.totals if own.function in ("count", "distinct") and own.name == f"{name}_part"
+            total.name
+            for total in grouping.totals
+            if total.function in ("count", "distinct") and total.name == f"{name}_part"
         ]
         counts += [grouping.weight] if sql == f"coalesce(sum({backticked(grouping.weight)}), 0)" else []
-        grouping = replace(grouping, least=(*grouping.least, *((own, least) for own in counts if grouping.is_final)))
+        grouping = replace(
+            grouping, least=(*grouping.least, *((count, least) for count in counts if grouping.is_final))
+        )
         return replace(node, child=replace(node.child, child=replace(match, grouping=grouping)))
     return node

@@ -52,16 +52,18 @@ def _pushed(node: Node) -> Node:
             match = replace(match, pattern=narrowed)
         else:
             left.append(predicate)
-    predicates = tuple(own for predicate in left for own in _on_steps(match, predicate) or [predicate])
+    predicates = tuple(step for predicate in left for step in _on_steps(match, predicate) or [predicate])
     return Filter(match, predicates) if predicates else match
 
 
 def _below_the_choice(node: Filter, choice: Choose) -> Node:
     (match,), inside = matches(node), choice.child
-    ends = tuple(own for own in node.predicates if is_on_the_ends(own, match) and not own.can_fail)
+    ends = tuple(
+        predicate for predicate in node.predicates if is_on_the_ends(predicate, match) and not predicate.can_fail
+    )
     if ends:
         choice = Choose(Filter(match, (*(inside.predicates if isinstance(inside, Filter) else ()), *ends)))
-    left = tuple(own for own in node.predicates if own not in ends)
+    left = tuple(predicate for predicate in node.predicates if predicate not in ends)
     return Filter(choice, left) if left else choice
 
 
@@ -101,8 +103,10 @@ def _with_length(match: Match, predicate: Predicate) -> PatternGraph | None:
     if not found or least > most:
         return None
     repeats = (least, None if most == inf else int(most))
-    edges = tuple(replace(own, hops=repeats) if own.hops and own.name == name else own for own in pattern.edges)
-    groups = tuple(replace(own, repeats=repeats) if name in pattern.names_in(own) else own for own in pattern.groups)
+    edges = tuple(replace(edge, hops=repeats) if edge.hops and edge.name == name else edge for edge in pattern.edges)
+    groups = tuple(
+        replace(group, repeats=repeats) if name in pattern.names_in(group) else group for group in pattern.groups
+    )
     return replace(pattern, edges=edges, groups=groups)
 
 
@@ -124,8 +128,12 @@ def _step_texts(match: Match, predicate: Predicate) -> Iterator[tuple[str, str]]
     functions = list(tree.find_all(exp.Lambda))
     if len(arrays) == len(functions) == 1 and (found := _FORALL.fullmatch(text)) and functions[0].parent is tree:
         (name, _), (variable, *others), body = arrays[0], functions[0].expressions, functions[0].this
-        uses = [own for own in body.find_all(exp.Identifier) if own.name.casefold() == variable.name.casefold()]
-        if not others and all(isinstance(own.parent, exp.Dot | exp.Column) for own in uses):
+        uses = [
+            identifier
+            for identifier in body.find_all(exp.Identifier)
+            if identifier.name.casefold() == variable.name.casefold()
+        ]
+        if not others and all(isinstance(use.parent, exp.Dot | exp.Column) for use in uses):
             yield name, _renamed(found[1], variable.name, name, subscripted=False)
     elif len({name for name, _ in arrays}) == 1 and not functions and _step_of(match.pattern, arrays[0][0])[1][0]:
         yield arrays[0][0], _renamed(text, arrays[0][0], step_name(FIRST, arrays[0][0]), subscripted=True)
@@ -136,11 +144,13 @@ def _on_steps(match: Match, predicate: Predicate) -> list[Predicate] | None:
         return None
     for name, text in _step_texts(match, predicate):
         repeated, repeats = _step_of(match.pattern, name)
-        parts = [replace(own, rewritten_from=predicate.conjunct.text) for own in split_condition("where", text)]
+        parts = [
+            replace(conjunct, rewritten_from=predicate.conjunct.text) for conjunct in split_condition("where", text)
+        ]
         # Any mention of the whole array that is left would now be read as one of a single step.
-        is_bare = any(len(dotted) == 1 for own in parts for dotted in own.mentions)
+        is_bare = any(len(dotted) == 1 for part in parts for dotted in part.mentions)
         dotted_before = (dotted[0] for dotted in predicate.conjunct.mentions if dotted[1:])
         was_dotted = any(find_name(first, repeated) is not None for first in dotted_before)
-        if all(own.tree for own in parts) and not (is_bare or was_dotted):
-            return [predicate_of(Condition(own, repeated, not repeats[0]), match) for own in parts]
+        if all(part.tree for part in parts) and not (is_bare or was_dotted):
+            return [predicate_of(Condition(part, repeated, not repeats[0]), match) for part in parts]
     return None

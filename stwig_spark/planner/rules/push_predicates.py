@@ -119,19 +119,20 @@ def _pushdown(predicate: Predicate, match: Match) -> Pushdown:
         return Pushdown()
     found = pushdown_of(tree, Forms(partial(_field, match, predicate.repeated), match.catalog.time_zone))
     comparisons = [
-        replace(own, left=_at_its_step(own.left), right=_at_its_step(own.right)) for own in found.comparisons
+        replace(comparison, left=_at_its_step(comparison.left), right=_at_its_step(comparison.right))
+        for comparison in found.comparisons
     ]
     bounds = [
         Bound(
-            tuple((factor, _at_its_step(operand)) for factor, operand in own.terms),
-            own.constant,
-            own.divisor and _at_its_step(own.divisor),
+            tuple((factor, _at_its_step(operand)) for factor, operand in bound.terms),
+            bound.constant,
+            bound.divisor and _at_its_step(bound.divisor),
         )
-        for own in found.bounds
+        for bound in found.bounds
     ]
     is_due = partial(_is_due_at_the_same_steps, predicate, match)
     return Pushdown(
-        tuple(_on_keys(own, match) for own in comparisons if is_due(own)),
+        tuple(_on_keys(comparison, match) for comparison in comparisons if is_due(comparison)),
         tuple(filter(is_due, bounds)),
         found.exact and all(map(is_due, comparisons)),
     )

@@ -27,7 +27,7 @@ def _pushed(node: Node) -> Node:
         return node
     # Each choice of which paths are empty is searched by itself, and Spark then picks the best of the best.
     is_split = len(match.pattern.edges) - len(match.probes) > 1 and any(
-        not own.repeats[0] for own in match.pattern.groups
+        not group.repeats[0] for group in match.pattern.groups
     )
     match = replace(match, chooses=True, awaits_choice=is_split)
     child = Filter(match, predicates) if predicates else match

@@ -27,9 +27,9 @@ def _unnamed(node: Node) -> Node:
     catalog, edges = match.catalog, match.pattern.edges
     if match.mode != "injective" or match.searches_paths or match.new_edges or not catalog.is_simple:
         return node
-    fields = (*node.expressions, *(own for predicate in match.predicates for own in predicate.reads))
+    fields = (*node.expressions, *(read for predicate in match.predicates for read in predicate.reads))
     vertices = tuple(name for name, variable in match.variables.items() if variable.side is Side.VERTEX)
-    is_read = not all(isinstance(own, Fields) and own.name in vertices for own in fields)
+    is_read = not all(isinstance(field, Fields) and field.name in vertices for field in fields)
     are_apart = len({frozenset((edge.source, edge.target)) for edge in edges}) == len(edges) >= _FEWEST_EDGES
     either_way = not (catalog.schema.directed and all(edge.directed for edge in edges))
     if is_read or not are_apart or match.pattern.array_names or not catalog.is_simple(either_way):

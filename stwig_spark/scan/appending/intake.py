@@ -52,13 +52,15 @@ class Batch:
 
 
 def _require_widening(side: str, before: t.StructType, now: t.StructType, is_text: bool) -> None:
-    for own in now:
-        if (at := find_name(own.name, before.names)) is None or wider(own.dataType, before[at].dataType) is not None:
+    for later in now:
+        if (at := find_name(later.name, before.names)) is None or wider(
+            later.dataType, before[at].dataType
+        ) is not None:
             continue
         # A column of a text file is text until it has a value, and again once a value is no number.
-        if not (is_text and t.StringType() in (own.dataType, before[at].dataType)):
-            was, kind = before[at].dataType.simpleString(), own.dataType.simpleString()
-            raise GraphDataError(f"the {side}' column {own.name!r} was {was} and is now {kind}. {_REBUILD}")
+        if not (is_text and t.StringType() in (later.dataType, before[at].dataType)):
+            was, kind = before[at].dataType.simpleString(), later.dataType.simpleString()
+            raise GraphDataError(f"the {side}' column {later.name!r} was {was} and is now {kind}. {_REBUILD}")
 
 
 @dataclass
@@ -106,21 +108,21 @@ class BatchReader:
 
     def _begun(self, edges: Reading) -> Batch:
         readings = {"edges": edges} | ({"vertices": self._vertices} if self._vertices else {})
-        schemas = with_like_ids({side: own.schema for side, own in readings.items()}, self._source.roles)
+        schemas = with_like_ids({side: reading.schema for side, reading in readings.items()}, self._source.roles)
         before = self.context.state.columns if self.context.state else {}
         dropped = {
             side: [
-                *own.lacking,
+                *reading.lacking,
                 *(name for name, _ in before.get(side, ()) if find_name(name, schemas[side].names) is None),
             ]
-            for side, own in readings.items()
+            for side, reading in readings.items()
         }
         require_columns(self.context.spark, self.context.scan, schemas, dropped)
-        rows = {side: converted(own.rows, schemas[side]) for side, own in readings.items()}
+        rows = {side: converted(reading.rows, schemas[side]) for side, reading in readings.items()}
         doubts = {side: reading.doubts for side, reading in readings.items()}
         tables = self._checked(rows.get("vertices"), rows["edges"], self._source.roles, doubts)
-        marks = {side: own.mark for side, own in readings.items()}
-        return Batch(tables, marks, {side: own.way for side, own in readings.items()})
+        marks = {side: reading.mark for side, reading in readings.items()}
+        return Batch(tables, marks, {side: reading.way for side, reading in readings.items()})
 
     def _added(self) -> Batch:
         """Raises `CannotTell` unless the edges have only been added to."""

@@ -60,7 +60,7 @@ class AppendingRun:
         if not (state and self.context.has_nothing_new):
             return False
         has_same_order = str(state.roles["new_by"]).casefold() == (source.new_by or "").casefold()
-        return has_same_order and all(source.roles.get(name, own) == own for name, own in state.roles.items())
+        return has_same_order and all(source.roles.get(name, role) == role for name, role in state.roles.items())
 
     def _stage(self, graph: GraphState, name: str, folder: str) -> Publication:
         context, watch, known = self.context, self.context.scan.patterns[name], self.context.known.get(name)

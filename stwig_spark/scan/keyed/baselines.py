@@ -51,14 +51,14 @@ def _signature(value: str, kind: t.DataType, choices: Sequence[Sequence[str]], d
         return f"to_json(transform({value}, {item} -> {_signature(item, kind.elementType, choices, depth + 1)}))"
     if not isinstance(kind, t.StructType):
         return text_sql(value, kind)
-    names = next((own for own in choices if set(own) <= set(kind.names)), kind.names)
+    names = next((choice for choice in choices if set(choice) <= set(kind.names)), kind.names)
     parts = (_signature(f"{value}.{backticked(name)}", kind[name].dataType, choices, depth) for name in names)
     return f"to_json(array({', '.join(parts)}))"
 
 
 def _edge_identity(output: t.StructType, edges: StoredRows) -> list[str]:
     """The key and the ends; or just the ends, if the output is older than a column of the key."""
-    structs = [set(own.dataType.names) for own in output if isinstance(own.dataType, t.StructType)]
+    structs = [set(field.dataType.names) for field in output if isinstance(field.dataType, t.StructType)]
     has_key = all(names >= set(edges.key) for names in structs if names >= set(edges.ends))
     return list(dict.fromkeys((*edges.key, *edges.ends))) if has_key else edges.ends
 
@@ -77,7 +77,7 @@ def in_output(records: Any, standing: StandingQuery, edges: RowLog) -> Any:
     choices = [_edge_identity(existing.schema, edges.stored), [schema.vertex.names[schema.id]]]
 
     def signature(prefix: str) -> Any:
-        parts = (_signature(prefix + backticked(own.name), own.dataType, choices) for own in row)
+        parts = (_signature(prefix + backticked(field.name), field.dataType, choices) for field in row)
         every = f"array({', '.join(parts)})"
         return sql.expr(f"to_json(sort_array({every}))" if standing.watch.unique else f"to_json({every})")
 

@@ -27,7 +27,9 @@ SIDES = ("edges", "vertices")
 
 def _in_stored_order(schema: t.StructType, stored: RowLog | None) -> t.StructType:
     names = stored.schema.names if stored else []
-    return t.StructType(sorted(schema, key=lambda own: names.index(own.name) if own.name in names else len(names)))
+    return t.StructType(
+        sorted(schema, key=lambda field: names.index(field.name) if field.name in names else len(names))
+    )
 
 
 def _is_later(horizon: int | None, other: int | None) -> bool:
@@ -95,15 +97,15 @@ class ChangeReader:
             return whole_of(snapshot, reason)
 
     def _dropped(self) -> dict[str, list[str]]:
-        before = {side: own.schema.names for side, own in self.stored.items()}
+        before = {side: log.schema.names for side, log in self.stored.items()}
         if self.context.state and not self.stored:
-            before = {side: [name for name, _ in own] for side, own in self.context.state.columns.items()}
+            before = {side: [name for name, _ in column] for side, column in self.context.state.columns.items()}
         return {
             side: [
-                *own.lacking,
+                *reading.lacking,
                 *(name for name in before.get(side, ()) if find_name(name, self.source_schemas[side].names) is None),
             ]
-            for side, own in self.readings.items()
+            for side, reading in self.readings.items()
         }
 
     @cached_property
@@ -124,7 +126,7 @@ class ChangeReader:
         if not (log and log.stored.time):
             return
         edges, was = self.schemas["edges"], log.schema[log.stored.time]
-        now = self.retention.field if self.retention else next((own for own in edges if own.name == was.name), None)
+        now = self.retention.field if self.retention else next((edge for edge in edges if edge.name == was.name), None)
         if now is None or (now.name, isinstance(now.dataType, t.IntegralType)) != (
             was.name,
             isinstance(was.dataType, t.IntegralType),
@@ -176,12 +178,12 @@ class ChangeReader:
         if self.is_new or not state or state.retained != self.context.scan.source.retained:
             return False
         return all(
-            not self.written[side].rows and own.schema == self.stored[side].schema for side, own in self.logs.items()
+            not self.written[side].rows and log.schema == self.stored[side].schema for side, log in self.logs.items()
         )
 
     def retyped(self, side: str) -> set[str]:
         before = self.stored[side].schema if side in self.stored else t.StructType()
-        return {own.name for own in before if own not in self.schemas[side].fields}
+        return {field.name for field in before if field not in self.schemas[side].fields}
 
     def _prepared(self, side: str, writer: Writer) -> RowLog:
         """Compacted, and with the columns that the source has now."""

@@ -28,7 +28,7 @@ def log_schema(records: t.StructType, earlier: RowLog | None) -> t.StructType:
     """A row keeps the columns that it was reported with."""
     row = records[ROW].dataType
     row = (wider(earlier.schema[ROW].dataType, row) or row) if earlier and earlier.schema.fields else row
-    fields = [t.StructField(ROW, row) if own.name == ROW else own for own in records]
+    fields = [t.StructField(ROW, row) if record.name == ROW else record for record in records]
     return nullable(t.StructType([*fields, *(t.StructField(name, t.BooleanType()) for name in (REPORTED, ANNOUNCED))]))
 
 

@@ -43,11 +43,13 @@ class Subgraphs:
 
     @cached_property
     def keys(self) -> np.ndarray:
-        return distinct(joined(own.keys for own in self.neighbourhoods))
+        return distinct(joined(neighbourhood.keys for neighbourhood in self.neighbourhoods))
 
     @cached_property
     def _changes(self) -> list[Changes]:
-        return [own.changes for own in self.neighbourhoods if own.changes and self.is_small]
+        return [
+            neighbourhood.changes for neighbourhood in self.neighbourhoods if neighbourhood.changes and self.is_small
+        ]
 
     @cached_property
     def schema(self) -> GraphSchema:
@@ -71,15 +73,15 @@ class Subgraphs:
         found = {"edges": self.sources["edges"].versions(self.keys)}
         if self._changes:
             # This column has done its work, and so can carry the bits.
-            bits = reduce(or_, (own.bits(found["edges"]) for own in self._changes))
+            bits = reduce(or_, (change.bits(found["edges"]) for change in self._changes))
             found["edges"] = found["edges"].set_column(found["edges"].column_names.index(SEEN), SEEN, pa.array(bits))
         if "vertices" in self.sources:
             ends = distinct(joined(found["edges"][name].to_numpy() for name in (SOURCE, TARGET)))
             found["vertices"] = self.sources["vertices"].versions(ends)
         spark = self.context.spark
         return {
-            side: local_table(spark, own.to_batches(), self.sources[side].log.file_schema)
-            for side, own in found.items()
+            side: local_table(spark, rows.to_batches(), self.sources[side].log.file_schema)
+            for side, rows in found.items()
         }
 
     def _table(self, side: str, before: int | None) -> Any:
@@ -111,12 +113,12 @@ class WholeGraphs:
 
     @cached_property
     def now(self) -> GraphState:
-        return self.source.context.graph({side: own.table() for side, own in self.source.logs.items()}, lazy=True)
+        return self.source.context.graph({side: log.table() for side, log in self.source.logs.items()}, lazy=True)
 
     def earlier(self, pattern: str, horizon: int | None) -> GraphState:
         """The rows that the run before had, under today's columns."""
         source, context = self.source, self.source.context
-        tables = {side: own.table() for side, own in source.stored.items()}
+        tables = {side: log.table() for side, log in source.stored.items()}
         if not tables:
             edges = context.stored_graph.table(Side.EDGE).where(f"{MARKER} <= {context.known[pattern].run}")
             tables = {"edges": edges, "vertices": context.stored_graph.table(Side.VERTEX)}
@@ -126,8 +128,8 @@ class WholeGraphs:
                 "once with the scan file as it was, and then change source.key"
             )
         tables = {
-            side: converted(tables[side], own.schema) if side in tables else own.table()
-            for side, own in source.logs.items()
+            side: converted(tables[side], log.schema) if side in tables else log.table()
+            for side, log in source.logs.items()
         }
         tables["edges"] = tables["edges"].where(source.logs["edges"].is_within(horizon))
         return context.graph(tables, lazy=True)

@@ -36,8 +36,8 @@ def with_all_names(pattern: Pattern, mode: str, unique: bool) -> tuple[Pattern, 
 
     def with_names(elements: Sequence[Any], chosen: list[int], kind: str) -> tuple[Any, ...]:
         return tuple(
-            replace(own, name=f"{HIDDEN}_{kind}{at}") if at in chosen and not own.name else own
-            for at, own in enumerate(elements)
+            replace(element, name=f"{HIDDEN}_{kind}{at}") if at in chosen and not element.name else element
+            for at, element in enumerate(elements)
         )
 
     graph = replace(
@@ -45,7 +45,7 @@ def with_all_names(pattern: Pattern, mode: str, unique: bool) -> tuple[Pattern, 
     )
     bound = [Bound(graph.vertices[at].name or "", Side.VERTEX) for at in vertices]
     bound += [Bound(graph.edges[at].name or "", Side.EDGE) for at in edges]
-    columns = tuple(dict.fromkeys((*pattern.columns, *(own.name for own in bound))))
+    columns = tuple(dict.fromkeys((*pattern.columns, *(element.name for element in bound))))
     return Pattern(**vars(replace(graph, columns=columns))), bound
 
 
@@ -60,7 +60,7 @@ def returning_all(query: tree.Query, id: str) -> tuple[tree.Query, list[Bound]]:
     clause, returned = query.parts[0]
     assert isinstance(clause, tree.MatchClause) and isinstance(returned, tree.Projection)
     clause, items, bound = named(clause), [], list[Bound]()
-    for element, repeats in {name_of(own): (own, repeats) for own, repeats in _variables(clause)}.values():
+    for element, repeats in {name_of(element): (element, repeats) for element, repeats in _variables(clause)}.values():
         assert element.variable
         side = Side.EDGE if isinstance(element, tree.EdgePattern) else Side.VERTEX
         value = (

@@ -24,11 +24,12 @@ def reader_bit(number: int) -> int:
 
 def _digest(schema: t.StructType, names: Collection[str]) -> str:
     """Spark's hash skips nulls, also those inside a struct or an array, and refuses maps."""
-    fields = [own for own in schema if own.name in names]
+    fields = [field for field in schema if field.name in names]
     values = [
-        backticked(own.name) if is_flat(own.dataType) else f"to_json(array({backticked(own.name)}))" for own in fields
+        backticked(field.name) if is_flat(field.dataType) else f"to_json(array({backticked(field.name)}))"
+        for field in fields
     ]
-    return f"xxhash64({', '.join([*values, *(f'{backticked(own.name)} IS NULL' for own in fields)])})"
+    return f"xxhash64({', '.join([*values, *(f'{backticked(field.name)} IS NULL' for field in fields)])})"
 
 
 def _net(rows: Any, log: RowLog, readers: Sequence[Collection[str]]) -> Any:
@@ -49,7 +50,7 @@ def _net(rows: Any, log: RowLog, readers: Sequence[Collection[str]]) -> Any:
     for number, names in enumerate(readers):
         bits[_digest(schema, names)] = bits.get(_digest(schema, names), 0) | reader_bit(number)
     is_paired = differs("sign(_stwig_net)")
-    seen = " | ".join(f"IF({differs(digest)}, {own}L, 0L)" for digest, own in bits.items())
+    seen = " | ".join(f"IF({differs(digest)}, {bit}L, 0L)" for digest, bit in bits.items())
     return rows.selectExpr(
         *map(backticked, schema.names),
         FILE,
@@ -66,7 +67,7 @@ def rows_of(reading: Reading, log: RowLog) -> Any:
     defaults = {SIGN: "1", FILE: "CAST(NULL AS STRING)"}
     rows = rows.selectExpr(
         *map(backticked, log.schema.names),
-        *(f"{name if name in names else own} AS {name}" for name, own in defaults.items()),
+        *(f"{name if name in names else default} AS {name}" for name, default in defaults.items()),
     )
     return rows if log.stored.ends else rows.where(column(log.stored.key[0]).isNotNull())
 

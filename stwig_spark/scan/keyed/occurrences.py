@@ -38,11 +38,11 @@ class Occurrence:
 
     def _of_vertices(self) -> Iterator[str]:
         """Where two of the pattern's vertices are one, it may have only the labels that both allow."""
-        labels = [None, *sorted({label for own in self.pattern.vertices for label in own.labels or ()}, key=str)]
-        for at, own in enumerate(self.pattern.vertices):
+        labels = [None, *sorted({label for vertex in self.pattern.vertices for label in vertex.labels or ()}, key=str)]
+        for at, node in enumerate(self.pattern.vertices):
             yield self._facts(at, "vertex", _ID)
-            if own.labels:
-                yield from (self._facts(at, ("not", label), _ID) for label in labels if label not in own.labels)
+            if node.labels:
+                yield from (self._facts(at, ("not", label), _ID) for label in labels if label not in node.labels)
 
     def _of_arrow(self, arrow: Edge | Negation) -> str:
         name, source, target = getattr(arrow, "name", None), arrow.source, arrow.target
@@ -57,7 +57,7 @@ class Occurrence:
 
     @property
     def sql(self) -> str:
-        arrows = (own for own in self.pattern.arrows if int in (type(own.source), type(own.target)))
+        arrows = (arrow for arrow in self.pattern.arrows if int in (type(arrow.source), type(arrow.target)))
         facts = [*self._of_vertices(), *map(self._of_arrow, arrows)]
         repeated = (backticked(self._name(group.vertices[0])) for group in self.pattern.groups)
         lengths = [f"array(CAST(size({name}) AS STRING))" for name in repeated]

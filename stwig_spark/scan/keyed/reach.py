@@ -47,7 +47,7 @@ class Reach:
         self._of_edges = [[self._numbers(match, edge) for edge in match.pattern.edges] for match in self._matches]
         blocking = [at for match in self._matches for no in match.pattern.negations for at in self._numbers(match, no)]
         is_induced = self._matches[0].mode == "induced"
-        self._uses += [_ANY_EDGE] * is_induced
+        self._uses += [_ANY_EDGE] if is_induced else []
         self.blocking_uses = EVERY if is_induced else sum(1 << at for at in set(blocking) if at < MOST_SELECTIONS)
         self._marking: tuple[Query, list[list[int]]] | None = None
         if not (self.query.has_unnamed_edges or obstacle_to_rows(optimised := optimise(self.bound), "auto")):
@@ -69,8 +69,10 @@ class Reach:
     def window(self) -> Window | None:
         """One that holds every edge of every match."""
         windows = [match.window for match in self._matches if match.window]
-        is_shared = len(windows) == len(self._matches) and len({(own.column, own.unit) for own in windows}) == 1
-        return max(windows, key=lambda own: own.width) if is_shared and not self.query.has_unnamed_edges else None
+        is_shared = (
+            len(windows) == len(self._matches) and len({(window.column, window.unit) for window in windows}) == 1
+        )
+        return max(windows, key=lambda window: window.width) if is_shared and not self.query.has_unnamed_edges else None
 
     @cached_property
     def links(self) -> set[Link] | None:
@@ -152,12 +154,16 @@ def links_of(pattern: PatternGraph, uses: Sequence[Sequence[int]]) -> Iterator[L
         for swapped, use in enumerate(uses[first]):
             holders[edge.source].append((Hop(0, use), swapped))
             holders[edge.target].append((Hop(0, use), 1 - swapped))
-        waiting = {at: own for at, own in enumerate(pattern.edges) if at != first}
+        waiting = {at: edge for at, edge in enumerate(pattern.edges) if at != first}
         for round in range(1, len(pattern.edges)):
             known = set(holders)
-            for at, own in [item for item in waiting.items() if known & {item[1].source, item[1].target}]:
+            for at, next_edge in [item for item in waiting.items() if known & {item[1].source, item[1].target}]:
                 del waiting[at]
-                near, far, end = (own.source, own.target, 0) if own.source in known else (own.target, own.source, 1)
+                near, far, end = (
+                    (next_edge.source, next_edge.target, 0)
+                    if next_edge.source in known
+                    else (next_edge.target, next_edge.source, 1)
+                )
                 for swapped, use in enumerate(uses[at]):
                     hop = Hop(round, use, end ^ swapped)
                     yield from (Link(*holder, hop) for holder in holders[near])

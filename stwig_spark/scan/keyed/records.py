@@ -69,7 +69,7 @@ class Records:
         return self._each(name, lambda edge, kind: time_sql(f"{edge}.{backticked(time)}", kind[time].dataType))
 
     def _names(self, side: Side) -> list[str]:
-        return [own.name for own in self.bound if own.side == side]
+        return [element.name for element in self.bound if element.side == side]
 
     def _identity(self) -> str:
         vertices, edges = self._names(Side.VERTEX), self._names(Side.EDGE)

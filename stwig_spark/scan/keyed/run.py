@@ -59,7 +59,7 @@ class KeyedRun:
         given, stored = [*(source.key or ())], [*edges.key]
         if source.retain:
             given, stored = [*given, source.retain.column], [*stored, edges.time or ""]
-        is_same = [own.casefold() for own in given] == [own.casefold() for own in stored]
+        is_same = [name.casefold() for name in given] == [name.casefold() for name in stored]
         is_same &= (source.roles, source.retained) == (state.roles, state.retained)
         return is_same and not self._is_volatile
 
@@ -76,7 +76,7 @@ class KeyedRun:
             self._new_folder, context.number, period_of(source.retention.span) if source.retention else None
         )
         _follow(source, writer, queries)
-        marks = {side: own.mark for side, own in source.readings.items()}
+        marks = {side: reading.mark for side, reading in source.readings.items()}
         context.require_direction(marks)
 
         columns = columns_of(source.source_schemas)
@@ -86,15 +86,16 @@ class KeyedRun:
         sources = {name: LogSource(context.store.runtime, log) for name, log in (source.logs | of_matches).items()}
         scopes = ScopeChooser(source, sources).scopes(queries)
 
-        near = [own for own in scopes.values() if isinstance(own, Neighbourhood)]
+        near = [scope for scope in scopes.values() if isinstance(scope, Neighbourhood)]
         matcher = Matcher(
             source, writer, Subgraphs(context, source.schema, {side: sources[side] for side in source.logs}, near)
         )
         writes = {
-            own.name: matcher.planned(own, scopes[own.name], self._stored.get(log_name(own.name))) for own in queries
+            query.name: matcher.planned(query, scopes[query.name], self._stored.get(log_name(query.name)))
+            for query in queries
         }
         found = side_by_side(context.spark, writes)
-        checks = {name: partial(self._report, name, own) for name, own in found.items()}
+        checks = {name: partial(self._report, name, matched) for name, matched in found.items()}
         state = context.next_state(
             context.store.new_folder(context.version),
             roles=context.scan.source.roles,
@@ -109,8 +110,8 @@ class KeyedRun:
             purged_at=(context.state and context.state.purged_at) or time.time(),
         )
         # A pattern that has left the scan file keeps its log, in case it comes back.
-        logs = of_matches | {side: without_aged_pieces(own) for side, own in source.logs.items()}
-        logs |= {log_name(name): own.log for name, own in found.items()}
+        logs = of_matches | {side: without_aged_pieces(log) for side, log in source.logs.items()}
+        logs |= {log_name(name): matched.log for name, matched in found.items()}
         return Outcome(self._summary(source, scopes, found), state, partial(self._commit, source, logs))
 
     def _new_folder(self) -> str | None:
@@ -136,7 +137,7 @@ class KeyedRun:
         return report
 
     def _commit(self, source: ChangeReader, logs: Mapping[str, RowLog], scan: dict[str, Any]) -> Version:
-        rows, tables = {name: own.stored for name, own in logs.items()}, source.schema.to_json()
+        rows, tables = {name: log.stored for name, log in logs.items()}, source.schema.to_json()
         manifest = RowsManifest(writer=new_token(), written_at=time.time(), tables=tables, rows=rows, scan=scan)
         return self.context.store.commit_manifest(manifest, self.context.version)
 
@@ -145,8 +146,12 @@ class KeyedRun:
     ) -> dict[str, Any]:
         summary: dict[str, Any] = {}
         for side in SIDES:
-            own = source.written.get(side, Written()) if source else Written()
-            summary |= {f"new_{side}": own.inserted, f"changed_{side}": own.updated, f"deleted_{side}": own.deleted}
+            written = source.written.get(side, Written()) if source else Written()
+            summary |= {
+                f"new_{side}": written.inserted,
+                f"changed_{side}": written.updated,
+                f"deleted_{side}": written.deleted,
+            }
         names = self.context.scan.patterns
         return summary | {
             "edges_behind_horizon": source.expired if source else 0,
@@ -167,11 +172,13 @@ def _follow(source: ChangeReader, writer: Writer, queries: Sequence[StandingQuer
     if not source.context.dry_run:
         source.context.store.create(source.context.version)
     readers = {
-        "edges": [own.reads[Side.EDGE] | timed for own in queries],
-        "vertices": [own.reads[Side.VERTEX] for own in queries],
+        "edges": [query.reads[Side.EDGE] | timed for query in queries],
+        "vertices": [query.reads[Side.VERTEX] for query in queries],
     }
     side_by_side(
         source.context.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.readings}
     )
-    if source.context.scan.source.when_rows_vanish == "keep" and any(own.deleted for own in source.written.values()):
+    if source.context.scan.source.when_rows_vanish == "keep" and any(
+        written.deleted for written in source.written.values()
+    ):
         warn('rows that were deleted have left the graph, since source.key overrides when_rows_vanish = "keep"')

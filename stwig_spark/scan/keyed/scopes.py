@@ -71,14 +71,14 @@ class ScopeChooser:
         source, context = self.source, self.source.context
         if reason := self._reason_to_search_all(standing):
             return reason
-        changed = {side for side, own in source.written.items() if own.seen & reader}
+        changed = {side for side, written in source.written.items() if written.seen & reader}
         if not changed and (standing.rests_on_its_rows or not source.has_aged):
             return None
         if standing.obstacle or self._is_small("edges"):
             return standing.obstacle or "the graph is small"
         if "vertices" in changed and standing.has_free_negation:
             return "a vertex has changed that a negation may rest on"
-        ranges = {side: own.stored.ranges for side, own in source.logs.items()}
+        ranges = {side: log.stored.ranges for side, log in source.logs.items()}
         bound = standing.bound(Ranges(ranges.get("vertices", {}), ranges["edges"]), context.session_zone)
         reach = Reach(standing, bound, context.store.runtime)
         logs = (self.logs["edges"], self.logs.get("vertices"), self.logs[log_name(standing.name)])

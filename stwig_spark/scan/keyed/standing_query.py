@@ -90,7 +90,7 @@ class StandingQuery:
         """The columns that decide whether a match holds."""
         if self.watch.query:
             clause, returned = self._named[0].parts[0]
-            first = tuple(own for own in returned.items if own.name == self._named[1][0].name)
+            first = tuple(item for item in returned.items if item.name == self._named[1][0].name)
             question = self._of_query(
                 replace(self._named[0], parts=((clause, replace(returned, items=first, takes_all=False)),))
             )
@@ -102,8 +102,10 @@ class StandingQuery:
     @property
     def windows(self) -> list[tuple[str, int]]:
         """Each one's column, and its width in that column's units."""
-        found = (own.window for own in matches(optimise(self._draft)))
-        return [(self.schema.edge.names[own.column], own.width) for own in found if own and own.unit is None]
+        found = (match.window for match in matches(optimise(self._draft)))
+        return [
+            (self.schema.edge.names[window.column], window.width) for window in found if window and window.unit is None
+        ]
 
     @property
     def _match(self) -> Match:

@@ -105,7 +105,9 @@ class DeltaSnapshot(Snapshot):
         if mark.files is None or self._properties.get("delta.columnmapping.mode", "none") != "none":
             raise CannotTell("it has no change feed; set delta.enableChangeDataFeed")
         has_vectors = "delta.feature.deletionvectors" in self._properties
-        if has_vectors and not all(own["isBlindAppend"] or own["operation"] in _LEAVES_FILES_WHOLE for own in commits):
+        if has_vectors and not all(
+            commit["isBlindAppend"] or commit["operation"] in _LEAVES_FILES_WHOLE for commit in commits
+        ):
             raise CannotTell("it has deletion vectors but no change feed; set delta.enableChangeDataFeed")
         return self._changed_files(mark)
 
@@ -115,7 +117,9 @@ class DeltaSnapshot(Snapshot):
         history, count = self._recent, self._commit[0] - mark.commit[0]
         if count >= len(history):
             # More may have come since, and are not part of this snapshot.
-            history = [own for own in self._history(count + _RECENT_COMMITS) if own["version"] <= self._commit[0]]
+            history = [
+                commit for commit in self._history(count + _RECENT_COMMITS) if commit["version"] <= self._commit[0]
+            ]
         if count >= len(history) or _identity(history[count]) != mark.commit:
             raise CannotTell(f"its history no longer has version {mark.commit[0]} as it was read")
         return history[:count]
@@ -128,7 +132,7 @@ class DeltaSnapshot(Snapshot):
 
     def _changed_files(self, mark: Mark) -> Reading:
         known = mark.file_digests
-        new = [path for path, own in self._digests.items() if own not in known]
+        new = [path for path, digest in self._digests.items() if digest not in known]
         folders = self.files.spark.sql(f"DESCRIBE DETAIL {self.name}").collect()[0]["partitionColumns"]
         if not all(f"/{name}=" in path for path in new for name in folders):
             raise CannotTell("its files' paths do not show their partitions; set delta.enableChangeDataFeed")

@@ -16,7 +16,7 @@ from stwig_spark.runtime.unions import union
 from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Reading, Snapshot, digest, packed
 from stwig_spark.sources.files.columnar import FileReader, with_file
 from stwig_spark.sources.files.delimited import sample_of
-from stwig_spark.sources.files.discovery import own_keys, read_source, source_of_files
+from stwig_spark.sources.files.discovery import key_columns, read_source, source_of_files
 from stwig_spark.sources.files.files import File
 from stwig_spark.sources.files.footers import columns_by_file, require_alike
 from stwig_spark.sources.files.kinds import Evidence
@@ -33,7 +33,7 @@ _HEADERS_CHECKED = 16  # each takes a job where the driver cannot open the files
 
 
 def new_files_way(count: int) -> str:
-    return f"{count:,} new or changed file{'s' * (count != 1)}"
+    return f"{count:,} new or changed file{'' if count == 1 else 's'}"
 
 
 def rows_of_files(spark: Any, format: str, schema: t.StructType, folder: str, paths: Sequence[str]) -> Any:
@@ -94,7 +94,7 @@ class FileSnapshot(Snapshot):
     def _columnar(self, source: FileSet) -> Any:
         roles = roles_of(self.options, self.side)
         rows = FileReader(self.files, source, self.options, roles, FILE).read()
-        keys = [] if self.options.columns else own_keys(self.pinned.header(rows.columns[:-1], roles), roles)
+        keys = [] if self.options.columns else key_columns(self.pinned.header(rows.columns[:-1], roles), roles)
         require_alike(columns_by_file(self.files, source), keys)
         return rows
 
@@ -103,7 +103,7 @@ class FileSnapshot(Snapshot):
             none = self._reading(converted(self.files.spark.range(0), mark.table_schema).limit(0), NOTHING)
             return replace(none, mark=mark)
         known = mark.file_digests
-        new = [file for file, own in self._digests.items() if own not in known]
+        new = [file for file, digest in self._digests.items() if digest not in known]
         if mark.files is None or len(new) == len(self._digests):
             raise CannotTell("none of its files is as it was")
         has_lost_files = len(self._digests) - len(new) < len(known)
@@ -133,7 +133,7 @@ class FileSnapshot(Snapshot):
             converted(rows, schema, FILE), new_files_way(len(source.files)), files=self.fingerprint.files
         )
         names = zip(schema.names, found.schema.names)
-        return replace(found, lacking=tuple(name for own, name in names if find_name(own, rows.columns) is None))
+        return replace(found, lacking=tuple(name for given, name in names if find_name(given, rows.columns) is None))
 
     def _later_text(self, source: FileSet, mark: Mark) -> Reading:
         found, earlier = self._text(source, mark.evidence), mark.table_schema
@@ -158,21 +158,21 @@ class FileSnapshot(Snapshot):
         groups, tables, evidence = self._by_header(source.files) if is_csv else [source.files], [], dict(evidence)
 
         def read(group: list[File]) -> Table:
-            own = source if len(groups) == 1 else self._source_of(group)
-            own = replace(own, pinned=replace(self.pinned, evidence=evidence))
-            table = read_source(self.files, own, self.options, self.side)
+            of_group = source if len(groups) == 1 else self._source_of(group)
+            of_group = replace(of_group, pinned=replace(self.pinned, evidence=evidence))
+            table = read_source(self.files, of_group, self.options, self.side)
             evidence.update(table.evidence)
             return table
 
         tables = list(map(read, groups))
         tables = [
-            own if own.evidence.items() <= evidence.items() else read(group) for own, group in zip(tables, groups)
+            table if table.evidence.items() <= evidence.items() else read(group) for table, group in zip(tables, groups)
         ]
         spaces = {space for table in tables for space in table.header.id_spaces.values()}
         if len(spaces) > 1 or any(table.declaration.sides for table in tables):
             raise GraphDataError(f"a scan takes one table of edges and one of vertices, which {self.path} is not")
         roles = roles_of(self.options, self.side)
-        columns = {group[0].path: set(map(str.casefold, own.header.names)) for group, own in zip(groups, tables)}
+        columns = {group[0].path: set(map(str.casefold, table.header.names)) for group, table in zip(groups, tables)}
         require_alike(columns if groups[1:] else {}, [name for role, name in roles.items() if name and role != "label"])
         schema = reduce(merged, (nullable(table.frame.schema) for table in tables))
         has_header = bool(self._header(source.files[0])) if is_csv else None

@@ -94,7 +94,7 @@ class Reading:
 
     @property
     def schema(self) -> t.StructType:
-        return nullable(t.StructType([own for own in self.rows.schema if own.name not in (FILE, SIGN)]))
+        return nullable(t.StructType([field for field in self.rows.schema if field.name not in (FILE, SIGN)]))
 
 
 @dataclass
@@ -107,7 +107,7 @@ class Snapshot(ABC):
 
     @property
     def place(self) -> str:
-        options = (own for own in vars(self.options).items() if own != ("types", None))
+        options = (option for option in vars(self.options).items() if option != ("types", None))
         return digest(self.path, sorted(options, key=str)).hex()
 
     @abstractmethod
@@ -124,14 +124,18 @@ class Snapshot(ABC):
     def _reading(self, rows: Any, way: str, **marked: Any) -> Reading:
         """`rows` have the table's own names. The usual spellings of the ids' columns are made plain."""
         found = Reading(rows, Mark(place=self.place, columns={}), way)
-        own = found.schema
-        header = self.pinned.header(self.options.columns or own.names, roles_of(self.options, self.side))
+        source_schema = found.schema
+        header = self.pinned.header(self.options.columns or source_schema.names, roles_of(self.options, self.side))
         say_assumed(self.path, header.notes)
-        renamed = dict(zip(own.names, header.names))
-        rows = rows if header.names == own.names else rows.toDF(*(renamed.get(name, name) for name in rows.columns))
+        renamed = dict(zip(source_schema.names, header.names))
+        rows = (
+            rows
+            if header.names == source_schema.names
+            else rows.toDF(*(renamed.get(name, name) for name in rows.columns))
+        )
         types = {name.casefold(): kind for name, kind in (self.options.types or {}).items()}
         rows = with_fixed_types(self.path, rows, header, types, self.pinned.zone)
-        return replace(found, rows=rows, mark=Mark(place=self.place, columns=own.jsonValue(), **marked))
+        return replace(found, rows=rows, mark=Mark(place=self.place, columns=source_schema.jsonValue(), **marked))
 
     def _whole(self, rows: Any, **marked: Any) -> Reading:
         return replace(self._reading(rows, "all its rows", **marked), is_whole=True)

@@ -60,14 +60,16 @@ class Part:
 
     def unsettled(self, orderings: Iterable[Ordering | None]) -> list[Comparison | Bound]:
         """The tests that the order of the lists leaves open."""
-        gaps = [own.gaps for own in orderings if own]
-        return [test for test in self.tests if isinstance(test, Bound) or not any(own.is_settled(test) for own in gaps)]
+        gaps = [ordering.gaps for ordering in orderings if ordering]
+        return [test for test in self.tests if isinstance(test, Bound) or not any(gap.is_settled(test) for gap in gaps)]
 
     def needs_left_end(self, leg: Group) -> bool:
         """Whether a search from its right end could test some condition only when it is over."""
         tests = self.unsettled([self.ordering(leg, True)])
         return any(
-            own.step == FIRST and self.paths.inner[own.element] == leg for test in tests for own in test.operands
+            operand.step == FIRST and self.paths.inner[operand.element] == leg
+            for test in tests
+            for operand in test.operands
         )
 
     def roles(self, itinerary: Itinerary, slot: int) -> int:
@@ -86,8 +88,8 @@ class Compiled:
         self._orderings = [part.ordering(move.leg, move.forward) for move in itinerary.moves]
         self.schedule = Schedule(paths, itinerary, part.unsettled(self._orderings))
         self._ceilings: list[np.ndarray] = []
-        self._needed_marks = IS_OWNED * (part.owned is not None)
-        self._needed_marks |= IS_NEW * (part.query.delta_filter is not None and not paths.gives_old)
+        self._needed_marks = IS_OWNED if part.owned is not None else 0
+        self._needed_marks |= IS_NEW if part.query.delta_filter is not None and not paths.gives_old else 0
         self._steps: list[list[int]] = []
         self.legs = np.zeros((len(itinerary.moves), p.LEG_COLUMNS), np.int64)
         for at, move in enumerate(itinerary.moves):
@@ -197,12 +199,12 @@ class Compiled:
             and move.leg
         ):
             return False
-        operands = (own for test in self.schedule.by_move.get(at, ()) for own in test.operands)
-        on_rows = (own for own in operands if own.element >= len(part.query.vertices))
+        operands = (operand for test in self.schedule.by_move.get(at, ()) for operand in test.operands)
+        on_rows = (operand for operand in operands if operand.element >= len(part.query.vertices))
         return (
             not (self.distinct_rows or self._needed_marks or part.paths.pattern.selector)
             and self.legs[at, p.STEP_CEILING] == p.NONE
-            and all(own.step == FIRST and move.forward for own in on_rows)
+            and all(row.step == FIRST and move.forward for row in on_rows)
         )
 
     def _negated_edges(self) -> Iterable[tuple[int, int, int, int]]:

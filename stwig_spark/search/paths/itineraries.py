@@ -31,7 +31,7 @@ class Itinerary:
     moves: tuple[Move, ...] = ()
 
     def members(self, slot: int) -> list[int]:
-        return [vertex for vertex, own in self.slots.items() if own == slot]
+        return [vertex for vertex, its_slot in self.slots.items() if its_slot == slot]
 
     def move(self, leg: Group, forward: bool) -> Move:
         near, far = (self.slots[end] for end in (leg.left, leg.right)[:: 1 if forward else -1])
@@ -52,7 +52,9 @@ class Itinerary:
         while left or unbound:
             ways = (self.move(leg, forward) for leg in left for forward in (True, False))
             if possible := [move for move in ways if move.near not in unbound]:
-                moves.append(min(possible, key=lambda own: (own.leg in groups, own.far in unbound, not own.forward)))
+                moves.append(
+                    min(possible, key=lambda move: (move.leg in groups, move.far in unbound, not move.forward))
+                )
                 left = [leg for leg in left if leg != moves[-1].leg]
             else:
                 start = min(sorted(unbound), key=candidates)
@@ -63,7 +65,7 @@ class Itinerary:
 
 def itineraries_of(paths: Paths) -> Iterator[Itinerary]:
     """With no moves yet. Their matches together are the pattern's."""
-    choices = [[False] * (leg.repeats[1] != 0) + [True] * (leg.repeats[0] == 0) for leg in paths.legs]
+    choices = [[True] if leg.repeats[1] == 0 else [False] if leg.repeats[0] else [False, True] for leg in paths.legs]
     for number, emptied in enumerate(product(*choices)):
         slots = {vertex: vertex for vertex in paths.outer_vertices}
         for leg in (leg for leg, is_empty in zip(paths.legs, emptied) if is_empty):

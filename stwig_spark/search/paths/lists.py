@@ -135,16 +135,20 @@ class ListMaker:
 
     def finished(self) -> Lists:
         made, zeros, bundled = list(self._made.values()), self.space.zeros, self._is_bundled
-        timed = sum(len(own.fars) for own in made if own.times is not None)
+        timed = sum(len(adjacency.fars) for adjacency in made if adjacency.times is not None)
         offsets = zeros((len(made), self.vertices + 1), np.int64)
-        fars, rows = zeros((2, sum(len(own.fars) for own in made)), np.int32)
+        fars, rows = zeros((2, sum(len(adjacency.fars) for adjacency in made)), np.int32)
         lists = Lists(offsets, fars, rows, zeros(timed, np.int64), zeros(timed * bundled, np.int64))
         start = 0
-        for number, own in sorted(enumerate(made), key=lambda item: item[1].times is None):
-            place = slice(start, start + len(own.fars))
-            lists.offsets[number], lists.fars[place], lists.rows[place] = own.offsets + start, own.fars, own.rows
-            if own.times is not None:
-                lists.times[place] = own.times.take(own.rows)
+        for number, listed in sorted(enumerate(made), key=lambda item: item[1].times is None):
+            place = slice(start, start + len(listed.fars))
+            lists.offsets[number], lists.fars[place], lists.rows[place] = (
+                listed.offsets + start,
+                listed.fars,
+                listed.rows,
+            )
+            if listed.times is not None:
+                lists.times[place] = listed.times.take(listed.rows)
                 if bundled:
                     last_seen = np.zeros(self.vertices, np.int64)
                     link_parallel(lists.offsets[number], lists.fars, lists.times, last_seen, lists.earlier)

@@ -49,9 +49,9 @@ def _spelled_out(paths: Paths, itinerary: Itinerary, lengths: list[int]) -> tupl
     for no in pattern.negations:
         first, second = (outer[end] if isinstance(end, int) else end for end in (no.source, no.target))
         arrows.append(replace(no, source=first, target=second))
-    labels = (reduce(_common, (pattern.vertices[at].labels for at in own)) for own in mentions.values())
+    labels = (reduce(_common, (pattern.vertices[at].labels for at in mention)) for mention in mentions.values())
     shape = Shape.of(
-        *drawn([Vertex(labels=own) for own in labels], arrows, None if paths.fixed is None else outer[paths.fixed])
+        *drawn([Vertex(labels=label) for label in labels], arrows, None if paths.fixed is None else outer[paths.fixed])
     )
     return shape, list(mentions), [frame for edge, _, _, frame in edges if edge.name]
 

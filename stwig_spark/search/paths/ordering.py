@@ -44,7 +44,7 @@ class Ordering:
         trending = [gaps for gaps in StepGaps.of(query.comparisons, element) if gaps.trend]
         trending.sort(key=lambda gaps: (gaps.most(FIRST, gaps.trend) == inf, -gaps.trend))
         found = (Ordering(gaps, decoder.stored(element, gaps.column.column), forward) for gaps in trending)
-        return next((own for own in found if own._fits), None)
+        return next((ordering for ordering in found if ordering._fits), None)
 
     @property
     def key(self) -> tuple[int, int]:

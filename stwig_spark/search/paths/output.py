@@ -52,7 +52,10 @@ class PathDecoder:
             if element in self.paths.inner:
                 sizes, bound = self._repetitions(element, found, filled)
             flat = self.decoder.batch(Rows(tuple(outputs)), {element: bound})
-            columns |= {own.name: flat[own.name] if sizes is None else _lists(sizes, flat[own.name]) for own in outputs}
+            columns |= {
+                output.name: flat[output.name] if sizes is None else _lists(sizes, flat[output.name])
+                for output in outputs
+            }
         columns = {output.name: columns[output.name] for output in self.sink.outputs}
         if self.sink.canonical is not None:
             columns[canonical_name(0)] = occurrences(self.paths, self.itinerary, self.decoder, found, filled)

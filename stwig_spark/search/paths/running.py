@@ -39,8 +39,8 @@ class Runner:
     def _new_state(self, programs: Sequence[PathProgram]) -> PathState:
         zeros, vertices, rows = self._space.zeros, len(programs[0].roles), len(self.output.decoder.serials)
         planes = max(int(program.legs[:, p.PLANE].max()) + 1 for program in programs)
-        weights = min(len(programs[0].lists.fars), _MOST_WEIGHTS) * programs[0].legs[:, p.BUNDLES].any()
-        closers = 2 * rows * bool(programs[0].legs[:, p.COUNTS_TO_END].any())
+        weights = min(len(programs[0].lists.fars), _MOST_WEIGHTS) if programs[0].legs[:, p.BUNDLES].any() else 0
+        closers = 2 * rows if programs[0].legs[:, p.COUNTS_TO_END].any() else 0
         no_flags, no_longs = np.zeros(0, bool), np.zeros(0, np.int64)
         return PathState(
             place=np.zeros(p.PLACE_COLUMNS, np.int64),
@@ -48,11 +48,11 @@ class Runner:
             legs=np.zeros((len(programs[0].legs), p.STATE_COLUMNS), np.int64),
             bound=np.zeros(SLOTS_PER_ELEMENT * self.output.decoder.elements, np.int64),
             taken=zeros(vertices, np.int32),
-            used=zeros(rows * any(program.distinct_rows for program in programs), bool),
+            used=zeros(rows if any(program.distinct_rows for program in programs) else 0, bool),
             may_start=no_flags,
             reach=zeros((planes * vertices, REACH_COLUMNS), np.int64),
             queues=zeros((planes, 2 * vertices + 1), np.int32),
-            log=zeros((4 * vertices * bool(planes), LOG_COLUMNS), np.int64),
+            log=zeros((4 * vertices if planes else 0, LOG_COLUMNS), np.int64),
             weights=zeros(int(weights), np.int64),
             closers=zeros((closers, CLOSER_COLUMNS), np.int64),
             guide=np.zeros(0, np.int32),
@@ -62,7 +62,7 @@ class Runner:
 
     def _new_found(self, program: PathProgram) -> Found:
         output, allowance = self.output, self._allowance
-        frames = _FRAMES_PER_ROW * needs_trail(output.paths, output.sink)
+        frames = _FRAMES_PER_ROW if needs_trail(output.paths, output.sink) else 0
         room = self._space.budget // 8 // ((frames + 1) * (8 + output.decoder.row_bytes(output.sink)))
         rows = int(max(1, min(allowance.batch_rows, room, allowance.wanted)))
         return Found(
@@ -71,7 +71,7 @@ class Runner:
             lengths=np.empty(rows, np.int64),
             marks=np.empty(rows, np.uint8),
             starts=np.empty((len(program.legs) + 1, rows), np.int64),
-            trail=np.empty((2, max(frames * rows, _FIRST_FRAMES) * bool(frames)), np.int32),
+            trail=np.empty((2, max(frames * rows, _FIRST_FRAMES) if frames else 0), np.int32),
             marked=np.zeros(0, bool),
         )
 
@@ -124,9 +124,9 @@ class Share:
     shares: int = 1
 
     def flags(self, count: int) -> np.ndarray:
-        own = np.zeros(self.shares, bool)
-        own[list(self.numbers)] = True
-        return np.tile(own, count // self.shares + 1)[:count]
+        is_ours = np.zeros(self.shares, bool)
+        is_ours[list(self.numbers)] = True
+        return np.tile(is_ours, count // self.shares + 1)[:count]
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class PathSearch(SearchTask):
 
     program: PathProgram
     output: PathDecoder
-    own: Share = Share()
+    portion: Share = Share()
 
     def __str__(self) -> str:
         return "\n".join("  " * depth + line for depth, line in enumerate(self._lines()))
@@ -161,11 +161,11 @@ class PathSearch(SearchTask):
             yield ", ".join([heading, *(manner for manner, applies in manners.items() if applies)])
 
     def share(self, numbers: Sequence[int], shares: int) -> PathSearch:
-        return replace(self, own=Share(numbers, shares))
+        return replace(self, portion=Share(numbers, shares))
 
     def run(self, allowance: Allowance) -> Iterator[Matches]:
         runner = Runner([self.program], self.output, allowance)
-        runner.state = runner.state._replace(may_start=self.own.flags(len(self.program.roles)))
+        runner.state = runner.state._replace(may_start=self.portion.flags(len(self.program.roles)))
         runner.begin({})
         yield from runner.search(self.program)
         yield from runner.flush()

@@ -54,13 +54,17 @@ class Schedule:
 
     @property
     def last_checks(self) -> list[tuple[int, int, int]]:
-        return [(own, after, group) for (own, after), group in self._groups.items() if after != p.NONE]
+        return [(leg, after, group) for (leg, after), group in self._groups.items() if after != p.NONE]
 
     def _add(self, test: Comparison | Bound) -> None:
         inner, itinerary = self._paths.inner, self._route
-        outer = [itinerary.slots.get(own.element, own.element) for own in test.operands if own.element not in inner]
+        outer = [
+            itinerary.slots.get(operand.element, operand.element)
+            for operand in test.operands
+            if operand.element not in inner
+        ]
         ready = max((self.bound_by[slot] for slot in outer), default=-1)
-        leg = next((inner[own.element] for own in test.operands if own.element in inner), None)
+        leg = next((inner[operand.element] for operand in test.operands if operand.element in inner), None)
         at = p.NONE if leg is None else itinerary.place_of(leg)
         if at is None:
             return  # it holds at every step of a leg that has none

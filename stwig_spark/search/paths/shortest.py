@@ -44,7 +44,7 @@ class Reachability(_FromSources):
         )
         is_target, (move,) = np.zeros(vertices, bool), self.output.itinerary.moves
         is_target[self.targets] = True
-        for block in np.flatnonzero(self.own.flags(-(-len(self.sources) // WORD))):
+        for block in np.flatnonzero(self.portion.flags(-(-len(self.sources) // WORD))):
             allowance.check_deadline()
             sources = self.sources[block * WORD :][:WORD]
             count = spread(
@@ -75,11 +75,11 @@ class ShortestPaths(_FromSources):
         start = (
             "each" if self.back is None else f"both ends where that pays, for {len(self.targets):,} targets and each"
         )
-        then = ", then by backtracking where the shortest walk will not do" * (self.backtracking is not None)
+        then = ", then by backtracking where the shortest walk will not do" if self.backtracking is not None else ""
         return f"breadth-first from {start} of {len(self.sources):,} sources{then}"
 
     def run(self, allowance: Allowance) -> Iterator[Matches]:
-        sources = self.sources[self.own.flags(len(self.sources))].tolist()
+        sources = self.sources[self.portion.flags(len(self.sources))].tolist()
         if not sources:
             return
         run = _Run(self, allowance)
@@ -109,7 +109,7 @@ class _Run:
             leg_of=np.repeat(np.arange(len(moves)), program.legs[:, p.SIZE]),
             queue=zeros((entries, b.QUEUE_COLUMNS), np.int32),
             reached=zeros(len(program.steps) * vertices, np.int32),
-            arrivals=zeros((vertices * bool(program.legs[0, p.TIMED]), b.ARRIVAL_COLUMNS), np.int64),
+            arrivals=zeros((vertices if program.legs[0, p.TIMED] else 0, b.ARRIVAL_COLUMNS), np.int64),
             ends=zeros(vertices, np.int32),
             live=zeros((2, vertices), np.int32),
             behind=self._distances[1],

@@ -72,11 +72,16 @@ def evaluate_filters(state: BuiltState, filters: Sequence[PushedFilter]) -> Filt
     segments = [_unpruned(graph, pushed.side, test) for pushed, (test, _) in zip(filters, tests)]
 
     def packed(numbers: dict[int, frozenset[int] | None]) -> list[Any]:
-        tables = {number: _passing(state, filters[number], segments[number], own) for number, own in numbers.items()}
+        tables = {
+            number: _passing(state, filters[number], segments[number], segments_to_test)
+            for number, segments_to_test in numbers.items()
+        }
         if state.built_on_driver:
             places = {number: as_arrow(table).to_batches() for number, table in tables.items()}
-            return [row for number, own in places.items() for row in packed_places(number, POSITION_BITS, own)]
-        rows = (own.mapInArrow(partial(pack_places, at, POSITION_BITS), PACKED_SCHEMA) for at, own in tables.items())
+            return [row for number, place in places.items() for row in packed_places(number, POSITION_BITS, place)]
+        rows = (
+            table.mapInArrow(partial(pack_places, at, POSITION_BITS), PACKED_SCHEMA) for at, table in tables.items()
+        )
         return union(rows).collect()
 
     def evaluated(numbers: dict[int, frozenset[int] | None]) -> list[Any]:

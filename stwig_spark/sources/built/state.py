@@ -149,7 +149,7 @@ class BuiltState(GraphState):
 
     def appended(self, vertices: Any, edges: Any) -> BuiltState:
         schema = self.schema
-        given = (as_dataframe(own, spark=self.spark) for own in (vertices, edges))
+        given = (as_dataframe(table, spark=self.spark) for table in (vertices, edges))
         vertices, edges = batch_for(schema, partial(self.table, Side.VERTEX), *given)
         schema = replace(
             schema, vertex=allowing_nulls(schema.vertex, vertices), edge=allowing_nulls(schema.edge, edges)

@@ -47,7 +47,9 @@ def _decoded(text: Column) -> Column:
 def _partition_text(key: str, base: str) -> Column:
     """From each row's path, in which Spark has escaped once more what its writer had."""
     below = sql.substring_index(_decoded(sql.col(_PATH)), f"{plain_path(base)}/", -1)
-    spellings = "".join(own if own.isalnum() else f"(?:\\Q{own}\\E|%{ord(own):02X})" for own in key)
+    spellings = "".join(
+        character if character.isalnum() else f"(?:\\Q{character}\\E|%{ord(character):02X})" for character in key
+    )
     text = sql.regexp_extract(below, f"(?:^|/){spellings}=([^/]*)/", 1)
     return sql.when(~text.isin("", NO_VALUE), _decoded(text))
 
@@ -71,12 +73,12 @@ class FileReader:
         options = {"timeZone": self.source.pinned.zone, "columnNameOfCorruptRecord": "_broken"}
         options |= {"basePath": self.source.partitions.base} if finds_partitions else {"recursiveFileLookup": "true"}
         reader = self.files.spark.read.format(self.source.format)
-        return reader.options(**{name: own for name, own in options.items() if own})
+        return reader.options(**{name: option for name, option in options.items() if option})
 
     def _paths(self, found: Sequence[File]) -> list[str]:
         """Spark lists a folder more quickly than it looks up each of its files."""
         is_all = self.source.is_whole_folder and len(found) == len(self.source.files)
-        return [literal_path(own) for own in ([self.source.partitions.base] if is_all else (f.path for f in found))]
+        return [literal_path(path) for path in ([self.source.partitions.base] if is_all else (f.path for f in found))]
 
     def inferred(self, found: Sequence[File]) -> Any:
         """With the files' own columns alone."""
@@ -90,14 +92,14 @@ class FileReader:
         fixed, given = held | self.source.fixed_types(self.options), [*stored.names, *self._keys]
         names = dict(zip(given, self.source.pinned.header(given, self.roles).names))
         role_of = {name.casefold(): role for role, name in self.roles.items() if name}
-        roles = {own: role_of.get(name.casefold()) for own, name in names.items()}
+        roles = {given_name: role_of.get(name.casefold()) for given_name, name in names.items()}
         ends = [field.dataType for field in stored if roles[field.name] in ("src", "dst")]
         types = {}
         for key in self._keys:
-            own = self.source.partitions.sql_type(key, is_key=roles[key] is not None)
+            sql_kind = self.source.partitions.sql_type(key, is_key=roles[key] is not None)
             if roles[key] in ("src", "dst") and ends and not is_integer(ends[0]):
-                own = ends[0].simpleString()
-            types[key] = fixed.get(key.casefold()) or fixed.get(names[key].casefold()) or own
+                sql_kind = ends[0].simpleString()
+            types[key] = fixed.get(key.casefold()) or fixed.get(names[key].casefold()) or sql_kind
         return types
 
     def _with_texts_of_paths(self, table: Any, types: Mapping[str, str]) -> Any:
@@ -115,9 +117,9 @@ class FileReader:
         if types and self.source.partitions.is_regular and len(types) == len(self.source.partitions.values):
             ddl = ", ".join(f"{backticked(key)} {kind}" for key, kind in types.items())
             partitions = self.files.spark.createDataFrame([], ddl).schema
-            own = [field for field in schema if find_name(field.name, partitions.names) is None]
+            in_files = [field for field in schema if find_name(field.name, partitions.names) is None]
             order = [*(field.name for field in schema), *(key for key in types if find_name(key, schema.names) is None)]
-            table = self._reader(True).schema(t.StructType([*own, *partitions])).load(self._paths(found))
+            table = self._reader(True).schema(t.StructType([*in_files, *partitions])).load(self._paths(found))
             kept = [*order, *([self.file_column] if self.file_column else [])]
             return with_file(table, self.file_column).select(*map(column, kept))
         table = self._reader().schema(schema).load(self._paths(found)) if inferred is None else inferred

@@ -21,7 +21,7 @@ class Declaration:
     @property
     def notes(self) -> list[str]:
         sides = ["two kinds of vertex, {} and {}".format(*self.sides)] if self.sides else []
-        return [f"{note}, as declared" for note in (*["undirected"] * (self.directed is False), *sides)]
+        return [f"{note}, as declared" for note in (*(["undirected"] if self.directed is False else []), *sides)]
 
     def check_rows(self, path: str, rows: int) -> None:
         """The others count an edge once though they may list it twice, and people cut them down."""

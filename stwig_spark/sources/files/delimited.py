@@ -91,9 +91,9 @@ class _Reader:
         """An id is an integer only if it is spelled as one; a label is always text."""
         role, declared = self._role_of.get(name.casefold()), self._header.declared.get(name)
         if role == "label":
-            return Inquiry(traits=["semicolon"] * self._header.has_label_lists)
+            return Inquiry(traits=["semicolon"] if self._header.has_label_lists else [])
         if name.casefold() == "type" and "src" in self.roles:  # Gephi's
-            return Inquiry(VALUE_KINDS * (self._fixed_type(name) != "string"), _DIRECTIONS)
+            return Inquiry(() if self._fixed_type(name) == "string" else VALUE_KINDS, _DIRECTIONS)
         if (self._fixed_type(name) or declared) == "string":
             return Inquiry(traits=["exponent"] if role and not self._is_in_types(name) else [])
         if name in self._header.lists:
@@ -113,7 +113,9 @@ class _Reader:
                     f"lost; export them as text. If they are truly so written, pass types={{{name!r}: 'string'}}"
                 )
         if has_fractions_as_ids(found):
-            found = {name: own._replace(fitting=sorted({*own.fitting} - {"float id"})) for name, own in found.items()}
+            found = {
+                name: shown._replace(fitting=sorted({*shown.fitting} - {"float id"})) for name, shown in found.items()
+            }
         return found
 
     def _typed(self, name: str, evidence: Evidence, mark: str | None) -> Typed:
@@ -125,7 +127,7 @@ class _Reader:
         if is_label and (fixed.startswith("array") if fixed else "semicolon" in evidence.traits):
             return Typed(None, "array<string>")
         if fixed in ("double", "float") or (declared == "double" and "long" in evidence.fitting):
-            evidence = evidence._replace(fitting=[own for own in evidence.fitting if own != "long"])
+            evidence = evidence._replace(fitting=[kind for kind in evidence.fitting if kind != "long"])
             evidence = evidence._replace(sizes=()) if fixed else evidence
         evidence = evidence._replace(mixture=Mixture()) if fixed else evidence  # a misfit is then refused by its value
         typed = inferred(name, evidence, self.options, "." if declared else mark)
@@ -148,14 +150,14 @@ class _Reader:
         # A sheet's numbers were written out here, with a point.
         mark = "." if self.source.format == "excel" else decimal_mark(evidence.values(), self.sniffed.dialect.separator)
         typed = [self._typed(name, seen, mark) for name, seen in evidence.items()]
-        schema = plain_schema("long" if own.sql_type == "long" else "string" for own in typed)
-        rows = self.contents.mapInArrow(partial(typed_rows, self._parse, [own.kind for own in typed]), schema)
+        schema = plain_schema("long" if column.sql_type == "long" else "string" for column in typed)
+        rows = self.contents.mapInArrow(partial(typed_rows, self._parse, [column.kind for column in typed]), schema)
         kept = [at for at, name in enumerate(names) if name not in self._header.ignored]
         values = [self._column_sql(at, typed[at].sql_type) for at in kept]
         frame = rows if values == schema.names else rows.selectExpr(*values)
         encoding = self.sniffed.dialect.encoding
-        notes = [f"encoding {encoding}", *self.sniffed.notes, *(note for own in typed for note in own.notes)]
-        directions = {trait for own in evidence.values() for trait in own.traits if trait in _DIRECTIONS}
+        notes = [f"encoding {encoding}", *self.sniffed.notes, *(note for column in typed for note in column.notes)]
+        directions = {trait for shown in evidence.values() for trait in shown.traits if trait in _DIRECTIONS}
         if directions == {"undirected"}:
             declaration, notes = (
                 replace(declaration, directed=False),
@@ -170,7 +172,7 @@ class _Reader:
 
 def has_fractions_as_ids(evidence: Mapping[str, Evidence]) -> bool:
     """Beside an id `1.5` or `1.10`, `1.0` is a name too, and not a number that pandas has spelled so."""
-    return any("fraction" in own.traits and "float id" not in own.fitting for own in evidence.values())
+    return any("fraction" in shown.traits and "float id" not in shown.fitting for shown in evidence.values())
 
 
 def read_delimited(files: Files, source: FileSet, options: ReadOptions, roles: Roles) -> Table:

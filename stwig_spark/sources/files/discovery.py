@@ -95,7 +95,7 @@ def source_of_files(files: Files, path: str, found: list[File], options: ReadOpt
     return FileSet(path, format, found, sample, partitions, pinned=pinned)
 
 
-def own_keys(header: Header, roles: Roles) -> list[str]:
+def key_columns(header: Header, roles: Roles) -> list[str]:
     """The files' names of those columns of ids that the table has."""
     keys = (name for role, name in roles.items() if name and role != "label")
     return [header.renamed.get(name, name) for name in keys if find_name(name, header.names) is not None]
@@ -110,7 +110,7 @@ def _read_files(reader: FileReader) -> tuple[Any, dict[str, set[str]], dict[str,
         frame, sizes = read_json_lines(reader)
         return frame, {}, sizes
     frame, sizes = read_json_lines(replace(reader, file_column=_FILE))
-    keys = own_keys(source.pinned.header(frame.columns, reader.roles), reader.roles)
+    keys = key_columns(source.pinned.header(frame.columns, reader.roles), reader.roles)
     return frame.drop(_FILE), columns_of_files(frame, _FILE, keys) if keys else {}, sizes
 
 
@@ -135,10 +135,10 @@ def _read_typed(files: Files, source: FileSet, options: ReadOptions, roles: Role
             f"{source.path} has {len(frame.columns)} columns, but {len(options.columns)} names were given"
         )
     header = source.pinned.header(options.columns or frame.columns, roles)
-    require_alike(columns, [] if options.columns else own_keys(header, roles))
+    require_alike(columns, [] if options.columns else key_columns(header, roles))
     named = frame.toDF(*header.names)
-    for own, name in zip(frame.columns, header.names):
-        if lacking := [path for path, had in columns.items() if own.casefold() not in had]:
+    for column, name in zip(frame.columns, header.names):
+        if lacking := [path for path, had in columns.items() if column.casefold() not in had]:
             named = named.withMetadata(name, named.schema[name].metadata | {LACKING: lacking[0].rsplit("/", 1)[-1]})
     parquet = ParquetFolder(source.partitions.base, frame) if source.format == "parquet" else None
     notes, is_plain_files = [*header.notes, *reader.notes], source.format not in ("table", "delta")

@@ -91,8 +91,8 @@ class Files:
             (local / "_delta_log").is_dir()
             if local
             else any(
-                glob_files(self.spark, f"{literal_path(path)}/_delta_log/{own}")
-                for own in ("*00.json", "*0.json", "*.json")
+                glob_files(self.spark, f"{literal_path(path)}/_delta_log/{glob}")
+                for glob in ("*00.json", "*0.json", "*.json")
             )
         )
 

@@ -49,9 +49,9 @@ def columns_by_file(files: Files, source: FileSet) -> dict[str, set[str]]:
 
 def require_alike(columns: Mapping[str, set[str]], keys: Sequence[str]) -> None:
     """A file without the ids is of another table."""
-    for path, own in columns.items():
-        if missing := [name for name in keys if name.casefold() not in own]:
+    for path, names in columns.items():
+        if missing := [name for name in keys if name.casefold() not in names]:
             raise GraphDataError(
-                f"{path} has no column {listing(missing)}, but {listing(sorted(own))}, so the files are not one table; "
+                f"{path} has no column {listing(missing)}, but {listing(sorted(names))}, so the files are not one table; "
                 "name the files to read, and give any of vertices as vertices= (--vertices)"
             )

@@ -106,9 +106,9 @@ class _Reader:
     directed: bool | None
 
     def _keywords(self, declared: bool = True) -> dict[str, Any]:
-        own = self.options[Side.EDGE]
+        options = self.options[Side.EDGE]
         directed = declared if self.directed is None else self.directed
-        return {"vertex_label": own.vertex_label, "edge_label": own.edge_label, "directed": directed}
+        return {"vertex_label": options.vertex_label, "edge_label": options.edge_label, "directed": directed}
 
     def _require_typed_columns(self, names: Sequence[str]) -> None:
         known = [name.casefold() for name in names]
@@ -145,8 +145,8 @@ class _Reader:
         return Part(os.path.basename(source.path), side, table)
 
     def _keys(self, side: Side) -> list[str]:
-        own = self.options[side]
-        return [own.id] if side is Side.VERTEX else [own.src, own.dst]
+        options = self.options[side]
+        return [options.id] if side is Side.VERTEX else [options.src, options.dst]
 
     def _has_names_with_fractions(self, part: Part) -> bool:
         """As far as can be told without reading it again."""
@@ -162,29 +162,29 @@ class _Reader:
         if not any(map(self._has_names_with_fractions, parts)):
             return parts
         return [
-            self._part(sources[own.side], own.side, dict.fromkeys(self._keys(own.side), "string"))
-            if any("fraction" in seen.traits and "float id" in seen.fitting for seen in own.table.evidence.values())
-            else own
-            for own in parts
+            self._part(sources[part.side], part.side, dict.fromkeys(self._keys(part.side), "string"))
+            if any("fraction" in seen.traits and "float id" in seen.fitting for seen in part.table.evidence.values())
+            else part
+            for part in parts
         ]
 
     def of_parts(self, parts: Sequence[Part], is_folder_of_types: bool) -> GraphSource:
         exact = with_exact_fractions([part.table for part in parts])
         parts = [part._replace(table=table) for part, table in zip(parts, exact)]
         headers = [part.table.header for part in parts]
-        self._require_typed_columns([name for own in headers for name in (*own.names, *own.renamed.values())])
-        tables = {side: [own.table for own in parts if own.side == side] for side in Side}
+        self._require_typed_columns([name for header in headers for name in (*header.names, *header.renamed.values())])
+        tables = {side: [part.table for part in parts if part.side == side] for side in Side}
         if not tables[Side.EDGE]:
-            raise GraphDataError(f"{listing(own.name for own in parts)} hold no edges")
+            raise GraphDataError(f"{listing(part.name for part in parts)} hold no edges")
         if self.directed is None and (mixed := [part.name for part in parts if part.table.is_mixed]):
             raise GraphDataError(f"{mixed[0]} mixes directed and undirected edges; choose with directed=")
         options, declaration = self.options[Side.EDGE], tables[Side.EDGE][0].declaration
         keywords = self._keywords(declaration.directed is not False)
-        spaces = {space for own in headers for space in own.id_spaces.values()}
+        spaces = {space for header in headers for space in header.id_spaces.values()}
         if len(spaces) > 1 or (spaces and is_folder_of_types):
             return _typed_graph(parts, keywords["directed"])
         vertices, edges = (
-            _stacked([own.frame for own in found], "label") if found else None for found in tables.values()
+            _stacked([table.frame for table in found], "label") if found else None for found in tables.values()
         )
         if declaration.sides and vertices is not None:
             raise GraphDataError(f"{parts[0].name} numbers two kinds of vertex apart; give them to Graph.from_tables")
@@ -192,9 +192,9 @@ class _Reader:
             return _two_sided(edges, declaration, options, keywords["directed"])
         if declaration.matrix and vertices is None:
             vertices = self.files.spark.range(1, declaration.matrix[0] + 1).toDF(options.id)
-        parquet = {own.side: own.table.parquet for own in parts if own.table.parquet}
+        parquet = {part.side: part.table.parquet for part in parts if part.table.parquet}
         keywords |= {"id": options.id, "src": options.src, "dst": options.dst}
-        return GraphSource(vertices, edges, keywords, parquet, all(own.table.is_plain_files for own in parts))
+        return GraphSource(vertices, edges, keywords, parquet, all(part.table.is_plain_files for part in parts))
 
 
 def read_graph(

@@ -82,8 +82,8 @@ def _words(name: str) -> list[str]:
 
 def _beside(names: Sequence[list[str]], words: set[str]) -> list[tuple[int, str]]:
     """The place of each name that has one of the words, with the rest of that name."""
-    having = ((at, own) for at, own in enumerate(names) if not words.isdisjoint(own))
-    return [(at, "".join(word for word in own if word not in words)) for at, own in having]
+    having = ((at, name) for at, name in enumerate(names) if not words.isdisjoint(name))
+    return [(at, "".join(word for word in header_words if word not in words)) for at, header_words in having]
 
 
 def pair_of_ends(names: Sequence[str]) -> tuple[int, int] | None:
@@ -133,7 +133,9 @@ def _without_marks(given: Sequence[str], kept: Collection[str | None]) -> Header
     names = []
     for at, (cell, mark, typed) in enumerate(zip(cells, marks, types)):
         name = (typed[1] if typed else cell) or f"_c{at}"
-        names.append(_NEO4J_NAMES.get(mark[2].lower(), f"_c{at}") if mark else name + "_" * (name.casefold() in taken))
+        names.append(
+            _NEO4J_NAMES.get(mark[2].lower(), f"_c{at}") if mark else (name + "_" if name.casefold() in taken else name)
+        )
     header = Header(distinct_names(names))
     for name, mark, typed in zip(header.names, marks, types):
         if mark:

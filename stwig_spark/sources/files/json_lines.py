@@ -62,9 +62,10 @@ def _typed_numbers(reader: FileReader, names: list[str]) -> dict[str, Typed]:
     """The digits are taken from the lines, since Spark's parser has rounded them."""
     patterns = {name: rf'"\Q{name}\E"\s*:\s*(-?[0-9][0-9.eE+-]*)' for name in names}
     found = {
-        name: sql.array_join(sql.regexp_extract_all("value", sql.lit(own), 1), ";") for name, own in patterns.items()
+        name: sql.array_join(sql.regexp_extract_all("value", sql.lit(pattern), 1), ";")
+        for name, pattern in patterns.items()
     }
-    texts = {name: sql.when(own != "", own) for name, own in found.items()}
+    texts = {name: sql.when(value != "", value) for name, value in found.items()}
     judged = _judged(_lines(reader), texts, Inquiry(["double"], separator=";")).items()
     return {name: inferred(name, seen, reader.options, ".") for name, seen in judged if seen.example and seen.fitting}
 
@@ -77,7 +78,7 @@ def _spark_type(typed: Typed) -> t.DataType:
 
 def _cleaned_batches(kinds: Mapping[int, str | None], batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        columns = [cleaned(own, kinds.get(at)).cast(own.type) for at, own in enumerate(batch.columns)]
+        columns = [cleaned(column, kinds.get(at)).cast(column.type) for at, column in enumerate(batch.columns)]
         yield pa.record_batch(columns, schema=batch.schema)
     clean_up_worker()
 
@@ -95,10 +96,12 @@ def with_dates(table: Any, names: list[str], options: ReadOptions, zone: str | N
     doubts = {name: verdict.doubt for name, verdict in judged.items() if verdict.doubt}
     if not (typed := {name: verdict for name, verdict in judged.items() if verdict.kind}):
         return with_doubts(table, doubts)
-    kinds = {table.columns.index(name): own.kind for name, own in typed.items()}
+    kinds = {table.columns.index(name): column.kind for name, column in typed.items()}
     casts = {
-        name: f"CAST({backticked(name)} AS DATE)" if own.sql_type == "date" else timestamp_sql(backticked(name), zone)
-        for name, own in typed.items()
+        name: f"CAST({backticked(name)} AS DATE)"
+        if column.sql_type == "date"
+        else timestamp_sql(backticked(name), zone)
+        for name, column in typed.items()
     }
     table = table.mapInArrow(partial(_cleaned_batches, kinds), table.schema)
     return with_doubts(table.withColumns({name: sql.expr(cast) for name, cast in casts.items()}), doubts)
@@ -108,16 +111,18 @@ def _wanted_types(reader: FileReader, schema: t.StructType) -> dict[str, str | N
     """An id or a label that is text stays so."""
     fixed, roles = reader.source.fixed_types(reader.options), [name for name in reader.roles.values() if name]
     found = {}
-    for own, name in zip(schema, reader.source.pinned.header(schema.names, reader.roles).names):
-        is_key = own.dataType == t.StringType() and find_name(name, roles) is not None
-        found[own.name] = fixed.get(own.name.casefold()) or fixed.get(name.casefold()) or ("string" if is_key else None)
+    for field, name in zip(schema, reader.source.pinned.header(schema.names, reader.roles).names):
+        is_key = field.dataType == t.StringType() and find_name(name, roles) is not None
+        found[field.name] = (
+            fixed.get(field.name.casefold()) or fixed.get(name.casefold()) or ("string" if is_key else None)
+        )
     return found
 
 
 def undated_columns(reader: FileReader, schema: t.StructType) -> list[str]:
     wanted = _wanted_types(reader, schema)
     may_be_dates = (None, "date", "timestamp")
-    return [own.name for own in schema if own.dataType == t.StringType() and wanted[own.name] in may_be_dates]
+    return [field.name for field in schema if field.dataType == t.StringType() and wanted[field.name] in may_be_dates]
 
 
 def read_json_lines(reader: FileReader) -> tuple[Any, dict[str, Size]]:
@@ -131,11 +136,11 @@ def read_json_lines(reader: FileReader) -> tuple[Any, dict[str, Size]]:
     if "_broken" in schema.names:
         raise _broken_line(reader)
     wanted = _wanted_types(reader, schema)
-    doubles = [own.name for own in schema if own.dataType == t.DoubleType() and wanted[own.name] != "double"]
+    doubles = [field.name for field in schema if field.dataType == t.DoubleType() and wanted[field.name] != "double"]
     numbers = _typed_numbers(reader, doubles)
     types = {name: _spark_type(typed) for name, typed in numbers.items()}
     types |= {name: t.StringType() for name in wanted if wanted[name] == "string"}
-    exact = t.StructType([t.StructField(own.name, types.get(own.name, own.dataType)) for own in schema])
+    exact = t.StructType([t.StructField(field.name, types.get(field.name, field.dataType)) for field in schema])
     table = reader.read_as(source.files, exact)
     table = with_dates(table, undated_columns(reader, schema), reader.options, source.pinned.zone)
     free = {name: typed for name, typed in numbers.items() if not wanted[name]}
@@ -148,4 +153,4 @@ def columns_of_files(table: Any, file_column: str, keys: list[str]) -> dict[str,
     counts = table.groupBy(file_column).agg(*(sql.count(column(name)) for name in table.columns if name != file_column))
     names = [name for name in table.columns if name != file_column]
     found = {row[0]: {name.casefold() for name, count in zip(names, row[1:]) if count} for row in counts.collect()}
-    return {path: own for path, own in found.items() if not own.intersection(map(str.casefold, keys))}
+    return {path: columns for path, columns in found.items() if not columns.intersection(map(str.casefold, keys))}

@@ -173,7 +173,7 @@ def evidence_of(values: pa.Array, kinds: Collection[str], traits: Collection[str
     for kind in (kind for kind in KINDS if kind in kinds):
         if kind in fitting or not _fits(values, kind):
             continue
-        alike = [own for own in (kind, *_IMPLIED.get(kind, ())) if own in kinds]
+        alike = [candidate for candidate in (kind, *_IMPLIED.get(kind, ())) if candidate in kinds]
         fitting.update(alike)
         if kind in numbers.SHAPES:
             sizes |= dict.fromkeys(alike, numbers.size_of(cleaned(values, kind)))

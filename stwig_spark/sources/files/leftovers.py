@@ -58,17 +58,19 @@ def _is_hidden(name: str, is_folder: bool) -> bool:
 
 def _entries(folder: Path, seen: set[str], left_out: LeftOut) -> Iterator[Listed]:
     is_direct = os.path.realpath(folder) == str(folder)  # which saves resolving each file's path
-    for entry in sorted(os.scandir(folder), key=lambda own: (own.is_symlink(), own.name)):
+    for entry in sorted(os.scandir(folder), key=lambda child: (child.is_symlink(), child.name)):
         with suppress(FileNotFoundError):
             status = entry.stat()
             if _is_hidden(entry.name, entry.is_dir()):
-                left_out.add(_HIDDEN, [entry.name] * (entry.name[0] == "_" and not _WRITERS_OWN.fullmatch(entry.name)))
+                left_out.add(
+                    _HIDDEN, [entry.name] if entry.name[0] == "_" and not _WRITERS_OWN.fullmatch(entry.name) else []
+                )
             elif (place := entry.path if is_direct and not entry.is_symlink() else os.path.realpath(entry)) in seen:
                 left_out.add(_LINKED, [entry.name])
             else:
                 seen.add(place)
-                own = [(entry.path, status.st_size, status.st_mtime_ns)]
-                yield from _entries(Path(entry.path), seen, left_out) if entry.is_dir() else own
+                as_file = [(entry.path, status.st_size, status.st_mtime_ns)]
+                yield from _entries(Path(entry.path), seen, left_out) if entry.is_dir() else as_file
 
 
 def walk(root: Path, left_out: LeftOut) -> list[Listed]:
@@ -88,8 +90,8 @@ def _stream_log(spark: Any, folder: str, is_local: bool) -> list[str] | None:
     """The lines of the log that Spark's streams keep of their files."""
     if is_local:
         log = Path(plain_path(folder), "_spark_metadata")
-        return [line for own in log.glob("[0-9]*") for line in own.read_text().split("\n")] if log.is_dir() else None
-    files = [literal_path(own) for own in glob_files(spark, f"{literal_path(folder)}/_spark_metadata/[0-9]*")]
+        return [line for file in log.glob("[0-9]*") for line in file.read_text().split("\n")] if log.is_dir() else None
+    files = [literal_path(file) for file in glob_files(spark, f"{literal_path(folder)}/_spark_metadata/[0-9]*")]
     return [row[0] for row in spark.read.text(files).collect()] if files else None
 
 
@@ -98,7 +100,7 @@ def _not_in_stream(spark: Any, folder: str, paths: Sequence[str], is_local: bool
     if (log := _stream_log(spark, folder, is_local)) is None:
         return []
     logged = [unquote(json.loads(line)["path"]) for line in log if line.startswith("{")]
-    ends = {own[len(table_folder(own)) :] for own in logged}
+    ends = {file[len(table_folder(file)) :] for file in logged}
     return [path for path in paths if path[len(folder) :] not in ends]
 
 
@@ -107,14 +109,14 @@ def _not_in_transactions(paths: Sequence[str]) -> Iterator[str]:
     folders: dict[Path, list[str]] = {}
     for path in filter(_TRANSACTION.search, paths):
         folders.setdefault(Path(plain_path(path)).parent, []).append(path)
-    for folder, own in folders.items():
+    for folder, in_folder in folders.items():
         begun = {mark.name.rsplit("_", 1)[1] for kind in ("started", "committed") for mark in folder.glob(f"_{kind}_*")}
         commits = []
         for mark in folder.glob("_committed_*"):
             with suppress(ValueError):  # it is still being written
                 commits.append(json.loads(mark.read_text()))
         added, removed = ({name for commit in commits for name in commit.get(key, ())} for key in ("added", "removed"))
-        for path in own:
+        for path in in_folder:
             name = path.rsplit("/", 1)[1]
             if name in removed or (begun.intersection(_TRANSACTION.findall(name)) and name not in added):
                 yield path
@@ -122,20 +124,20 @@ def _not_in_transactions(paths: Sequence[str]) -> Iterator[str]:
 
 def committed(spark: Any, path: str, listed: list[Listed], left_out: LeftOut, is_local: bool) -> list[Listed]:
     """A file that was asked for by its name is read whatever it looks like."""
-    if not listed or [plain_path(own[0]) for own in listed] == [plain_path(path)]:
+    if not listed or [plain_path(listed_file[0]) for listed_file in listed] == [plain_path(path)]:
         return listed
     base = base_folder(path, listed[0][0])
     # A glob may name a hidden folder, and Spark then lists it.
-    paths = [own for own, _, _ in listed if not any(_is_hidden(name, True) for name in folders_below(base, own))]
+    paths = [file for file, _, _ in listed if not any(_is_hidden(name, True) for name in folders_below(base, file))]
     tables: dict[str, list[str]] = {}
-    for own in paths:
-        tables.setdefault(table_folder(own), []).append(own)
+    for found in paths:
+        tables.setdefault(table_folder(found), []).append(found)
     # Each look costs a call to a remote store, so a folder for each day is not worth it there.
     streams = tables.items() if is_local or len(tables) <= 4 else ()
-    uncommitted = [own for folder, files in streams for own in _not_in_stream(spark, folder, files, is_local)]
+    uncommitted = [file for folder, files in streams for file in _not_in_stream(spark, folder, files, is_local)]
     uncommitted += _not_in_transactions(paths)
-    debris = [own for own in paths if is_debris(own) and not is_debris(path)]
+    debris = [file for file in paths if is_debris(file) and not is_debris(path)]
     left_out.add(_DEBRIS_REASON, debris)
     left_out.add(_UNCOMMITTED, {*uncommitted} - {*debris})
     kept = {*paths} - {*uncommitted, *debris}
-    return [own for own in listed if own[0] in kept]
+    return [file for file in listed if file[0] in kept]

@@ -85,23 +85,23 @@ def _joined_lines(path: str, lines: pa.Array, encoding: str) -> list[str]:
 def _parts(batch: pa.RecordBatch) -> Iterator[tuple[str, bool, pa.Array]]:
     paths, contents, starts = batch.columns
     for path in paths.unique().to_pylist():
-        is_own = pc.equal(paths, path)
-        for at_start in starts.filter(is_own).unique().to_pylist():
-            own = contents.filter(pc.and_(is_own, pc.equal(starts, at_start)))
-            yield unquote(path), at_start, own.cast(pa.large_binary())
+        is_of_file = pc.equal(paths, path)
+        for at_start in starts.filter(is_of_file).unique().to_pylist():
+            of_file = contents.filter(pc.and_(is_of_file, pc.equal(starts, at_start)))
+            yield unquote(path), at_start, of_file.cast(pa.large_binary())
 
 
 def text_lines(batches: Iterable[pa.RecordBatch], encoding: str, whole: bool) -> Iterator[Run]:
     """From the rows of `Files.contents_of`."""
     opened = set()
-    for path, at_start, own in (part for batch in batches for part in _parts(batch)):
+    for path, at_start, pieces in (part for batch in batches for part in _parts(batch)):
         try:
             for text in (
-                _file_texts(path, own[0].as_buffer(), encoding) if whole else _joined_lines(path, own, encoding)
+                _file_texts(path, pieces[0].as_buffer(), encoding) if whole else _joined_lines(path, pieces, encoding)
             ):
                 lines = pc.split_pattern(pa.array([text], pa.string()), "\n").flatten()
                 yield Run(path, lines, at_start and path not in opened)
-                opened.update([path] * at_start)
+                opened.update([path] if at_start else [])
         except UnicodeDecodeError as error:
             raise _undecodable(path, error, encoding) from None
         except UnicodeError as error:

@@ -53,12 +53,12 @@ def _groups(found: Sequence[File], samples: Mapping[File, Sample]) -> list[list[
     """Each starts with a file that has a header. One with none goes with the header whose name it shares most of."""
     groups = {file: [file] for file in found if is_neo4j(_first_cells(samples[file]))}
     for file in (file for file in found if file not in groups):
-        owners = [own for own in groups if _stem(file).startswith(_stem(own).rstrip("0123456789"))]
+        owners = [group for group in groups if _stem(file).startswith(_stem(group).rstrip("0123456789"))]
         if not owners:
             raise GraphDataError(
                 f"{file.path} has no Neo4j header, and no header's file has a name like it; move it out"
             )
-        groups[max(owners, key=lambda own: (_stem(file).startswith(_stem(own)), len(_stem(own))))].append(file)
+        groups[max(owners, key=lambda header: (_stem(file).startswith(_stem(header)), len(_stem(header))))].append(file)
     return list(groups.values())
 
 
@@ -71,7 +71,7 @@ def _gds_names(files: Files, found: Sequence[File]) -> dict[str, str]:
 def _with_gds_label(table: Table, file: File, names: Mapping[str, str]) -> Table:
     if not (found := _GDS_HEADER.fullmatch(file.name)) or "label" in table.frame.columns or found[2] == "__ALL__":
         return table
-    labels = [sql.lit(names.get(own, own)) for own in found[2].split("_")]
+    labels = [sql.lit(names.get(word, word)) for word in found[2].split("_")]
     value = sql.lit(found[2]) if found[1] == "relationships" else sql.array(*labels) if labels[1:] else labels[0]
     return replace(table, frame=table.frame.withColumn("label", value))
 
@@ -90,7 +90,7 @@ def read_import_folder(files: Files, source: FileSet, options: ReadOptions) -> I
 
 def _properties(names: Mapping[str, str], taken: Sequence[str]) -> list[Any]:
     """From the SQL of each, by its name."""
-    return [sql.expr(value).alias(name + "_" * (name.casefold() in taken)) for name, value in names.items()]
+    return [sql.expr(value).alias(name + "_" if name.casefold() in taken else name) for name, value in names.items()]
 
 
 def _of_apoc_csv(table: Any) -> tuple[Any, Any]:
@@ -113,10 +113,14 @@ def _of_apoc_json(table: Any, options: ReadOptions) -> tuple[Any, Any]:
     values = {name: f"properties.{backticked(name)}" for name in names}
     counts = {row[0]: row[1:] for row in table.groupBy("type").agg(*map(sql.count, [*values.values(), "*"])).collect()}
 
-    def rows(kind: str, own: Mapping[str, str]) -> Any:
+    def rows(kind: str, leading: Mapping[str, str]) -> Any:
         held = {name: value for (name, value), count in zip(values.items(), counts.get(kind, ())) if count}
-        found = table.where(sql.col("type") == kind).select(*_properties(own, ()), *_properties(held, list(own)))
-        return with_dates(found, [name for name, type in found.dtypes[len(own) :] if type == "string"], options, None)
+        found = table.where(sql.col("type") == kind).select(
+            *_properties(leading, ()), *_properties(held, list(leading))
+        )
+        return with_dates(
+            found, [name for name, type in found.dtypes[len(leading) :] if type == "string"], options, None
+        )
 
     labels = {"label": "labels"} if "labels" in table.columns else {}
     return rows("node", {"id": "id", **labels}), rows(

@@ -41,16 +41,18 @@ class ReadOptions:
 def split_options(given: Mapping[str, Any]) -> dict[Side, ReadOptions]:
     """Those that are for the vertices alone have the prefix `vertex_`."""
     names = [field.name for field in fields(ReadOptions)]
-    own = {
+    of_vertices = {
         f"vertex_{name}": name
         for name in ("format", "separator", "header", "columns", "encoding", "skip_lines", "sheet")
     }
-    if unknown := given.keys() - {*names, *own, "directed"}:
-        raise UsageError(f"unknown keyword {listing(sorted(unknown))}; reading takes {listing([*names, *own])}")
+    if unknown := given.keys() - {*names, *of_vertices, "directed"}:
+        raise UsageError(f"unknown keyword {listing(sorted(unknown))}; reading takes {listing([*names, *of_vertices])}")
     require_flags(directed=given.get("directed"))
     edges = ReadOptions(**{name: given[name] for name in names if name in given})
     vertices = replace(edges, format=None, columns=None, skip_lines=None, sheet=None)
-    vertices = replace(vertices, **{name: given[prefixed] for prefixed, name in own.items() if prefixed in given})
+    vertices = replace(
+        vertices, **{name: given[prefixed] for prefixed, name in of_vertices.items() if prefixed in given}
+    )
     return {Side.EDGE: _checked(edges), Side.VERTEX: _checked(vertices)}
 
 
@@ -79,8 +81,8 @@ def _types(given: Any) -> dict[str, str] | None:
     """A mapping or, as the flag gives it, a list of `COLUMN=TYPE`."""
     if not given:
         return None
-    if isinstance(given, list | tuple) and all(isinstance(own, str) and "=" in own for own in given):
-        given = dict(own.rsplit("=", 1) for own in given)
+    if isinstance(given, list | tuple) and all(isinstance(pair, str) and "=" in pair for pair in given):
+        given = dict(pair.rsplit("=", 1) for pair in given)
     if not isinstance(given, Mapping):
         raise UsageError(f'types takes {{column: "type"}} (--types COLUMN=TYPE), not {given!r}')
     types = {str(name): str(kind).strip().lower() for name, kind in given.items()}

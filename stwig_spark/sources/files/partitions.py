@@ -74,8 +74,8 @@ class Partitions:
         return Partitions(base, values, len(shapes) <= 1 and None not in shapes)
 
     def columns_of(self, keys: Iterable[str], file: str, rows: int) -> list[pa.Array]:
-        own = partition_values(folders_below(self.base, file))
-        return [pa.repeat(pa.scalar(own.get(key), pa.string()), rows) for key in keys]
+        values = partition_values(folders_below(self.base, file))
+        return [pa.repeat(pa.scalar(values.get(key), pa.string()), rows) for key in keys]
 
     def sql_type(self, key: str, is_key: bool) -> str:
         """As Spark would infer it, unless a value would not be spelled the same again. Ids and labels are exact."""

@@ -53,7 +53,7 @@ def plain_schema(kinds: Iterable[str]) -> t.StructType:
 
 
 def _blank(inquiries: Sequence[Inquiry]) -> Profile:
-    return Profile([Evidence(list(own.kinds)) for own in inquiries])
+    return Profile([Evidence(list(inquiry.kinds)) for inquiry in inquiries])
 
 
 def _profile_task(

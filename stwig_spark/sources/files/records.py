@@ -42,7 +42,7 @@ class Dialect:
         mark = r" \t" if spaced else f"\\x{{{ord(self.separator):x}}}"
         padding = "" if spaced else " *" if self.separator == "\t" else r"[ \t]*"
         plain = f'[^" {mark}][^{mark}]*' if spaced else f'(?:[^" \\t{mark}][^{mark}]*)?'
-        return f"[{mark}]" + "+" * spaced, padding, f'{padding}(?:"(?:[^"]|"")*"{padding}|{plain})'
+        return f"[{mark}]+" if spaced else f"[{mark}]", padding, f'{padding}(?:"(?:[^"]|"")*"{padding}|{plain})'
 
     def _whole_records(self, lines: pa.Array) -> tuple[pa.Array, pa.Array]:
         """Join the lines of quoted fields. Also returns the lines of a record that is still open."""

@@ -37,17 +37,17 @@ def mixes_tabs_and_spaces(records: Sequence[str]) -> bool:
         return False
     if len(set(map(len, cells))) > 1:
         return True
-    if any(len(own) < 2 or (" " in own[0].strip()) == (" " in own[1].strip()) for own in cells):
+    if any(len(cell) < 2 or (" " in cell[0].strip()) == (" " in cell[1].strip()) for cell in cells):
         return False
-    is_linked = {own[0] for own in words} & {own[1] for own in words}
-    return all(NUMBER.fullmatch(word) for own in words for word in own[2 if is_linked else 0 :])
+    is_linked = {word[0] for word in words} & {word[1] for word in words}
+    return all(NUMBER.fullmatch(word) for line in words for word in line[2 if is_linked else 0 :])
 
 
 def require_one_separator(path: str, rows: Sequence[list[str]]) -> None:
     """`1,2 5` would be an edge to "2 5"."""
     ends = [sorted(len(re.split(r"[\s;|]+", cell)) for cell in cells[:2]) for cells in rows]
     are_numbers = all(re.fullmatch(r"\d[\d.\s;|]*", cell) for cells in rows for cell in cells[:2])
-    if rows and are_numbers and all(own[0] == 1 < own[-1] for own in ends):
+    if rows and are_numbers and all(end[0] == 1 < end[-1] for end in ends):
         raise GraphDataError(
             f"{path}: {printable(listing(rows[0][:2]))} seem to have two kinds of separator; save the file with "
             "one, or name the real one with separator= (--separator)"

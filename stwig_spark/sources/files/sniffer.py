@@ -104,7 +104,7 @@ class _Likeness:
             or self.header.intersection(cells) - {""}
         ):
             return True
-        stems = {re.sub(r"\d+|(?<=[_.x-])[a-z]{2}$", "", os.path.basename(own)) for own in (path, self.first_path)}
+        stems = {re.sub(r"\d+|(?<=[_.x-])[a-z]{2}$", "", os.path.basename(file)) for file in (path, self.first_path)}
         return len(stems) > 1 and (self.has_values or (bool(self.header) and not re.search(r"\d", "".join(cells))))
 
 
@@ -120,7 +120,9 @@ class _Sniffer:
         declared = re.fullmatch(r"sep=(.)", self.records[0], re.I) if self.records else None
         start = options.skip_lines if options.skip_lines is not None else int(declared is not None)
         self.separator = options.separator or (declared and declared[1]) or self._separator(self.records[start:])
-        rows = ((at, _trimmed(cells_of(own, self.separator))) for at, own in enumerate(self.records) if at >= start)
+        rows = (
+            (at, _trimmed(cells_of(record, self.separator))) for at, record in enumerate(self.records) if at >= start
+        )
         self.rows: Rows = [(at, cells) for at, cells in rows if cells]
         data = [row for row in self.rows if self.records[row[0]][0] not in "#%"]
         if self.declaration.matrix:
@@ -209,7 +211,7 @@ class _Sniffer:
             names = list(self.options.columns or self.keys)
             return self._sniffed(Dialect(encoding, self.separator, len(names), tuple(self.records)), names, ["no rows"])
         at, cells = self.rows[first]
-        rest = [own for later, own in self.rows[first + 1 :] if not self._is_comment(later, own)]
+        rest = [row for later, row in self.rows[first + 1 :] if not self._is_comment(later, row)]
         has_header = self.options.header
         if has_header is None:
             _refuse_matrix(self.path, cells, rest)
@@ -218,7 +220,7 @@ class _Sniffer:
             require_one_separator(self.path, [cells, *rest])
         header = cells if has_header else []
         names = self._names(header, len(header) or max(len(cells), self.usual_width))
-        has_values = bool(rest) and all(any(map(_VALUE.fullmatch, own)) for own in rest)
+        has_values = bool(rest) and all(any(map(_VALUE.fullmatch, row)) for row in rest)
         likeness = _Likeness(self.path, self.roles, frozenset(header), has_values)
         is_matrix = bool(self.declaration.matrix)
         above = () if is_matrix else tuple(self.records[: at + bool(header)])
@@ -229,7 +231,7 @@ class _Sniffer:
         )
         spoken = next((name for name, mark in SEPARATORS.items() if mark == self.separator), repr(self.separator))
         notes = [f"separator {spoken}", "header" if header else f"no header, columns {', '.join(names[:12])}"]
-        return self._sniffed(dialect, names, notes + [f"{at} lines above skipped"] * bool(at))
+        return self._sniffed(dialect, names, notes + ([f"{at} lines above skipped"] if at else []))
 
 
 def sniff(source: FileSet, encoding: str, options: ReadOptions, roles: Roles) -> Sniffed:

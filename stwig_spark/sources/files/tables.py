@@ -36,7 +36,7 @@ class PinnedOptions:
 
     def takes(self, partition: str, roles: Roles) -> bool:
         names = read_header([partition], roles).names
-        return not self.held or any(own.casefold() in map(str.casefold, self.held) for own in (partition, *names))
+        return not self.held or any(name.casefold() in map(str.casefold, self.held) for name in (partition, *names))
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,7 @@ def _whole_files(folder: ParquetFolder) -> list[FileShare]:
     if not all(path and path.is_relative_to(root) for path in paths):
         raise Unsupported("the path is not absolute")
     below = ((path, path.relative_to(root).parts[:-1]) for path in paths if isinstance(path, Path))
-    return [FileShare(str(path), tuple(own for own in folders if "=" in own)) for path, folders in below]
+    return [FileShare(str(path), tuple(folder for folder in folders if "=" in folder)) for path, folders in below]
 
 
 def _arrow_field(stored: t.StructField, kind: t.DataType) -> pa.Field:

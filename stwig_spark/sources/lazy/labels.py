@@ -26,12 +26,17 @@ def check_labels(
         at = tables.schema.label(side)
         known[side] = [] if at is None else every
         passing = statistics.profiles[side].passing if side in statistics.profiles else ()
-        met = {among for own, rows in zip(statistics.selections.of[side], passing) if rows for among in own.among}
+        met = {
+            among
+            for selection, rows in zip(statistics.selections.of[side], passing)
+            if rows
+            for among in selection.among
+        }
         labels = [label for label in every if not met.issuperset(has_label(tables.schema, side, (label,)))]
         if at is None or not labels:
             continue
         reader = SparkReader.of(
-            runtime, tables, side, [Selection(has_label(tables.schema, side, (own,))) for own in labels]
+            runtime, tables, side, [Selection(has_label(tables.schema, side, (label,))) for label in labels]
         )
         if len(runtime.run("look for the labels", union(reader.first_of_each()).collect)) < len(labels):
             held, is_list = (

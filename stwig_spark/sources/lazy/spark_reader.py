@@ -70,7 +70,10 @@ def _is_among(among: Among) -> Column:
         return reduce(or_, map(_all, each))
     if among.as_text:
         return (
-            _value(among.column).cast("string").cast("binary").isin([bytearray(own.encode()) for own in among.values])
+            _value(among.column)
+            .cast("string")
+            .cast("binary")
+            .isin([bytearray(value.encode()) for value in among.values])
         )
     return _value(among.column).isin(list(among.values))
 
@@ -82,7 +85,7 @@ def _all(conditions: Iterable[Column]) -> Column:
 def _condition(selection: Selection) -> Column:
     pushed, parts = selection.filter, list(map(_is_among, selection.among))
     if pushed:
-        parts += [sql.expr(all_of(own.text for own in pushed.conjuncts))] if pushed.conjuncts else []
+        parts += [sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts))] if pushed.conjuncts else []
         parts += [_value(equality.column) == sql.lit(equality.value) for equality in pushed.equalities]
     return _all(parts)
 
@@ -121,7 +124,7 @@ class SparkReader(TableReader):
     def _table(self) -> Any:
         """With a struct for each name in the conditions, so that the user's text runs as it was written."""
         table, read = self.frame.toDF(*map(_hidden, range(len(self._fields)))), dict[str, set[int]]()
-        for pushed in (own.filter for own in self.selections):
+        for pushed in (selection.filter for selection in self.selections):
             if pushed and pushed.name:
                 read.setdefault(pushed.name, set()).update(pushed.columns)
         added = [
@@ -161,16 +164,18 @@ class SparkReader(TableReader):
         # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
         sampled = [sql.when(sql.rand(0) < self.sampled_share, _value(window.column)).alias("time")] if window else []
         grouped = table.select("*", *sampled).groupBy("time") if window else table.groupBy()
-        named = [own.alias(f"f{at}") for at, own in enumerate([*totals, *ends])]
+        named = [figure.alias(f"f{at}") for at, figure in enumerate([*totals, *ends])]
         found = self.runtime.run(f"profile the {self.side}", lambda: as_arrow(grouped.agg(*named)))
         counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
         extremes = found.columns[found.num_columns - len(ends) :]
-        ranges = (ranges_of(pa.table({column_name(at): own})) for at, own in zip([*columns, *columns], extremes))
+        ranges = (
+            ranges_of(pa.table({column_name(at): extreme})) for at, extreme in zip([*columns, *columns], extremes)
+        )
         times = NO_KEYS
         if window:
             times = np.repeat(times_of(found["time"], window), counts[0] * writable(found["time"].is_valid(), bool))
         self._rows = int(counts[0].sum())
-        return TableProfile(self._rows, tuple(int(own.sum()) for own in counts[1:]), spanning(ranges), times)
+        return TableProfile(self._rows, tuple(int(count.sum()) for count in counts[1:]), spanning(ranges), times)
 
     def _key(self, at: int) -> Column:
         keying = self.keying

@@ -42,27 +42,27 @@ class ArrowFilter(NamedTuple):
     segments: Sequence[int]
 
 
-def _rows(partition: Partition, block: Block, own: ArrowFilter) -> pa.Table:
-    table = block.vertex_table if own.side is Side.VERTEX else block.edge_table
-    if table is not None and set(map(column_name, own.columns)) <= set(table.column_names):
+def _rows(partition: Partition, block: Block, pushed: ArrowFilter) -> pa.Table:
+    table = block.vertex_table if pushed.side is Side.VERTEX else block.edge_table
+    if table is not None and set(map(column_name, pushed.columns)) <= set(table.column_names):
         return table
-    if own.side is Side.VERTEX:
-        return partition.vertex_rows(block, np.arange(len(block.keys)), own.columns)
-    return partition.edge_rows(block, block.roots_of_half_edges(), np.arange(len(block.tags)), own.columns)
+    if pushed.side is Side.VERTEX:
+        return partition.vertex_rows(block, np.arange(len(block.keys)), pushed.columns)
+    return partition.edge_rows(block, block.roots_of_half_edges(), np.arange(len(block.tags)), pushed.columns)
 
 
 def bitmaps_in(
     layout: Layout, blocks: tuple[Persisted, ...], filters: Sequence[ArrowFilter], task: Task
 ) -> list[Packed]:
     partition, found = Partition(task.partition, layout, open_blocks(task, blocks)), []
-    for own, segment in ((one, at) for one in filters for at in one.segments):
+    for pushed, segment in ((one, at) for one in filters for at in one.segments):
         block = partition.blocks[segment]
-        if own.side is Side.VERTEX:
-            flags = block.owned & (own.labels is None or np.isin(block.labels, own.labels))
+        if pushed.side is Side.VERTEX:
+            flags = block.owned & (pushed.labels is None or np.isin(block.labels, pushed.labels))
         else:
-            flags = allowed_tags(block, EdgeTest(OUT | IN | LOOP, own.labels))[block.tags]
+            flags = allowed_tags(block, EdgeTest(OUT | IN | LOOP, pushed.labels))[block.tags]
         if flags.any():
-            flags &= writable(own.test.on(_rows(partition, block, own)).fill_null(False), bool)
+            flags &= writable(pushed.test.on(_rows(partition, block, pushed)).fill_null(False), bool)
         if flags.any():
-            found.append(Packed.of(own.number, segment * layout.partitions + task.partition, flags))
+            found.append(Packed.of(pushed.number, segment * layout.partitions + task.partition, flags))
     return found

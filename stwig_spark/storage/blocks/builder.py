@@ -69,8 +69,8 @@ class _Residents:
         for vertex_index, positions in zip(self.earlier, self.positions):
             numbers.append(np.flatnonzero(positions >= 0))
             tables.append(None if vertex_index.names is None else vertex_index.names.take(positions[positions >= 0]))
-        named = [(own, table["name"]) for own, table in zip(numbers, tables) if table is not None]
-        return names_of_keys(len(self.keys), [own for own, _ in named], [column for _, column in named])
+        named = [(number, table["name"]) for number, table in zip(numbers, tables) if table is not None]
+        return names_of_keys(len(self.keys), [numbers for numbers, _ in named], [column for _, column in named])
 
 
 def announce(

@@ -47,6 +47,6 @@ def owned_hubs(blocks: Sequence[Block], most: int) -> Hubs:
 def hub_classes(table: KeyTable, hubs: Sequence[Hubs]) -> np.ndarray:
     """Per vertex of the table, its class of degree if it is among the hubs, and otherwise 0."""
     classes = np.zeros(table.count + 1, np.uint8)  # the last is for the hubs that the table lacks
-    for own in hubs:
-        classes[table.find(own.keys)] = own.classes
+    for hub in hubs:
+        classes[table.find(hub.keys)] = hub.classes
     return classes[:-1]

@@ -154,8 +154,10 @@ class Tombstones(NamedTuple):
     @staticmethod
     def pack(segments: Mapping[str, Tombstones]) -> list[Any]:
         """A segment goes by the token of its blocks."""
-        arrays = ((token, own._asdict()) for token, own in segments.items())
-        return container.pack({f"{name} {token}": array for token, own in arrays for name, array in own.items()})
+        arrays = ((token, segment._asdict()) for token, segment in segments.items())
+        return container.pack(
+            {f"{name} {token}": array for token, of_index in arrays for name, array in of_index.items()}
+        )
 
     @staticmethod
     def applied(items: dict[str, Any], segment: str, block: Vertices) -> Vertices:

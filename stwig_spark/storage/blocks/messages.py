@@ -101,9 +101,11 @@ def route_edges(
         for owner, (start, end) in enumerate(pairwise(offsets[:-1].tolist())):
             if start < end:
                 chosen, ways = halves[start:end] % len(rows), directions[halves[start:end]]
-                own = pc.take(sent, chosen, boundscheck=False).append_column("direction", [ways])
-                breakers = writable(own["tie_breaker"], np.int64) if "tie_breaker" in own.column_names else None
-                yield owner, Parcel(stream_of(own), ends, _digest_of_halves(digests[chosen], ways, breakers))
+                outgoing = pc.take(sent, chosen, boundscheck=False).append_column("direction", [ways])
+                breakers = (
+                    writable(outgoing["tie_breaker"], np.int64) if "tie_breaker" in outgoing.column_names else None
+                )
+                yield owner, Parcel(stream_of(outgoing), ends, _digest_of_halves(digests[chosen], ways, breakers))
 
 
 def unpacked(layout: Layout, parcels: Sequence[Parcel]) -> Arrival:

@@ -21,12 +21,12 @@ def names_of_keys(
     """
     columns = [column.cast(pa.large_binary()) for column in columns]
     chosen = np.zeros(count, np.int64)
-    for start, own in zip(np.cumsum([0, *map(len, numbers)]), numbers):
-        chosen[own] = np.arange(start, start + len(own))
+    for start, number in zip(np.cumsum([0, *map(len, numbers)]), numbers):
+        chosen[number] = np.arange(start, start + len(number))
     # Arrow cannot take even nothing from an array of no chunks.
     chunks = [pa.array([], pa.large_binary()), *(chunk for column in columns for chunk in column.chunks)]
     names = pa.chunked_array(chunks).take(chosen)
-    return names, not all(names.take(own).equals(column) for own, column in zip(numbers, columns))
+    return names, not all(names.take(rows).equals(column) for rows, column in zip(numbers, columns))
 
 
 def repetition_fault(mentions: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None) -> dict[str, int | str]:

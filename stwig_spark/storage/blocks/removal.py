@@ -58,8 +58,8 @@ class _Removal:
         if not self.implied:
             return found
         # Without a table of vertices, one exists for as long as it has an edge in some segment.
-        held = KeyTable.of(joined(it.keys[it.degrees_among(own.half_edges) > 0] for it, own in zip(blocks, found)))
-        return [own._replace(vertices=own.vertices & (held.find(it.keys) >= 0)) for it, own in zip(blocks, found)]
+        held = KeyTable.of(joined(it.keys[it.degrees_among(gone.half_edges) > 0] for it, gone in zip(blocks, found)))
+        return [gone._replace(vertices=gone.vertices & (held.find(it.keys) >= 0)) for it, gone in zip(blocks, found)]
 
     def tombstones(self, task: Task) -> list[Any]:
         blocks = open_blocks(task, self.blocks)
@@ -68,7 +68,7 @@ class _Removal:
 
 
 def _summaries(blocks: tuple[Persisted, ...], before: Sequence[Summary], task: Task) -> list[Summary]:
-    return [with_counts_of(own, block) for own, block in zip(before, open_blocks(task, blocks))]
+    return [with_counts_of(earlier, block) for earlier, block in zip(before, open_blocks(task, blocks))]
 
 
 def without(graph: BuiltGraph, bitmaps: Bitmaps, implied: bool, made: list[Persisted]) -> BuiltGraph:

@@ -80,7 +80,7 @@ def _opened(
 ) -> list[Vertices]:
     found = [container.unpack(task.open(persisted)) for persisted in parts]
     tombstones = found.pop() if found and "keys" not in found[-1] else {}
-    return [Tombstones.applied(tombstones, own.token, kind.of(items)) for own, items in zip(blocks, found)]
+    return [Tombstones.applied(tombstones, block.token, kind.of(items)) for block, items in zip(blocks, found)]
 
 
 def open_blocks(task: Task, blocks: Sequence[Persisted]) -> list[Block]:

@@ -77,7 +77,7 @@ def _range(column: pa.ChunkedArray) -> Range | None:
     )
     if isinstance(low, bytes):
         # Cut short and widened, so that long text cannot bloat the manifest. Latin-1 keeps the bytes' order.
-        return low[:32].decode("latin-1"), high[:32].decode("latin-1") + "\u0100" * (len(high) > 32)
+        return low[:32].decode("latin-1"), high[:32].decode("latin-1") + ("\u0100" if len(high) > 32 else "")
     return None if low is None else (low, high)
 
 

@@ -40,7 +40,7 @@ def _label_column(what: str, names: Sequence[str], name: str | None, keyword: st
 
 
 def _require_arrow_types(what: str, fields: t.StructType) -> None:
-    for field in {own.dataType.json(): own for own in reversed(fields.fields)}.values():
+    for field in {field.dataType.json(): field for field in reversed(fields.fields)}.values():
         try:
             arrow_type(field.dataType)
         except TypeError:
@@ -71,7 +71,7 @@ def describe_tables(
 ) -> tuple[Any, Any, GraphSchema]:
     """The build finds the vertices among the edges' ends only if their ids are integers or text."""
     require_flags(directed=directed)
-    vertices, edges = (as_dataframe(own, (vertices, edges)) for own in (vertices, edges))
+    vertices, edges = (as_dataframe(table, (vertices, edges)) for table in (vertices, edges))
     ends = id_columns_of("edges", edges, src=src, dst=dst)
     ids = None if vertices is None else id_columns_of("vertices", vertices, id=id)
     (*given, edges), kind = with_common_ids(ids, [ends])
@@ -80,7 +80,8 @@ def describe_tables(
         vertices = all_ids([ends._replace(table=edges)], id).distinct().withMetadata(id, {FROM_ENDS: True})
     edge = edges.schema
     alike = next(
-        (own.dataType for own in edge if own.name in ends.names and id_kind(own.dataType) == id_kind(kind)), kind
+        (field.dataType for field in edge if field.name in ends.names and id_kind(field.dataType) == id_kind(kind)),
+        kind,
     )
     vertex = t.StructType([t.StructField(id, alike)]) if vertices is None else vertices.schema
     _require_arrow_types("vertices", vertex)
@@ -133,13 +134,13 @@ def batch_for(schema: GraphSchema, held: Callable[[], Any], vertices: Any, edges
     ids = IdColumns("vertices", vertices, [id])
     ends = IdColumns("edges", edges, [schema.edge[at].name for at in (schema.src, schema.dst)])
     if is_collated(kind) and not schema.typed:
-        known, new = held().select(column(id)), all_ids([own for own in (ids, ends) if own.table is not None], id)
+        known, new = held().select(column(id)), all_ids([side for side in (ids, ends) if side.table is not None], id)
         spellings = spellings_of(known.union(new.join(known, id, "left_anti")))
-        vertices, edges = (None if own.table is None else respelled(own, spellings) for own in (ids, ends))
+        vertices, edges = (None if side.table is None else respelled(side, spellings) for side in (ids, ends))
     if FROM_ENDS in schema.vertex[schema.id].metadata and edges is not None:
         new = all_ids([ends._replace(table=edges)], id).distinct()
         new = new if vertices is None else new.join(vertices, id, "left_anti")
         vertices = union(
-            own for own in (vertices, new.join(held().select(column(id)), id, "left_anti")) if own is not None
+            table for table in (vertices, new.join(held().select(column(id)), id, "left_anti")) if table is not None
         )
     return vertices, edges

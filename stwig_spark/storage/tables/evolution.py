@@ -93,7 +93,7 @@ def _converted(text: str, given: Any, wanted: Any, depth: int = 0) -> str:
     if nullable(given) == nullable(wanted):
         return text
     if isinstance(given, t.StructType) and isinstance(wanted, t.StructType):
-        parts = (f"{_field(f'{text}.', given, own, depth)} AS {backticked(own.name)}" for own in wanted)
+        parts = (f"{_field(f'{text}.', given, field, depth)} AS {backticked(field.name)}" for field in wanted)
         return f"CASE WHEN {text} IS NOT NULL THEN struct({', '.join(parts)}) END"
     if isinstance(given, t.ArrayType) and isinstance(wanted, t.ArrayType):
         item = f"_stwig_item{depth}"
@@ -112,7 +112,7 @@ def _field(prefix: str, given: t.StructType, wanted: t.StructField, depth: int) 
 
 def type_sql(kind: Any) -> str:
     if isinstance(kind, t.StructType):
-        return f"struct<{', '.join(f'{backticked(own.name)}: {type_sql(own.dataType)}' for own in kind)}>"
+        return f"struct<{', '.join(f'{backticked(field.name)}: {type_sql(field.dataType)}' for field in kind)}>"
     if isinstance(kind, t.MapType):
         return f"map<{type_sql(kind.keyType)}, {type_sql(kind.valueType)}>"
     return f"array<{type_sql(kind.elementType)}>" if isinstance(kind, t.ArrayType) else kind.simpleString()
@@ -173,23 +173,27 @@ def stacked(tables: Sequence[Any], clashes_as_text: bool = False) -> Any:
     for table in tables[1:]:
         later = table.schema
         for name in _clashes(schema, later) if clashes_as_text else ():
-            schema, later = (_with_text(own, name) for own in (schema, later))
+            schema, later = (_with_text(fields, name) for fields in (schema, later))
         schema = merged(schema, later)
     schema = t.StructType([_holding_exactly(field, tables) for field in schema]) if tables[1:] else schema
-    return tables[0] if len(tables) == 1 else union(converted(own, schema) for own in tables)
+    return tables[0] if len(tables) == 1 else union(converted(table, schema) for table in tables)
 
 
 def _clashes(one: t.StructType, other: t.StructType) -> list[str]:
-    pairs = ((own, other[at]) for own in one if (at := find_name(own.name, other.names)) is not None)
+    pairs = ((field, other[at]) for field in one if (at := find_name(field.name, other.names)) is not None)
     flat = (
-        (own.name, own.dataType, its.dataType) for own, its in pairs if is_flat(own.dataType) and is_flat(its.dataType)
+        (field.name, field.dataType, its.dataType)
+        for field, its in pairs
+        if is_flat(field.dataType) and is_flat(its.dataType)
     )
     return [name for name, ours, theirs in flat if wider(ours, theirs) is None]
 
 
 def _with_text(schema: t.StructType, name: str) -> t.StructType:
     at = find_name(name, schema.names)
-    return t.StructType([t.StructField(own.name, t.StringType()) if n == at else own for n, own in enumerate(schema)])
+    return t.StructType(
+        [t.StructField(field.name, t.StringType()) if n == at else field for n, field in enumerate(schema)]
+    )
 
 
 def loses_value(given: t.StructField, wanted: t.StructField) -> Column:
@@ -206,9 +210,13 @@ def _shared(given: Any, wanted: Any) -> Any:
         return t.ArrayType(_shared(given.elementType, wanted.elementType))
     if not (isinstance(given, t.StructType) and isinstance(wanted, t.StructType)):
         return given
-    places = ((own, find_name(own.name, wanted.names)) for own in given)
+    places = ((field, find_name(field.name, wanted.names)) for field in given)
     return t.StructType(
-        [t.StructField(own.name, _shared(own.dataType, wanted[at].dataType)) for own, at in places if at is not None]
+        [
+            t.StructField(field.name, _shared(field.dataType, wanted[at].dataType))
+            for field, at in places
+            if at is not None
+        ]
     )
 
 
@@ -218,12 +226,12 @@ def extended(kept: Any, other: Any) -> Any:
         return t.ArrayType(extended(kept.elementType, other.elementType))
     if not (isinstance(kept, t.StructType) and isinstance(other, t.StructType)):
         return nullable(kept)
-    places = ((own, find_name(own.name, other.names)) for own in kept)
+    places = ((field, find_name(field.name, other.names)) for field in kept)
     fields = [
-        t.StructField(own.name, extended(own.dataType, None if at is None else other[at].dataType))
-        for own, at in places
+        t.StructField(field.name, extended(field.dataType, None if at is None else other[at].dataType))
+        for field, at in places
     ]
-    return t.StructType([*fields, *(own for own in nullable(other) if find_name(own.name, kept.names) is None)])
+    return t.StructType([*fields, *(field for field in nullable(other) if find_name(field.name, kept.names) is None)])
 
 
 def with_nulls_allowed(table: Any) -> Any:
@@ -231,5 +239,5 @@ def with_nulls_allowed(table: Any) -> Any:
     relaxed = t.StructType.fromJson(
         json.loads(re.sub(r'"(nullable|containsNull)":false', r'"\1":true', table.schema.json()))
     )
-    is_nested = any(own.nullable and own.dataType != new.dataType for own, new in zip(table.schema, relaxed))
-    return table.select(*(column(own.name).cast(own.dataType) for own in relaxed)) if is_nested else table
+    is_nested = any(field.nullable and field.dataType != new.dataType for field, new in zip(table.schema, relaxed))
+    return table.select(*(column(field.name).cast(field.dataType) for field in relaxed)) if is_nested else table

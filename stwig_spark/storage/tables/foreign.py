@@ -37,7 +37,7 @@ def _plain(kind: pa.DataType) -> pa.DataType:
     if types.is_duration(kind):
         return pa.duration("us")
     if types.is_struct(kind):
-        return pa.struct([(own.name, _plain(own.type)) for own in kind])
+        return pa.struct([(field.name, _plain(field.type)) for field in kind])
     if types.is_map(kind):
         return pa.map_(_plain(kind.key_type), _plain(kind.item_type))
     if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
@@ -77,9 +77,11 @@ def table_of_arrow(spark: Any, table: pa.Table) -> Any:
     """A time without a zone is in the session's, as `createDataFrame` has it."""
     names = table.column_names
     plain = pa.table(list(map(_column, names, table.columns)), names=[f"c{at}" for at in range(len(names))])
-    schema = t.StructType([t.StructField(own.name, spark_type(own.type)) for own in plain.schema])
+    schema = t.StructType([t.StructField(field.name, spark_type(field.type)) for field in plain.schema])
     frame = local_table(spark, plain.combine_chunks().to_batches(_BATCH_ROWS) if len(plain) else [], schema)
-    casts = (f"CAST({own.name} AS TIMESTAMP)" if own.dataType == t.TimestampNTZType() else own.name for own in schema)
+    casts = (
+        f"CAST({field.name} AS TIMESTAMP)" if field.dataType == t.TimestampNTZType() else field.name for field in schema
+    )
     return with_doubts(frame.selectExpr(*casts).toDF(*names), dict(_doubts(table)))
 
 
@@ -91,15 +93,15 @@ def _as_text(value: Any) -> str | None:
 
 def _array(name: str, values: Sequence[Any], declared: str | None = None) -> pa.Array:
     """Values that share no type are text. Numbers that a double would round are decimals."""
-    values = [own.item() if isinstance(own, np.generic) else own for own in values]
-    present = [own for own in values if own is not None]
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    present = [value for value in values if value is not None]
     if not present:
         return pa.nulls(len(values), _DECLARED.get(declared or "", pa.string()))
     kinds = set(map(type, present))
-    is_large = any(type(own) is int and not -(2**63) <= own < 2**63 for own in present)
-    is_large |= kinds == {int, float} and any(type(own) is int and abs(own) > 2**53 for own in present)
+    is_large = any(type(value) is int and not -(2**63) <= value < 2**63 for value in present)
+    is_large |= kinds == {int, float} and any(type(value) is int and abs(value) > 2**53 for value in present)
     if kinds <= {int, float, Decimal} and (is_large or Decimal in kinds):
-        values = [None if own is None else Decimal(str(own)) for own in values]
+        values = [None if value is None else Decimal(str(value)) for value in values]
     try:
         found = pa.array(values)
         if not pa.types.is_decimal256(found.type) and "struct<>" not in str(found.type):
@@ -120,7 +122,13 @@ def table_of_records(spark: Any, records: Sequence[Mapping[str, Any]], declared:
 
 def attributes_beside(ids: Mapping[str, Any], attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """An attribute with the name of a column of ids gets an underscore."""
-    return {**ids, **{str(name) + "_" * (str(name).casefold() in ids): own for name, own in attributes.items()}}
+    return {
+        **ids,
+        **{
+            str(name) + ("_" if str(name).casefold() in ids else ""): attribute
+            for name, attribute in attributes.items()
+        },
+    }
 
 
 def is_networkx(value: Any) -> bool:
@@ -129,8 +137,10 @@ def is_networkx(value: Any) -> bool:
 
 def networkx_records(graph: Any, ids: Mapping[Any, Any]) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """`ids` are by node."""
-    vertices = [attributes_beside({"id": ids[node]}, own) for node, own in graph.nodes(data=True)]
-    return vertices, [attributes_beside({"src": ids[u], "dst": ids[v]}, own) for u, v, own in graph.edges(data=True)]
+    vertices = [attributes_beside({"id": ids[node]}, attributes) for node, attributes in graph.nodes(data=True)]
+    return vertices, [
+        attributes_beside({"src": ids[u], "dst": ids[v]}, attributes) for u, v, attributes in graph.edges(data=True)
+    ]
 
 
 def networkx_tables(spark: Any, graph: Any) -> tuple[Any, Any]:
@@ -168,9 +178,9 @@ def session_for(tables: Iterable[Any]) -> Any:
     """That of a DataFrame among them, or else the one that is running."""
     from pyspark.sql import SparkSession
 
-    own = next((table.sparkSession for table in tables if hasattr(type(table), "sparkSession")), None)
+    of_tables = next((table.sparkSession for table in tables if hasattr(type(table), "sparkSession")), None)
     try:
-        return own or SparkSession.active()
+        return of_tables or SparkSession.active()
     except RuntimeError:
         raise GraphDataError("no Spark session is running; start one, or use Graph.read(spark, edges)") from None
 

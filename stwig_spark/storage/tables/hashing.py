@@ -41,8 +41,8 @@ def name_sql(value: str, kind: t.DataType, depth: int = 0) -> str:
     "concat('(', concat_ws(',', coalesce(CAST(v.`bank` AS STRING), 'null')), ')')"
     """
     if isinstance(kind, t.StructType):
-        fields = (name_sql(f"{value}.{backticked(own.name)}", own.dataType, depth + 1) for own in kind)
-        parts = ", ".join(f"coalesce({own}, 'null')" for own in fields)
+        fields = (name_sql(f"{value}.{backticked(field.name)}", field.dataType, depth + 1) for field in kind)
+        parts = ", ".join(f"coalesce({field}, 'null')" for field in fields)
         whole = f"concat('(', concat_ws(',', {parts}), ')')"
         return f"IF({value} IS NULL, NULL, {whole})" if depth else whole
     if isinstance(kind, t.ArrayType):
@@ -65,7 +65,7 @@ def comparable_sql(value: str, kind: t.DataType, depth: int = 0) -> str:
     if not re.search(r"map<|variant", kind.simpleString()):
         return value
     if isinstance(kind, t.StructType):
-        fields = (comparable_sql(f"{value}.{backticked(own.name)}", own.dataType, depth) for own in kind)
+        fields = (comparable_sql(f"{value}.{backticked(field.name)}", field.dataType, depth) for field in kind)
         return f"struct({value} IS NULL, {', '.join(fields)})"
     if isinstance(kind, t.ArrayType):
         return f"transform({value}, {item} -> {comparable_sql(item, kind.elementType, depth + 1)})"
@@ -78,15 +78,15 @@ def comparable_sql(value: str, kind: t.DataType, depth: int = 0) -> str:
 def row_hash(kinds: Mapping[str, t.DataType]) -> Column:
     """Of these values, given as SQL. Spark's hash skips nulls, and refuses maps and variants."""
     plain = (
-        f"CAST({own} AS STRING)" if re.search("map<|variant", kind.simpleString()) else own
-        for own, kind in kinds.items()
+        f"CAST({value} AS STRING)" if re.search("map<|variant", kind.simpleString()) else value
+        for value, kind in kinds.items()
     )
-    return sql.expr(f"xxhash64({', '.join([*plain, *(f'{own} IS NULL' for own in kinds)])})")
+    return sql.expr(f"xxhash64({', '.join([*plain, *(f'{kind} IS NULL' for kind in kinds)])})")
 
 
 def hash_of_texts(texts: Sequence[str], of_edge: bool = False) -> str:
     """It only ever narrows what is read; what is equal is settled by the values."""
-    whole = f"xxhash64({int(of_edge)}, {', '.join(f'CAST({own} AS BINARY)' for own in texts)})"
+    whole = f"xxhash64({int(of_edge)}, {', '.join(f'CAST({text} AS BINARY)' for text in texts)})"
     return whole if HASH_BITS == 64 else f"({whole} & {2**HASH_BITS - 1}L)"
 
 

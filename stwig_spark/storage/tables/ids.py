@@ -77,10 +77,10 @@ def _alike(one: Any, other: Any) -> t.DataType | None:
 
 
 def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
-    kinds = [kind for own in sides for kind in own.types]
+    kinds = [kind for side in sides for kind in side.types]
     if (
         any(map(is_real, kinds))
-        and any(_is_whole(own) or is_text(own) for own in kinds)
+        and any(_is_whole(kind) or is_text(kind) for kind in kinds)
         and _has_only_whole_reals(sides)
     ):
         kinds = [t.LongType() if is_real(kind) else kind for kind in kinds]
@@ -89,7 +89,9 @@ def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
         common = _alike(common, kind) if common is not None else None
     if common is None or not _is_joinable(common):
         found = (
-            f"{own.what}.{name} is {kind.simpleString()}" for own in sides for name, kind in zip(own.names, own.types)
+            f"{side.what}.{name} is {kind.simpleString()}"
+            for side in sides
+            for name, kind in zip(side.names, side.types)
         )
         raise GraphDataError(f"ids must have one type that Spark can join on, but {', '.join(found)}; cast them")
     for side in sides if is_real(common) else ():
@@ -107,21 +109,21 @@ def _cast(name: str, given: t.DataType, wanted: t.DataType) -> Column:
 def with_id_type(side: IdColumns, kind: t.DataType) -> Any:
     """Integers keep their widths, and plain text its lengths."""
 
-    def suits(own: t.DataType) -> bool:
+    def suits(given: t.DataType) -> bool:
         are_plain = (
-            id_kind(own) is not None and id_kind(kind) is not None and not (is_collated(own) or is_collated(kind))
+            id_kind(given) is not None and id_kind(kind) is not None and not (is_collated(given) or is_collated(kind))
         )
-        return (are_plain and (id_kind(own) in INTEGERS) == (id_kind(kind) in INTEGERS)) or type_sql(own) == type_sql(
-            kind
-        )
+        return (are_plain and (id_kind(given) in INTEGERS) == (id_kind(kind) in INTEGERS)) or type_sql(
+            given
+        ) == type_sql(kind)
 
-    casts = {name: _cast(name, own, kind) for name, own in zip(side.names, side.types) if not suits(own)}
+    casts = {name: _cast(name, given, kind) for name, given in zip(side.names, side.types) if not suits(given)}
     return side.table.withColumns(casts) if casts else side.table
 
 
 def all_ids(sides: Sequence[IdColumns], name: str) -> Any:
     """With repeats."""
-    every = union(own.table.select(column(end).alias(name)) for own in sides for end in own.names)
+    every = union(side.table.select(column(end).alias(name)) for side in sides for end in side.names)
     return every.where(column(name).isNotNull())
 
 
@@ -137,7 +139,7 @@ def respelled(side: IdColumns, spellings: Any) -> Any:
     for name in side.names:
         joined = table.join(spellings, column(name) == sql.col(_SPELLING), "left")
         spelled = sql.coalesce(sql.col(_SPELLING), column(name)).alias(name)
-        table = joined.select(*(spelled if own == name else column(own) for own in table.columns))
+        table = joined.select(*(spelled if other == name else column(other) for other in table.columns))
     return table
 
 
@@ -145,8 +147,8 @@ def with_common_ids(vertices: IdColumns | None, ends: Sequence[IdColumns]) -> tu
     """The tables, with that of the vertices first if there is one; and the type of their ids."""
     sides = [*([vertices] if vertices else []), *ends]
     kind = common_id_type(sides)
-    sides = [own._replace(table=with_id_type(own, kind)) for own in sides]
+    sides = [side._replace(table=with_id_type(side, kind)) for side in sides]
     if not is_collated(kind):
-        return [own.table for own in sides], kind
+        return [side.table for side in sides], kind
     spellings = spellings_of(all_ids(sides[:1] if vertices else sides, _SPELLED))
-    return [respelled(own, spellings) for own in sides], kind
+    return [respelled(side, spellings) for side in sides], kind

@@ -49,7 +49,7 @@ def _normalised(table: Any, schema: GraphSchema, side: Side) -> tuple[Any, Colum
         return sql.col(column_name(at)).cast("binary" if schema.hashed else "long")
 
     derived = set() if schema.has_made_names or (schema.hashed and side is Side.EDGE) else set(ids.values())
-    stored = {column_name(at): own.dataType for at, own in enumerate(fields) if at not in derived}
+    stored = {column_name(at): field.dataType for at, field in enumerate(fields) if at not in derived}
     chosen = [key(at).alias(name) for name, at in ids.items()]
     if label is not None:
         is_set, value = side is Side.VERTEX and schema.has_label_sets, sql.col(column_name(label))
@@ -109,14 +109,14 @@ def count_rows(schema: GraphSchema, vertices: Any, edges: Any) -> tuple[CountedT
         raise GraphDataError(f"a graph may have {limits.LABELS:,} labels; is the label column the one that you meant?")
 
     def counted_table(side: Side) -> CountedTable:
-        own = found.filter(pc.equal(found["side"], side.value))
-        whole, (table, has_ids) = own.filter(own["whole"]), sides.get(side, (None, None))
+        of_side = found.filter(pc.equal(found["side"], side.value))
+        whole, (table, has_ids) = of_side.filter(of_side["whole"]), sides.get(side, (None, None))
         aliases = _aliases(schema, side)
         table = None if table is None else table.where(has_ids).drop(*aliases)
         length = _total(whole["rows"])
         are_small = table is not None and has_small_rows(table, length)
         rows = NewRows(table, length, _total(whole["digest"]), aliases, are_small)
-        return CountedTable(rows, nulls=_total(own["rows"]) - length, labels=_labels(whole["label"]))
+        return CountedTable(rows, nulls=_total(of_side["rows"]) - length, labels=_labels(whole["label"]))
 
     return counted_table(Side.VERTEX), counted_table(Side.EDGE)
 

@@ -28,7 +28,7 @@ def packed_table(spark: Any, batches: Sequence[pa.RecordBatch], schema: t.Struct
     columns = [pa.concat_arrays([batch.column(at) for batch in batches]) for at in range(len(schema))]
     lists = [pa.ListArray.from_arrays([0, len(values)], values) for values in columns]
     names = [f"c{at}" for at in range(len(schema))]
-    packed = t.StructType([t.StructField(name, t.ArrayType(own.dataType)) for name, own in zip(names, schema)])
+    packed = t.StructType([t.StructField(name, t.ArrayType(field.dataType)) for name, field in zip(names, schema)])
     table = local_table(spark, [pa.record_batch(lists, names=names)], packed)
     return table.selectExpr(f"inline(arrays_zip({', '.join(names)}))").toDF(*schema.names)
 

@@ -53,11 +53,13 @@ def _from_table(name: str, table: Any, schema: GraphSchema) -> list[Any]:
 def _as_table(spark: Any, name: str, values: list[Any], schema: GraphSchema) -> Any:
     kind = nullable(schema.vertex[schema.id].dataType)
     try:
-        rows = [(str(label), id) for label, id in map(_pair, values)] if schema.typed else [(own,) for own in values]
+        rows = (
+            [(str(label), id) for label, id in map(_pair, values)] if schema.typed else [(value,) for value in values]
+        )
         labels = {"label": "string"} if schema.typed else {}
         if is_flat(kind):
             return table_of_records(spark, [dict(zip([*labels, "id"], row)) for row in rows], {**labels, "id": ""})
-        fields = [*(t.StructField(own, t.StringType()) for own in labels), t.StructField("id", kind)]
+        fields = [*(t.StructField(label, t.StringType()) for label in labels), t.StructField("id", kind)]
         return spark.createDataFrame(rows, t.StructType(fields))
     except (TypeError, ValueError) as error:
         raise GraphDataError(f"the seeds of {name!r} do not suit ids of type {schema.id_type}: {error}") from None
@@ -140,5 +142,8 @@ def resolve_seeds(name: str, given: Any, schema: GraphSchema, keys: Callable[[pa
             )
     if not schema.hashed:
         return Seeds(distinct(np.array([value for value in values if -(2**63) <= value < 2**63], np.int64)))
-    texts = (typed_name(str(own[0]), own[1]) if schema.typed else own.encode(errors="surrogatepass") for own in values)
+    texts = (
+        typed_name(str(value[0]), value[1]) if schema.typed else value.encode(errors="surrogatepass")
+        for value in values
+    )
     return _of_names(texts, keys)

@@ -64,18 +64,18 @@ def _with_one_id_type(
     vertices: Mapping[str, IdColumns], edges: Mapping[Key, IdColumns]
 ) -> tuple[dict[str, Any], dict[Key, Any], t.DataType]:
     """Ids are compared within a label. They share one column, which is text where no other type holds them all."""
-    tables, kinds = {key: own.table for key, own in edges.items()}, []
+    tables, kinds = {key: edge.table for key, edge in edges.items()}, []
     found = {}
-    for label, own in vertices.items():
+    for label, vertex in vertices.items():
         keys = [key for key in edges if label in key[::2]]
         names = {key: [name for end, name in zip(key[::2], edges[key].names) if end == label] for key in keys}
         (found[label], *ends), kind = with_common_ids(
-            own, [IdColumns(edges[key].what, tables[key], names[key]) for key in keys]
+            vertex, [IdColumns(edges[key].what, tables[key], names[key]) for key in keys]
         )
         tables |= dict(zip(keys, ends))
         kinds.append(kind)
     are_alike = (
-        all(isinstance(own, t.IntegralType | t.DecimalType) for own in kinds) or len(set(map(type_sql, kinds))) == 1
+        all(isinstance(kind, t.IntegralType | t.DecimalType) for kind in kinds) or len(set(map(type_sql, kinds))) == 1
     )
     common = reduce(lambda one, other: one and wider(one, other), kinds) if are_alike else None  # type: ignore[arg-type,return-value]
     return found, tables, t.StringType() if common is None or (is_text(common) and not is_collated(common)) else common
@@ -95,13 +95,14 @@ def stack_tables(
             )
     given = [*vertices.values(), *edges.values()]
     of_vertices = {
-        label: id_columns_of(f"table {label!r}", as_dataframe(own, given), id=id) for label, own in vertices.items()
+        label: id_columns_of(f"table {label!r}", as_dataframe(vertex, given), id=id)
+        for label, vertex in vertices.items()
     }
     of_edges = {
-        key: id_columns_of(f"table {key!r}", as_dataframe(own, given), src=src, dst=dst) for key, own in edges.items()
+        key: id_columns_of(f"table {key!r}", as_dataframe(edge, given), src=src, dst=dst) for key, edge in edges.items()
     }
-    ids = {label: own.names[0] for label, own in of_vertices.items()}
-    ends = {key: own.names for key, own in of_edges.items()}
+    ids = {label: vertex.names[0] for label, vertex in of_vertices.items()}
+    ends = {key: edge.names for key, edge in of_edges.items()}
     vertices, edges, id_type = _with_one_id_type(of_vertices, of_edges)
 
     def vertex(label: object, id: Column) -> list[Column]:
@@ -138,8 +139,8 @@ def with_own_labels(vertices: Any, edges: Any, schema: GraphSchema) -> tuple[Any
     if "labels" in edges.columns:
         edges = edges.withColumn("label", sql.coalesce(sql.col("labels").cast("string"), "label"))
     if "labels" in vertices.columns:
-        own = "labels" if ("labels", "array<string>") in vertices.dtypes else "array(CAST(labels AS STRING))"
-        every = sql.expr(f"array_union(array(label), array_compact(coalesce({own}, array())))")
+        as_array = "labels" if ("labels", "array<string>") in vertices.dtypes else "array(CAST(labels AS STRING))"
+        every = sql.expr(f"array_union(array(label), array_compact(coalesce({as_array}, array())))")
         if vertices.where(sql.size(every) > 1).take(1):
             schema, vertices = (
                 replace(schema, vertex_label=len(schema.vertex)),

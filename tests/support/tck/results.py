@@ -63,15 +63,15 @@ def of_spark(value):
             steps.append((of_spark(edge), 1 if edge[SRC] == before[ID] else -1, of_spark(after)))
         return Element((of_spark(nodes[0]), *steps))
     if LABELS in fields or TYPE in fields:
-        properties = {name: own for name, own in fields.items() if name not in STRUCTURE and own is not None}
+        properties = {name: field for name, field in fields.items() if name not in STRUCTURE and field is not None}
         return _element(TYPE in fields, fields[LABELS] if LABELS in fields else [fields[TYPE]], properties)
-    return {name: of_spark(own) for name, own in fields.items()}
+    return {name: of_spark(field) for name, field in fields.items()}
 
 
 def comparable(value, ignores_list_order=False):
     """As text, which tells 1 from 1.0 and from true."""
     if isinstance(value, list):
-        items = [comparable(own, ignores_list_order) for own in value]
+        items = [comparable(item, ignores_list_order) for item in value]
         return f"[{', '.join(sorted(items) if ignores_list_order else items)}]"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name}: {comparable(value[name], ignores_list_order)}" for name in sorted(value)) + "}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from stwig_spark.language import tree
-from stwig_spark.language.labels import are_met, mentioned
+from stwig_spark.language.labels import mentioned, required
 from stwig_spark.language.query_grammar import _Parser
 
 ID, SRC, DST, LABELS, TYPE = STRUCTURE = ("_id", "_src", "_dst", "_labels", "_type")
@@ -42,7 +42,7 @@ def _value(expression, row, group=()):
         case tree.ListOf(items=items):
             return list(map(inner, items))
         case tree.Call(name="collect", arguments=(argument,)):
-            return [_value(argument, own) for own in group]
+            return [_value(argument, row) for row in group]
         case tree.Call(name=name, arguments=arguments):
             return _FUNCTIONS[name](*map(inner, arguments))
     return _OPERATORS[expression.operator](*map(inner, expression.operands))
@@ -68,7 +68,7 @@ class Setup:
     def _created(self, paths, row):
         def new(pattern, ends=()):
             entries = pattern.properties.entries if pattern.properties else ()
-            made = Element(mentioned(pattern.labels), {name: _value(own, row) for name, own in entries}, ends)
+            made = Element(mentioned(pattern.labels), {name: _value(entry, row) for name, entry in entries}, ends)
             (self.edges if ends else self.vertices).append(made)
             row.update({pattern.variable.name: made} if pattern.variable else {})
             return made
@@ -86,43 +86,51 @@ class Setup:
             rows = [row | found for row in rows for found in self._matches(*clause.paths)]
             return [row for row in rows if clause.where is None or _value(clause.where, row)]
         collects = [
-            any(getattr(own, "name", "") == "collect" for own in tree.walk(item.expression)) for item in clause.items
+            any(getattr(node, "name", "") == "collect" for node in tree.walk(item.expression)) for item in clause.items
         ]
         groups = {}
         for number, row in enumerate(rows):
             keys = tuple(_value(item.expression, row) for item, it_does in zip(clause.items, collects) if not it_does)
             groups.setdefault(keys if any(collects) else number, []).append(row)
         return [
-            (own[0] if clause.takes_all else {})
-            | {item.name: _value(item.expression, own[0], own) for item in clause.items}
-            for own in groups.values()
+            (group[0] if clause.takes_all else {})
+            | {item.name: _value(item.expression, group[0], group) for item in clause.items}
+            for group in groups.values()
         ]
 
     def _matches(self, path):
         """Of one node or one edge."""
         nodes, links = path.chain.nodes, path.chain.links
-        for elements in ([*edge.ends, edge] for edge in self.edges) if links else ([own] for own in self.vertices):
+        for elements in (
+            ([*edge.ends, edge] for edge in self.edges) if links else ([vertex] for vertex in self.vertices)
+        ):
             pairs = list(zip((*nodes, *links), elements))
-            if all(are_met(pattern.labels, own.labels) for pattern, own in pairs):
-                yield {pattern.variable.name: own for pattern, own in pairs if pattern.variable}
+            if all(are_met(pattern.labels, element.labels) for pattern, element in pairs):
+                yield {pattern.variable.name: element for pattern, element in pairs if pattern.variable}
 
     def tables(self):
         numbers = {vertex: number for number, vertex in enumerate(self.vertices)}
         vertices = {
             ID: pa.array(numbers.values(), pa.int64()),
-            LABELS: pa.array([sorted(own.labels) for own in self.vertices], pa.list_(pa.string())),
+            LABELS: pa.array([sorted(vertex.labels) for vertex in self.vertices], pa.list_(pa.string())),
         }
         edges = {
-            end: pa.array([numbers[own.ends[at]] for own in self.edges], pa.int64())
+            end: pa.array([numbers[edge.ends[at]] for edge in self.edges], pa.int64())
             for at, end in enumerate((SRC, DST))
         }
-        edges[TYPE] = pa.array([min(own.labels) for own in self.edges], pa.string())
+        edges[TYPE] = pa.array([min(edge.labels) for edge in self.edges], pa.string())
         return pa.table(vertices | _columns(self.vertices)), pa.table(edges | _columns(self.edges))
 
 
 def _columns(elements):
-    names = dict.fromkeys(name for own in elements for name, value in own.properties.items() if value is not None)
-    columns = {name: [own.properties.get(name) for own in elements] for name in names}
+    names = dict.fromkeys(
+        name for element in elements for name, value in element.properties.items() if value is not None
+    )
+    columns = {name: [element.properties.get(name) for element in elements] for name in names}
     if any(len({type(value) for value in values if value is not None}) > 1 for values in columns.values()):
         raise TwoTypes
     return {name: pa.array(values) for name, values in columns.items()}
+
+
+def are_met(labels, held):
+    return labels is None or any(all(label in held for label in required(choice)) for choice in labels)

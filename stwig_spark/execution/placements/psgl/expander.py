@@ -137,7 +137,7 @@ class Expander:
             for other in set(state.mapped) - {grey}:
                 ordered = {(other, grey): np.greater, (grey, other): np.less}
                 tests = [test for pair, test in ordered.items() if pair in setup.traversal.constraints]
-                for test in tests or [np.not_equal] * setup.injective:
+                for test in tests or ([np.not_equal] if setup.injective else []):
                     block = block[test(block[:, grey], block[:, other])]
             yield block
 

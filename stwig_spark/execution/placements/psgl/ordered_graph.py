@@ -54,8 +54,8 @@ def _pairs_key(edge: QueryEdge) -> Hashable:
 def inputs_of(query: Query, classes: Sequence[Hashable]) -> Inputs:
     loops = tuple(edge for edge in query.edges if edge.is_loop)
     classes = tuple(
-        (own, frozenset((_pairs_key(loop), loop.negated) for loop in loops if loop.source == vertex))
-        for vertex, own in enumerate(classes)
+        (kind, frozenset((_pairs_key(loop), loop.negated) for loop in loops if loop.source == vertex))
+        for vertex, kind in enumerate(classes)
     )
     alike: dict[Hashable, list[QueryEdge]] = {}
     both_ways = [query.leaving(end, edge) for edge in query.edges if not edge.is_loop for end in edge.ends]
@@ -102,15 +102,15 @@ class _Owner:
         return fars, nears
 
     def candidates(self, vertex: int) -> np.ndarray:
-        own = self.inputs.classes[vertex]
-        if own not in self._found:
+        vertex_class = self.inputs.classes[vertex]
+        if vertex_class not in self._found:
             keys = self.reader.candidates(vertex)
             for loop in self.inputs.loops:
                 if loop.source == vertex:
                     _, having = self.pairs(loop, keys)
                     keys = keys[among(keys, distinct(having)) != loop.negated]
-            self._found[own] = keys
-        return self._found[own]
+            self._found[vertex_class] = keys
+        return self._found[vertex_class]
 
 
 class _Neighbours(NamedTuple):
@@ -148,6 +148,6 @@ def order_partition(inputs: Inputs, form: IdFormat, reader: PartitionReader) -> 
         first[bounds[:-1]] = True
         offsets[number] = (np.cumsum(first) - 1)[bounds[:-1]] + sum(map(len, lists))
         lists.append(targets[first[:-1]])
-    by_class = {own: owner.ids[table.find(owner.candidates(vertex))] for vertex, own in enumerate(inputs.classes)}
-    candidates = {vertex: by_class[own] for vertex, own in enumerate(inputs.classes)}
+    by_class = {kind: owner.ids[table.find(owner.candidates(vertex))] for vertex, kind in enumerate(inputs.classes)}
+    candidates = {vertex: by_class[kind] for vertex, kind in enumerate(inputs.classes)}
     return wire.dump(Ordered(table.keys, owner.ids, candidates, offsets, joined(lists)))

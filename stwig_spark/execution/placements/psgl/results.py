@@ -110,4 +110,4 @@ def counted(setup: TraversalSetup, reader: PartitionReader, items: Iterable[Any]
             yield _Counted(item.counts, {})
         else:
             keys = wire.load(reader.task.open(setup.ordered)).keys[setup.form.indexes(item.ids)]
-            yield _Counted(item.counts, {own.name: keys.astype(own.arrow_type) for own in reader.sink.outputs})
+            yield _Counted(item.counts, {output.name: keys.astype(output.arrow_type) for output in reader.sink.outputs})

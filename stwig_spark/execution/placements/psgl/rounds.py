@@ -95,7 +95,7 @@ def plan_traversals(source: BlockSource, bindings: Bindings) -> tuple[_Planner, 
         options = (planner.starting_at(query, inputs, first, symmetry) for first in planner.likely_firsts(query))
         planned.append(min(options, key=lambda option: option.cost))
         source.trace.note(first_vertex=query.names[planned[-1].traversal.order[0]])
-    source.trace.add_orders(own.traversal.order + list(own.query.named_edges) for own in planned)
+    source.trace.add_orders(variant.traversal.order + list(variant.query.named_edges) for variant in planned)
     return planner, planned
 
 
@@ -199,7 +199,7 @@ def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
                 planned.traversal, planner.form, ordered, bloom, settings, injective, key, planner.overlap
             )
             slices = _slices_of_rounds(source, setup, planned.cost)
-            rounds += [_round(source, bindings, planned, setup, own) for own in slices]
+            rounds += [_round(source, bindings, planned, setup, starts) for starts in slices]
     except BaseException:
         source.runtime.release(temporary)
         raise
@@ -209,12 +209,12 @@ def plan(source: BlockSource, bindings: Bindings) -> DistributedPlan:
 
 def _record(trace: Trace, metrics: list[list[Metrics]]) -> None:
     """Add up each partition's metrics of all rounds."""
-    count = 1 + max((own.superstep for part in metrics for own in part), default=-1)
+    count = 1 + max((metric.superstep for part in metrics for metric in part), default=-1)
     totals, work = np.zeros((count, 4), np.int64), np.zeros((count, len(metrics)), np.int64)
     for partition, part in enumerate(metrics):
-        for own in part:
-            totals[own.superstep] += (own.bytes_sent, own.made, own.pruned, own.sent)
-            work[own.superstep, partition] += own.work
+        for reported in part:
+            totals[reported.superstep] += (reported.bytes_sent, reported.made, reported.pruned, reported.sent)
+            work[reported.superstep, partition] += reported.work
     for number, (size, made, pruned, sent) in enumerate(totals.tolist()):
         imbalance = float(work[number].max() / work[number].mean()) if work[number].any() else 1.0
         name = f"expand {number + 1}/{count}"

@@ -17,7 +17,7 @@ from stwig_spark.text import detect_encoding
 def parsed_json(path: str, data: bytes, encoding: str | None) -> Any:
     try:
         text = data.decode(encoding or detect_encoding(data))
-        return json.loads(text, parse_float=lambda own: Decimal(own) if loss_as_double(own) else float(own))
+        return json.loads(text, parse_float=lambda digits: Decimal(digits) if loss_as_double(digits) else float(digits))
     except (ValueError, RecursionError) as error:
         raise GraphDataError(f"{path} is not JSON that can be read: {error}") from None
 
@@ -34,7 +34,7 @@ def json_graph(value: dict[str, Any]) -> Document:
     """Without ids, an edge gives its ends by their places among the nodes."""
     found, is_directed = Document(), bool(value.get("directed", True))
     if "elements" in value:
-        value = {name: [own["data"] for own in value["elements"].get(name, ())] for name in ("nodes", "edges")}
+        value = {name: [element["data"] for element in value["elements"].get(name, ())] for name in ("nodes", "edges")}
     ids = [node.get("id", at) for at, node in enumerate(value["nodes"])]
     for id, node in zip(ids, value["nodes"]):
         found.add_vertex(id, _without(node, "id"))
@@ -42,10 +42,10 @@ def json_graph(value: dict[str, Any]) -> Document:
         place = {str(id): at for at, id in enumerate(ids)}
         lists = enumerate(value["adjacency"])
         links = [
-            {**_without(own, "id"), "source": ids[at], "target": own["id"]}
+            {**_without(neighbour, "id"), "source": ids[at], "target": neighbour["id"]}
             for at, neighbours in lists
-            for own in neighbours
-            if is_directed or place[str(own["id"])] >= at
+            for neighbour in neighbours
+            if is_directed or place[str(neighbour["id"])] >= at
         ]
     else:
         links = value["links"] if "links" in value else value["edges"]
@@ -59,17 +59,17 @@ def _records(value: Any, roles: Roles) -> list[dict[str, Any]]:
     if isinstance(value, list):
         keys = [name for role, name in roles.items() if role != "label"]
         names = [*keys, *(f"_c{at}" for at in range(len(keys), max(map(len, value), default=0)))]
-        return [own if isinstance(own, dict) else dict(zip(map(str, names), own)) for own in value]
+        return [row if isinstance(row, dict) else dict(zip(map(str, names), row)) for row in value]
     if "data" in value and value.keys() & {"schema", "columns"}:
         return value["data"] if "schema" in value else [dict(zip(value["columns"], row)) for row in value["data"]]
-    if all(isinstance(own, list) for own in value.values()):
+    if all(isinstance(column, list) for column in value.values()):
         return [dict(zip(value, row)) for row in zip(*value.values(), strict=True)]
-    if not all(isinstance(own, dict) for own in value.values()):
+    if not all(isinstance(column, dict) for column in value.values()):
         return [value]
     first = list(next(iter(value.values())))
     if names_keys(first, roles) or (all(map(str.isdigit, value)) and not names_keys(list(value), roles)):
         return list(value.values())
-    return [{name: own.get(row) for name, own in value.items()} for row in first]
+    return [{name: column.get(row) for name, column in value.items()} for row in first]
 
 
 def json_table(spark: Any, path: str, value: Any, roles: Roles) -> Any:

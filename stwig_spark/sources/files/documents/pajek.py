@@ -44,7 +44,9 @@ class _Network:
         elif self._section in _SECTIONS:
             self._relation = {"label": words[-1].lstrip(":")} if words[1:] else {}
         elif self._section != "*network":
-            raise ValueError(f"a file with one network has no {'second ' * (self._section == '*vertices')}{words[0]}")
+            raise ValueError(
+                f"a file with one network has no {'second ' if self._section == '*vertices' else ''}{words[0]}"
+            )
 
     def _mode_of(self, number: int) -> dict[str, Any]:
         return {"label": "left" if number <= self._first_mode else "right"} if self._first_mode else {}
@@ -84,9 +86,9 @@ def read_pajek(text: str) -> Document:
                 network.add(words)
         except (ValueError, LookupError) as error:
             raise ValueError(f"at the line {line[:80]!r}: {error}") from None
-    names = {own["name"] for own in network.vertices.values() if "name" in own}
+    names = {vertex["name"] for vertex in network.vertices.values() if "name" in vertex}
     is_named = len(names) == len(network.vertices)
-    ids = {number: own["name"] if is_named else number for number, own in network.vertices.items()}
+    ids = {number: vertex["name"] if is_named else number for number, vertex in network.vertices.items()}
     for number, attributes in network.vertices.items():
         found.add_vertex(ids[number], attributes)
     for source, target, attributes, is_directed in network.edges:

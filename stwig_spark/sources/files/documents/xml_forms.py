@@ -25,7 +25,7 @@ _CONVERTERS: dict[str, Callable[[str], Any]] = {
     "double": float,
     "decimal": Decimal,
     "boolean": lambda text: text.strip().lower() in ("true", "1"),
-    "array<string>": lambda text: [own for own in re.split(r"\s*[|,;]\s*", text.strip("[] ")) if own],
+    "array<string>": lambda text: [word for word in re.split(r"\s*[|,;]\s*", text.strip("[] ")) if word],
 }
 _IDS = {"node": ("id",), "edge": ("src", "dst")}
 _LABELS = "#labels"  # the key under which an element's own attribute is kept
@@ -60,15 +60,17 @@ class _XmlGraph(ABC):
 
     def end(self, tag: str) -> None:
         if tag == "default":
-            for own, key in self._declaring:
-                self._defaults[own][key] = "".join(self._text)
+            for domain, key in self._declaring:
+                self._defaults[domain][key] = "".join(self._text)
         elif tag in _IDS:
             self._open.pop()
 
     def _declare(self, tags: list[str], key: str, name: str, type: str) -> None:
         self._declaring = [(tag, key) for tag in tags]
         for tag in tags:
-            self._keys[tag][key] = _Key(name + "_" * (name.casefold() in _IDS[tag]), _TYPES.get(type, "string"))
+            self._keys[tag][key] = _Key(
+                name + "_" if name.casefold() in _IDS[tag] else name, _TYPES.get(type, "string")
+            )
 
     def _begin(self, tag: str, attributes: Mapping[str, str], is_directed: bool) -> None:
         self._open.append(_Element(tag, attributes, {}, is_directed))
@@ -107,7 +109,7 @@ class GraphMl(_XmlGraph):
         if tag == "hyperedge":
             raise GraphDataError(f"{self.path} has a hyperedge, which a graph cannot hold")
         if tag == "key":
-            tags = [own for own in _IDS if attributes.get("for", "all") in (own, "all") and "attr.name" in attributes]
+            tags = [id_ for id_ in _IDS if attributes.get("for", "all") in (id_, "all") and "attr.name" in attributes]
             self._known_keys |= {attributes["id"]}
             self._declare(tags, attributes["id"], attributes.get("attr.name", ""), attributes.get("attr.type", ""))
         elif tag == "graph":
@@ -152,18 +154,18 @@ class Gexf(_XmlGraph):
             self._declare([self._class], attributes["id"], name, attributes.get("type", ""))
         elif tag in _IDS:
             self._begin(tag, attributes, attributes.get("type", self._direction) == "directed")
-            self._take_own(tag, attributes)
+            self._take_attributes(tag, attributes)
         elif tag == "attvalue" and self._open:
             key, texts = attributes.get("for") or attributes["id"], self._open[-1].texts
             if texts.setdefault(key, attributes["value"]) != attributes["value"]:
                 raise GraphDataError(f"{self.path} has attributes that change over time; export one moment of it")
 
-    def _take_own(self, tag: str, attributes: Mapping[str, str]) -> None:
+    def _take_attributes(self, tag: str, attributes: Mapping[str, str]) -> None:
         """The attributes that GEXF itself defines."""
         for name in ("label", "weight", "kind", "start", "end", "timestamp"):
             if name not in attributes:
                 continue
-            key = next((key for key, own in self._keys[tag].items() if own.name == name), f"#{name}")
+            key = next((key for key, attribute in self._keys[tag].items() if attribute.name == name), f"#{name}")
             self._keys[tag].setdefault(key, _Key(name, "double" if name == "weight" else "string"))
             if key == f"#{name}":
                 self._open[-1].texts[key] = attributes[name]
