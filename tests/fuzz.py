@@ -16,7 +16,7 @@ with atheris.instrument_imports(
     include=["stwig_spark.language", "stwig_spark.planner.cypher", "stwig_spark.storage.manifest"]
 ):
     from stwig_spark import Pattern, StwigError
-    from stwig_spark.language import lengths, motif, pattern_files
+    from stwig_spark.language import lengths, motif, pattern
     from stwig_spark.storage import manifest
 
 import pyarrow as pa
@@ -44,7 +44,7 @@ def query(text):
 def graph(text):
     with suppress(lines.BrokenFile):
         records.graph_file_columns("fuzzed", pa.array(text.split("\n")))
-    pattern_files.parse_graph_query(text)
+    pattern.parse_graph_query(text)
 
 
 def stored(text):

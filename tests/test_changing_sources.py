@@ -13,7 +13,7 @@ from pyspark.sql import functions as sql
 
 from stwig_spark import Graph
 from stwig_spark.errors import SourceChanged, StwigWarning
-from stwig_spark.storage.blocks import builder, digests, messages
+from stwig_spark.storage.blocks import builder, messages
 from stwig_spark.storage.blocks.layout import Layout
 from tests.support.graphs import lose_blocks, ring, rows, three_cycles
 
@@ -152,5 +152,5 @@ def test_a_build_whose_parts_read_different_rows_is_noticed(stale):
         builder.build_block(Layout(3), [*shuffle_input, *(item for to, item in told if to == at)], [], True, True)
         for at, shuffle_input in enumerate(built)
     ]
-    counted = digests.expected(0, sum(31 * src + dst for src, dst in pairs))
-    assert (digests.summed(block.faults["digest"] for block in blocks) == counted) == (stale is None)
+    counted = messages.expected(0, sum(31 * src + dst for src, dst in pairs))
+    assert (messages.summed(block.faults["digest"] for block in blocks) == counted) == (stale is None)

@@ -20,7 +20,7 @@ from stwig_spark.planner.physical.reductions import Numbering
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.planner.rules import optimise
-from stwig_spark.search.sliding import Slide
+from stwig_spark.search.walking import Slide
 from stwig_spark.settings import Settings
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.tuning import Tuning

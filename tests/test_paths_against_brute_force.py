@@ -18,7 +18,7 @@ from stwig_spark.kernels import path_program as p
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.nodes import matches
-from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.rules import optimise
 from stwig_spark.search.paths import running
 from stwig_spark.settings import Settings

@@ -11,7 +11,7 @@ from stwig_spark.language.elements import Edge, Group
 from stwig_spark.language.labels import caption_of
 from stwig_spark.language.lengths import as_groups, obstacle_to_expanding
 from stwig_spark.language.pattern import Pattern
-from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.storage.tables.schema import GraphSchema
 from stwig_spark.text import printable

@@ -10,9 +10,8 @@ import numpy as np
 
 from stwig_spark.display import Arc, Node, Sketch, draw, html_panel, html_table, html_text, text_table
 from stwig_spark.planner.physical.decomposition import STwig
-from stwig_spark.planner.physical.estimates import Estimates
+from stwig_spark.planner.physical.estimates import Estimates, estimated_rows
 from stwig_spark.planner.physical.load_sets import LoadSets
-from stwig_spark.planner.physical.path_estimates import estimated_rows
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.route import Statistics
 from stwig_spark.planner.trace import Trace

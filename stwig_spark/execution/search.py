@@ -20,7 +20,7 @@ from stwig_spark.execution.reducers.signatures import filter_candidates
 from stwig_spark.planner.choice import choose
 from stwig_spark.planner.nodes import Aggregate, Limit, Match, walk
 from stwig_spark.planner.physical.bindings import Bindings
-from stwig_spark.planner.physical.path_estimates import estimated_rows
+from stwig_spark.planner.physical.estimates import estimated_rows
 from stwig_spark.planner.route import History, Placement, Reducer, Route
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.sources.built.reader import PartitionReader

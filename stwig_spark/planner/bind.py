@@ -14,7 +14,6 @@ from stwig_spark.language.lengths import obstacle_to_expanding
 from stwig_spark.language.motif import DOUBLED_ENDS, Motif
 from stwig_spark.language.tokens import error_at
 from stwig_spark.planner.catalog import Catalog
-from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.nodes import (
     Aggregate,
     Choose,
@@ -30,8 +29,8 @@ from stwig_spark.planner.nodes import (
     Project,
     Union,
 )
-from stwig_spark.planner.physical.legs import PATH_STRATEGIES
-from stwig_spark.planner.predicates import Condition, inline_conditions, predicate_of, result_of
+from stwig_spark.planner.physical.query import PATH_STRATEGIES
+from stwig_spark.planner.predicates import Condition, check_doubtful_columns, inline_conditions, predicate_of, result_of
 from stwig_spark.sides import Side
 from stwig_spark.text import sql_text
 

@@ -8,8 +8,7 @@ from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.colours import TOO_LARGE, ways_to_colour
 from stwig_spark.planner.physical.copy_layout import copy_bytes, obstacle_to_copying
 from stwig_spark.planner.physical.costs import Cost, colours_cost, copying_cost, gathering_cost, psgl_cost, stwig_cost
-from stwig_spark.planner.physical.estimates import Estimates
-from stwig_spark.planner.physical.path_estimates import part_bytes
+from stwig_spark.planner.physical.estimates import Estimates, part_bytes
 from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability
 from stwig_spark.planner.physical.slices import obstacle_to_slicing

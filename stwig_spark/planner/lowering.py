@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.elements import Edge, Negation, Vertex
-from stwig_spark.language.symmetry import Shape, full_chain
+from stwig_spark.language.symmetry import Arc, Shape, drawn, full_chain
 from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of, filters_of
 from stwig_spark.planner.nodes import Grouping, Match, Node, matches
 from stwig_spark.planner.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.planner.physical.aggregates import Aggregates, Reduction
-from stwig_spark.planner.physical.legs import Paths
 from stwig_spark.planner.physical.query import (
     IDENTITY,
     KEY,
@@ -25,20 +24,48 @@ from stwig_spark.planner.physical.query import (
     Comparison,
     Delta,
     Operand,
+    Paths,
     Query,
     QueryEdge,
     is_set,
+    mirrored,
     role_column,
 )
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
 from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
-from stwig_spark.planner.shapes import conditioned_shape, drawn_shape
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
 from stwig_spark.tuning import TUNING
+
+
+def _drawn(match: Match) -> tuple[list[Hashable], list[Arc]]:
+    return drawn(match.pattern.vertices, match.pattern.arrows, match.fixed)
+
+
+def _compared(match: Match) -> Iterator[Arc]:
+    for check in (check for predicate in match.predicates for check in predicate.comparisons):
+        left, right = replace(check.left, element=0), replace(check.right, element=0)
+        yield Arc(check.left.element, check.right.element, (left, right, check.accepts, check.difference))
+        if check.difference is None:
+            yield Arc(check.right.element, check.left.element, (right, left, mirrored(check.accepts), None))
+
+
+def drawn_shape(match: Match) -> Shape:
+    """The pattern as written: directions, labels, negations and which edges are named. It defines an occurrence."""
+    return Shape.of(*_drawn(match))
+
+
+def conditioned_shape(match: Match) -> Shape:
+    """With just the symmetries that the conditions keep, which are those that the search may break."""
+    (colours, arcs), seeds = _drawn(match), dict(match.seeds)
+    conditioned = [
+        (colour, filter_of(match, element), seeds.get(at), at if at in match.watched else None)
+        for at, (colour, element) in enumerate(zip(colours, match.pattern.elements))
+    ]
+    return Shape.of(conditioned, [*arcs, *_compared(match)])
 
 
 class _Edges:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import inf, log2
+from math import inf, isqrt, log2
 
 import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels.counting import Tally, count_rows
+from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.kernels.listing import list_rows
 from stwig_spark.kernels.program import Cursor, Program, Starts
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.big_counts import exact_counts
 from stwig_spark.search.compiling import Compiled
 from stwig_spark.search.kernel_state import new_cursor, new_tally
 from stwig_spark.search.output import Decoder
@@ -25,6 +25,32 @@ from stwig_spark.storage.blocks.arrays import exact_sum, joined, spans
 
 # Either takes a few milliseconds.
 _MOVES_PER_PAUSE, _WORK_PER_PAUSE = 200_000, 2_000_000
+
+
+def _primes() -> Iterator[int]:
+    """Downward from 2³¹, so that a product of two remainders fits 64 bits."""
+    divisors = np.arange(3, isqrt(1 << 31) + 2, 2)
+    return (number for number in range((1 << 31) - 1, 1 << 30, -2) if (number % divisors).all())
+
+
+def exact_counts(count: Callable[[np.ndarray | None, int], np.ndarray], bits: float, wanted: float = inf) -> np.ndarray:
+    """`count(rows, modulus)` counts those rows, or all. No count is over `2 ** bits`.
+
+    The result holds Python integers if it has to. Counts that add up to `wanted` may be left too low.
+    """
+    counts = count(None, 0)
+    rows = np.flatnonzero(counts >= TOO_MANY)
+    if not len(rows) or exact_sum(counts) >= wanted:
+        return counts
+    exact, known = np.zeros(len(rows), object), 1
+    primes = _primes()
+    while known.bit_length() <= bits + 1:
+        prime = next(primes)
+        exact += (count(rows, prime).astype(object) - exact) * pow(known, -1, prime) % prime * known
+        known *= prime
+    counts = counts.astype(object)
+    counts[rows] = exact
+    return counts
 
 
 @dataclass

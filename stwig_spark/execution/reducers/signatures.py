@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from stwig_spark.execution.reducers.large_bindings import Finder, narrow_by_filters
+from stwig_spark.execution.reducers.exploration import Finder, narrow_by_filters
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.sources.built.reader import PartitionReader

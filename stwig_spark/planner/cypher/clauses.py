@@ -17,8 +17,7 @@ from stwig_spark.planner.cypher.elements import keys_of_ends
 from stwig_spark.planner.cypher.expressions import ENDS, HIDDEN, Expressions, Scope
 from stwig_spark.planner.cypher.match_clause import all_equal, bind_match, linked, outer_names
 from stwig_spark.planner.cypher.pieces import column_of
-from stwig_spark.planner.cypher.projections import bind_projection, group_by, number_rows, restore_order
-from stwig_spark.planner.cypher.results import as_result
+from stwig_spark.planner.cypher.projections import as_result, bind_projection, group_by, number_rows, restore_order
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import Refusal, common, list_of
 from stwig_spark.planner.cypher.values import (

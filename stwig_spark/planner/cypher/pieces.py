@@ -16,7 +16,7 @@ from stwig_spark.planner.cypher.expressions import HIDDEN
 from stwig_spark.planner.cypher.types import common, list_of
 from stwig_spark.planner.cypher.values import Value, array, column, concatenated, struct
 from stwig_spark.planner.nodes import Choose, Fields, Filter, Limit, Match, Node, Predicate, Project
-from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.text import unbackticked
 
 

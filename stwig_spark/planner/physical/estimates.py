@@ -1,23 +1,125 @@
-"""Cardinalities and sizes of one query under some bindings. Every choice on the driver is made from these."""
+"""Cardinalities and sizes of one query under some bindings, from a graph's summary. The driver's choices use them."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import exp, inf, log
+from math import exp, inf, log, sqrt
 
+import numpy as np
+
+from stwig_spark.language.elements import Group
 from stwig_spark.language.symmetry import symmetry_count
 from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.differences import StepGaps
 from stwig_spark.planner.physical.join_graph import EdgeEstimate, JoinGraph, join_graph
 from stwig_spark.planner.physical.matching_order import choose_order, order_cost
 from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.scans import ScanList, list_scans
 from stwig_spark.planner.physical.sinks import Sink
-from stwig_spark.planner.physical.statistics import GraphStatistics
+from stwig_spark.planner.physical.slices import columns_of_side
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, constraints_for_order
 from stwig_spark.sides import Side
-from stwig_spark.storage.blocks.layout import OUT
+from stwig_spark.storage.blocks.arrays import spans
+from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
+from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes
+from stwig_spark.storage.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
+
+_MOST_STEPS = 1_000  # by then the number has died out, or is past all that matters
+_MOST_LOG = 700
+_BYTES_PER_EDGE = 32  # its two keys, and its entries in two lists
+
+
+class GraphStatistics:
+    def __init__(self, summary: Summary) -> None:
+        self.summary = summary
+        self.vertex_total = int(summary.label_counts.sum())
+        self._between: dict[tuple[LabelCodes, LabelCodes, LabelCodes], int] = {}
+
+    @property
+    def skew(self) -> float:
+        """The root of the mean square of the degrees, over their mean."""
+        return max(1, sqrt(self.summary.degree_squares * self.vertex_total) / max(2 * self.summary.edges, 1))
+
+    def vertices(self, labels: LabelCodes) -> int:
+        counts = self.summary.label_counts
+        return self.vertex_total if labels is None else sum(int(counts[code]) for code in labels if code < len(counts))
+
+    def _edges(self, sources: LabelCodes, targets: LabelCodes, labels: LabelCodes) -> int:
+        if (sources, targets, labels) not in self._between:
+            codes, counts = self.summary.triples, self.summary.triple_counts
+            if sources is not None:
+                firsts = np.array(sorted({code % VERTEX_FOLD for code in sources}), np.int64) * VERTEX_FOLD * EDGE_FOLD
+                starts = np.searchsorted(codes, firsts)
+                rows = spans(starts, np.searchsorted(codes, firsts + VERTEX_FOLD * EDGE_FOLD) - starts)
+                codes, counts = codes[rows], counts[rows]
+            for wanted, place, fold in ((targets, EDGE_FOLD, VERTEX_FOLD), (labels, 1, EDGE_FOLD)):
+                if wanted is not None:
+                    allowed = np.zeros(fold, bool)
+                    allowed[[code % fold for code in wanted]] = True
+                    counts = counts * allowed[codes // place % fold]
+            self._between[sources, targets, labels] = int(counts.sum())
+        return self._between[sources, targets, labels]
+
+    def half_edges(self, near: LabelCodes, test: EdgeTest) -> int:
+        """At most this many half-edges pass."""
+        outward = self._edges(near, test.far_labels, test.labels)
+        if test.directions == LOOP:
+            return min(outward, self.summary.loops)
+        inward = self._edges(test.far_labels, near, test.labels) if test.directions & IN else 0
+        return inward + (outward if test.directions & OUT else 0)
+
+    def row_bytes(self, side: Side, columns: tuple[int, ...]) -> float:
+        """The mean size of an element with these columns."""
+        if side is Side.VERTEX:
+            widths, rows = self.summary.vertex_widths, self.vertex_total
+        else:
+            widths, rows = self.summary.edge_widths, 2 * self.summary.edges
+        stored = (widths.get(column_name(column)) for column in columns)
+        return 8 + sum(8 if width is None else width / max(rows, 1) for width in stored)
+
+
+def part_bytes(estimates: Estimates) -> float:
+    query, statistics = estimates.query, estimates.statistics
+    vertex_columns, edge_columns = (columns_of_side(query, estimates.sink, side) for side in Side)
+    edges = min(sum(map(estimates.pairs, query.edges)), statistics.summary.edges)
+    edges = statistics.summary.edges if query.paths and query.paths.mode == "induced" else edges
+    vertices = min(sum(estimates.candidates), statistics.vertex_total)
+    edge_bytes = _BYTES_PER_EDGE + statistics.row_bytes(Side.EDGE, edge_columns) - 8
+    return edges * edge_bytes + vertices * statistics.row_bytes(Side.VERTEX, vertex_columns)
+
+
+def _ways(estimates: Estimates, leg: Group) -> float:
+    """From one vertex, in a random graph. A path that may not return has ever fewer ways to go on."""
+    query, vertices = estimates.query, estimates.statistics.vertex_total
+    assert query.paths
+    pattern, (least, most) = query.paths.pattern, leg.repeats
+    room = {"homomorphic": 2**63, "trail": estimates.statistics.summary.edges}.get(query.paths.mode, vertices)
+    elements = (pattern.edge_element(edge) for edge in leg.edges if pattern.edges[edge].name)
+    is_ordered = any(gaps.trend for element in elements for gaps in StepGaps.of(query.comparisons, element))
+    ways, total, steps = 1.0, float(least == 0), 0
+    for repetition in range(1, min(_MOST_STEPS, _MOST_STEPS if most is None else most) + 1):
+        for edge in leg.edges:
+            ways *= estimates.pairs(query.edges[edge]) / vertices * max(1 - steps / max(room, 1), 0)
+            steps += 1
+        ways = min(ways / repetition if is_ordered else ways, exp(_MOST_LOG))
+        total += ways if repetition >= least else 0
+    return total
+
+
+def estimated_rows(estimates: Estimates) -> float:
+    """That the search gives. With a selector inside it, no more than the pairs of ends are assumed."""
+    paths, vertices = estimates.query.paths, estimates.statistics.vertex_total
+    if not paths:
+        return estimates.rows
+    sizes = [estimates.candidates[vertex] for vertex in paths.outer_vertices]
+    if not all(sizes):
+        return 0.0
+    shares = [_ways(estimates, leg) / vertices for leg in paths.legs]
+    if paths.chooses:
+        shares = [min(share, 1) for share in shares]
+    return exp(min(sum(map(log, [*sizes, *shares])), _MOST_LOG)) if all(shares) else 0.0
 
 
 @dataclass(frozen=True, eq=False)

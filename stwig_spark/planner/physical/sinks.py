@@ -16,8 +16,7 @@ import pyarrow as pa
 from stwig_spark.errors import StwigError
 from stwig_spark.language.symmetry import Level
 from stwig_spark.planner.physical.bounds import passes
-from stwig_spark.planner.physical.legs import Paths
-from stwig_spark.planner.physical.query import LENGTH, ROUTE, Bound, Query
+from stwig_spark.planner.physical.query import LENGTH, ROUTE, Bound, Paths, Query
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.storage.blocks.arrays import exact_sum
 

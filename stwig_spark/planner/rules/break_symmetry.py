@@ -3,9 +3,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.language.symmetry import symmetry_count
+from stwig_spark.planner.lowering import conditioned_shape, drawn_shape
 from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, matches, rewrite, walk
 from stwig_spark.planner.physical.differences import StepGaps
-from stwig_spark.planner.shapes import conditioned_shape, drawn_shape
 
 
 def break_symmetry(plan: Node) -> Node:

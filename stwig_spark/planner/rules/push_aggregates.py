@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.language.symmetry import symmetry_count
+from stwig_spark.planner.lowering import conditioned_shape
 from stwig_spark.planner.nodes import (
     COUNT_ROWS,
     SUM_OF_COUNTS,
@@ -18,7 +19,6 @@ from stwig_spark.planner.nodes import (
     is_query,
     rewrite,
 )
-from stwig_spark.planner.shapes import conditioned_shape
 
 _LISTABLE_ROWS = 1 << 31
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pyspark.sql import types as t
 
 from stwig_spark.scan.config import MATCH_ID
-from stwig_spark.scan.keyed import baselines
+from stwig_spark.scan.keyed import differences
 from stwig_spark.scan.keyed.change_reader import ChangeReader
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, difference, log_schema
 from stwig_spark.scan.keyed.graphs import Subgraphs, WholeGraphs
@@ -70,8 +70,8 @@ class Matcher:
     def _with_reported_again(self, standing: StandingQuery, log: RowLog, now: Any) -> RowLog:
         """The log has forgotten the matches that aged. Of those that are back, only the outputs know the reported."""
         log = self.writer.rewritten(log, log.schema).changed(horizon=self._edges.stored.horizon)
-        back = baselines.still_reported(now, standing).join(log.current().select(MATCH_ID), MATCH_ID, "left_anti")
-        return self.writer.as_earlier(log, converted(baselines.as_held(back), log.schema))
+        back = differences.still_reported(now, standing).join(log.current().select(MATCH_ID), MATCH_ID, "left_anti")
+        return self.writer.as_earlier(log, converted(differences.as_held(back), log.schema))
 
     def _with_ageing_alone(self, standing: StandingQuery, held: Any | None, after_ageing: Any) -> Any:
         """A volatile condition gives today's answer for the earlier rows too, and what that changes is no ageing."""
@@ -120,6 +120,6 @@ class Matcher:
             return empty
         held = standing.records(self._whole.earlier(standing.name, horizon), self._edges)
         if log is None and not is_edited:
-            held = baselines.in_output(held, standing, self._edges)
-        held = baselines.as_held(held, None if source.has_other_roles else log)
+            held = differences.in_output(held, standing, self._edges)
+        held = differences.as_held(held, None if source.has_other_roles else log)
         return self.writer.as_earlier(empty, converted(held, schema))

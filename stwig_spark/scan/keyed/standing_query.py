@@ -16,7 +16,7 @@ from stwig_spark.planner import bind
 from stwig_spark.planner.catalog import Ranges
 from stwig_spark.planner.drafts import bound_to_tables, decisive_columns
 from stwig_spark.planner.nodes import Match, Node, matches
-from stwig_spark.planner.physical.legs import PATH_STRATEGIES
+from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.scan.config import Watch

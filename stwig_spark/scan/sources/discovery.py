@@ -3,30 +3,57 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
+from pyspark.sql import functions as sql
+
 from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import explanation, is_from_spark
 from stwig_spark.scan.sources.delta import DeltaSnapshot
 from stwig_spark.scan.sources.files import CatalogSnapshot, FileSnapshot
-from stwig_spark.scan.sources.partitions import folders_name_partitions
 from stwig_spark.scan.sources.snapshots import CannotTell, Mark, OpaqueSnapshot, Reading, Snapshot
 from stwig_spark.sides import Side
 from stwig_spark.sources.files.discovery import identify, needing_delta, reading
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.leftovers import is_debris
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.partitions import plain_path
+from stwig_spark.sources.files.partitions import folders_below, partition_values, plain_path
 from stwig_spark.sources.files.tables import PinnedOptions
 from stwig_spark.storage.tables.catalog import description
+from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked, printable
 
+_BETWEEN, _NULL = "\0", "\1"
 _FILE_PROVIDERS = ("parquet", "orc", "csv", "json", "avro")
 _PROTECTIONS = {"Row Filter", "# Column Masks"}  # as Unity Catalog describes them
+
+
+def folders_name_partitions(spark: Any, table: str, location: str, paths: Sequence[str]) -> bool:
+    """No file is opened. The partitions are numbered, and the catalog is asked for those that have each bit."""
+    keys = [found.name for found in spark.catalog.listColumns(table) if found.isPartition]
+    if not keys:
+        return True
+    files: dict[str, set[str]] = {}
+    for path in paths:
+        values = {key.casefold(): text for key, text in partition_values(folders_below(location, path)).items()}
+        if list(values) != [key.casefold() for key in keys]:
+            return False
+        files.setdefault(_BETWEEN.join(text or _NULL for text in values.values()), set()).add(path)
+    rows = spark.table(table)
+    name = sql.concat_ws(_BETWEEN, *(sql.coalesce(column(key).cast("string"), sql.lit(_NULL)) for key in keys))
+
+    def files_where(condition: Any) -> set[str]:
+        return {plain_path(unquote(path)) for path in rows.where(condition).inputFiles()}
+
+    for bit in range(len(files).bit_length()):
+        chosen = [partition for number, partition in enumerate(files, 1) if number >> bit & 1]
+        if files_where(name.isin(chosen)) != set().union(*map(files.__getitem__, chosen)):
+            return False
+    return not files_where(~name.isin(list(files)))
 
 
 def snapshot_of(files: Files, path: str, options: ReadOptions, side: Side, pinned: PinnedOptions) -> Snapshot:

@@ -12,8 +12,7 @@ import numpy as np
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists, PathProgram
 from stwig_spark.language.elements import FIRST, PREV, Group
-from stwig_spark.planner.physical.legs import Paths
-from stwig_spark.planner.physical.query import Bound, Comparison, Query, role_column
+from stwig_spark.planner.physical.query import Bound, Comparison, Paths, Query, role_column
 from stwig_spark.planner.physical.sinks import MARKING, Sink
 from stwig_spark.search.operands import Operands
 from stwig_spark.search.output import Decoder

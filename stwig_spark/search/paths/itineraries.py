@@ -8,7 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 from stwig_spark.language.elements import Group
-from stwig_spark.planner.physical.legs import Paths
+from stwig_spark.planner.physical.query import Paths
 
 
 class Move(NamedTuple):

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.language.elements import FIRST, PREV
-from stwig_spark.planner.physical.legs import Paths
-from stwig_spark.planner.physical.query import Bound, Comparison, Operand
+from stwig_spark.planner.physical.query import Bound, Comparison, Operand, Paths
 from stwig_spark.search.operands import Scheduled
 from stwig_spark.search.paths.itineraries import Itinerary, Move
 

@@ -17,13 +17,12 @@ from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import ArrowConditions
 from stwig_spark.sources.checks import filter_condition
 from stwig_spark.storage.blocks.arrow_tests import Test
-from stwig_spark.storage.blocks.bitmaps import ArrowFilter, bitmaps_in
+from stwig_spark.storage.blocks.bitmaps import PACKED_SCHEMA, ArrowFilter, bitmaps_in, pack_places, packed_places
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.partition import Bitmaps
 from stwig_spark.storage.blocks.segments import BuiltGraph
 from stwig_spark.storage.blocks.summary import extremes_of
 from stwig_spark.storage.tables.elements import POSITION_BITS, element_table
-from stwig_spark.storage.tables.places import PACKED_SCHEMA, pack_places, packed_places
 
 if TYPE_CHECKING:
     from stwig_spark.sources.built.state import BuiltState

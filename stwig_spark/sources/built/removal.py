@@ -9,8 +9,8 @@ from pyspark.sql import functions as sql
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.failures import SparkFailure
 from stwig_spark.language.expr import all_of, split_condition
-from stwig_spark.planner.doubts import check_doubtful_columns
 from stwig_spark.planner.filters import PushedFilter, filter_on_columns
+from stwig_spark.planner.predicates import check_doubtful_columns
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.filters import evaluate_filters

@@ -13,12 +13,11 @@ import numpy as np
 
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.copy_layout import CopyLayout
-from stwig_spark.planner.physical.estimates import Estimates
+from stwig_spark.planner.physical.estimates import Estimates, GraphStatistics
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.slices import KEY_BYTES, SAMPLED_EDGES, Profile, Slices, marked_columns
 from stwig_spark.planner.physical.spath import pattern_signatures
-from stwig_spark.planner.physical.statistics import GraphStatistics
 from stwig_spark.planner.route import Statistics
 from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime import wire

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from stwig_spark.budget import Budget
+from stwig_spark.display import html_panel, html_table
 from stwig_spark.errors import StwigError, UsageError, listing, one_of, warn, whole_number
 from stwig_spark.planner.catalog import Catalog
-from stwig_spark.planner.physical.statistics import GraphStatistics
+from stwig_spark.planner.physical.estimates import GraphStatistics
 from stwig_spark.planner.question import Question
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
-from stwig_spark.settings import Settings
+from stwig_spark.settings import Settings, format_bytes
 from stwig_spark.sides import Side
-from stwig_spark.sources.built.description import graph_html, graph_text
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.state import GraphState
@@ -32,6 +32,7 @@ from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.segments import BuiltGraph, KeyCollision, compacted, with_vertex_indexes
+from stwig_spark.storage.blocks.summary import EDGE_FOLD
 from stwig_spark.storage.builds import build, build_on_driver, with_batch
 from stwig_spark.storage.tables.description import batch_for
 from stwig_spark.storage.tables.elements import user_table
@@ -39,7 +40,50 @@ from stwig_spark.storage.tables.foreign import as_dataframe
 from stwig_spark.storage.tables.schema import GraphSchema, allowing_nulls
 from stwig_spark.storage.tables.seeds import resolve_seeds, seed_ids
 
+if TYPE_CHECKING:
+    pass
+_LABELS_SHOWN = 10
 T = TypeVar("T")
+
+
+def graph_text(state: BuiltState) -> str:
+    if not state.is_built:
+        return f"<Graph, {'closed' if state.closed else 'not built yet'}>"
+    return "<Graph: " + ", ".join(f"{value} {name}" for name, value in _sizes(state)[:3]) + ">"
+
+
+def _sizes(state: BuiltState) -> list[tuple[str, str]]:
+    built = state.built
+    return [
+        ("vertices", f"{state.statistics.vertex_total:,}"),
+        ("edges" if state.schema.directed else "undirected edges", f"{built.summary.edges:,}"),
+        ("partitions", str(built.layout.partitions)),
+        ("size", format_bytes(built.summary.size)),
+        *([("indexes", ", ".join(built.indexes))] if built.indexes else []),
+    ]
+
+
+def _label_table(kind: str, labels: Sequence[str], counts: np.ndarray | None) -> str:
+    if not labels:
+        return ""
+    if counts is None:
+        rows = [[label, ""] for label in labels[:_LABELS_SHOWN]]
+    else:
+        commonest = [code for code in np.argsort(-counts, kind="stable")[:_LABELS_SHOWN] if counts[code]]
+        rows = [[labels[code - 1] if code else "(none)", f"{int(counts[code]):,}"] for code in commonest]
+    more = [[f"and {len(labels) - _LABELS_SHOWN:,} more", ""]] if len(labels) > _LABELS_SHOWN else []
+    return html_table([f"{kind} label", "count"], rows + more)
+
+
+def graph_html(state: BuiltState) -> str:
+    built = state.built
+    summary, exact = built.summary, len(built.edge_labels) < EDGE_FOLD
+    edge_counts = np.bincount(summary.triples % EDGE_FOLD, summary.triple_counts) if exact else None
+    labels = (
+        _label_table("vertex", built.vertex_labels, summary.label_counts),
+        _label_table("edge", built.edge_labels, edge_counts),
+    )
+    return html_panel([html_table(None, _sizes(state)), *labels])
 
 
 class BuiltState(GraphState):

@@ -15,9 +15,9 @@ from stwig_spark.errors import GraphDataError
 from stwig_spark.failures import is_from_spark
 from stwig_spark.paths import literal_path
 from stwig_spark.sources.files.files import File, Files
+from stwig_spark.sources.files.footers import files_by_columns, has_null_type
 from stwig_spark.sources.files.headers import Roles
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.parquet_types import files_by_columns, has_null_type
 from stwig_spark.sources.files.partitions import NO_VALUE, plain_path
 from stwig_spark.sources.files.tables import FileSet
 from stwig_spark.storage.tables.doubts import Doubt, with_doubts

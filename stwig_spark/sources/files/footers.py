@@ -1,21 +1,98 @@
-"""The columns of each Parquet or ORC file, which Spark tells only for all of them together."""
+"""What the footers of Parquet and ORC files tell: each file's columns, and the types that Spark lacks or mistakes."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.sql import functions as sql
+from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.paths import literal_path
 from stwig_spark.sources.files.files import File, Files, visible_path
 from stwig_spark.sources.files.partitions import folders_below, partition_values
 from stwig_spark.sources.files.tables import FileSet
+from stwig_spark.storage.tables.foreign import spark_type
+from stwig_spark.text import backticked
 
+_FOOTER_BYTES = 8 << 20
+_MICROS = "(({0} - pmod({0}, 1000)) div 1000)"
+_LOCAL = "TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * "
+_UUID = "regexp_replace(lower(hex({0})), '(.{{8}})(.{{4}})(.{{4}})(.{{4}})', '$1-$2-$3-$4-')"
+_TO_MICROS = {"ms": "{0} * 1000L", "us": "{0}", "ns": _MICROS}
 _MOST_OPENED, _MOST_ASKED = 2000, 6  # by this process, and through a Spark job each
+
+
+class StoredColumn(NamedTuple):
+    name: str
+    stored: t.DataType
+    conversion: str = "{0}"  # SQL, from the stored value
+    has_nanoseconds: bool = False
+
+    @property
+    def sql(self) -> str:
+        return self.conversion.format(backticked(self.name))
+
+
+def _footer(files: Files, file: File) -> pq.ParquetFile:
+    if local := visible_path(file):
+        return pq.ParquetFile(local, coerce_int96_timestamp_unit="us")
+    tail = files.whole([file]).select(sql.substring("content", -min(file.size, _FOOTER_BYTES), _FOOTER_BYTES))
+    return pq.ParquetFile(pa.BufferReader(bytes(tail.first()[0])), coerce_int96_timestamp_unit="us")
+
+
+def _has_nanoseconds(kind: pa.DataType) -> bool:
+    inner = (kind.field(at).type for at in range(kind.num_fields))
+    return getattr(kind, "unit", None) == "ns" or any(map(_has_nanoseconds, inner))
+
+
+def _stored_columns(files: Files, file: File) -> Iterator[StoredColumn]:
+    with _footer(files, file) as parquet:
+        schema, leaves = parquet.schema_arrow, {leaf.path: leaf for leaf in parquet.schema}
+    for field in schema:
+        name, kind, leaf = field.name, field.type, leaves.get(field.name)
+        if leaf and leaf.physical_type == "INT96":
+            yield StoredColumn(name, t.TimestampType())
+        elif leaf and leaf.logical_type.type == "UUID":
+            yield StoredColumn(name, t.BinaryType(), _UUID)
+        elif pa.types.is_null(kind):
+            yield StoredColumn(name, t.IntegerType(), "NULL")
+        elif pa.types.is_time(kind):
+            text = f"substring(CAST({_LOCAL}({_TO_MICROS[kind.unit]}) AS STRING), 12)"
+            yield StoredColumn(name, t.IntegerType() if kind.unit == "ms" else t.LongType(), text, kind.unit == "ns")
+        elif not _has_nanoseconds(kind):
+            yield StoredColumn(name, spark_type(kind))
+        elif pa.types.is_timestamp(kind):
+            yield StoredColumn(
+                name, t.LongType(), f"timestamp_micros({_MICROS})" if kind.tz else _LOCAL + _MICROS, True
+            )
+        elif pa.types.is_duration(kind):
+            yield StoredColumn(name, t.LongType())
+        else:
+            raise GraphDataError(
+                f"column {name!r} of {file.path} is {kind}, and Spark cannot read nanoseconds there; "
+                'write it in microseconds, as with to_parquet(path, coerce_timestamps="us")'
+            )
+
+
+def files_by_columns(files: Files, found: Sequence[File]) -> dict[tuple[StoredColumn, ...], list[File]]:
+    groups: dict[tuple[StoredColumn, ...], list[File]] = {}
+    for file in found:
+        groups.setdefault(tuple(_stored_columns(files, file)), []).append(file)
+    return groups
+
+
+def has_null_type(files: Files, file: File, schema: t.StructType) -> bool:
+    """Spark takes such a column, which pandas writes for text that is all null, for integers."""
+    if not any(field.dataType in (t.IntegerType(), t.NullType()) for field in schema) or not visible_path(file):
+        return False
+    with _footer(files, file) as parquet:
+        return any(map(pa.types.is_null, parquet.schema_arrow.types))
 
 
 def _spread(files: Sequence[File], most: int) -> list[File]:
@@ -52,6 +129,6 @@ def require_alike(columns: Mapping[str, set[str]], keys: Sequence[str]) -> None:
     for path, names in columns.items():
         if missing := [name for name in keys if name.casefold() not in names]:
             raise GraphDataError(
-                f"{path} has no column {listing(missing)}, but {listing(sorted(names))}, so the files are not one table; "
-                "name the files to read, and give any of vertices as vertices= (--vertices)"
+                f"{path} has no column {listing(missing)}, but {listing(sorted(names))}, so the files are not one "
+                "table; name the files to read, and give any of vertices as vertices= (--vertices)"
             )

@@ -12,7 +12,6 @@ from pyspark.sql import functions as sql
 from stwig_spark.errors import GraphDataError, UsageError, listing
 from stwig_spark.sides import Side
 from stwig_spark.sources.files import neo4j
-from stwig_spark.sources.files.declarations import Declaration
 from stwig_spark.sources.files.delimited import has_fractions_as_ids, read_graph_file
 from stwig_spark.sources.files.digits import with_exact_fractions
 from stwig_spark.sources.files.discovery import identify, json_document, only_file, read_source, reading
@@ -23,6 +22,7 @@ from stwig_spark.sources.files.fixed_types import with_fixed_types
 from stwig_spark.sources.files.headers import Header
 from stwig_spark.sources.files.neo4j import Part
 from stwig_spark.sources.files.options import DOCUMENTS, ReadOptions, split_options
+from stwig_spark.sources.files.separators import Declaration
 from stwig_spark.sources.files.tables import FileSet, ParquetFolder
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import doubts_of, with_doubts

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 from itertools import dropwhile
 
 from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.sources.files.declarations import Declaration, declaration_of
 from stwig_spark.sources.files.headers import Header, Roles, names_keys
 from stwig_spark.sources.files.kinds import NO_VALUE
 from stwig_spark.sources.files.options import SEPARATORS, SPACES, ReadOptions
 from stwig_spark.sources.files.records import Dialect, cells_of
 from stwig_spark.sources.files.separators import (
     NUMBER,
+    Declaration,
+    declaration_of,
     likeliest_separator,
     mixes_tabs_and_spaces,
     require_one_separator,

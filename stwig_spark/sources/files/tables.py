@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stwig_spark.sides import Side
-from stwig_spark.sources.files.declarations import Declaration
 from stwig_spark.sources.files.files import File
 from stwig_spark.sources.files.headers import Header, Roles, read_header
 from stwig_spark.sources.files.kinds import Evidence
 from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions
+from stwig_spark.sources.files.separators import Declaration
 
 # In the metadata of the column `src`, which a store keeps: a pair of words in the header gave the direction.
 BY_WORDS = "stwig.direction_from_words"

@@ -23,11 +23,10 @@ from stwig_spark.sides import Side
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
-from stwig_spark.sources.lazy.labels import check_labels
 from stwig_spark.sources.lazy.reader import TableReader
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.spark_reader import SparkReader
-from stwig_spark.sources.lazy.statistics import TableStatistics
+from stwig_spark.sources.lazy.statistics import TableStatistics, check_labels
 from stwig_spark.sources.lazy.tables import LazyTables
 from stwig_spark.sources.request import Keying, Unsupported
 from stwig_spark.sources.source import PlannedQuestion

@@ -16,9 +16,8 @@ import pyarrow as pa
 
 from stwig_spark.storage.blocks.arrays import KeyTable, distinct, joined, joined_tables, owners_of, rows_by_group
 from stwig_spark.storage.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
-from stwig_spark.storage.blocks.digests import summed
 from stwig_spark.storage.blocks.layout import IN, Block, Layout, VertexIndex
-from stwig_spark.storage.blocks.messages import Arrival, Parcel, unpacked
+from stwig_spark.storage.blocks.messages import Arrival, Parcel, summed, unpacked
 from stwig_spark.storage.blocks.names import names_of_keys, repetition_fault
 
 

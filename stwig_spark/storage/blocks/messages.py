@@ -2,6 +2,10 @@
 
 Rows have the columns `id` or `src` and `dst` (64-bit integers or binary), `label`, `digest`, `tie_breaker`, and the
 attributes. Where an attribute holds the same as one of the first four, it comes only once, and has an *alias*.
+
+Spark may read the input several times: to count it, to route it, to announce labels, and again after a failure. As
+proof that all read the same rows, each carries a hash of its ids and label. Sums of those do not depend on how the rows
+were ordered or split.
 """
 
 from __future__ import annotations
@@ -9,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +21,32 @@ import pyarrow.compute as pc
 
 from stwig_spark.storage.blocks.arrays import bucketed, in_chunks, keys_of_texts, owners_of, rows_by_group, writable
 from stwig_spark.storage.blocks.container import stream_of
-from stwig_spark.storage.blocks.digests import Digest, summed
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, Layout
 
+_MODULUS = 1 << 64
 Aliases = Mapping[str, str]  # such as {"src": "c0"}
 _CHUNK_BYTES = 32 << 20
+
+
+class Digest(NamedTuple):
+    vertices: int = 0
+    sources: int = 0  # edges, as held at their sources
+    targets: int = 0
+    # These two are added on one side and taken away on the other, so over a whole graph they come to nothing.
+    attributes: int = 0  # of the two halves of each edge
+    announcements: int = 0  # of what a partition had when it announced, and has when it builds
+
+    @property
+    def folded(self) -> int:
+        return self.vertices + 3 * self.sources + 5 * self.targets
+
+
+def summed(digests: Iterable[Iterable[int]]) -> Digest:
+    return Digest(*(sum(column) % _MODULUS for column in zip(*digests)))
+
+
+def expected(vertices: int, edges: int) -> Digest:
+    return summed([Digest(vertices, edges, edges)])
 
 
 @dataclass(frozen=True)

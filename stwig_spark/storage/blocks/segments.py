@@ -13,9 +13,8 @@ import pyarrow as pa
 from stwig_spark.errors import GraphDataError, SourceChanged
 from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, Task
 from stwig_spark.storage.blocks import assembly, builder, container
-from stwig_spark.storage.blocks.digests import expected, summed
 from stwig_spark.storage.blocks.layout import Block, Layout, Tombstones, VertexIndex, Vertices
-from stwig_spark.storage.blocks.messages import Aliases, route_edges, route_vertices
+from stwig_spark.storage.blocks.messages import Aliases, expected, route_edges, route_vertices, summed
 from stwig_spark.storage.blocks.summary import Summary, combined, summarise
 
 # A segment is merged into the one before it once it is over this fraction of that one's size.

@@ -12,7 +12,7 @@ import numpy as np
 
 from stwig_spark.errors import UsageError
 from stwig_spark.execution.placements.plan import DistributedPlan
-from stwig_spark.execution.placements.psgl import ordered_graph, results
+from stwig_spark.execution.placements.psgl import expander, ordered_graph
 from stwig_spark.execution.placements.psgl.expander import Expander, Metrics, TraversalSetup
 from stwig_spark.execution.placements.psgl.ordered_graph import IdFormat, Inputs
 from stwig_spark.kernels.expansion import SLICES, fill_bloom
@@ -130,17 +130,17 @@ def _supersteps(source: BlockSource, setup: TraversalSetup, slices: range, count
 def _expand(setup: TraversalSetup, slices: range, number: int, reader: PartitionReader) -> Iterator[tuple[int, Any]]:
     messages = Expander(setup, reader.task, slices).superstep(number)
     if number == setup.traversal.supersteps - 1 and not setup.traversal.counting:
-        return results.with_requests(setup, reader.task.partition, messages)
+        return expander.with_requests(setup, reader.task.partition, messages)
     return messages
 
 
 def _count_last(setup: TraversalSetup, slices: range, reader: PartitionReader) -> Iterator[Any]:
     messages = _expand(setup, slices, setup.traversal.supersteps - 1, reader)
-    return results.counted(setup, reader, (item for _, item in messages))
+    return expander.counted(setup, reader, (item for _, item in messages))
 
 
 def _counts_received(setup: TraversalSetup, reader: PartitionReader) -> Iterator[Any]:
-    return results.counted(setup, reader, reader.task.shuffle_input)
+    return expander.counted(setup, reader, reader.task.shuffle_input)
 
 
 def _round(source: BlockSource, bindings: Bindings, planned: Planned, setup: TraversalSetup, slices: range) -> Stage:
@@ -151,8 +151,8 @@ def _round(source: BlockSource, bindings: Bindings, planned: Planned, setup: Tra
     last = _supersteps(source, setup, slices, count)
     if setup.traversal.counting:
         return source.stage(partial(_counts_received, setup), None, *setup.uses, senders=last)
-    replies = source.stage(partial(results.reply, setup), bindings, *setup.uses, senders=last)
-    return source.stage(partial(results.completed, planned.query, planned.symmetry), None, senders=[*last, replies])
+    replies = source.stage(partial(expander.reply, setup), bindings, *setup.uses, senders=last)
+    return source.stage(partial(expander.completed, planned.query, planned.symmetry), None, senders=[*last, replies])
 
 
 def _bytes_in_flight(reader: PartitionReader) -> dict[int, int]:
