@@ -7,11 +7,9 @@ import runpy
 import shlex
 import shutil
 from contextlib import redirect_stdout
-from unittest import mock
 
 import pytest
 
-from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.settings import KEYWORDS, spark_name
 from tests.support.published import ROOT
 
@@ -27,19 +25,18 @@ def test_the_examples_run(spark, stwig, page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names, printed = {"spark": spark}, io.StringIO()
-    with mock.patch.dict(STRATEGIES):
-        for language, code in EXAMPLE.findall(page.read_text()):
-            if language == "python":
-                # The JVM keeps the working folder that it started in.
-                with redirect_stdout(printed):
-                    exec(code.replace('"store"', repr(str(tmp_path / "store"))), names)
-                continue
-            for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
-                if program == "stwig":
-                    status, _, said = stwig(
-                        *(tmp_path / word if word.endswith(("store", "bank")) else word for word in arguments)
-                    )
-                    assert status == 0, said
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python":
+            # The JVM keeps the working folder that it started in.
+            with redirect_stdout(printed):
+                exec(code.replace('"store"', repr(str(tmp_path / "store"))), names)
+            continue
+        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+            if program == "stwig":
+                status, _, said = stwig(
+                    *(tmp_path / word if word.endswith(("store", "bank")) else word for word in arguments)
+                )
+                assert status == 0, said
     for shown in re.findall(r"<!-- prints -->\n```text\n(.*?)\n```", page.read_text(), re.S):
         assert shown in printed.getvalue()
     if page.name == "architecture.md":

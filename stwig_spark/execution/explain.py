@@ -101,9 +101,7 @@ def places_of(bound: Node, plan: Node, match: Match) -> list[dict[str, str]]:
     pushed |= {predicate.conjunct.written: LOOSELY for predicate in match.loosened}
     filters = [node for node in walk(bound) if isinstance(node, Filter) and match_below(node)]
     filters = [
-        pushed
-        for pushed in filters
-        if not match.in_query or match.variables.keys() <= matches(pushed)[0].variables.keys()
+        node for node in filters if not match.in_query or match.variables.keys() <= matches(node)[0].variables.keys()
     ]
     texts = [predicate.conjunct.written for node in filters for predicate in node.predicates]
     texts = list(dict.fromkeys(texts)) if match.in_query else texts

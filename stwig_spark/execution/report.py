@@ -103,7 +103,7 @@ def _tables(plan: dict[str, Any]) -> Iterator[tuple[list[str], list[list[str]]]]
 
 def _facts(plan: dict[str, Any]) -> list[tuple[str, str]]:
     facts = [("route", plan["route"]), ("strategy", f"{plan['strategy']}: {plan['reason']}")]
-    remark = "  (estimated; the search chooses again from its data)" * plan["orders_are_estimates"]
+    remark = "  (estimated; the search chooses again from its data)" if plan["orders_are_estimates"] else ""
     facts += [("matching order", ", ".join(order) + remark) for order in plan["orders"][:_ORDERS_SHOWN]]
     facts += [("where", f"{part['text']}  ->  {part['place']}") for part in plan["where"]]
     facts += [(name.replace("_", " "), _plain(value)) for name, value in plan["details"].items()]

@@ -25,7 +25,7 @@ _KEYWORD = re.compile(rf"where\b(?!{_GAP}*(?:[)\]:{{*]|where\b{_GAP}*[^\s.]))", 
 _SQL = re.compile(rf"""(?P<text>{QUOTED_SQL}|{SQL_COMMENT}|[^()\[\]'"`])|(?P<opens>[(\[])|(?P<closes>[)\]])""", re.S)
 
 
-class Part(NamedTuple):
+class WrittenPath(NamedTuple):
     path: Path
     is_negated: bool
     start: int
@@ -85,13 +85,13 @@ class _Parser(PatternParser):
             return float(text)
         return Decimal(text) if "." in text or abs(int(text)) >= 1 << 63 else int(text)
 
-    def _part(self) -> Part:
+    def _part(self) -> WrittenPath:
         start, is_negated, path = self.peek().start, self.accept("!"), self.path()
         if path.variable or path.filters_first:
             raise self.fail("only a query names a path, or has shortestPath(); write ANY SHORTEST (a)-[p]->+(b)", start)
-        return Part(path, is_negated, start)
+        return WrittenPath(path, is_negated, start)
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[WrittenPath]:
         parts = [self._part()]
         while (self.accept(",") or self.accept(";")) and self.peek().kind != "end":
             parts.append(self._part())
@@ -109,6 +109,6 @@ def _unquoted(string: str) -> str:
     return re.sub(rf"\\(.)|{quote}{quote}", unescaped, string[1:-1], flags=re.S)
 
 
-def parse_parts(text: str) -> list[Part]:
+def parse_parts(text: str) -> list[WrittenPath]:
     refuse_whole_query(text)
     return _Parser(text).parts()

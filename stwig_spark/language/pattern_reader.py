@@ -8,7 +8,7 @@ from functools import lru_cache
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language.elements import Edge, Group, Negation, PatternGraph, Properties, Selector, Vertex
 from stwig_spark.language.labels import both, single
-from stwig_spark.language.pattern_parser import Part, parse_parts
+from stwig_spark.language.pattern_parser import WrittenPath, parse_parts
 from stwig_spark.language.steps import step_references, without_comments
 from stwig_spark.language.tokens import error_at
 from stwig_spark.language.tree import Chain, Constant, EdgePattern, GroupPattern, NodePattern, Syntax, Variable, walk
@@ -134,7 +134,7 @@ class _Reader:
                 self.edges.append(self.edge(link, last, last := self.bind(node)))
         return first, last
 
-    def negation(self, part: Part) -> Negation:
+    def negation(self, part: WrittenPath) -> Negation:
         chain = part.path.chain
         if part.path.selector or len(chain.links) != 1 or isinstance(chain.links[0], GroupPattern):
             raise error_at(self.text, part.start, "a negation is exactly one edge, as in !(a)-->(b)")

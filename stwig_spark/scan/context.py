@@ -48,7 +48,7 @@ class RunContext:
     rebuild: bool
     accept_changes: bool
     graphs: ExitStack  # to close when the run is over
-    checked: dict[str, Any] = field(default_factory=dict)  # see `publishing.Checked`
+    checked: dict[str, Any] = field(default_factory=dict)  # see `publication.Checked`
 
     def __post_init__(self) -> None:
         self.spark = self.store.runtime.spark

@@ -37,7 +37,7 @@ class ListPart(NamedTuple):
     table: pa.Table | None = None
 
 
-class Part(NamedTuple):
+class CopyPart(NamedTuple):
     vertices: VertexPart
     lists: list[ListPart]  # per adjacency
 
@@ -95,7 +95,7 @@ def assemble_ranks(parts: list[VertexPart], space: Workspace) -> Ranks:
     return Ranks(table, _ranked([part.members for part in parts], rows))
 
 
-def _copy_runs(parts: Sequence[Part], number: int, start: int, targets: np.ndarray, slots: np.ndarray) -> None:
+def _copy_runs(parts: Sequence[CopyPart], number: int, start: int, targets: np.ndarray, slots: np.ndarray) -> None:
     """Put an adjacency's lists in order of rank, from `start` on. Their rows stay in the order of the parts."""
     lists = [part.lists[number] for part in parts]
     ends = [np.append(0, np.cumsum(piece.degrees, dtype=np.int64)) for piece in lists]
@@ -109,7 +109,7 @@ def _copy_runs(parts: Sequence[Part], number: int, start: int, targets: np.ndarr
         start += last - first
 
 
-def assemble_copy(with_rows: int, parts: list[Part], space: Workspace) -> Copy:
+def assemble_copy(with_rows: int, parts: list[CopyPart], space: Workspace) -> Copy:
     """The first `with_rows` adjacencies have a row for each edge."""
     vertices, numbers = [part.vertices for part in parts], range(len(parts[0].lists))
     rows = _rows_by_rank(vertices)

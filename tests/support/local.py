@@ -36,7 +36,7 @@ from tests.support.plans import ID, N
 
 class LocalGraph:
     def __init__(self, batches, settings=Settings(partitions=3), directed=True, hashed=False):  # noqa: B008
-        """Each batch is a table of vertices and one of edges, with the columns that `blocks.routing` takes."""
+        """Each batch is a table of vertices and one of edges, with the columns that `blocks.messages` takes."""
         words = [sorted({x for batch in batches for x in batch[side]["label"].to_pylist()} - {None}) for side in (0, 1)]
         layout = Layout(settings.partitions, hashed, id_column=(ID, "string" if hashed else "int64"))
         self.built = BuiltGraph(DriverRuntime(settings, 2), layout, *map(tuple, words))

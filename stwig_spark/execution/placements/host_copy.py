@@ -16,7 +16,7 @@ from stwig_spark.planner.physical.costs import tasks_for_search
 from stwig_spark.runtime import host_copies
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Broadcast, HostCopy, Persisted, Stage, Task, new_token
-from stwig_spark.search.copy_parts import ListPart, Part, Ranks, VertexPart, assemble_copy, assemble_ranks
+from stwig_spark.search.copy_parts import CopyPart, ListPart, Ranks, VertexPart, assemble_copy, assemble_ranks
 from stwig_spark.search.copy_planning import CopySearch, plan_copy_search
 from stwig_spark.search.running import Search
 from stwig_spark.search.slice_searches import SliceTask
@@ -93,7 +93,7 @@ def _lists(
     return ListPart(degrees.astype(np.int32), codes.astype(np.int32), serials, table)
 
 
-def write_lists(layout: CopyLayout, ranks_name: str, reader: PartitionReader) -> Part:
+def write_lists(layout: CopyLayout, ranks_name: str, reader: PartitionReader) -> CopyPart:
     ordered, ranks = _ordered(layout, reader), reader.task.per_host(ranks_name)
     vertices = ordered.part
     if layout.vertex_columns and len(vertices.keys):
@@ -102,7 +102,7 @@ def write_lists(layout: CopyLayout, ranks_name: str, reader: PartitionReader) ->
         vertices = vertices._replace(
             table=records.table.take(np.argsort(ordered.places[ordered.table.find(records.keys)]))
         )
-    return Part(vertices, [_lists(layout, adjacency, ordered, ranks, reader) for adjacency in layout.adjacencies])
+    return CopyPart(vertices, [_lists(layout, adjacency, ordered, ranks, reader) for adjacency in layout.adjacencies])
 
 
 def _new_copy(source: BlockSource, bindings: Bindings, layout: CopyLayout) -> HostCopy:

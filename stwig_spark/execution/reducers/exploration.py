@@ -64,7 +64,7 @@ def narrow_by_filters(
         vertex: BloomFilter(joined(piece.words for piece in pieces), sum(piece.size for piece in pieces))
         for vertex, pieces in zip(words, zip(*found))
     }
-    source.trace.amend(bytes_sent=sum(pushed.words.nbytes for pushed in filters.values()))
+    source.trace.amend(bytes_sent=sum(bloom.words.nbytes for bloom in filters.values()))
     for vertex, new in filters.items():
         bindings = bindings.with_filter(vertex, new)
     return source.narrow(bindings, {})

@@ -24,7 +24,7 @@ from stwig_spark.planner.cypher.declarations import (
 )
 from stwig_spark.planner.cypher.elements import identity, keys_of_ends
 from stwig_spark.planner.cypher.expressions import Expressions, Scope, needs_join
-from stwig_spark.planner.cypher.pieces import Piece, Step, column_of
+from stwig_spark.planner.cypher.pieces import Piece, Repetition, column_of
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import type_of
 from stwig_spark.planner.cypher.values import Value, mapped
@@ -150,7 +150,7 @@ class _Matcher:
                 )
                 yield "(NOT arrays_overlap({}, {}))".format(*lists)
 
-    def _expressions(self, scope: Scope, step: Step | None) -> Expressions:
+    def _expressions(self, scope: Scope, step: Repetition | None) -> Expressions:
         return (
             Expressions(self.rows.context, {**scope, **step.scope}, steps=tuple(step.scope))
             if step
@@ -158,7 +158,7 @@ class _Matcher:
         )
 
     def _predicates(
-        self, condition: _Condition, sql: str, pieces: Sequence[Piece], step: Step | None
+        self, condition: _Condition, sql: str, pieces: Sequence[Piece], step: Repetition | None
     ) -> list[Predicate]:
         context = self.rows.context
         elements = (value for piece in pieces for value in piece.scope.values() if value.kind != "path")

@@ -25,7 +25,7 @@ def column_of(value: Value) -> str:
 
 
 @dataclass
-class Step:
+class Repetition:
     """What repeats together. In its own conditions, each of its variables stands for one element."""
 
     scope: dict[str, Value]
@@ -38,7 +38,7 @@ class Piece:
     paths: Sequence[Path]
     strategy: str
     scope: dict[str, Value] = field(default_factory=dict)
-    steps: dict[int, Step] = field(default_factory=dict)  # by the place of a repeated edge or group in the text
+    steps: dict[int, Repetition] = field(default_factory=dict)  # by the place of a repeated edge or group in the text
     apart: list[tuple[str, str]] = field(default_factory=list)
     negations: list[Negation] = field(default_factory=list)
     seeds: dict[int, Any] = field(default_factory=dict)
@@ -107,7 +107,7 @@ class Piece:
                 links.append(link)
                 continue
             assert link.repeats
-            step = self.steps[link.span[0]] = Step({}, not link.repeats[0])
+            step = self.steps[link.span[0]] = Repetition({}, not link.repeats[0])
             if isinstance(link, EdgePattern) and not path.variable:
                 self._edge(link, left, right, step.scope, self._repeats(link.repeats))
             else:

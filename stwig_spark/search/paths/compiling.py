@@ -31,7 +31,7 @@ def _table(rows: Iterable[Sequence[Any]], width: int) -> np.ndarray:
 
 
 @dataclass
-class Part:
+class PathPart:
     """What all the programs of one search share."""
 
     query: Query
@@ -81,7 +81,9 @@ class Compiled:
     A `guided` one keeps to what a breadth-first search has labelled, and so needs no pruning of its own.
     """
 
-    def __init__(self, part: Part, itinerary: Itinerary, guided: bool = False, injective: bool | None = None) -> None:
+    def __init__(
+        self, part: PathPart, itinerary: Itinerary, guided: bool = False, injective: bool | None = None
+    ) -> None:
         self._part, self.itinerary, self._guided, paths = part, itinerary, guided, part.paths
         self._injective = paths.mode in ("injective", "induced") if injective is None else injective
         self._orderings = [part.ordering(move.leg, move.forward) for move in itinerary.moves]

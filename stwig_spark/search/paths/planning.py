@@ -16,7 +16,7 @@ from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability
 from stwig_spark.planner.physical.slices import NEVER
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.output import Decoder
-from stwig_spark.search.paths.compiling import Compiled, Part
+from stwig_spark.search.paths.compiling import Compiled, PathPart
 from stwig_spark.search.paths.itineraries import Itinerary, itineraries_of
 from stwig_spark.search.paths.lists import ListMaker, numbered
 from stwig_spark.search.paths.output import PathDecoder
@@ -51,7 +51,7 @@ def plan_path_searches(
     tables = (data.vertex_table, data.vertex_rows, edges.table if len(edges) else paths.edge_types.empty_table())
     serials = np.arange(len(edges)) + (number << 32) if edges.serials is None else edges.serials
     decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials)
-    part = Part(query, paths, sink, maker, decoder, owned)
+    part = PathPart(query, paths, sink, maker, decoder, owned)
     drafts = []
     for itinerary in itineraries_of(paths):
         has_vertices = all(len(maker.admitted(part.roles(itinerary, slot))) for slot in set(itinerary.slots.values()))
@@ -61,7 +61,7 @@ def plan_path_searches(
     return [draft(lists) for draft in drafts]
 
 
-def _candidates(part: Part, itinerary: Itinerary, slot: int) -> float:
+def _candidates(part: PathPart, itinerary: Itinerary, slot: int) -> float:
     """To start from. One that would leave a condition on a leg's first step to the last is the last resort."""
     lefts = {itinerary.slots[leg.left] for leg in itinerary.legs}
     if slot not in lefts and any(
@@ -71,17 +71,17 @@ def _candidates(part: Part, itinerary: Itinerary, slot: int) -> float:
     return len(part.maker.admitted(part.roles(itinerary, slot)))
 
 
-def _output(part: Part, itinerary: Itinerary) -> PathDecoder:
+def _output(part: PathPart, itinerary: Itinerary) -> PathDecoder:
     return PathDecoder(part.paths, itinerary, part.sink, part.decoder)
 
 
-def _for_all_paths(part: Part, itinerary: Itinerary) -> Draft:
+def _for_all_paths(part: PathPart, itinerary: Itinerary) -> Draft:
     itinerary = itinerary.from_the_rarest(partial(_candidates, part, itinerary), part.paths.pattern.groups)
     compiled = Compiled(part, itinerary)
     return lambda lists: PathSearch(compiled.program(lists), _output(part, itinerary))
 
 
-def _for_selector(part: Part, itinerary: Itinerary) -> Draft:
+def _for_selector(part: PathPart, itinerary: Itinerary) -> Draft:
     paths, maker = part.paths, part.maker
     left, right = (itinerary.slots[end] for end in (itinerary.legs[0].left, itinerary.legs[-1].right))
     may_turn = not any(map(part.needs_left_end, itinerary.legs))

@@ -19,7 +19,7 @@ from stwig_spark.sources.files.inference import Typed, decimal_mark, inferred
 from stwig_spark.sources.files.kinds import ID_KINDS, VALUE_KINDS, Evidence, Mixture
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions
-from stwig_spark.sources.files.profiles import Inquiry, Profile, plain_schema, profile_of, typed_rows
+from stwig_spark.sources.files.profiles import ColumnProbe, Profile, plain_schema, profile_of, typed_rows
 from stwig_spark.sources.files.sniffer import Sniffed, sniff
 from stwig_spark.sources.files.tables import FileSet, Sample, Table
 from stwig_spark.storage.tables.doubts import with_doubts
@@ -87,21 +87,21 @@ class _Reader:
         given = {column.casefold() for column in self.options.types or ()}
         return bool(given & {name.casefold(), self._header.renamed.get(name, "").casefold()})
 
-    def _inquiry(self, name: str) -> Inquiry:
+    def _probe(self, name: str) -> ColumnProbe:
         """An id is an integer only if it is spelled as one; a label is always text."""
         role, declared = self._role_of.get(name.casefold()), self._header.declared.get(name)
         if role == "label":
-            return Inquiry(traits=["semicolon"] if self._header.has_label_lists else [])
+            return ColumnProbe(traits=["semicolon"] if self._header.has_label_lists else [])
         if name.casefold() == "type" and "src" in self.roles:  # Gephi's
-            return Inquiry(() if self._fixed_type(name) == "string" else VALUE_KINDS, _DIRECTIONS)
+            return ColumnProbe(() if self._fixed_type(name) == "string" else VALUE_KINDS, _DIRECTIONS)
         if (self._fixed_type(name) or declared) == "string":
-            return Inquiry(traits=["exponent"] if role and not self._is_in_types(name) else [])
+            return ColumnProbe(traits=["exponent"] if role and not self._is_in_types(name) else [])
         if name in self._header.lists:
-            return Inquiry(_ITEM_KINDS.get(declared or "", ()), separator=";")
-        return Inquiry(ID_KINDS, ("fraction", "exponent")) if role else Inquiry(VALUE_KINDS)
+            return ColumnProbe(_ITEM_KINDS.get(declared or "", ()), separator=";")
+        return ColumnProbe(ID_KINDS, ("fraction", "exponent")) if role else ColumnProbe(VALUE_KINDS)
 
     def profile(self) -> Profile:
-        return profile_of(self.contents, self._parse, list(map(self._inquiry, self._header.names)))
+        return profile_of(self.contents, self._parse, list(map(self._probe, self._header.names)))
 
     def _evidence(self, profile: Profile) -> dict[str, Evidence]:
         earlier, found = self.source.pinned.evidence, {}
@@ -203,7 +203,7 @@ def _parse_graph_file(encoding: str, whole: bool, batches: Any) -> Any:
 def read_graph_file(files: Files, found: list[File], sample: Sample) -> tuple[Any, Any]:
     whole = _is_read_whole(found, sample.encoding)
     source, parse = files.contents_of(found, whole), partial(_parse_graph_file, sample.encoding, whole)
-    profile_of(source, parse, [Inquiry()] * 4).require_whole()
+    profile_of(source, parse, [ColumnProbe()] * 4).require_whole()
     table = source.mapInArrow(
         partial(typed_rows, parse, [None] * 4), plain_schema(["boolean", "long", "long", "string"])
     )

@@ -23,7 +23,7 @@ from stwig_spark.sources.files.kinds import Evidence, cleaned
 from stwig_spark.sources.files.lines import masked
 from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.profiles import Inquiry, profile_of
+from stwig_spark.sources.files.profiles import ColumnProbe, profile_of
 from stwig_spark.storage.tables.doubts import with_doubts
 from stwig_spark.storage.tables.schema import column, find_name
 from stwig_spark.text import backticked, printable
@@ -33,11 +33,11 @@ def _as_columns(batches: Any) -> Iterator[Any]:
     return (batch.columns for batch in batches)
 
 
-def _judged(table: Any, texts: Mapping[str, Any], inquiry: Inquiry) -> dict[str, Evidence]:
+def _judged(table: Any, texts: Mapping[str, Any], probe: ColumnProbe) -> dict[str, Evidence]:
     if not texts:
         return {}
     table = table.select(*(text.alias(f"c{at}") for at, text in enumerate(texts.values())))
-    return dict(zip(texts, profile_of(table, _as_columns, [inquiry] * len(texts)).evidence))
+    return dict(zip(texts, profile_of(table, _as_columns, [probe] * len(texts)).evidence))
 
 
 def _lines(reader: FileReader) -> Any:
@@ -66,7 +66,7 @@ def _typed_numbers(reader: FileReader, names: list[str]) -> dict[str, Typed]:
         for name, pattern in patterns.items()
     }
     texts = {name: sql.when(value != "", value) for name, value in found.items()}
-    judged = _judged(_lines(reader), texts, Inquiry(["double"], separator=";")).items()
+    judged = _judged(_lines(reader), texts, ColumnProbe(["double"], separator=";")).items()
     return {name: inferred(name, seen, reader.options, ".") for name, seen in judged if seen.example and seen.fitting}
 
 
@@ -85,7 +85,7 @@ def _cleaned_batches(kinds: Mapping[int, str | None], batches: Iterator[pa.Recor
 
 def with_dates(table: Any, names: list[str], options: ReadOptions, zone: str | None) -> Any:
     """These columns of text are judged as a CSV's are. A number in quotes is text, as its writer says."""
-    found = _judged(table, {name: column(name) for name in names}, Inquiry(["double", *dates.SHAPES]))
+    found = _judged(table, {name: column(name) for name in names}, ColumnProbe(["double", *dates.SHAPES]))
     judged = {
         name: stays_text(name, f"it has numbers in quotes, such as {seen.example!r}; as a 'double' they are numbers")
         if "double" in seen.fitting

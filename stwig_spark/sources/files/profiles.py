@@ -21,7 +21,7 @@ _FEW_VALUES = 3
 Parse = Callable[[Iterable[pa.RecordBatch]], Iterable[Sequence[pa.Array]]]
 
 
-class Inquiry(NamedTuple):
+class ColumnProbe(NamedTuple):
     """What is to be found out about a column."""
 
     kinds: Sequence[str] = ()
@@ -52,26 +52,26 @@ def plain_schema(kinds: Iterable[str]) -> t.StructType:
     return t.StructType([t.StructField(f"c{at}", types[kind]) for at, kind in enumerate(kinds)])
 
 
-def _blank(inquiries: Sequence[Inquiry]) -> Profile:
-    return Profile([Evidence(list(inquiry.kinds)) for inquiry in inquiries])
+def _blank(probes: Sequence[ColumnProbe]) -> Profile:
+    return Profile([Evidence(list(probe.kinds)) for probe in probes])
 
 
 def _profile_task(
-    parse: Parse, inquiries: Sequence[Inquiry], batches: Iterator[pa.RecordBatch]
+    parse: Parse, probes: Sequence[ColumnProbe], batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    found = _blank(inquiries)
+    found = _blank(probes)
     try:
         for columns in parse(batches):
             found.rows += len(columns[0])
-            for at, (values, inquiry) in enumerate(zip(columns, inquiries)):
+            for at, (values, probe) in enumerate(zip(columns, probes)):
                 # Values that are few and fit no kind, such as a row of errors, may yet be followed by numbers.
                 so_far = found.evidence[at]
-                kinds = so_far.fitting or (inquiry.kinds if 0 < sum(so_far.mixture) <= _FEW_VALUES else ())
-                if not (kinds or inquiry.traits):
+                kinds = so_far.fitting or (probe.kinds if 0 < sum(so_far.mixture) <= _FEW_VALUES else ())
+                if not (kinds or probe.traits):
                     continue
-                if inquiry.separator:
-                    values = pc.split_pattern(values, inquiry.separator).flatten()
-                found.evidence[at] = found.evidence[at].joined(evidence_of(values, kinds, inquiry.traits))
+                if probe.separator:
+                    values = pc.split_pattern(values, probe.separator).flatten()
+                found.evidence[at] = found.evidence[at].joined(evidence_of(values, kinds, probe.traits))
     except BrokenFile as error:
         found.faults.append(error)
         for _ in batches:
@@ -80,9 +80,9 @@ def _profile_task(
     clean_up_worker()
 
 
-def profile_of(source: Any, parse: Parse, inquiries: Sequence[Inquiry]) -> Profile:
-    whole = _blank(inquiries)
-    for row in source.mapInArrow(partial(_profile_task, parse, inquiries), plain_schema(["binary"])).collect():
+def profile_of(source: Any, parse: Parse, probes: Sequence[ColumnProbe]) -> Profile:
+    whole = _blank(probes)
+    for row in source.mapInArrow(partial(_profile_task, parse, probes), plain_schema(["binary"])).collect():
         whole.add(pickle.loads(row[0]))
     return whole
 

@@ -1,6 +1,6 @@
 """The steps that turn the rows that have arrived at a partition into its block.
 
-1. `blocks.routing` sends each row to the partitions that own it.
+1. `blocks.messages` sends each row to the partitions that own it.
 2. `announce` tells each partition the labels of its vertices' neighbours, and so that they exist.
 3. `build_block` sorts what has arrived.
 """

@@ -131,7 +131,7 @@ def _are_few(vertices: int, edges: int, graph: BuiltGraph) -> bool:
 
 
 class NewRows(NamedTuple):
-    """A table with the columns that `blocks.routing` takes, and what counting it found."""
+    """A table with the columns that `blocks.messages` takes, and what counting it found."""
 
     table: Any  # None if there is none
     length: int

@@ -1,4 +1,4 @@
-"""Users' tables as the rows that `blocks.routing` takes, and the one pass that counts them first."""
+"""Users' tables as the rows that `blocks.messages` takes, and the one pass that counts them first."""
 
 from __future__ import annotations
 
