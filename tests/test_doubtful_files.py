@@ -10,7 +10,7 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError, PatternError
 from stwig_spark.errors import StwigWarning
-from tests.support.exports import edges_of, graph_of, tables, written
+from tests.support.exports import graph_of, parsed, parsed_rows, tables, written
 from tests.support.graphs import graph_on_driver, rows, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -39,12 +39,12 @@ def parquet(folder, name, **columns):
         ("src;dst;amount;fee;rate\na;b;12.500;1,50;0.5\n", {}, None),
     ],
 )
-def test_a_file_has_one_decimal_mark(spark, tmp_path, text, options, amount):
+def test_a_file_has_one_decimal_mark(tmp_path, text, options, amount):
     if amount is None:
         with pytest.raises(GraphDataError, match=r"'amount'.*decimal="):
-            edges_of(spark, tmp_path, text, **options)
+            parsed(tmp_path, text, **options)
     else:
-        assert edges_of(spark, tmp_path, text, **options).first().amount == amount
+        assert parsed(tmp_path, text, **options)[0]["amount"] == amount
 
 
 def test_a_dash_is_a_missing_value(spark, tmp_path):
@@ -114,15 +114,12 @@ def test_below_a_header_a_line_with_the_table_s_fields_is_a_row(spark, tmp_path)
     assert sorted(tables(spark, tmp_path)[1].toPandas().ref) == ["# 1042", "# 5", "#9", "% 7", "1"]
 
 
-def test_rows_above_words_that_could_be_a_header_are_not_dropped(spark, tmp_path):
+def test_rows_above_words_that_could_be_a_header_are_not_dropped(tmp_path):
     text = "cat,dog\nsun,moon\nparent,child\nman,woman\n"
     with pytest.raises(GraphDataError, match=r"'parent', 'child' on line 3.*skip_lines=2.*header=False"):
-        edges_of(spark, tmp_path, text)
-    assert [edges_of(spark, tmp_path, text, **said).count() for said in ({"header": False}, {"skip_lines": 2})] == [
-        4,
-        1,
-    ]
-    assert rows(edges_of(spark, tmp_path, "Report,January\nsrc,dst\n1,2\n")) == [(1, 2)]
+        parsed(tmp_path, text)
+    assert [len(parsed(tmp_path, text, **said)) for said in ({"header": False}, {"skip_lines": 2})] == [4, 1]
+    assert (parsed_rows(tmp_path, "Report,January\nsrc,dst\n1,2\n")) == [(1, 2)]
 
 
 def test_ids_widen_only_exactly(spark, tmp_path):
@@ -136,10 +133,10 @@ def test_ids_widen_only_exactly(spark, tmp_path):
 
 
 @pytest.mark.parametrize("text", ["src,dst\n1,4.11111E+15\n", "src;dst\n1;4,11111E+15\n"])
-def test_an_id_that_a_spreadsheet_has_rounded_is_refused(spark, tmp_path, text):
+def test_an_id_that_a_spreadsheet_has_rounded_is_refused(tmp_path, text):
     with pytest.raises(GraphDataError, match="'dst' has ids such as"):
-        edges_of(spark, tmp_path, text)
-    assert edges_of(spark, tmp_path, text, types={"dst": "string"}).first().dst == text.split()[1][2:]
+        parsed(tmp_path, text)
+    assert parsed(tmp_path, text, types={"dst": "string"})[0]["dst"] == text.split()[1][2:]
 
 
 @pytest.mark.portable

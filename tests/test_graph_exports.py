@@ -8,7 +8,7 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError
 from stwig_spark.errors import StwigWarning
-from tests.support.exports import edges_of, graph_of, tables, written
+from tests.support.exports import edges_of, graph_of, parsed, tables, written
 from tests.support.graphs import rows
 
 TRIANGLE = "(a)-->(b)-->(c)-->(a)"
@@ -177,6 +177,17 @@ def test_neo4j_files_given_apart_keep_their_declared_types(spark, tmp_path):
         ("g.csv", ";A;B\nA;0;1\nB;1;0\n", "is an adjacency matrix"),
         ("g.mtx", "%%MatrixMarket matrix array real general\n1 1\n1\n", "a dense Matrix Market file"),
         ("g.mtx", "%%MatrixMarket matrix coordinate real general\n2 2 5\n1 2 1\n", "declares 5 entries, but has 1"),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+def test_what_is_not_read_is_refused_by_its_name(tmp_path, name, content, message):
+    with pytest.raises(GraphDataError, match=message):
+        parsed(tmp_path, content, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
         ("g.net", "*Vertices 2\n*Arcs\n1 3\n", "is not Pajek that can be read.*'1 3': there are 2 vertices"),
         ("g.net", "*Vertices 2\n*Arcs\n1 2\n*Edges\n1 2\n", "mixes directed and undirected edges"),
         ("g.csv", "Source,Target,Type\n1,2,Directed\n1,2,Undirected\n", "mixes directed and undirected edges"),
@@ -184,7 +195,7 @@ def test_neo4j_files_given_apart_keep_their_declared_types(spark, tmp_path):
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
-def test_what_is_not_read_is_refused_by_its_name(spark, tmp_path, name, content, message):
+def test_a_graph_that_cannot_be_read_is_refused_with_the_cause(spark, tmp_path, name, content, message):
     with pytest.raises(GraphDataError, match=message):
         edges_of(spark, tmp_path, content, name)
 

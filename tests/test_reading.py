@@ -12,6 +12,7 @@ from stwig_spark import Graph, GraphDataError, limits
 from stwig_spark.errors import StwigWarning
 from stwig_spark.sources.files import delimited
 from stwig_spark.sources.files.graphs import read_graph
+from tests.support.exports import edges_of, parsed, parsed_rows
 from tests.support.graphs import rows, table
 
 CLEAN = "src,dst,amount\nann,José,1.5\nJosé,bob,20\n"
@@ -33,7 +34,15 @@ def read(spark, folder, content, name="my payments é.csv", **options):
     return read_graph(spark, folder / name, None, options).described()[1]
 
 
-@pytest.mark.parametrize("form", [pytest.param(form, marks=[pytest.mark.portable] * ("16" in form)) for form in SAVED])
+@pytest.mark.parametrize("form", [form for form in SAVED if form != "JSON Lines"])
+def test_an_ordinary_export_parses_as_the_clean_file(tmp_path, form):
+    assert list(parsed(tmp_path, SAVED[form], "my payments é.csv")[0])[:2] == ["src", "dst"]
+    assert parsed_rows(tmp_path, SAVED[form], "my payments é.csv") == EDGES
+
+
+@pytest.mark.parametrize(
+    "form", [pytest.param("UTF-16 with tabs", marks=pytest.mark.portable), "gzip and bars", "JSON Lines"]
+)
 def test_an_ordinary_export_reads_as_the_clean_file(spark, tmp_path, form):
     edges = read(spark, tmp_path, SAVED[form])
     assert (edges.columns[:2], rows(edges)) == (["src", "dst"], EDGES)
@@ -62,7 +71,7 @@ def test_quoted_separators_and_line_breaks(spark, tmp_path, monkeypatch, whole):
     ],
 )
 def test_ids_stay_exact(spark, tmp_path, text, edges):
-    assert rows(read(spark, tmp_path, "src,dst\n" + text)) == edges
+    assert rows(edges_of(spark, tmp_path, "src,dst\n" + text)) == edges
 
 
 @pytest.mark.slow
@@ -123,9 +132,6 @@ def test_graphml(spark, tmp_path):
     ("name", "content", "message"),
     [
         ("short.csv", CLEAN + "bob\n", "short.csv: expected 3 fields in this row: bob"),
-        ("long.csv", CLEAN + "a,b,1,2\n", "long.csv: expected 3 fields in this row: a,b,1,2"),
-        ("quote.csv", CLEAN + 'a,"b,1\n', "quote.csv: a quote is opened and never closed"),
-        ("names.csv", "ann,bob\ncy,dee\n", "is a header or data; say so with header="),
         ("bad.graph", "t 1 1\nv 0 1\ne 0\n", r"bad.graph: expected 'v ID.*: e 0"),
         ("bad.jsonl", '{"src": 1, "dst": 2}\n{"src": \n', 'bad.jsonl: this line is not a JSON object: {"src":'),
         ("cut.csv.gz", gzip.compress(CLEAN.encode() * 99)[:60], "cut.csv.gz"),
@@ -139,6 +145,20 @@ def test_a_broken_file_is_reported_with_its_name_and_text(spark, tmp_path, name,
         read(spark, tmp_path, content, name)
 
 
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (CLEAN + "a,b,1,2\n", {}, "edges.csv: expected 3 fields in this row: a,b,1,2"),
+        (CLEAN + 'a,"b,1\n', {}, "edges.csv: a quote is opened and never closed"),
+        ("ann,bob\ncy,dee\n", {}, "is a header or data; say so with header="),
+        ("src,dst\nJosé,café\nZoë,".encode() + b"b\xffb\n", {"encoding": "utf-8"}, "this is not utf-8"),
+    ],
+)
+def test_broken_text_is_refused_with_its_cause(tmp_path, content, options, message):
+    with pytest.raises(GraphDataError, match=message):
+        parsed(tmp_path, content, **options)
+
+
 def test_what_documents_unpack_to_is_limited(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 1 << 20)
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
@@ -149,13 +169,6 @@ def test_what_documents_unpack_to_is_limited(spark, tmp_path, monkeypatch):
             Graph.read(spark, tmp_path / name)
 
 
-def test_a_byte_that_the_encoding_lacks_is_refused(spark, tmp_path):
-    (tmp_path / "edges.csv").write_bytes("src,dst\nJosé,café\nZoë,".encode() + b"b\xffb\n")
-    with pytest.raises(GraphDataError, match="this is not utf-8"):
-        Graph.read(spark, tmp_path / "edges.csv", encoding="utf-8")
-
-
-def test_numbers_that_stay_text_get_a_warning(spark, tmp_path):
-    (tmp_path / "edges.csv").write_text("src,dst,amount\n1,2,9\n2,3,10\n3,4,#DIV/0!\n")
+def test_numbers_that_stay_text_get_a_warning(tmp_path):
     with pytest.warns(StwigWarning, match="'amount' stays text.*mostly numbers.*#DIV/0!"):
-        Graph.read(spark, tmp_path / "edges.csv").close()
+        assert parsed(tmp_path, "src,dst,amount\n1,2,9\n2,3,10\n3,4,#DIV/0!\n")[0]["amount"] == "9"

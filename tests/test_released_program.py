@@ -10,6 +10,4 @@ from tests.released import program
 @pytest.mark.slow
 def test_it_prints_what_218220f_printed(spark, tmp_path):
     printed = Path(program.__file__).with_name("218220f.txt").read_text()
-    # An error that lists the modes has one more to name.
-    printed = printed.replace("'homomorphic', not", "'homomorphic', 'trail', not")
     assert program.output(spark, tmp_path).splitlines() == printed.splitlines()

@@ -14,7 +14,7 @@ from stwig_spark.sources.files.inference import inferred
 from stwig_spark.sources.files.kinds import VALUE_KINDS, cleaned, evidence_of
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.text import detect_encoding
-from tests.support.exports import edges_of, graph_of, tables, written
+from tests.support.exports import edges_of, graph_of, parsed, tables, written
 from tests.support.graphs import rows
 
 DAY, EVENING = datetime.date(2026, 1, 31), datetime.datetime(2026, 1, 31, 21, 5)
@@ -157,11 +157,11 @@ def test_a_code_page_is_detected(code_page):
     assert text.encode(code_page).decode(detect_encoding(text.encode(code_page))) == text
 
 
-def test_a_code_page_that_shows_only_far_into_a_file_is_asked_for(spark, tmp_path):
+def test_a_code_page_that_shows_only_far_into_a_file_is_asked_for(tmp_path):
     data = ("src,dst\n" + "ann,bob\n" * 40_000 + "Иван,Пётр\n").encode("cp1251")
     with pytest.raises(GraphDataError, match="this is not utf-8; name the right one with encoding="):
-        edges_of(spark, tmp_path, data)
-    assert rows(edges_of(spark, tmp_path, data, encoding="cp1251").where("src = 'Иван'")) == [("Иван", "Пётр")]
+        parsed(tmp_path, data)
+    assert parsed(tmp_path, data, encoding="cp1251")[-1] == {"src": "Иван", "dst": "Пётр"}
 
 
 @pytest.mark.parametrize(
@@ -183,16 +183,16 @@ def test_a_code_page_that_shows_only_far_into_a_file_is_asked_for(spark, tmp_pat
         ("New York\tLos Angeles\t1\n", {}, {"src": "New York", "dst": "Los Angeles", "_c2": 1}),
     ],
 )
-def test_headers_and_separators(spark, tmp_path, text, options, expected):
+def test_headers_and_separators(tmp_path, text, options, expected):
     with warnings.catch_warnings():
         warnings.simplefilter("error", StwigWarning)
-        assert [row.asDict() for row in edges_of(spark, tmp_path, text, **options).collect()] == [expected]
+        assert parsed(tmp_path, text, **options) == [expected]
 
 
-def test_a_first_row_with_a_missing_value_is_no_header(spark, tmp_path):
-    assert len(rows(edges_of(spark, tmp_path, "a,b,NA\nc,d,1\n", columns="src,dst,n"))) == 2
+def test_a_first_row_with_a_missing_value_is_no_header(tmp_path):
+    assert len(parsed(tmp_path, "a,b,NA\nc,d,1\n", columns="src,dst,n")) == 2
 
 
-def test_two_kinds_of_separator_are_asked_about(spark, tmp_path):
+def test_two_kinds_of_separator_are_asked_about(tmp_path):
     with pytest.raises(GraphDataError, match="two kinds of separator"):
-        edges_of(spark, tmp_path, "1,2 1 100\n2,3 1 105\n")
+        parsed(tmp_path, "1,2 1 100\n2,3 1 105\n")

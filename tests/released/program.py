@@ -39,7 +39,7 @@ def refused(what, work):
         work()
     except (GraphDataError, PatternError, StwigError) as error:
         kinds = [kind.__name__ for kind in (GraphDataError, PatternError, ValueError) if isinstance(error, kind)]
-        show(what, f"{kinds} {error}")
+        show(what, kinds)  # a message may change
 
 
 def patterns(folder):
@@ -96,7 +96,7 @@ def questions(g):
     refused("an index", lambda: g.count(RING, strategy="spath"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        show("a label", [g.count("(a:C)"), str(caught[-1].message)])
+        show("a label", [g.count("(a:C)"), "'C'" in str(caught[-1].message)])
 
 
 def graphs(spark, folder):

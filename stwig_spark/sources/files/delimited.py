@@ -62,7 +62,7 @@ def _is_read_whole(found: list[File], encoding: str) -> bool:
 
 
 @dataclass
-class _Reader:
+class DelimitedReader:
     """Of one table, in one encoding."""
 
     source: FileSet
@@ -141,20 +141,26 @@ class _Reader:
         # A decimal has no NaN.
         return f"c{at}" if sql_type in ("string", "long") else f"try_cast(c{at} AS {sql_type})"
 
-    def table(self, profile: Profile) -> Table:
+    def columns(self, profile: Profile) -> list[Typed]:
         profile.require_whole()
-        declaration, names = self.sniffed.declaration, self._header.names
         if len(self.source.files) == 1:
-            declaration.check_rows(self.source.path, profile.rows)
+            self.sniffed.declaration.check_rows(self.source.path, profile.rows)
         evidence = self._evidence(profile)
         # A sheet's numbers were written out here, with a point.
         mark = "." if self.source.format == "excel" else decimal_mark(evidence.values(), self.sniffed.dialect.separator)
-        typed = [self._typed(name, seen, mark) for name, seen in evidence.items()]
+        return [self._typed(name, seen, mark) for name, seen in evidence.items()]
+
+    def rows(self, typed: Sequence[Typed]) -> Any:
+        """Whole numbers, and else text that Spark can cast."""
         schema = plain_schema("long" if column.sql_type == "long" else "string" for column in typed)
-        rows = self.contents.mapInArrow(partial(typed_rows, self._parse, [column.kind for column in typed]), schema)
+        return self.contents.mapInArrow(partial(typed_rows, self._parse, [column.kind for column in typed]), schema)
+
+    def table(self, profile: Profile) -> Table:
+        typed, evidence = self.columns(profile), self._evidence(profile)
+        rows, declaration, names = self.rows(typed), self.sniffed.declaration, self._header.names
         kept = [at for at, name in enumerate(names) if name not in self._header.ignored]
         values = [self._column_sql(at, typed[at].sql_type) for at in kept]
-        frame = rows if values == schema.names else rows.selectExpr(*values)
+        frame = rows if values == [f"c{at}" for at in range(len(typed))] else rows.selectExpr(*values)
         encoding = self.sniffed.dialect.encoding
         notes = [f"encoding {encoding}", *self.sniffed.notes, *(note for column in typed for note in column.notes)]
         directions = {trait for shown in evidence.values() for trait in shown.traits if trait in _DIRECTIONS}
@@ -179,7 +185,7 @@ def read_delimited(files: Files, source: FileSet, options: ReadOptions, roles: R
     assert source.sample
     encoding, whole = source.sample.encoding, _is_read_whole(source.files, source.sample.encoding)
     sniffed = sniff(source, encoding, options, roles)
-    reader = _Reader(source, options, roles, sniffed, files.contents_of(source.files, whole), whole)
+    reader = DelimitedReader(source, options, roles, sniffed, files.contents_of(source.files, whole), whole)
     profile = reader.profile()
     if not whole and any(isinstance(fault, lines.OpenQuote) for fault in profile.faults):
         reader = replace(reader, contents=files.contents_of(source.files, whole=True), whole=True)
@@ -192,7 +198,7 @@ def read_text(spark: Any, source: FileSet, text: str, options: ReadOptions, role
     source = replace(source, sample=Sample(text[: text.rfind("\n", 0, SAMPLE_BYTES)], "utf-8"))
     row = (source.files[0].path, bytearray(text.encode()), True)
     contents = spark.createDataFrame([row], "path string, content binary, at_start boolean")
-    reader = _Reader(source, options, roles, sniff(source, "utf-8", options, roles), contents, whole=True)
+    reader = DelimitedReader(source, options, roles, sniff(source, "utf-8", options, roles), contents, whole=True)
     return reader.table(reader.profile())
 
 

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark import limits
@@ -186,9 +185,9 @@ class Files:
             table = self.spark.read.text(literal_path(file.path), lineSep="\n")
             lines = table.selectExpr(f"substring(CAST(value AS BINARY), 1, {size})").take(2000)
             return b"".join(bytes(row[0]) + b"\n" for row in lines)[:size]
+        first = f"substring(content, 1, {size + 1024})"
         try:
-            first = sql.substring("content", 1, size + 1024)
-            with local.open("rb") if local else io.BytesIO(self.whole([file]).select(first).first()[0]) as raw:
+            with local.open("rb") if local else io.BytesIO(self.whole([file]).selectExpr(first).first()[0]) as raw:
                 return unpacked(raw, size, partial=local is None)
         except (OSError, EOFError, zlib.error) as error:
             raise GraphDataError(f"cannot read {file.path}: {error}") from None
