@@ -87,9 +87,7 @@ def questions(g):
         plan = json.loads(json.dumps(report.to_dict()))
         stable = {key: plan.get(key) for key in ("pattern", "partitions", "strategy", "vertices", "where", "rows")}
         show("explain", [stable, [key for key in PLAN_KEYS.split() if key not in plan], PATH in str(report)])
-        show(
-            "its STwigs", [plan["stwigs"], plan["head"], list(plan["load_bytes"] or ()), "<svg" in report._repr_html_()]
-        )
+    show("its STwigs", [plan["stwigs"], plan["head"], list(plan["load_bytes"]), "<svg" in report._repr_html_()])
     refused("a mode", lambda: g.match(RING, mode="any"))
     refused("a name", lambda: g.count(RING, where="z.risk > 1"))
     refused("a column", lambda: g.count(RING, where="a.age > 1"))

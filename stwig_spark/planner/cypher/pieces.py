@@ -29,7 +29,6 @@ class Repetition:
     """What repeats together. In its own conditions, each of its variables stands for one element."""
 
     scope: dict[str, Value]
-    may_be_empty: bool
 
 
 @dataclass
@@ -107,7 +106,7 @@ class Piece:
                 links.append(link)
                 continue
             assert link.repeats
-            step = self.steps[link.span[0]] = Repetition({}, not link.repeats[0])
+            step = self.steps[link.span[0]] = Repetition({})
             if isinstance(link, EdgePattern) and not path.variable:
                 self._edge(link, left, right, step.scope, self._repeats(link.repeats))
             else:

@@ -17,7 +17,7 @@ class Element(tuple):
 class _Reader(_Parser):
     def value(self):
         if self.accept("<"):
-            chain = self._chain()
+            chain = self.chain()
             self.expect(">")
             steps = (
                 (self._element(link), link.direction, self._element(node))
