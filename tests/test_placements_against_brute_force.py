@@ -16,7 +16,7 @@ from tests.support.cases import Case, random_settings
 from tests.support.local import LocalGraph
 from tests.test_against_brute_force import EXAMPLES, check
 
-pytestmark = [pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning"), pytest.mark.bounds]
+pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 ROOMY = {"task_memory": 64 << 20, "host_memory": 64 << 20}
 # Frontiers, which only paths take, are in `test_paths_against_brute_force.py`.
 FORCED_BY = {

@@ -23,6 +23,7 @@ TUNINGS = {
     "a large neighbourhood": {"driver_rows": 0},
     "too large a neighbourhood": {"binding_keys": 3},
 }
+ALSO_WITH_NO_JVM = ("steps", "whole cells")
 PATCHES = {
     "colliding hashes": [(hashing, "HASH_BITS", 4)],
     "files that only Spark can read": [(logs, "local_path", lambda _: None)],
@@ -65,7 +66,10 @@ def test_every_kind_of_pattern_in_the_whole_graph(spark, tmp_path):
 
 
 @pytest.mark.histories
-@pytest.mark.parametrize("way", [*TUNINGS, *PATCHES])
+@pytest.mark.parametrize(
+    "way",
+    [pytest.param(way, marks=pytest.mark.thorough if way in ALSO_WITH_NO_JVM else ()) for way in (*TUNINGS, *PATCHES)],
+)
 def test_each_way_of_following(spark, tmp_path, near, tuned, monkeypatch, way):
     tuned(**TUNINGS.get(way, {}))
     for patch in PATCHES.get(way, ()):
