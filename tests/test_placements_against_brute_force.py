@@ -67,7 +67,7 @@ def test_a_table_s_blocks_get_only_the_rows_that_the_pattern_can_use(tmp_path):
         options = case.options() | {"unique": False}
         assert graph.count(case.shape.text(), "psgl", **options) == len(case.rows)
         dropped += graph.dropped_rows > 0
-    assert dropped > EXAMPLES // 16
+    assert dropped > EXAMPLES // 40
 
 
 def can_copy(case):

@@ -12,7 +12,19 @@ from stwig_spark.language.motif import parse_motif
 from stwig_spark.planner import bind, rules
 from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.lowering import query_of
-from stwig_spark.planner.nodes import Aggregate, Distinct, Filter, Limit, Match, Project, Union, matches, rewrite, walk
+from stwig_spark.planner.nodes import (
+    SUM_OF_COUNTS,
+    Aggregate,
+    Distinct,
+    Filter,
+    Limit,
+    Match,
+    Project,
+    Union,
+    matches,
+    rewrite,
+    walk,
+)
 from stwig_spark.planner.physical.query import KEY, SERIAL
 from stwig_spark.planner.rules import (
     break_symmetry,
@@ -144,8 +156,8 @@ def test_a_count_goes_into_each_branch_that_spark_need_not_see():
     assert kinds(pushed(PATH, "count", where=FOR_SPARK, limit=3)) == [Aggregate, Limit, Project, Filter, Match]
     # The condition costs the path of three vertices its symmetry. The longer one has none, by its labels.
     mixed = pushed("(a:X)-[*1..2]-(b:Y)--(c:X)", "count", where="a.w > 1", unique=True)
-    assert [match.counts for match in matches(mixed)] == [False, True]
-    assert pushed(PATH, by="b").keys[0].name == "b"
+    assert (mixed.measures, [match.counts for match in matches(mixed)]) == ((SUM_OF_COUNTS,), [False, True])
+    assert pushed(PATH, by="b").key.name == "b"
     assert kinds(pushed(PATH, by="b", limit=3)) == [Aggregate, Limit, Project, Match]
 
 

@@ -99,7 +99,7 @@ class ChangeReader:
     def _dropped(self) -> dict[str, list[str]]:
         before = {side: log.schema.names for side, log in self.stored.items()}
         if self.context.state and not self.stored:
-            before = {side: [name for name, _ in column] for side, column in self.context.state.columns.items()}
+            before = {side: [name for name, _ in columns] for side, columns in self.context.state.columns.items()}
         return {
             side: [
                 *reading.lacking,
