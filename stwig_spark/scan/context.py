@@ -90,8 +90,8 @@ class RunContext:
 
     def _options(self, side: str) -> PinnedOptions:
         mark = self.state.marks.get(side) if self.state else None
-        usual = PinnedOptions(code_page=mark.code_page if mark else None)
-        return replace(self._pinned.get(side, usual), zone=self.text_zone)
+        usual: dict[str, Any] = {"code_page": mark.code_page if mark else None}
+        return PinnedOptions(self.text_zone, **self._pinned.get(side, usual))
 
     def pin_options(self) -> None:
         """Once, for a state that has none saved: they are worked out from the store."""

@@ -6,13 +6,13 @@ The fields with a default were added after release 0.1, whose states lack them.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from pydantic import BaseModel
 from pyspark.sql import types as t
 
 from stwig_spark.scan.config import Output
 from stwig_spark.scan.sources.snapshots import Mark
-from stwig_spark.sources.files.tables import PinnedOptions
 
 
 class Watched(BaseModel):
@@ -51,7 +51,7 @@ class ScanState(BaseModel):
     reports: dict[str, Publication]
     marks: dict[str, Mark] = {}  # of "edges" and "vertices"
     text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
-    pinned: dict[str, PinnedOptions] = {}  # of "edges" and "vertices", where they are not the defaults
+    pinned: dict[str, dict[str, Any]] = {}  # per table, the fields of `PinnedOptions` that are not the defaults
     columns: dict[str, list[tuple[str, str]]] = {}  # of the source's tables, of which a keyed store holds only some
 
     # Without a key:

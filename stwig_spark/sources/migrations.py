@@ -12,7 +12,7 @@ from pyspark.sql import types as t
 
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.state import BuiltState
-from stwig_spark.sources.files.tables import BY_WORDS, PinnedOptions
+from stwig_spark.sources.files.tables import BY_WORDS
 from stwig_spark.storage.builds import build
 from stwig_spark.storage.manifest import Manifest, RowsManifest
 from stwig_spark.storage.tables.local import broadcast_column
@@ -56,13 +56,13 @@ def takes_ends_by_order(schema: GraphSchema) -> bool:
 # Release 0.1 recorded neither how it read a scan's files nor in which time zone, but its store shows both.
 
 
-def _first_options(columns: Mapping[str, str | None]) -> PinnedOptions:
-    """It keeps its names and direction, and its columns of text and of doubles."""
+def _first_options(columns: Mapping[str, str | None]) -> dict[str, Any]:
+    """Fields of `PinnedOptions`: it keeps its names and direction, and its columns of text and of doubles."""
     types = {name: kind for name, kind in columns.items() if kind in ("string", "double")}
-    return PinnedOptions(code_page="cp1252", held=columns, types=types, ends_by_order=True, splits_plainly=True)
+    return {"code_page": "cp1252", "held": columns, "types": types, "ends_by_order": True, "splits_plainly": True}
 
 
-def options_of_stored(table: Any, columns: Sequence[tuple[str, str]]) -> PinnedOptions:
+def options_of_stored(table: Any, columns: Sequence[tuple[str, str]]) -> dict[str, Any]:
     """A column of a text file is text until it has a value."""
     counts = table.selectExpr(*(f"count({backticked(name)})" for name, _ in columns)).first()
     return _first_options({name: kind if count else None for (name, kind), count in zip(columns, counts)})
