@@ -119,7 +119,9 @@ class _Landing:
     def scan(self, day: int | None = None) -> dict[str, int]:
         if day is not None:
             self.ledger.land(DAYS + day)
-        return run_scan(self.ledger.spark, scan_of(self.ledger))["matches"]
+        scan = scan_of(self.ledger)
+        del scan["source"]["retain"]  # under which releases differ in what they report
+        return run_scan(self.ledger.spark, scan)["matches"]
 
     def close(self) -> None:
         shutil.rmtree(self.ledger.folder)
