@@ -135,7 +135,7 @@ class RunContext:
         """Without `matches`, only that it is this store's."""
         last_run = self.state.run_id if self.state else None
         if matches is None:
-            outputs.require_no_later_run(key, output, outputs.existing(self.spark, output), last_run)
+            outputs.require_no_later_run(self.spark, key, output, outputs.last_run_folder(self.spark, output), last_run)
         else:
             self.checked[key] = outputs.check_output(self.spark, key, output, matches, last_run)
 

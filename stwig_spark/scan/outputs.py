@@ -40,20 +40,27 @@ def exists(spark: Any, output: Output) -> bool:
     return bool(some_numbered_files(spark, _runs(output), _RUN_DIGITS, "-*") or list_files(spark, output.place))
 
 
-def existing(spark: Any, output: Output, every_run: bool = False) -> Any:
-    """Of a Parquet folder just the last run, unless asked: that has the columns, and the runs may be many."""
-    if not output.table and output.format != "delta" and not every_run:
-        found: dict[int, str] = {}
+def last_run_folder(spark: Any, output: Output) -> str | None:
+    """Of an output that is a Parquet folder."""
+    found: dict[int, str] = {}
 
-        def runs(glob: str) -> list[int]:
-            files = glob_files(spark, f"{_runs(output)}{glob}-*")
-            folders = map(posixpath.dirname, files)
-            found.update({_number(folder.rpartition("=")[2]): folder for folder in folders})
-            return list(found)
+    def runs(glob: str) -> list[int]:
+        folders = map(posixpath.dirname, glob_files(spark, f"{_runs(output)}{glob}-*"))
+        found.update({_number(_run_of(folder)): folder for folder in folders})
+        return list(found)
 
-        if last := highest_number(runs, _RUN_DIGITS):
-            run_id = found[last].rpartition("=")[2]
-            return spark.read.parquet(literal_path(found[last])).withColumn(RUN_ID, sql.lit(run_id))
+    is_folder = not output.table and output.format != "delta"
+    return found[last] if is_folder and (last := highest_number(runs, _RUN_DIGITS)) else None
+
+
+def _run_of(folder: str) -> str:
+    return folder.rpartition("=")[2]
+
+
+def existing(spark: Any, output: Output, run_folder: str | None = None) -> Any:
+    """All its rows, or just those in one run's folder: that has the columns, and the runs may be many."""
+    if run_folder:
+        return spark.read.parquet(literal_path(run_folder)).withColumn(RUN_ID, sql.lit(_run_of(run_folder)))
     if not exists(spark, output):
         return None
     if output.table:
@@ -73,16 +80,23 @@ def _require_delta(spark: Any, key: str) -> None:
             raise UsageError(f"{key} is Delta, which this Spark lacks; see docs/scans.md") from None
 
 
-def _own_columns(table: Any) -> t.StructType:
+def _match_columns(table: Any) -> t.StructType:
     return nullable(t.StructType([field for field in table.schema if field.name != RUN_ID]))
 
 
-def require_no_later_run(key: str, output: Output, found: Any | None, last_run: str | None) -> None:
-    """`found` are the output's rows, and `last_run` is the store's. Ids sort as their numbers do."""
-    if found is None or RUN_ID not in found.columns:
+def _is_known(run_id: str, last_run: str | None) -> bool:
+    return run_id == last_run or (last_run is not None and _number(run_id) < _number(last_run))
+
+
+def require_no_later_run(spark: Any, key: str, output: Output, run_folder: str | None, last_run: str | None) -> None:
+    """`run_folder` is the output's last, whose name spares a job, and `last_run` is the store's."""
+    if run_folder and _is_known(_run_of(run_folder), last_run):
         return
+    if (found := existing(spark, output, run_folder)) is None or RUN_ID not in found.columns:
+        return
+    # Ids sort as their numbers do.
     newest = found.where(sql.col(RUN_ID).rlike("^run-[0-9]+-")).agg(sql.max(RUN_ID)).first()[0]
-    if newest is None or newest == last_run or (last_run and _number(newest) < _number(last_run)):
+    if newest is None or _is_known(newest, last_run):
         return
     cause = (
         f"the store's last run is {last_run}, as if it had been restored from a backup. Restore a later one"
@@ -105,10 +119,11 @@ def check_output(spark: Any, key: str, output: Output, matches: Any, last_run: s
         require_schema(spark, key, output.table)
     if output.format == "delta":
         _require_delta(spark, key)
-    if (found := existing(spark, output)) is None:
+    run_folder = last_run_folder(spark, output)
+    if (found := existing(spark, output, run_folder)) is None:
         return None
-    require_no_later_run(key, output, found, last_run)
-    theirs, ours = _own_columns(found), nullable(matches.schema)
+    require_no_later_run(spark, key, output, run_folder, last_run)
+    theirs, ours = _match_columns(found), nullable(matches.schema)
     shared = [(field, theirs[at]) for field in ours if (at := find_name(field.name, theirs.names)) is not None]
     names = ({name.casefold() for name in schema.names} - {MATCH_ID} for schema in (theirs, ours))
     if RUN_ID not in found.columns or next(names) != next(names) or not all(_are_alike(*pair) for pair in shared):
@@ -190,7 +205,7 @@ def _overwrite_partition(spark: Any, table: str, staged: Any, state: ScanState) 
         with suppress(Exception):
             spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({MATCH_ID} string)").collect()
     view = f"stwig_{new_token()}"
-    converted(staged, _own_columns(spark.table(table))).createOrReplaceTempView(view)
+    converted(staged, _match_columns(spark.table(table))).createOrReplaceTempView(view)
     spark.sql(f"INSERT OVERWRITE TABLE {table} PARTITION ({RUN_ID} = '{state.run_id}') SELECT * FROM {view}").collect()
     spark.catalog.dropTempView(view)
     return spark.table(table).where(sql.col(RUN_ID) == state.run_id)

@@ -31,7 +31,7 @@ from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.manifest import StoredPiece
 from stwig_spark.storage.row_log import KEY, RUN, SIGN, SOURCE, TARGET, RowLog
 
-_ROWS_PER_TASK = 20_000_000
+_LEAST_ROWS_PER_TASK, _MOST_ROWS_PER_TASK = 200_000, 20_000_000
 _UNEVENNESS = 8  # the rows that a request picks may lie in a few tasks
 _ALL_ROWS = (Role(1, every()),)
 
@@ -95,7 +95,8 @@ class LogSource(Source):
         test, cores = some(*(picker.test for picker in pickers)), self.runtime.parallelism
         if not ((pieces := self.pieces_for(test)) or self.log.unwritten):
             return []
-        tasks = cores * max(1, ceil(sum(piece.rows for piece in pieces) / (cores * _ROWS_PER_TASK)))
+        size = max(1, sum(piece.rows for piece in pieces))
+        tasks = min(cores * ceil(size / (cores * _MOST_ROWS_PER_TASK)), ceil(size / _LEAST_ROWS_PER_TASK))
         pick = partial(_picked, pickers, min(1, _UNEVENNESS / tasks))
         if self._folder:
             files = [FileShare(f"{self._folder}/{piece.folder}/{name}") for piece in pieces for name in piece.files]

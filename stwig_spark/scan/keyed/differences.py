@@ -41,7 +41,7 @@ def still_reported(records: Any, standing: StandingQuery) -> Any:
     """Those that the pattern's output has more often than they were withdrawn."""
     signs = [records.select(MATCH_ID, sql.lit(0).alias("sign")).limit(0)]
     for output, sign in ((standing.watch.output, 1), (standing.watch.withdrawn, -1)):
-        rows = outputs.existing(records.sparkSession, output, every_run=True) if output else None
+        rows = outputs.existing(records.sparkSession, output) if output else None
         if rows is not None and MATCH_ID in rows.columns:
             signs.append(rows.select(MATCH_ID, sql.lit(sign)))
     standing = union(signs).groupBy(MATCH_ID).agg(sql.sum("sign").alias("sign")).where("sign > 0")
@@ -74,7 +74,7 @@ def in_output(records: Any, standing: StandingQuery, edges: RowLog) -> Any:
     """
     schema, row, spark = standing.schema, records.schema[ROW].dataType, records.sparkSession
     may_have_skipped = standing.is_negative or len(standing.reads[Side.VERTEX]) > 1
-    existing = outputs.existing(spark, standing.watch.output, every_run=True) if may_have_skipped else None
+    existing = outputs.existing(spark, standing.watch.output) if may_have_skipped else None
     # Another row may stand for an occurrence, and then it must show all of it.
     if existing is None or (standing.watch.unique and not standing.shows_all_vertices) or not existing.take(1):
         return records
