@@ -60,8 +60,10 @@ class Sheet:
 
     def faster(self, work: str, peer: Sequence[Timing], ours: Sequence[Timing], least: float | None) -> None:
         """With no `least`, the figure has no target."""
-        found, bound = ratio(peer, ours), "at least " * any(timing.cut_off for timing in peer)
-        measured = f"{bound}{found:.{int(found < 100)}f}× faster" if found >= 1 else f"{1 / found:.1f}× slower"
+        found = ratio(peer, ours)
+        measured = f"{found:.{int(found < 100)}f}× faster" if found >= 1 else f"{1 / found:.1f}× slower"
+        if any(timing.cut_off for timing in peer):
+            measured = f"at {'least' if found >= 1 else 'most'} {measured}"
         self.target(
             work, measured, "none" if least is None else f"{least:g}×", None if least is None else found >= least
         )

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import types as t
 
-from stwig_spark.execution.search import place, search
+from stwig_spark.execution.search import route_of, search
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
 from stwig_spark.planner.question import Question
-from stwig_spark.planner.route import INDEXED
+from stwig_spark.planner.route import INDEXED, Placement
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
@@ -23,6 +23,7 @@ from stwig_spark.sources.lazy.statistics import to_driver
 from stwig_spark.sources.lazy.tables import LazyTables
 from stwig_spark.sources.parquet import FileShare
 from tests.support import plans
+from tests.support.histories import History
 from tests.support.local import LocalGraph, with_ids_and_numbers
 from tests.support.oracle import Data
 
@@ -62,8 +63,9 @@ class TableGraph:
         plan = ArrowPlan(self.runtime, self.tables, replace(question, patterns=()))
         if plan.rows() and not by:
             match = replace(with_ids_and_numbers(plan.plan), counts=counts, limit=limit)
-            if place(TableSource(plan._statistics, match, [])) is not None:
-                return TableSource(plan._statistics, match, [])
+            source = TableSource(plan._statistics, match, [])
+            if route_of(source, source.seeds, History()).placement is not Placement.BLOCKS:
+                return source
         return self._narrowed(plan, strategy).source(pattern, strategy, counts, limit, by=by, **options)
 
     def _narrowed(self, plan, strategy):
