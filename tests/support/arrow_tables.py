@@ -11,7 +11,7 @@ from stwig_spark.execution.search import route_of, search
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
 from stwig_spark.planner.question import Question
-from stwig_spark.planner.route import INDEXED, Placement
+from stwig_spark.planner.route import INDEXED, History, Placement
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
@@ -23,7 +23,6 @@ from stwig_spark.sources.lazy.statistics import to_driver
 from stwig_spark.sources.lazy.tables import LazyTables
 from stwig_spark.sources.parquet import FileShare
 from tests.support import plans
-from tests.support.histories import History
 from tests.support.local import LocalGraph, with_ids_and_numbers
 from tests.support.oracle import Data
 
