@@ -23,7 +23,7 @@ from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import split_options
 from stwig_spark.sources.files.tables import PinnedOptions
-from stwig_spark.sources.migrations import options_of_stored, upgraded_scan_state, zone_of_stored
+from stwig_spark.sources.migrations import options_of_stored, zone_of_stored
 from stwig_spark.sources.opening import opened_graph, state_of
 from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.store import Store, Version
@@ -52,9 +52,7 @@ class RunContext:
 
     def __post_init__(self) -> None:
         self.spark = self.store.runtime.spark
-        self.state = (
-            ScanState.model_validate(upgraded_scan_state(self.version.manifest.scan or {})) if self.version else None
-        )
+        self.state = ScanState.model_validate(self.version.manifest.scan) if self.version else None
         self.number = self.state.run + 1 if self.state else 1
         self.session_zone = time_zone(self.spark)
         self.text_zone = (self.state and self.state.text_zone) or self.session_zone

@@ -8,11 +8,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, model_validator
 from pyspark.sql import types as t
 
 from stwig_spark.scan.config import Output
 from stwig_spark.scan.sources.snapshots import Mark
+from stwig_spark.sources.migrations import upgraded_scan_state
 
 
 class Watched(BaseModel):
@@ -64,3 +65,8 @@ class ScanState(BaseModel):
     behind: int | None = None  # the source's edges behind that, where a run has read them all
     purged_run: int = 0  # since then, and since this time, the store may hold values that the source has deleted
     purged_at: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, state: Mapping[str, Any]) -> dict[str, Any]:
+        return upgraded_scan_state(state)

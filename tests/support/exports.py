@@ -55,7 +55,7 @@ def parsed(folder, content, name="edges.csv", **options):
     sniffed = sniff(source, source.sample.encoding, options, roles)
     contents = pa.record_batch([[path.as_uri()], [path.read_bytes()], [True]], names=["path", "content", "at_start"])
     reader = DelimitedReader(source, options, roles, sniffed, _ArrowFrame([contents]), whole=True)
-    typed = reader.columns(reader.profile())
+    typed = reader.columns(reader.evidence(reader.profile()))
     casts = [{"long": int, "string": str, "double": float}[column.sql_type] for column in typed]
     return [
         {name: None if value is None else cast(value) for name, cast, value in zip(sniffed.header.names, casts, row)}

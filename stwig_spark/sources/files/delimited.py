@@ -103,7 +103,10 @@ class DelimitedReader:
     def profile(self) -> Profile:
         return profile_of(self.contents, self._parse, list(map(self._probe, self._header.names)))
 
-    def _evidence(self, profile: Profile) -> dict[str, Evidence]:
+    def evidence(self, profile: Profile) -> dict[str, Evidence]:
+        profile.require_whole()
+        if len(self.source.files) == 1:
+            self.sniffed.declaration.check_rows(self.source.path, profile.rows)
         earlier, found = self.source.pinned.evidence, {}
         for name, seen in zip(self._header.names, profile.evidence):
             found[name] = seen.joined(earlier[name]) if name in earlier else seen
@@ -141,11 +144,7 @@ class DelimitedReader:
         # A decimal has no NaN.
         return f"c{at}" if sql_type in ("string", "long") else f"try_cast(c{at} AS {sql_type})"
 
-    def columns(self, profile: Profile) -> list[Typed]:
-        profile.require_whole()
-        if len(self.source.files) == 1:
-            self.sniffed.declaration.check_rows(self.source.path, profile.rows)
-        evidence = self._evidence(profile)
+    def columns(self, evidence: Mapping[str, Evidence]) -> list[Typed]:
         # A sheet's numbers were written out here, with a point.
         mark = "." if self.source.format == "excel" else decimal_mark(evidence.values(), self.sniffed.dialect.separator)
         return [self._typed(name, seen, mark) for name, seen in evidence.items()]
@@ -156,7 +155,8 @@ class DelimitedReader:
         return self.contents.mapInArrow(partial(typed_rows, self._parse, [column.kind for column in typed]), schema)
 
     def table(self, profile: Profile) -> Table:
-        typed, evidence = self.columns(profile), self._evidence(profile)
+        evidence = self.evidence(profile)
+        typed = self.columns(evidence)
         rows, declaration, names = self.rows(typed), self.sniffed.declaration, self._header.names
         kept = [at for at, name in enumerate(names) if name not in self._header.ignored]
         values = [self._column_sql(at, typed[at].sql_type) for at in kept]
