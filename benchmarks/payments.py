@@ -76,7 +76,7 @@ class Asked:
         for source, name, target in self.edges:
             for end, column in ((source, "src"), (target, "dst")):
                 of_end = " AND ".join(test for test in self._for_peers() if test.startswith(f"{end}."))
-                tests += [f"{name}.{column} IN (SELECT id FROM v {end} WHERE {of_end})"] * (end in read)
+                tests += [f"{name}.{column} IN (SELECT id FROM v {end} WHERE {of_end})"] if end in read else []
         tests = [test for test in tests if not any(test.startswith(f"{end}.") for end in read)]
         tests += [f"{ids[one]} <> {ids[other]}" for one, other in self._apart()]
         return Question(f"SELECT {summary or self.summary()} FROM {', '.join(tables)} WHERE {' AND '.join(tests)}")

@@ -47,7 +47,9 @@ def numbered(frame, vertices):
     )
 
 
-@pytest.mark.parametrize("kind", [pytest.param(id_, marks=[pytest.mark.portable] * (id_ == "struct")) for id_ in IDS])
+@pytest.mark.parametrize(
+    "kind", [pytest.param(id_, marks=pytest.mark.portable if id_ == "struct" else ()) for id_ in IDS]
+)
 @pytest.mark.slow
 def test_ids_of_any_type(spark, kind):
     vertices, edges = with_ids(spark, kind)

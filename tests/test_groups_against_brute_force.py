@@ -62,7 +62,7 @@ def grouped_case(rng, data):
     )
     least, later = rng.randint(1, 3) * (function in ("rows", "count", "distinct")), hops[1:] * (rng.random() < 0.4)
     pattern = ", ".join(
-        f"({hop.near})-[{hop.name}{':X' * bool(hop.label)}]-{'>' * hop.directed}({hop.far})" for hop in hops
+        f"({hop.near})-[{hop.name}{':X' if hop.label else ''}]-{'>' if hop.directed else ''}({hop.far})" for hop in hops
     )
     where = " AND ".join(f"e0.w <= {hop.name}.w <= e0.w + 2" for hop in later)
     call = {"rows": "count(*)", "distinct": f"count(DISTINCT {argument})"}.get(function, f"{function}({argument}.w)")

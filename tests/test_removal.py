@@ -25,7 +25,8 @@ def with_intruders(rng, data):
 
 @pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 @pytest.mark.parametrize(
-    "strategy", [pytest.param(strategy, marks=[pytest.mark.slow] * (strategy != "auto")) for strategy in STRATEGIES]
+    "strategy",
+    [pytest.param(strategy, marks=() if strategy == "auto" else pytest.mark.slow) for strategy in STRATEGIES],
 )
 def test_what_is_left_matches_as_brute_force_does(spark, strategy):
     rng = random.Random(f"without {strategy}")

@@ -30,7 +30,7 @@ def unused_surface():
                     for parameter in parameters
                     if parameter.kind == parameter.POSITIONAL_OR_KEYWORD and parameter.name != "self"
                 ]
-                wanted += [rf"\.{name}\b"] * (name != "__init__") + [rf'"{name}":|\b{name}=' for name in named]
+                wanted += ([] if name == "__init__" else [rf"\.{name}\b"]) + [rf'"{name}":|\b{name}=' for name in named]
     commands = [typer.main.get_command(app)]
     for command in commands:
         commands += getattr(command, "commands", {}).values()

@@ -154,7 +154,7 @@ class PathCase:
         if self.shape.selector:
             for match in sorted(matches, key=lambda found: found.length):
                 shortest = self.chosen[self._ends(match)]
-                shortest += [match] * (not shortest or shortest[0].length == match.length)
+                shortest += [match] if not shortest or shortest[0].length == match.length else []
             matches = [match for of_pair in self.chosen.values() for match in of_pair]
         self.matches = list(filter(self._passes, matches))
         if self.new_only:

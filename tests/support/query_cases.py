@@ -252,7 +252,9 @@ class Generator:
             ]
             return [row for row in found if not tested or (row[tested] or 0) >= least]
 
-        items = ", ".join(part.text + f" AS {name}" * (part.text != name) for name, part in (keys | totals).items())
+        items = ", ".join(
+            name if part.text == name else f"{part.text} AS {name}" for name, part in (keys | totals).items()
+        )
         return Part(f"{word} {'DISTINCT ' * distinct}{items}" + f" WHERE {tested} >= {least}" * bool(tested), meaning)
 
     def clauses(self, most):
