@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from stwig_spark.errors import GraphDataError, StwigError, UsageError, require_flags, whole_number
 from stwig_spark.sides import Side
-from stwig_spark.sources.opening import read_state, save_graph, state_of, store_at
+from stwig_spark.sources.opening import declared_state, read_state, save_graph, state_of, store_at
+from stwig_spark.sources.tables import GraphTables
 
 try:
     import pyspark  # noqa: F401
@@ -25,17 +26,19 @@ from stwig_spark.planner.bind import Options
 from stwig_spark.planner.question import Question
 from stwig_spark.runtime.sessions import require_session
 from stwig_spark.sources.built.removal import state_without
+from stwig_spark.sources.declared.typed import typed_tables
 from stwig_spark.sources.opening import opened_graph
 from stwig_spark.sources.state import GraphState
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, is_networkx, networkx_tables, session_for
 from stwig_spark.storage.tables.graphframes import to_graphframe
-from stwig_spark.storage.tables.typed import stack_tables
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
     from stwig_spark.execution.report import Report
+
+    _Batch = DataFrame | Mapping[str, DataFrame] | None
 
 _Path = str | os.PathLike[str]
 _MOST_DRAWN = 20
@@ -58,6 +61,7 @@ class Graph:
         edge_label: the edges' column of labels. Under its default name it may be absent.
         directed: with `False`, an edge row goes both ways. By default it goes one way, or as a NetworkX graph says.
         lazy: whether to read the tables anew for each query, instead of building the graph once.
+        missing_ends: what becomes of an edge whose end is null or not among the vertices: "keep", "drop" or "error".
         **settings: the others of `docs/settings.md`, beside `partitions`, `task_memory` and `work_dir`.
     """
 
@@ -77,6 +81,7 @@ class Graph:
         task_memory: int | str | None = None,
         work_dir: _Path | None = None,
         lazy: bool = False,
+        missing_ends: str = "keep",
         **settings: Any,
     ) -> None:
         whole: Any = edges if vertices is None else vertices if edges is None else None
@@ -84,8 +89,13 @@ class Graph:
             vertices, edges = networkx_tables(session_for(()), whole)
             directed = whole.is_directed() if directed is None else directed
         roles = (id, src, dst, vertex_label, edge_label, True if directed is None else directed)
-        settings |= {"partitions": partitions, "task_memory": task_memory, "work_dir": work_dir}
-        self._state = state_of(*describe_tables(vertices, edges, *roles), settings, lazy)
+        settings |= {
+            "partitions": partitions,
+            "task_memory": task_memory,
+            "work_dir": work_dir,
+            "missing_ends": missing_ends,
+        }
+        self._state = state_of(GraphTables.of_frames(*describe_tables(vertices, edges, *roles)), settings, lazy)
 
     @classmethod
     def _of(cls, state: GraphState) -> Graph:
@@ -99,21 +109,44 @@ class Graph:
         spark: SparkSession,
         edges: _Path | None = None,
         vertices: _Path | None = None,
-        lazy: bool = False,
+        lazy: bool | None = None,
         **options: Any,
     ) -> Graph:
-        """A graph from files, folders or catalog tables, or from a store.
+        """A graph from files, folders or catalog tables, from a definition in a `.sql` file, or from a store.
 
         It takes `Graph`'s keywords and the options of `docs/input-files.md`, and says on standard error what it
-        had to assume. A store is never lazy. A pandas frame, an Arrow table or a NetworkX graph is taken too.
+        had to assume. A store is never lazy, and only a definition is so by default. A pandas frame, an Arrow table or
+        a NetworkX graph is taken too.
         """
         require_session(spark, "Graph.read")
         require_flags(lazy=lazy)
         if is_networkx(edges) and vertices is None:
-            return cls.from_networkx(edges, spark, lazy=lazy, **options)
+            return cls.from_networkx(edges, spark, lazy=bool(lazy), **options)
         if is_foreign_table(edges):
-            return cls(as_dataframe(vertices, spark=spark), as_dataframe(edges, spark=spark), lazy=lazy, **options)
+            return cls(
+                as_dataframe(vertices, spark=spark), as_dataframe(edges, spark=spark), lazy=bool(lazy), **options
+            )
         return cls._of(read_state(spark, edges, vertices, lazy, options))
+
+    @classmethod
+    def define(
+        cls,
+        spark: SparkSession,
+        definition: _Path,
+        tables: Mapping[str, DataFrame] | None = None,
+        lazy: bool = True,
+        **settings: Any,
+    ) -> Graph:
+        """The graph that a `CREATE PROPERTY GRAPH` statement declares, as `docs/declared-graphs.md` has it.
+
+        Args:
+            definition: its text, or the path of a file with it.
+            tables: DataFrames that stand for some of the tables that it names.
+            lazy: with `False` the graph is built once. By default it is a view of its tables.
+            **settings: `missing_ends`, those of `docs/settings.md`, and the options for reading files.
+        """
+        require_session(spark, "Graph.define")
+        return cls._of(declared_state(spark, definition, tables, lazy, settings))
 
     @classmethod
     def from_tables(
@@ -132,14 +165,14 @@ class Graph:
         Ids need only be unique per label, so a vertex is given, and seeded, as `struct(label, id)`.
         """
         require_flags(directed=directed)
-        return cls._of(state_of(*stack_tables(vertices, edges, id, src, dst, directed), settings, lazy))
+        return cls._of(state_of(typed_tables(vertices, edges, id, src, dst, directed), settings, lazy))
 
     @classmethod
     def from_graphframe(cls, graphframe: Any, **keywords: Any) -> Graph:
-        """The graph of a GraphFrame's vertices and edges. It takes `Graph`'s keywords."""
+        """The graph of a GraphFrame's vertices and edges. It takes `Graph`'s keywords, and drops missing ends."""
         if not (hasattr(type(graphframe), "vertices") or "vertices" in getattr(graphframe, "__dict__", ())):
             raise GraphDataError(f"from_graphframe takes a GraphFrame, not {type(graphframe).__name__}")
-        return cls(graphframe.vertices, graphframe.edges, **keywords)
+        return cls(graphframe.vertices, graphframe.edges, **{"missing_ends": "drop", **keywords})
 
     @classmethod
     def from_networkx(cls, graph: Any, spark: SparkSession | None = None, **keywords: Any) -> Graph:
@@ -280,11 +313,18 @@ class Graph:
         """A few matches drawn on their vertices, for a notebook. It takes `match`'s keywords."""
         pattern = pattern if isinstance(pattern, Pattern) else Pattern.parse(pattern)
         shown = with_named_steps(pattern, keywords.get("strategy", "auto"))
-        rows = self.match(shown, limit=whole_number("limit", limit, 1, _MOST_DRAWN), **{**keywords, "attributes": True})
+        rows = self.match(
+            shown,
+            limit=whole_number("limit", limit, 1, _MOST_DRAWN),
+            **{**keywords, "attributes": not self._state.schema.is_declared},
+        )
         return draw_matches(self._state.schema, shown, rows.collect(), str(pattern))
 
-    def append(self, vertices: DataFrame | None = None, edges: DataFrame | None = None) -> Graph:
-        """A new graph with these rows too. This one, and any store, stay as they are; close each of them."""
+    def append(self, vertices: _Batch = None, edges: _Batch = None) -> Graph:
+        """A new graph with these rows too. This one, and any store, stay as they are; close each of them.
+
+        A declared graph takes them by the names of their tables, as in `edges={"payments": rows}`.
+        """
         with self._state.borrowed() as state:
             return self._of(state.appended(vertices, edges))
 
@@ -312,8 +352,6 @@ class Graph:
         require_session(spark, "Graph.load")
         store = store_at(spark, path, settings)
         return cls._of(opened_graph(store, store.require_latest()))
-
-    # The commands and scans that change a store use these four.
 
     def close(self) -> None:
         """Cancel the graph's jobs, and free its caches and files. Its DataFrames must not be used afterwards."""

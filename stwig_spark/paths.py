@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -91,3 +92,10 @@ def highest_number(matching: Callable[[str], Iterable[int]], digits: int) -> int
     for zeros in ROUND_NUMBERS:
         highest = max(matching(numbers_above(highest, digits, zeros)), default=highest)
     return highest
+
+
+def is_definition_file(path: object) -> bool:
+    """A catalog's table may be named `sql`, but then has no such file."""
+    if not isinstance(path, str | os.PathLike) or not (text := os.fspath(path)).lower().endswith(".sql"):
+        return False
+    return not os.path.isdir(text) and ("/" in text or os.path.isfile(text))

@@ -16,14 +16,17 @@ from stwig_spark import limits
 from stwig_spark.cli.flags import InputFlags, QueryFlags, ShapeFlags, SparkFlags, given
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import GraphDataError, PatternError, UsageError
+from stwig_spark.language.elements import Tables
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.language.tokens import is_whole_query
-from stwig_spark.paths import scheme_of
+from stwig_spark.paths import is_definition_file, scheme_of
+from stwig_spark.sides import Side
 from stwig_spark.text import is_remote, read_small_text
 
 if TYPE_CHECKING:
     from stwig_spark.planner.question import Question
     from stwig_spark.sources.state import GraphState
+    from stwig_spark.storage.tables.schema import GraphSchema
 
 _SEED_FILE_CHARACTERS = 200_000_000
 
@@ -119,21 +122,42 @@ def opened(
         yield graph
 
 
-def _seed(text: str, graph: GraphState) -> Any:
-    from stwig_spark.storage.tables.schema import INTEGERS
+def _typed_id(text: str, id: str, kind: Any, form: str = "") -> Any:
+    from stwig_spark.storage.tables.schema import is_integer
 
-    schema = graph.schema
-    label, colon, id = text.partition(":") if schema.typed else ("", ":", text)
-    is_integer = schema.id_type in INTEGERS
-    if not colon or (is_integer and not re.fullmatch(r"\s*-?[0-9]{1,19}\s*", id)):
-        raise GraphDataError(
-            f"seed {text!r} is not {'LABEL:ID, with ' if schema.typed else ''}an id of type {schema.id_type}"
+    if is_integer(kind) and not re.fullmatch(r"\s*-?[0-9]{1,19}\s*", id):
+        raise GraphDataError(f"seed {text!r} is not {form}an id of type {kind.simpleString()}")
+    return int(id) if is_integer(kind) else id
+
+
+def _seed(text: str, schema: GraphSchema, tables: Tables) -> Any:
+    """The parts of a key have colons between them, and so has a label before an id."""
+    from stwig_spark.storage.tables.seeds import Name
+    from stwig_spark.storage.tables.vertex_names import typed_name
+
+    if schema.is_declared and tables and len(tables) == 1:
+        (table,) = schema.tables(Side.VERTEX, tables)
+        if len(parts := text.split(":", len(table.key) - 1)) < len(table.key):
+            raise GraphDataError(f"seed {text!r} is not {':'.join(table.key_names)}")
+        return Name(
+            typed_name(
+                table.tag, *(_typed_id(text, part, schema.vertex[at].dataType) for part, at in zip(parts, table.key))
+            )
         )
-    value = int(id) if is_integer else id
-    return (label, value) if schema.typed else value
+    if not schema.typed:
+        return _typed_id(text, text, schema.vertex[schema.id].dataType)
+    label, colon, id = text.partition(":")
+    if not colon:
+        raise GraphDataError(f"seed {text!r} is not LABEL:ID, with an id of type {schema.id_type}")
+    return label, id if schema.is_declared else _typed_id(
+        text, id, schema.vertex[schema.id].dataType, "LABEL:ID, with "
+    )
 
 
-def _seeds(arguments: Sequence[str], graph: GraphState) -> dict[str, list[Any]]:
+def _seeds(arguments: Sequence[str], graph: GraphState, pattern: Pattern) -> dict[str, list[Any]]:
+    from stwig_spark.planner.possible_tables import with_tables
+
+    tables = {vertex.name: vertex.tables for vertex in with_tables(pattern, graph.schema).vertices}
     seeds: dict[str, list[Any]] = {}
     for argument in arguments:
         name, equals, ids = argument.partition("=")
@@ -144,7 +168,7 @@ def _seeds(arguments: Sequence[str], graph: GraphState) -> dict[str, list[Any]]:
             if ids[:1] == "@"
             else next(csv.reader([ids]), [])
         )
-        seeds.setdefault(name, []).extend(_seed(text, graph) for text in texts if text)
+        seeds.setdefault(name, []).extend(_seed(text, graph.schema, tables.get(name)) for text in texts if text)
     return seeds
 
 
@@ -153,8 +177,19 @@ def question_of(pattern: Pattern | str, query: QueryFlags, shape: ShapeFlags, gr
     from stwig_spark.planner import bind
     from stwig_spark.planner.question import Question
 
-    if shape.motif:
-        return Question.of_motif(str(pattern))
+    if isinstance(pattern, str):
+        return Question.of_motif(pattern)
     binder = partial(bind.count_by, shape.count_by) if shape.count_by else bind.count if shape.count else bind.match
-    seeds = _seeds(query.seeds, graph) if query.seeds else None
+    seeds = _seeds(query.seeds, graph, pattern) if query.seeds else None
     return Question.of(binder, pattern, bind.Options(**{**vars(query), "seeds": seeds}))
+
+
+def origins_of(spark: Any, graph_path: str | None) -> list[str]:
+    """The paths and the tables that a definition names, which no output may replace."""
+    from stwig_spark.sources.files.origins import read_definition
+
+    return (
+        [origin.text for origin in read_definition(spark, graph_path).key_columns]
+        if is_definition_file(graph_path)
+        else []
+    )

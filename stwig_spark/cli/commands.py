@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, Any
 
@@ -15,6 +15,7 @@ from stwig_spark import __version__
 from stwig_spark.cli.arguments import (
     holds_query,
     opened,
+    origins_of,
     parameters,
     pattern_reader,
     query_reader,
@@ -24,6 +25,7 @@ from stwig_spark.cli.arguments import (
 from stwig_spark.cli.flags import InputFlags, OutputFlags, QueryFlags, ShapeFlags, SparkFlags, given, with_flag_groups
 from stwig_spark.cli.session import spark_session
 from stwig_spark.errors import UsageError, one_of
+from stwig_spark.paths import local_path
 from stwig_spark.text import is_remote
 
 _SETTINGS: dict[str, Any] = {"no_args_is_help": True, "add_completion": False, "pretty_exceptions_enable": False}
@@ -31,7 +33,10 @@ app = typer.Typer(**_SETTINGS, context_settings={"help_option_names": ["-h", "--
 generate = typer.Typer(**_SETTINGS, help="Make seeded graphs and queries.")
 app.add_typer(generate, name="generate")
 
-GraphPath = Annotated[str, typer.Argument(metavar="GRAPH", help="A file, folder or table of edges, or a store.")]
+GraphPath = Annotated[
+    str,
+    typer.Argument(metavar="GRAPH", help="A file, folder or table of edges, a definition in a .sql file, or a store."),
+]
 PatternText = Annotated[str, typer.Argument(metavar="PATTERN", help="Pattern text, or a file with it.")]
 StorePath = Annotated[str, typer.Argument(metavar="STORE", help="The folder of a stored graph.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is there.")]
@@ -68,7 +73,7 @@ def _writer(graph: Any, out: OutputFlags, sources: list[str | None], files: list
     if not out.place:
         return partial(print_rows, raw=out.raw)
     kind = PathDestination if out.output else TableDestination
-    read = Inputs(list(filter(None, sources)), files)
+    read = Inputs([*filter(None, sources), *origins_of(graph.spark, sources[0])], files)
     return partial(kind(graph.spark, out.place, out.output_format, out.overwrite, read).write, raw=out.raw)
 
 
@@ -199,6 +204,7 @@ def append(
     inputs: InputFlags,
     spark: SparkFlags,
     edges: Annotated[str | None, typer.Argument(metavar="[EDGES]", help="A file, folder or table of edges.")] = None,
+    table: Annotated[str | None, typer.Option(help="The table of a declared graph that the rows belong to.")] = None,
     again: Annotated[bool, typer.Option("--again", help="Take in edges that an earlier append has taken in.")] = False,
 ) -> None:
     """Add EDGES, --vertices or both to STORE, all at once or not at all."""
@@ -208,7 +214,7 @@ def append(
     with spark_session(spark.conf or ()) as session:
         from stwig_spark.cli.stores import append_to_store
 
-        stored = append_to_store(session, store, edges, given(inputs), settings, again)
+        stored = append_to_store(session, store, edges, given(inputs), settings, again, table)
         print(f"stwig: stored {stored}", file=sys.stderr)
 
 
@@ -286,7 +292,26 @@ def payments(
     _write_graph(Payments(payments, accounts, days, seed), output, ("accounts", "payments"), overwrite)
 
 
-def _write_graph(model: Any, folder: str, names: tuple[str, str], overwrite: bool) -> None:
+@generate.command()
+def bank(
+    output: Annotated[str, typer.Argument(help="A folder for the tables, in Parquet, and for bank.sql.")],
+    payments: Annotated[int, typer.Option(help="How many payments.")] = 1_000_000,
+    days: Annotated[int, typer.Option(help="Over how many days, from 2026-01-01.")] = 90,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a bank's warehouse and its definition, with outside parties, cash, and typologies planted."""
+    from stwig_spark.sources.generated.bank import DEFINITION, TABLES, Bank
+
+    if not (folder := local_path(output)):
+        raise UsageError(f"bank.sql cannot be written to {output}; give a local or a mounted folder, and copy it")
+    if (folder / "bank.sql").exists() and not overwrite:
+        raise UsageError(f"{folder / 'bank.sql'} exists; pass --overwrite to replace it")
+    _write_graph(Bank(payments, days, seed), output, TABLES, overwrite)
+    (folder / "bank.sql").write_text(DEFINITION)
+
+
+def _write_graph(model: Any, folder: str, names: Sequence[str], overwrite: bool) -> None:
     with spark_session() as session:
         from stwig_spark.cli.destinations import Inputs, PathDestination
 

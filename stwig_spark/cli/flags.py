@@ -31,6 +31,9 @@ class InputFlags:
     vertex_label: Annotated[str | None, _input("The vertices' label column (label).")] = None
     edge_label: Annotated[str | None, _input("The edges' label column (label).")] = None
     directed: Annotated[bool | None, _input("Whether an edge row goes one way.", "--directed/--undirected")] = None
+    missing_ends: Annotated[
+        str | None, _input("For an end that is null or has no row: keep, drop or error (keep).")
+    ] = None
     format: Annotated[str | None, _input("Such as csv, parquet, delta, json, excel, graphml or table.")] = None
     separator: Annotated[str | None, _input("A character, or comma, semicolon, tab, bar or spaces.")] = None
     header: Annotated[bool | None, _input("Whether the first row names the columns.", "--header/--no-header")] = None

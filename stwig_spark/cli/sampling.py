@@ -26,24 +26,34 @@ def sample_queries(
 ) -> Iterator[Pattern]:
     schema = graph.schema
 
+    id_at, label_at = (
+        (1, 0 if schema.knows_tables else schema.vertex_label) if schema.typed else (schema.id, schema.vertex_label)
+    )
+    first_labels = {table.tag: table.labels[0] for table in schema.vertex_tables}
+
     def labelled(rows: Iterable[Any]) -> dict[Any, Any]:
-        def identity(row: Any) -> Any:
-            return tuple(row[at] for at in schema.identity) if schema.typed else row[schema.id]
-
         def label(row: Any) -> Any:
-            held = None if schema.vertex_label is None else row[schema.vertex_label]
-            return min(filter(None, held or ()), default=None) if schema.has_label_sets else held
+            held: Any = None if label_at is None else row[label_at]
+            return (
+                min(filter(None, held or ()), default=None) if schema.has_label_sets else first_labels.get(held, held)
+            )
 
-        return {identity(row): label(row) for row in rows}
+        return {tuple(row[:2]) if schema.typed else row[id_at]: label(row) for row in rows if row[id_at] is not None}
 
     def neighbours(vertex: Any) -> dict[Any, Any]:
+        if schema.is_declared:
+            query = "MATCH (a)--(b) WHERE elementId(a) = $a RETURN elementId(b)"
+            found = answer(graph, Question.of_query(query, schema, {"a": ":".join(vertex)})).collect()
+            return labelled(row[0].split(":", 1) for row in found if row[0])
         question = Question.of(bind.match, "(a)--(b)", Options(seeds={"a": [vertex]}, attributes=True))
         return labelled(row.b for row in answer(graph, question).collect())
 
     if kind == "random":
-        labels = tuple(graph.catalog.vertex_codes) or (None,)
+        labels = tuple(first_labels.values() or graph.catalog.vertex_codes) or (None,)
         edges = min(2 * size, size * (size - 1) // 2) if edges is None else edges
         return (random_query(rng, labels, size, edges) for _ in range(count))
-    shuffled = sql.xxhash64(sql.lit(rng.getrandbits(31)), *(column(schema.vertex.names[at]) for at in schema.identity))
-    starts = labelled(graph.table(Side.VERTEX).orderBy(shuffled).limit(_STARTS).collect())
+    vertices = graph.table(Side.VERTEX)
+    identity = vertices.columns[:2] if schema.typed else [vertices.columns[id_at]]
+    shuffled = sql.xxhash64(sql.lit(rng.getrandbits(31)), *map(column, identity))
+    starts = labelled(vertices.orderBy(shuffled).limit(_STARTS).collect())
     return (depth_first_query(rng, starts, neighbours, size) for _ in range(count))

@@ -5,21 +5,24 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 from pyspark.sql import functions as sql
 
-from stwig_spark.errors import UsageError
+from stwig_spark.errors import UsageError, one_of
 from stwig_spark.scan.sources.snapshots import digest
 from stwig_spark.sides import Side
 from stwig_spark.sources import migrations
+from stwig_spark.sources.built.batches import table_named
 from stwig_spark.sources.files.discovery import identify, read_source, reading
 from stwig_spark.sources.files.files import File, Files
 from stwig_spark.sources.files.options import split_options
 from stwig_spark.sources.files.partitions import plain_path
 from stwig_spark.sources.files.tables import FileSet, PinnedOptions
 from stwig_spark.sources.opening import commit_graph, opened_graph, store_at
+from stwig_spark.storage.blocks.stand_ins import MISSING_ENDS
 from stwig_spark.storage.manifest import Manifest
 from stwig_spark.storage.tables.evolution import type_sql
 from stwig_spark.storage.tables.hashing import row_hash
@@ -57,7 +60,9 @@ def new_digests(files: Files, path: str, is_table: bool, edges: Any, appended: C
 def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, side: Side) -> tuple[Any, FileSet]:
     """It is read with the store's names and direction. A text file has no types of its own, and takes those too."""
     if schema.typed:
-        raise UsageError("a graph of several tables takes batches only through Graph.append")
+        raise UsageError(
+            "a graph of several tables takes batches only through Graph.append, unless it is a declared one"
+        )
     vertex, edge, fields = schema.vertex.names, schema.edge.names, schema.fields(side)
     roles = {"id": vertex[schema.id], "src": edge[schema.src], "dst": edge[schema.dst]}
     roles |= {} if schema.vertex_label is None else {"vertex_label": vertex[schema.vertex_label]}
@@ -71,25 +76,53 @@ def _batch(spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, si
         return read_source(files, replace(source, pinned=pinned), options, side).frame, source
 
 
+def _batch_of_table(
+    spark: Any, path: str, flags: dict[str, Any], schema: GraphSchema, side: Side, name: str
+) -> tuple[Any, FileSet]:
+    table, files = schema.tables(side)[table_named(schema, side, name)], Files(spark)
+    keys = tuple(held for end in table.ends for held in end.references) or table.key_names
+    options = replace(split_options({"header": True, **flags})[side], keys=keys)
+    columns = [(schema.vertex[at], held) for end in table.ends for at, held in end.sources]
+    columns += [(schema.fields(side)[at], held) for at, held in table.sources]
+    with reading(path):
+        source = identify(files, path, options)
+        types = (
+            {held: type_sql(field.dataType) for field, held in reversed(columns)} if source.format in _INFERRED else {}
+        )
+        return read_source(files, replace(source, pinned=PinnedOptions(types=types)), options, side).frame, source
+
+
 def append_to_store(
-    spark: Any, path: str, edges: str | None, flags: dict[str, Any], settings: dict[str, Any], again: bool = False
+    spark: Any,
+    path: str,
+    edges: str | None,
+    flags: dict[str, Any],
+    settings: dict[str, Any],
+    again: bool = False,
+    table: str | None = None,
 ) -> str:
     store = store_at(spark, path, settings)
     version = store.require_latest()
     if version.manifest.scan:
         raise UsageError(f"{store.path} belongs to a scan; add the rows to the scan's source")
-    vertices = flags.pop("vertices", None)
+    vertices, missing_ends = flags.pop("vertices", None), flags.pop("missing_ends", None)
     with closing(opened_graph(store, version, verify=False)) as old:
-        digests = set[str]()
-        new_vertices = _batch(spark, vertices, flags, old.schema, Side.VERTEX)[0] if vertices else None
+        if old.schema.is_declared != (table is not None):
+            raise UsageError("--table names the table that the rows belong to, in a declared graph and in no other")
+        if missing_ends is not None:
+            one_of("--missing-ends", missing_ends, MISSING_ENDS)
+            old.schema = replace(old.schema, missing_ends=missing_ends)
+        digests, read = set[str](), _batch if table is None else partial(_batch_of_table, name=table)
+        new_vertices = read(spark, vertices, flags, old.schema, Side.VERTEX)[0] if vertices else None
         new_edges = None
         if edges:
-            new_edges, source = _batch(spark, edges, flags, old.schema, Side.EDGE)
+            new_edges, source = read(spark, edges, flags, old.schema, Side.EDGE)
             with reading(edges):
                 known = () if again else old.appended_files
                 digests = new_digests(Files(spark), edges, source.format in ("table", "delta"), new_edges, known)
         old.appended_files |= digests
-        with closing(old.appended(new_vertices, new_edges)) as new:
+        batch = (rows if table is None or rows is None else {table: rows} for rows in (new_vertices, new_edges))
+        with closing(old.appended(*batch)) as new:
             commit_graph(new, store, version)
             return repr(new)
 

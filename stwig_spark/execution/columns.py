@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,18 @@ from pyspark.sql import Column
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.planner.nodes import HIDDEN_FIELDS, Computed, Expression, Grouping, Identities, Match, Node, matches
+from stwig_spark.planner.nodes import (
+    HIDDEN_FIELDS,
+    Computed,
+    Expression,
+    Fields,
+    Form,
+    Grouping,
+    Identities,
+    Match,
+    Node,
+    matches,
+)
 from stwig_spark.planner.outputs import (
     choice_outputs,
     column_output,
@@ -23,8 +34,11 @@ from stwig_spark.planner.physical.query import IDENTITY, KEY, ROUTE
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.search.output import canonical_name
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.evolution import type_sql
+from stwig_spark.storage.tables.properties import row_of
 from stwig_spark.storage.tables.schema import INTEGERS, column
+from stwig_spark.storage.tables.vertex_names import labelled_id_sql
 from stwig_spark.text import backticked, sql_text
 
 
@@ -57,7 +71,7 @@ class Columns:
     def _field(self, output: Output) -> t.StructField:
         schema, like = self._match.catalog.schema, t.StructField("", t.LongType())
         if output.column >= 0:
-            like = schema.fields(self._match.side_of(output.element))[output.column]
+            like = schema.field(self._match.side_of(output.element), output.column)
         elif output.column == KEY and not schema.hashed and output.arrow_type == INTEGERS[schema.id_type]:
             like = schema.vertex[schema.id]
         if self._is_list(output):
@@ -92,9 +106,24 @@ class Columns:
         kind = type_sql(self._match.catalog.schema.edge[at].dataType)
         return f"CAST({name} AS {f'array<{kind}>' if self._is_list(output) and not index else kind})"
 
-    def _struct(self, element: int, columns: Sequence[int], index: str = "") -> str:
+    def _field_names(self, fields: Fields) -> list[str]:
+        match, side = self._match, self._match.variables[fields.name].side
+        schema, names = match.catalog.schema, dict(HIDDEN_FIELDS)
+        if fields.form is Form.PROPERTIES and not match.in_query:
+            columns = (row_of(schema, side, match.tables(fields.name)), match.properties(fields.name))
+            names |= {at: name for known in columns for name, at in known.items()}
+        return [names.get(at) or schema.field(side, at).name for at in fields.columns]
+
+    def _key(self, fields: Fields, value: Callable[[int], str]) -> str:
+        schema, tables = self._match.catalog.schema, self._match.tables(fields.name)
+        first, *others = schema.tables(Side.VERTEX, tables)
+        if others:
+            return labelled_id_sql(schema, value, tables)
+        pairs = ", ".join(f"{sql_text(name)}, {value(at)}" for name, at in zip(first.key_names, first.key))
+        return f"IF({value(first.key[0])} IS NULL, NULL, named_struct({pairs}))"
+
+    def _struct(self, element: int, fields: Fields, index: str = "") -> str:
         """As text, since a `Column` for each field would cost several calls to the JVM."""
-        fields = self._match.catalog.schema.fields(self._match.side_of(element))
 
         def value(at: int) -> str:
             if at != IDENTITY:
@@ -103,7 +132,9 @@ class Columns:
             ends = f"'least', least({source}, {target}), 'greatest', greatest({source}, {target})"
             return f"named_struct({ends}, 'serial', {serial})"
 
-        pairs = (f"{sql_text(HIDDEN_FIELDS.get(at) or fields[at].name)}, {value(at)}" for at in columns)
+        if fields.form is Form.KEY:
+            return self._key(fields, value)
+        pairs = (f"{sql_text(name)}, {value(at)}" for name, at in zip(self._field_names(fields), fields.columns))
         return f"named_struct({', '.join(pairs)})"
 
     @property
@@ -121,22 +152,27 @@ class Columns:
         if expression.bare:
             return self._value(elements[0], columns[0])
         if not (is_path and self._match.searches_paths):
-            structs = ", ".join(self._struct(element, columns) for element in elements)
+            structs = ", ".join(self._struct(element, expression) for element in elements)
             return f"array({structs})" if is_path else structs
-        if self._match.in_query:  # whose structs may have hidden fields
+        if self._match.in_query or expression.form is Form.KEY:  # whose structs are not just of columns
             steps, struct = (
                 self._names[next(outputs_read(self._match, [expression]))],
-                self._struct(elements[0], columns, "[_stwig_step]"),
+                self._struct(elements[0], expression, "[_stwig_step]"),
             )
             return f"transform({steps}, (_stwig_element, _stwig_step) -> {struct})"
         fields = self._match.catalog.schema.fields(side)
-        row = t.StructType([t.StructField(fields[at].name, fields[at].dataType) for at in columns])
+        row = t.StructType(
+            [t.StructField(name, fields[at].dataType) for name, at in zip(self._field_names(expression), columns)]
+        )
         return sql.expr(f"arrays_zip({', '.join(self._value(elements[0], at) for at in columns)})").cast(
             t.ArrayType(row)
         )
 
     def selected(self, table: Any, expressions: Sequence[Expression], extends: bool = False) -> Any:
-        values, kept = [(expression.name, self.of(expression)) for expression in expressions], ["*"] if extends else []
+        values = [
+            (getattr(expression, "alias", None) or expression.name, self.of(expression)) for expression in expressions
+        ]
+        kept = ["*"] if extends else []
         # Spark would put a setting in the place of `${...}`, and copies every row to rename a column.
         if all(isinstance(value, str) and "${" not in name for name, value in values):
             named = (value if value == backticked(name) else f"{value} AS {backticked(name)}" for name, value in values)

@@ -94,7 +94,7 @@ class Starts:
         for vertex, node in enumerate(match.pattern.vertices):
             for start, values in self._given.get(node.name or "", ()):
                 new = (
-                    match.catalog.seeds_for(node.labels, values.to_pylist())
+                    match.catalog.seeds_for(node, values.to_pylist())
                     if start.are_ids
                     else Seeds(distinct(writable(values, np.int64)))
                 )

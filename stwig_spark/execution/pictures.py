@@ -13,7 +13,10 @@ from stwig_spark.language.lengths import as_groups, obstacle_to_expanding
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.physical.slices import MOST_EDGES
+from stwig_spark.planner.possible_tables import with_tables
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.vertex_names import SEPARATOR
 from stwig_spark.text import printable
 
 _STEPS_AT_EACH_END = 6  # of a long path, whose middle is left out
@@ -48,19 +51,29 @@ class _Canvas:
     """A vertex that several matches share is drawn once."""
 
     def __init__(self, schema: GraphSchema, pattern: Pattern) -> None:
-        self._schema, self._pattern = schema, pattern
+        self._schema, self._pattern = schema, with_tables(pattern, schema)
         self._numbers: dict[Any, int] = {}
         self.nodes: list[Node] = []
         self.arcs: dict[Any, Arc] = {}
 
-    def _place(self, found: Any, colour: int, unnamed: int = 0) -> int:
+    def _described(self, vertex: int, found: Any) -> tuple[Any, Any, Any]:
+        """What tells it from the others, its id, and its label."""
         schema = self._schema
-        key = (colour, unnamed, None) if found is None else repr([found[column] for column in schema.identity])
+        if not schema.is_declared:
+            label = None if schema.vertex_label is None else found[schema.vertex_label]
+            return [found[column] for column in schema.identity], found[schema.id], label
+        first, *others = schema.tables(Side.VERTEX, self._pattern.vertices[vertex].tables)
+        label, id = found if others else (first.tag, SEPARATOR.join(map(str, found)) if first.key[1:] else found)
+        return (label, str(id)), id, label
+
+    def _place(self, vertex: int, found: Any, colour: int) -> int:
+        identity, id, label = (None, None, None) if found is None else self._described(vertex, found)
+        key = (colour, vertex, None) if id is None else repr(identity)
         if key not in self._numbers:
             self._numbers[key] = len(self.nodes)
-            label = None if found is None or schema.vertex_label is None else found[schema.vertex_label]
-            name = "" if found is None else str(found[schema.id])
-            self.nodes.append(Node(name, "" if label is None else str(label), colour, faint=found is None))
+            self.nodes.append(
+                Node("" if id is None else str(id), "" if label is None else str(label), colour, faint=id is None)
+            )
         return self._numbers[key]
 
     def _join(self, edge: Edge, ends: Sequence[int], colour: int, left_out: str = "") -> None:
@@ -75,7 +88,7 @@ class _Canvas:
             for end, inner, step in ((group.left, group.vertices[0], 0), (group.right, group.vertices[-1], -1)):
                 if steps := found[inner]:
                     found[end] = steps[step]
-        places = {at: self._place(bound, colour, at) for at, bound in found.items() if at not in repeated}
+        places = {at: self._place(at, bound, colour) for at, bound in found.items() if at not in repeated}
         for edge in pattern.edges:
             if edge.source not in repeated:
                 self._join(edge, (places[edge.source], places[edge.target]), colour)
@@ -87,14 +100,16 @@ class _Canvas:
         left_out = range(_STEPS_AT_EACH_END, len(starts) - _STEPS_AT_EACH_END)
         for step in (step for step in range(len(starts)) if step not in left_out):
             for edge in edges:
-                self._join(edge, [self._place(found[end][step], colour) for end in (edge.source, edge.target)], colour)
+                self._join(
+                    edge, [self._place(end, found[end][step], colour) for end in (edge.source, edge.target)], colour
+                )
         if left_out:
-            ends = [self._place(starts[step], colour) for step in (left_out.start, left_out.stop)]
+            ends = [self._place(group.vertices[0], starts[step], colour) for step in (left_out.start, left_out.stop)]
             self._join(edges[0], ends[:: -1 if edges[0].written_backwards else 1], colour, f"{len(left_out):,} more")
 
 
 def draw_matches(schema: GraphSchema, pattern: Pattern, rows: Sequence[Any], text: str) -> Drawing:
-    """`rows` have attributes."""
+    """`rows` have attributes, unless the graph is a declared one."""
     canvas = _Canvas(schema, pattern)
     for colour, row in enumerate(rows):
         canvas.add(row, colour)

@@ -12,6 +12,7 @@ from stwig_spark.language.labels import Labels
 
 Properties = tuple[tuple[str, Any], ...]
 Repeats = tuple[int, int | None]  # the least and the most; None has no bound
+Tables = frozenset[int] | None  # those of a graph's tables that an element can be in, by their numbers; None is all
 ANY, ANY_SHORTEST, ALL_SHORTEST = "ANY", "ANY SHORTEST", "ALL SHORTEST"
 PREV, FIRST = "prev", "first"  # the other steps that a condition on a step may read
 
@@ -22,6 +23,7 @@ class Vertex:
     labels: Labels = None
     properties: Properties = ()
     where: str | None = None
+    tables: Tables = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Edge:
     hops: Repeats | None = None
     written_backwards: bool = False  # a path's array lists its edges as they were written, left to right
     where: str | None = None  # with `hops`, it holds at every step
+    tables: Tables = None
 
     @property
     def written_ends(self) -> tuple[int, int]:
@@ -76,6 +79,7 @@ class Negation:
     directed: bool = True
     labels: Labels = None
     properties: Properties = ()
+    tables: Tables = None
 
 
 @dataclass(frozen=True)
@@ -150,3 +154,18 @@ class PatternGraph:
         repeated = [(group.left, group.right) for group in self.groups if group.repeats[0]]
         plain = [edge.written_ends for edge in self.edges if not edge.hops or edge.hops[0]]
         return frozenset(end for ends in (*repeated, *plain) for end in ends)
+
+    @property
+    def passed_through(self) -> frozenset[int]:
+        """The vertices that one arrow enters and another leaves in every match, which a null end cannot be."""
+        inner = self.repeated_elements
+        plain = (edge for edge in self.edges if edge.directed and edge.source not in inner)
+        arrows = [(edge.source, edge.target) for edge in plain if not edge.hops or edge.hops[0]]
+        one_way = []
+        for group in self.groups:
+            ways = {(self.edges[at].directed, self.edges[at].written_backwards) for at in group.edges}
+            if group.repeats[0] and ways in ({(True, False)}, {(True, True)}):
+                one_way.append(group)
+                arrows.append((group.left, group.right) if ways == {(True, False)} else (group.right, group.left))
+        found = frozenset(source for source, _ in arrows) & {target for _, target in arrows}
+        return found.union(*(group.vertices for group in one_way if {group.left, group.right} <= found))

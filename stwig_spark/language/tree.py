@@ -9,6 +9,8 @@ from typing import Any
 from stwig_spark.language.elements import Repeats
 from stwig_spark.language.labels import Labels
 
+HIDDEN = "\0"  # begins a name that nobody wrote: of an element that had none, or of a stored column
+
 
 @dataclass(frozen=True)
 class Syntax:

@@ -30,8 +30,10 @@ from stwig_spark.planner.nodes import (
     Union,
 )
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
+from stwig_spark.planner.possible_tables import PossibleTables, with_tables
 from stwig_spark.planner.predicates import Condition, check_doubtful_columns, inline_conditions, predicate_of, result_of
 from stwig_spark.sides import Side
+from stwig_spark.storage.tables.properties import bare_columns, struct_of
 from stwig_spark.text import sql_text
 
 MODES = ("injective", "induced", "homomorphic", "trail")
@@ -94,9 +96,11 @@ def check_options(pattern: PatternGraph, mode: str, unique: bool, strategy: str)
         raise UsageError(f"strategy={strategy!r} cannot run {obstacle}; those that can are {listing(PATH_STRATEGIES)}")
 
 
-def match(call: Call, catalog: Catalog) -> Node:
+def match(call: Call, catalog: Catalog, more: Sequence[Fields] = ()) -> Node:
     source = _source(call, catalog)
-    return _rows(call, source, [result_of(source, name, call.options.attributes) for name in source.variables])
+    return _rows(
+        call, source, [*(result_of(source, name, call.options.attributes) for name in source.variables), *more]
+    )
 
 
 def count(call: Call, catalog: Catalog) -> Node:
@@ -112,7 +116,10 @@ def count_by(name: str, call: Call, catalog: Catalog) -> Node:
 def find(motif: Motif, catalog: Catalog) -> Node:
     parts = []
     for branch in motif.branches:
-        source = Match(catalog, branch.pattern, "homomorphic")
+        pattern = (
+            PossibleTables(branch.pattern, catalog.schema).pattern() if catalog.schema.knows_tables else branch.pattern
+        )
+        source = Match(catalog, pattern, "homomorphic", names_only_rows=True)
         expressions: list[Expression] = [result_of(source, name, attributes=True) for name in source.variables]
         expressions += [
             Computed.of(name, sql_text(value) if isinstance(value, str) else str(value))
@@ -130,12 +137,15 @@ def find(motif: Motif, catalog: Catalog) -> Node:
 
 
 def _source(call: Call, catalog: Catalog) -> Match:
-    if call.pattern.label_conflict and not catalog.schema.has_label_sets:
+    schema = catalog.schema
+    if call.pattern.label_conflict and not (schema.has_label_sets or schema.knows_tables):
         raise PatternError(call.pattern.label_conflict)
     for conjunct in call.new_edges:
-        check_doubtful_columns(conjunct, lambda _: [catalog.schema.edge])
+        check_doubtful_columns(conjunct, lambda _: [struct_of(schema, Side.EDGE, bare_columns(schema, Side.EDGE))])
     seeds, options = tuple(call.seeds.items()), call.options
-    source = Match(catalog, call.pattern, options.mode, seeds, call.new_edges, canonical=bool(options.unique))
+    source = Match(
+        catalog, with_tables(call.pattern, schema), options.mode, seeds, call.new_edges, canonical=bool(options.unique)
+    )
     source = replace(source, apart=call.pattern.parallel_pairs if options.mode != "trail" else ())
     return replace(source, strategy=options.strategy, awaits_choice=call.pattern.selector is not None)
 

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
-from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.language.labels import Labels, required, single
+from stwig_spark.errors import GraphDataError, PatternError, listing
+from stwig_spark.language.elements import Edge, Negation, Tables, Vertex
+from stwig_spark.language.labels import required, single
 from stwig_spark.planner.linear import Field
 from stwig_spark.planner.physical.query import Operand
+from stwig_spark.planner.possible_tables import tables_with
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import NO_KEYS
 from stwig_spark.storage.blocks.layout import column_name
@@ -19,7 +21,8 @@ from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.segments import BuiltGraph
 from stwig_spark.storage.blocks.selection import LabelCodes
 from stwig_spark.storage.blocks.summary import Range, Summary
-from stwig_spark.storage.tables.schema import GraphSchema, find_name
+from stwig_spark.storage.tables.properties import column_named, properties_of, why_no_property
+from stwig_spark.storage.tables.schema import GraphSchema
 
 
 def codes_by_label(labels: Iterable[str], are_sets: bool = False) -> dict[str, set[int]]:
@@ -46,7 +49,7 @@ class Catalog:
     vertex_codes: Mapping[str, set[int]]  # per label, those of the vertices that have it
     edge_codes: Mapping[str, set[int]]
     time_zone: Callable[[], str]  # the session's, which its user may change between two queries
-    seeds: Callable[[tuple[Any, ...]], Seeds] | None = None  # for ids; the same ones give the same object
+    seeds: Callable[[tuple[Any, ...], Tables], Seeds] | None = None  # for ids; the same ones give the same object
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
     is_ansi: Callable[[], bool] = lambda: True  # if the session is not, its integers wrap round
@@ -59,35 +62,45 @@ class Catalog:
     @staticmethod
     def of_schema(schema: GraphSchema) -> Catalog:
         """Enough to bind a query and so check it, but not to plan it."""
-        return Catalog(schema, Ranges({}, {}), {}, {}, lambda: "UTC", lambda ids: Seeds(NO_KEYS))
+        vertex_codes, edge_codes = (
+            codes_by_label(dict.fromkeys(one.tag for one in schema.tables(side))) for side in Side
+        )
+        return Catalog(schema, Ranges({}, {}), vertex_codes, edge_codes, lambda: "UTC", lambda *_: Seeds(NO_KEYS))
 
     @property
     def is_built(self) -> bool:
         """If not, it knows only the labels that it was asked for, and two ids may yet prove to share a key."""
         return isinstance(self.summary, Summary)
 
-    def codes(self, side: Side, labels: Labels) -> LabelCodes:
+    def codes(self, element: Vertex | Edge | Negation) -> LabelCodes:
+        side, labels = Side.VERTEX if isinstance(element, Vertex) else Side.EDGE, element.labels
+        if self.schema.knows_tables:
+            tables = tables_with(self.schema, side, labels) if element.tables is None else element.tables
+            are_all = len(tables) == len(self.schema.tables(side))
+            labels = None if are_all else tuple(table.tag for table in self.schema.tables(side, tables))
         if labels is None:
             return None
         known = self.vertex_codes if side is Side.VERTEX else self.edge_codes
         having = (set.intersection(*(known.get(label, set()) for label in required(choice))) for choice in labels)
         return tuple(sorted(set().union(*having)))
 
-    def seeds_for(self, labels: Labels, ids: Iterable[Any]) -> Seeds:
-        """Of a vertex with these labels, which a typed graph needs."""
+    def seeds_for(self, vertex: Vertex, ids: Iterable[Any]) -> Seeds:
+        """In a typed graph they are keys, in any of the vertex's tables."""
         assert self.seeds
         given = tuple(id_ for id_ in ids if id_ is not None)
-        return self.seeds(tuple(product(single(labels), given)) if self.schema.typed else given)
+        tags = [table.tag for table in self.schema.tables(Side.VERTEX, vertex.tables)] or single(vertex.labels)
+        return self.seeds(tuple(product(tags, given)) if self.schema.typed else given, None)
 
-    def column(self, side: Side, name: str, context: str) -> int:
-        names = self.schema.fields(side).names
-        if (at := find_name(name, names)) is None:
-            raise GraphDataError(f"{context}: the {side} have no column {name!r}; they have {listing(names)}")
-        return at
+    def column(self, side: Side, tables: Tables, name: str, context: str) -> int:
+        columns = properties_of(self.schema, side, tables)
+        if (at := column_named(name, columns)) is not None:
+            return at
+        if self.schema.knows_tables:
+            raise PatternError(f"{context}: {why_no_property(self.schema, side, tables, name)}")
+        raise GraphDataError(f"{context}: the {side} have no column {name!r}; they have {listing(columns)}")
 
-    def field(self, side: Side, element: int, name: str) -> Field | None:
-        fields, summary = self.schema.fields(side), self.summary
-        if (at := find_name(name, fields.names)) is None:
-            return None
-        bounds = (summary.vertex_ranges if side is Side.VERTEX else summary.edge_ranges).get(column_name(at))
-        return Field(Operand(element, at), fields[at].dataType, bounds)
+    def field(self, side: Side, element: int, column: int) -> Field:
+        bounds = (self.summary.vertex_ranges if side is Side.VERTEX else self.summary.edge_ranges).get(
+            column_name(column)
+        )
+        return Field(Operand(element, column), self.schema.fields(side)[column].dataType, bounds)

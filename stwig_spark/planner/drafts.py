@@ -13,10 +13,10 @@ import pyarrow as pa
 from stwig_spark.errors import warn
 from stwig_spark.planner.bind import labels_of
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
+from stwig_spark.planner.columns_read import columns_named, is_exact
 from stwig_spark.planner.nodes import Node, matches
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
-from stwig_spark.planner.selections import columns_named, is_exact
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.layout import column_name
@@ -40,7 +40,9 @@ def bound_to_tables(
     """Every label in it is taken to exist. `keys` hashes text ids, and `session` has fields of the `Catalog`."""
     resolve = partial(resolve_seeds, schema=schema, keys=keys or partial(keys_of_texts, salt=0))
     catalog = replace(Catalog.of_schema(schema), summary=ranges or _made_up_ranges(schema), **session)
-    catalog, seeds = replace(catalog, seeds=partial(resolve, "")), question.resolved_seeds(resolve)
+    catalog, seeds = replace(catalog, seeds=partial(resolve, "")), question.resolved_seeds(schema, resolve)
+    if schema.knows_tables:
+        return question.bind(catalog, seeds)
     patterns = [labels_of(match.pattern) for match in matches(question.bind(catalog, seeds))]
     vertex_codes, edge_codes = (
         codes_by_label(sorted({one for labels in patterns for one in labels[side]})) for side in Side
@@ -54,7 +56,10 @@ def decisive_columns(question: Question, schema: GraphSchema) -> dict[Side, set[
     needed = columns_named(bound, optimise(bound))
     for side, columns in needed.items():
         label, is_labelled = schema.label(side), any(labels_of(match.pattern)[side] for match in matches(bound))
-        columns.update(schema.ids(side), [label] if is_labelled and label is not None else [])
+        columns.update(
+            schema.identity if side is Side.VERTEX else schema.ids(side),
+            [label] if is_labelled and label is not None else [],
+        )
     return needed
 
 

@@ -34,7 +34,6 @@ from stwig_spark.planner.physical.query import (
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
 from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
 from stwig_spark.runtime.pyspark_insides import arrow_type
-from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
@@ -62,7 +61,7 @@ def conditioned_shape(match: Match) -> Shape:
     """With just the symmetries that the conditions keep, which are those that the search may break."""
     (colours, arcs), seeds = _drawn(match), dict(match.seeds)
     conditioned = [
-        (colour, filter_of(match, element), seeds.get(at), at if at in match.watched else None)
+        (colour, element.tables, filter_of(match, element), seeds.get(at), at if at in match.watched else None)
         for at, (colour, element) in enumerate(zip(colours, match.pattern.elements))
     ]
     return Shape.of(conditioned, [*arcs, *_compared(match)])
@@ -76,7 +75,7 @@ class _Edges:
         # The path search keeps vertices apart by itself, and a path of length 0 makes two of them one.
         self._injective = match.mode != "homomorphic" and not match.searches_paths
         self._directed = match.catalog.schema.directed
-        self.labels = [match.catalog.codes(Side.VERTEX, vertex.labels) for vertex in match.pattern.vertices]
+        self.labels = list(map(match.catalog.codes, match.pattern.vertices))
         self.between: list[QueryEdge] = []
         self.at_vertex: list[set[EdgeTest]] = [set() for _ in self.labels]
         self.absent: list[AbsentEdge] = []
@@ -84,7 +83,7 @@ class _Edges:
     def _test(self, edge: Edge | Negation, far: LabelCodes, allows_loops: bool, is_loop: bool) -> EdgeTest:
         ways = OUT if edge.directed and self._directed else OUT | IN
         zero_is_any = self._match.pattern.zero_is_unlabelled and not self._catalog.edge_codes
-        labels = None if zero_is_any and edge.labels == ("0",) else self._catalog.codes(Side.EDGE, edge.labels)
+        labels = None if zero_is_any and edge.labels == ("0",) else self._catalog.codes(edge)
         number = self._filters.get(filter_of(self._match, edge))
         return EdgeTest(LOOP if is_loop else ways | LOOP * allows_loops, labels, far, number)
 
@@ -97,10 +96,7 @@ class _Edges:
 
     def add_negation(self, negation: Negation) -> None:
         source, target = negation.source, negation.target
-        near, far = (
-            self.labels[end] if isinstance(end, int) else self._catalog.codes(Side.VERTEX, end.labels)
-            for end in (source, target)
-        )
+        near, far = (self.labels[end] if isinstance(end, int) else self._catalog.codes(end) for end in (source, target))
         bound = isinstance(source, int) and isinstance(target, int)
         is_loop = source == target if bound else _name(source) is not None and _name(source) == _name(target)
         test = self._test(negation, far, not (bound and self._injective), is_loop)
@@ -149,6 +145,15 @@ def seeds_of(match: Match) -> list[Seeds]:
     return list(dict.fromkeys(seeds for _, seeds in match.seeds))
 
 
+def _stand_ins(match: Match, vertex: Vertex) -> LabelCodes:
+    """The labels with which it may lack a row. None is any."""
+    schema = match.catalog.schema
+    if not (match.names_only_rows and vertex.name and schema.has_stand_ins):
+        return None
+    rowless = frozenset(number for number, table in enumerate(schema.vertex_tables) if not table.has_rows)
+    return match.catalog.codes(Vertex(tables=rowless)) if rowless else ()
+
+
 def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = None) -> Query:
     """`filters` has the number that each pushed-down filter was evaluated under, if it was."""
     filters = filters or {pushed: number for number, pushed in enumerate(filters_of(match))}
@@ -162,7 +167,13 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = N
     query = Query(
         names=match.element_names,
         vertices=tuple(
-            VertexTest(found.labels[at], filters.get(filter_of(match, vertex)), seeds.get(at), frozenset(negated))
+            VertexTest(
+                found.labels[at],
+                filters.get(filter_of(match, vertex)),
+                seeds.get(at),
+                frozenset(negated),
+                _stand_ins(match, vertex),
+            )
             for at, (vertex, negated) in enumerate(zip(pattern.vertices, found.at_vertex))
         ),
         edges=tuple(found.between),
@@ -206,6 +217,7 @@ def _of_fixed_length(query: Query, match: Match) -> Query:
         shape=conditioned_shape(match),
         unique=match.unique,
         comparisons=(*query.comparisons, *(_distinct_rows(query.edges) if query.injective else ())),
+        window=query.window and query.window.of_edges([renumbered.index(number) for number in numbers.values()]),
         deltas=tuple(delta for delta in deltas if delta.new not in delta.old),
     )
 
@@ -278,7 +290,7 @@ def obstacle_to_rows(plan: Node, strategy: str) -> str | None:
 
 def _slices_tell_edges_apart(query: Query, sink: Sink) -> bool:
     """The result may have the serials only of a match's earliest edge, which is in one slice alone."""
-    numbered = {output.element - len(query.vertices) for output in sink.outputs if output.column == SERIAL}
+    numbered = {output.element for output in sink.outputs if output.column == SERIAL}
     if not (numbered and query.window):
         return True
-    return len(numbered) == 1 and not query.paths and all(gaps[min(numbered)] <= 0 for gaps in query.window.gaps)
+    return len(numbered) == 1 and not query.paths and query.window.is_earliest(query.named_edges[min(numbered)].number)

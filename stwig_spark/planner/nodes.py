@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from stwig_spark.language.elements import PatternGraph
+from stwig_spark.language.elements import PatternGraph, Tables
 from stwig_spark.language.expr import Expr, Read
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.physical.query import IDENTITY, KEY, Bound, Comparison, Delta, Window
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
+from stwig_spark.storage.tables.properties import properties_of, stored_columns
 from stwig_spark.text import backticked
 
 # The fields of a struct that are no column of the table.
@@ -32,12 +34,22 @@ class Variable(NamedTuple):
     is_path: bool
 
 
+class Form(Enum):
+    """What the fields of a struct are called."""
+
+    PROPERTIES = auto()
+    STORED = auto()  # as the graph's columns are
+    KEY = auto()  # it is how a declared graph gives a vertex
+
+
 class Fields(NamedTuple):
     """Some columns of a variable, as a struct with the variable's name or, if `bare`, as the one column itself."""
 
     name: str
     columns: tuple[int, ...]
     bare: bool = False
+    form: Form = Form.PROPERTIES
+    alias: str | None = None  # of the struct, if it is not to have the variable's name
 
 
 class Computed(NamedTuple):
@@ -119,6 +131,7 @@ class Match:
     canonical: bool = False  # each row also says which occurrence it is
     strategy: str = "auto"
     awaits_choice: bool = False  # a `Choose` above applies the selector, and then `new_edges`
+    names_only_rows: bool = False  # a named vertex cannot be a stand-in
     in_query: bool = False  # its conditions come from Cypher, and are known to be sound SQL
     # Pairs of names that must be bound to different vertices, or to different edges, whatever the mode.
     apart: tuple[tuple[str, str], ...] = ()
@@ -162,9 +175,32 @@ class Match:
         return (*(test for predicate in predicates for test in predicate.comparisons), *self.implied)
 
     def column(self, name: str, field: str) -> int:
-        """The number of a variable's field."""
+        """The number of a field of a query's variable."""
         names = self.catalog.schema.fields(self.variables[name].side).names
         return field_number(names, field)
+
+    def tables(self, name: str) -> Tables:
+        return self.pattern.elements[self.variables[name].elements[0]].tables
+
+    def properties(self, name: str) -> dict[str, int]:
+        """A variable's columns, as its conditions call them. Those of a query have been given their stored names."""
+        schema, side = self.catalog.schema, self.variables[name].side
+        return stored_columns(schema, side) if self.in_query else properties_of(schema, side, self.tables(name))
+
+    def may_be_null(self, vertex: int) -> bool:
+        """Whether it can be bound to a null end, if the graph has one."""
+        return not (self.catalog.schema.directed and vertex in self.pattern.passed_through)
+
+    def has_null_id(self, vertex: int) -> bool:
+        """In some match, perhaps."""
+        return self.catalog.schema.has_null_ids and self.may_be_null(vertex)
+
+    def is_id(self, vertex: int, column: int) -> bool:
+        """Whether the column tells the vertex from all others."""
+        schema = self.catalog.schema
+        tables = schema.tables(Side.VERTEX, self.pattern.vertices[vertex].tables)
+        is_key = len(tables) == 1 and tables[0].identity == {column} if schema.typed else column == schema.id
+        return is_key and not self.has_null_id(vertex)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

@@ -81,17 +81,26 @@ def _window_text(match: Match) -> str:
         size = f"{width / 10**6:,.15g} seconds"
     else:
         size = f"{width * (match.window.unit or 10 ** -getattr(field.dataType, 'scale', 0)):,.15g}"
-    return f"all edges within {size} in {field.name}"
+    edges = match.pattern.edges
+    timed = dict.fromkeys(
+        edge.name or ""
+        for at, edge in enumerate(edges[: len(edges) - len(match.probes)])
+        if at not in match.window.timeless
+    )
+    return f"{', '.join(timed) if match.window.timeless else 'all edges'} within {size} in {field.name}"
 
 
 def _inside(match: Match) -> dict[str, str]:
     names = match.element_names
 
     def output_text(output: Output) -> str:
-        fields = match.catalog.schema.fields(match.side_of(output.element))
         if match.searches_paths and output.column in _OF_PATH:
             return _OF_PATH[output.column]
-        return names[output.element] + (f".{fields.names[output.column]}" if output.column >= 0 else "")
+        return names[output.element] + (
+            f".{match.catalog.schema.field(match.side_of(output.element), output.column).name}"
+            if output.column >= 0
+            else ""
+        )
 
     sink = "rows" if match.outputs is None else "rows of " + ", ".join(map(output_text, match.outputs))
     sink = f"counts by {match.key.name}" if match.key else "count" if match.counts else sink

@@ -14,9 +14,10 @@ from stwig_spark.errors import PatternError, listing
 from stwig_spark.language.elements import FIRST, PREV, PatternGraph
 from stwig_spark.language.expr import Expr, split_condition
 from stwig_spark.language.steps import step_name, with_step_names
-from stwig_spark.planner.nodes import Fields, Match, Predicate
+from stwig_spark.planner.nodes import Fields, Form, Match, Predicate
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.doubts import doubts_of
+from stwig_spark.storage.tables.properties import row_of, struct_of
 from stwig_spark.storage.tables.schema import find_name
 from stwig_spark.text import backticked, unbackticked
 
@@ -86,10 +87,15 @@ def step_names(repeated: Sequence[str]) -> dict[str, tuple[str, str]]:
 
 def result_of(source: Match, name: str, attributes: bool) -> Fields:
     """An edge is its row. A vertex is its id, unless its attributes are wanted."""
-    schema, side = source.catalog.schema, source.variables[name].side
+    schema, side, tables = source.catalog.schema, source.variables[name].side, source.tables(name)
     if attributes or side is Side.EDGE:
-        return Fields(name, tuple(range(len(schema.fields(side)))))
-    return Fields(name, schema.identity, bare=not schema.typed)
+        return Fields(name, tuple(row_of(schema, side, tables).values()))
+    if not schema.is_declared:
+        return Fields(name, schema.identity, bare=not schema.typed, form=Form.STORED)
+    first, *others = schema.tables(side, tables)
+    if others:
+        return Fields(name, (0, *sorted(set(first.key).union(*(table.key for table in others)))), form=Form.KEY)
+    return Fields(name, first.key, bare=len(first.key) == 1, form=Form.KEY)
 
 
 def predicate_of(condition: Condition, source: Match) -> Predicate:
@@ -100,7 +106,7 @@ def predicate_of(condition: Condition, source: Match) -> Predicate:
         if not may_be_vacuous:
             repeated = ()
         else:
-            reads[repeated[0]] = {0}  # Spark needs some column to count the steps by
+            reads[repeated[0]] = {_cheapest(source, repeated[0])}  # Spark needs some column to count the steps by
     return Predicate(
         conjunct, tuple(Fields(name, tuple(sorted(read))) for name, read in reads.items()), repeated=repeated
     )
@@ -109,21 +115,33 @@ def predicate_of(condition: Condition, source: Match) -> Predicate:
 def _tables_of(source: Match, name: str) -> list[t.StructType]:
     """Any other name than the pattern's, such as a lambda's, may stand for a vertex or for an edge."""
     schema, names = source.catalog.schema, list(source.variables)
-    if (at := find_name(name, names)) is None:
-        return [schema.vertex, schema.edge]
-    return [schema.fields(source.variables[names[at]].side)]
+    at = find_name(name, names)
+    return (
+        [variable_struct(source, names[at])]
+        if at is not None
+        else [struct_of(schema, side, row_of(schema, side, None)) for side in Side]
+    )
+
+
+def variable_struct(source: Match, name: str) -> t.StructType:
+    """What its conditions see."""
+    return struct_of(source.catalog.schema, source.variables[name].side, source.properties(name))
 
 
 def _mentions_in_words(conjunct: Expr, source: Match, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
-    """For a conjunct that has no tree. It holds for whole rows of the result, and so reads a little of every name."""
-    schema, words = source.catalog.schema, [*map(unbackticked, conjunct.words), "", ""]
-    for name, variable in source.variables.items():
-        cheapest = schema.vertex.names[schema.id] if variable.side is Side.VERTEX else schema.edge.names[schema.src]
-        yield (name, cheapest) if conjunct.words else (name,)
+    """For a conjunct that has no tree."""
+    words = [*map(unbackticked, conjunct.words), "", ""]
+    if not conjunct.words:
+        yield from ((name,) for name in source.variables)
     for before, word, after, column in zip(["", *words], words, words[1:], words[2:]):
         if before != "." and find_name(word, names) is not None:
             is_column = all(find_name(column, table.names) is not None for table in _tables_of(source, word))
             yield (word, column) if after == "." and is_column else (word,)
+
+
+def _cheapest(source: Match, name: str) -> int:
+    schema, side = source.catalog.schema, source.variables[name].side
+    return (schema.label(side) or 0) if schema.knows_tables else schema.ids(side)[0]
 
 
 def _reads(conjunct: Expr, source: Match, repeated: Sequence[str]) -> dict[str, set[int]]:
@@ -131,7 +149,8 @@ def _reads(conjunct: Expr, source: Match, repeated: Sequence[str]) -> dict[str, 
     meanings = {name: name for name in source.variables}
     meanings |= {alias: name for alias, (_, name) in step_names(repeated).items()}
     names = list(meanings)
-    reads: dict[str, set[int]] = {}
+    # One that has no tree holds for whole rows of the result, and so reads a little of every name.
+    reads = {} if conjunct.tree else {name: {_cheapest(source, name)} for name in source.variables}
     for first, *rest in conjunct.mentions if conjunct.tree else _mentions_in_words(conjunct, source, names):
         if (at := find_name(first, names)) is None:
             if rest:
@@ -139,9 +158,9 @@ def _reads(conjunct: Expr, source: Match, repeated: Sequence[str]) -> dict[str, 
             continue
         name = meanings[names[at]]
         if not rest or rest[0] == "*":
-            reads.setdefault(name, set()).update(result_of(source, name, attributes=True).columns)
+            reads.setdefault(name, set()).update(source.properties(name).values() or [_cheapest(source, name)])
         else:
-            column = source.catalog.column(source.variables[name].side, rest[0], conjunct.written)
+            column = source.catalog.column(source.variables[name].side, source.tables(name), rest[0], conjunct.written)
             reads.setdefault(name, set()).add(column)
     return reads
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from stwig_spark.errors import PatternError, UsageError, one_of, warn
-from stwig_spark.language.elements import PatternGraph
+from stwig_spark.language.elements import PatternGraph, Tables
 from stwig_spark.language.expr import split_condition
 from stwig_spark.language.motif import parse_motif
 from stwig_spark.language.pattern import Pattern
@@ -16,6 +16,7 @@ from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.nodes import Node, matches
+from stwig_spark.planner.possible_tables import with_tables
 from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.schema import GraphSchema
@@ -34,6 +35,7 @@ class Question:
     strategy: str = "auto"
     seeds: Mapping[int, tuple[str, Any]] = field(default_factory=dict)  # per vertex, its name and what was given
     patterns: tuple[PatternGraph, ...] = ()  # those in which a label that the graph lacks deserves a warning
+    pattern: PatternGraph | None = None  # that has the seeds
     reads_no_graph: bool = False  # as `RETURN 1` does not
     # The SQL of tests of its constants, which only Spark can make, each with the error if it fails.
     tests: Mapping[str, PatternError] = field(default_factory=dict)
@@ -48,7 +50,7 @@ class Question:
             return binder(replace(call, seeds=seeds), catalog)
 
         given = {vertex: (pattern.vertices[vertex].name or "", ids) for vertex, ids in call.seeds.items()}
-        return Question(text, bound, options.strategy, given, (pattern,))
+        return Question(text, bound, options.strategy, given, (pattern,), pattern)
 
     @staticmethod
     def of_motif(text: str) -> Question:
@@ -98,16 +100,23 @@ class Question:
         tests = {regex_test(regex): error for regex, error in regexes.items()}
         return Question(text, bound, strategy, patterns=patterns, reads_no_graph=not patterns, tests=tests)
 
-    def with_seeds(self, convert: Callable[[str, Any], Any]) -> Question:
+    def with_seeds(self, schema: GraphSchema, convert: Callable[[str, Any, Tables], Any]) -> Question:
         """A generator that two names share is read once."""
-        converted: dict[int, Any] = {}
-        for name, given in self.seeds.values():
-            if id(given) not in converted:
-                converted[id(given)] = convert(name, given)
-        return replace(self, seeds={at: (name, converted[id(given)]) for at, (name, given) in self.seeds.items()})
+        if not (self.seeds and self.pattern):
+            return self
+        vertices, seeds = with_tables(self.pattern, schema).vertices, {}
+        listed: dict[int, Any] = {}
+        converted: dict[tuple[int, Tables], Any] = {}
+        for at, (name, given) in self.seeds.items():
+            if (key := (id(given), vertices[at].tables if schema.is_declared else None)) not in converted:
+                if id(given) not in listed:
+                    listed[id(given)] = list(given) if isinstance(given, Iterator) else given
+                converted[key] = convert(name, listed[id(given)], key[1])
+            seeds[at] = (name, converted[key])
+        return replace(self, seeds=seeds)
 
-    def resolved_seeds(self, resolve: Callable[[str, Any], Seeds]) -> dict[int, Seeds]:
-        return {at: seeds for at, (_, seeds) in self.with_seeds(resolve).seeds.items()}
+    def resolved_seeds(self, schema: GraphSchema, resolve: Callable[[str, Any, Tables], Seeds]) -> dict[int, Seeds]:
+        return {at: seeds for at, (_, seeds) in self.with_seeds(schema, resolve).seeds.items()}
 
     def require_index(self, indexes: Callable[[], Container[str]]) -> None:
         if self.strategy in INDEXED and self.strategy not in indexes():

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 from pyspark.sql import types as t
 
-from stwig_spark.language.elements import Edge, Negation, Vertex
+from stwig_spark.language.elements import Edge, Negation, PatternGraph, Tables, Vertex
 from stwig_spark.language.labels import Labels, single
 from stwig_spark.planner.comparisons import is_plain_text
-from stwig_spark.planner.filters import PushedFilter, filter_of, filters_of
-from stwig_spark.planner.nodes import Aggregate, Fields, Filter, Match, Node, Project, matches, walk
-from stwig_spark.planner.predicates import steps_read
+from stwig_spark.planner.filters import PushedFilter, filter_of
+from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.possible_tables import PossibleTables
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.element_tables import End
+from stwig_spark.storage.tables.schema import GraphSchema, is_integer, is_plain_id
+from stwig_spark.storage.tables.vertex_names import name_prefix
 from stwig_spark.tuning import TUNING
 
 MOST_SELECTIONS = 62  # a set of them is one 64-bit word
@@ -37,16 +41,36 @@ class Selection:
     """What one element of a pattern asks of a row by itself."""
 
     among: tuple[Among, ...] = ()
-    filter: PushedFilter | None = None
+    filters: tuple[PushedFilter, ...] = ()
     seeds: Seeds | None = None  # a scan does not test these, but they make the vertex's key set
+    tables: Tables = None
+    needs_row: bool = False  # no stand-in for a missing end will do
 
     @property
     def takes_all(self) -> bool:
-        return not self.among and self.filter is None
+        """Of its tables."""
+        return not self.among and not self.filters
 
     @property
     def columns(self) -> set[int]:
-        return {among.column for among in self.among}.union(self.filter.columns if self.filter else ())
+        return {among.column for among in self.among}.union(*(pushed.columns for pushed in self.filters))
+
+    def reads(self, table: int) -> bool:
+        return self.tables is None or table in self.tables
+
+    @property
+    def parts(self) -> list[Selection]:
+        """One for each condition."""
+        filters = (part for pushed in self.filters for part in pushed.parts)
+        return [*(Selection((among,)) for among in self.among), *(Selection(filters=(part,)) for part in filters)]
+
+    def at_end(self, end: int, schema: GraphSchema) -> Selection:
+        """A vertex's conditions, on the edges that have it at this end."""
+        among = tuple(one._replace(column=schema.at_end(end, one.column)) for one in self.among)
+        return Selection(among, tuple(pushed.at_end(end, schema) for pushed in self.filters))
+
+    def __and__(self, other: Selection) -> Selection:
+        return replace(self, among=self.among + other.among, filters=self.filters + other.filters)
 
 
 class Use(NamedTuple):
@@ -56,31 +80,61 @@ class Use(NamedTuple):
     ends: tuple[int | None, int | None]
 
 
+def _integers(texts: Iterable[str]) -> tuple[int, ...]:
+    """Those that are spelled so."""
+    numbers = (text for text in texts if text.removeprefix("-").isdecimal() and len(text) <= 20)
+    return tuple(int(number) for number in numbers if str(int(number)) == number and int(number) in _LONGS)
+
+
 def has_label(schema: GraphSchema, side: Side, labels: Labels) -> tuple[Among, ...]:
     at = schema.label(side)
+    if schema.knows_tables:
+        return ()
     if labels is None or at is None:
         return () if labels is None else (Among(schema.ids(side)[0], ()),)
     if side is Side.VERTEX and schema.has_label_sets:
         return (Among(at, labels, in_list=True),)
     kind = schema.fields(side)[at].dataType
     if isinstance(kind, t.IntegralType):
-        numbers = (label for label in single(labels) if label.removeprefix("-").isdecimal() and len(label) <= 20)
-        return (
-            Among(at, tuple(int(number) for number in numbers if str(int(number)) == number and int(number) in _LONGS)),
-        )
+        return (Among(at, _integers(single(labels))),)
     return (Among(at, single(labels), as_text=not is_plain_text(kind)),)
 
 
-def _listed(schema: GraphSchema, seeds: Seeds | None) -> tuple[Any, ...] | None:
+def _listed(schema: GraphSchema, seeds: Seeds | None, tables: Tables) -> Among | None:
     """Few seeds go into the scan's condition, by which a file format can skip rows."""
-    if seeds is None or schema.has_made_names:
-        return None
-    if len(seeds.keys if seeds.names is None else seeds.names) > TUNING.listed_seeds:
+    column, prefix = schema.id, b""
+    if schema.typed:
+        found = schema.tables(Side.VERTEX, tables)
+        if len(found) != 1 or len(found[0].identity) != 1:
+            return None
+        (column,), prefix = found[0].key, name_prefix(found[0].tag).encode()
+    kind = schema.vertex[column].dataType
+    if (
+        seeds is None
+        or not is_plain_id(kind)
+        or len(seeds.keys if seeds.names is None else seeds.names) > TUNING.listed_seeds
+    ):
         return None
     if seeds.names is None:
-        return tuple(seeds.keys.tolist())
-    texts = tuple(name.decode(errors="replace") for name in seeds.names.to_pylist())
-    return None if any("\ufffd" in text for text in texts) else texts
+        return Among(column, tuple(seeds.keys.tolist()))
+    texts = [
+        name[len(prefix) :].decode(errors="replace") for name in seeds.names.to_pylist() if name.startswith(prefix)
+    ]
+    return (
+        Among(column, _integers(texts))
+        if is_integer(kind)
+        else None
+        if any("\ufffd" in text for text in texts)
+        else Among(column, tuple(texts))
+    )
+
+
+def columns_at_end(schema: GraphSchema, tables: Tables, end: int) -> set[int]:
+    """The vertices' columns that all these tables of edges have at one end."""
+    if not schema.knows_tables:
+        return set(schema.identity)
+    found = [{0, *dict(table.ends[end].sources)} for table in schema.tables(Side.EDGE, tables)]
+    return set.intersection(*found) if found else set(range(len(schema.vertex)))
 
 
 @dataclass
@@ -88,111 +142,95 @@ class Selections:
     """The distinct selections of a plan, and the ways in which it uses edges."""
 
     schema: GraphSchema
+    # Whether a stand-in may pass a vertex's selection. Those that cannot need not be looked for among the edges.
+    admits_stand_ins: Callable[[Selection], bool] = field(compare=False)
+    tests_ends: bool = True  # an edge is tested for what it tells of its vertices
     of: dict[Side, list[Selection]] = field(default_factory=lambda: {Side.VERTEX: [], Side.EDGE: []})
     uses: set[Use] = field(default_factory=set)
+    is_everything: bool = False  # it stands for a plan, and has none of that plan's own selections
+    _possible: dict[PatternGraph, PossibleTables] = field(default_factory=dict, compare=False)
 
-    @staticmethod
-    def of_plan(plan: Node, schema: GraphSchema) -> Selections:
-        found = Selections(schema)
+    def of_plan(self, plan: Node) -> Selections:
+        found = Selections(self.schema, self.admits_stand_ins)
         for match in matches(plan):
             found._add(match)
-        return found if max(map(len, found.of.values())) <= MOST_SELECTIONS else Selections.of_everything(schema)
+        return found if max(map(len, found.of.values())) <= MOST_SELECTIONS else self.of_everything()
 
-    @staticmethod
-    def of_everything(schema: GraphSchema) -> Selections:
-        return Selections(schema, {Side.VERTEX: [Selection()], Side.EDGE: [Selection()]}, {Use(0, (None, None))})
+    def of_everything(self) -> Selections:
+        every = {Side.VERTEX: [Selection()], Side.EDGE: [Selection()]}
+        return Selections(self.schema, self.admits_stand_ins, of=every, uses={Use(0, (None, None))}, is_everything=True)
 
-    def _number(self, side: Side, selection: Selection) -> int:
+    def number(self, side: Side, selection: Selection) -> int:
         if selection not in self.of[side]:
             self.of[side].append(selection)
         return self.of[side].index(selection)
 
-    def of_vertex(self, match: Match, vertex: int | Vertex) -> int:
+    def _tables(self, match: Match) -> PossibleTables | None:
+        """They may be fewer than when it was bound, since a rule may have fixed its lengths."""
+        if self.schema.knows_tables and match.pattern not in self._possible:
+            self._possible[match.pattern] = PossibleTables(match.pattern, self.schema)
+        return self._possible.get(match.pattern)
+
+    def _of_vertex(self, match: Match, vertex: int | Vertex) -> Selection:
         described = vertex if isinstance(vertex, Vertex) else match.pattern.vertices[vertex]
         seeds = None if isinstance(vertex, Vertex) else dict(match.seeds).get(vertex)
-        among = has_label(self.schema, Side.VERTEX, described.labels)
-        if (listed := _listed(self.schema, seeds)) is not None:
-            among += (Among(self.schema.id, listed),)
-        return self._number(
-            Side.VERTEX, Selection(among, None if described is vertex else filter_of(match, described), seeds)
+        tables = possible.of_vertex(vertex) if (possible := self._tables(match)) else None
+        among = (
+            *has_label(self.schema, Side.VERTEX, described.labels),
+            *filter(None, [_listed(self.schema, seeds, tables)]),
         )
+        filters = () if described is vertex else tuple(filter(None, [filter_of(match, described)]))
+        return Selection(among, filters, seeds, tables, match.names_only_rows and described.name is not None)
+
+    def of_vertex(self, match: Match, vertex: int | Vertex) -> int:
+        return self.number(Side.VERTEX, self._of_vertex(match, vertex))
+
+    def _use(self, edges: Selection, ends: Sequence[int | None]) -> Use:
+        """Of the edges whose source and target have the selections with these numbers."""
+        narrowing: list[int | None] = [None, None]
+        for end, number in ((end, number) for end, number in enumerate(ends) if number is not None):
+            vertex = self.of[Side.VERTEX][number]
+            known = columns_at_end(self.schema, edges.tables, end) if self.tests_ends else set()
+            told = [part for part in vertex.parts if part.columns <= known]
+            edges = reduce(and_, (part.at_end(end, self.schema) for part in told), edges)
+            are_seeds_told = not vertex.seeds or (bool(known) and _listed(self.schema, vertex.seeds, vertex.tables))
+            narrowing[end] = None if are_seeds_told and len(told) == len(vertex.parts) else number
+        return Use(self.number(Side.EDGE, edges), (narrowing[0], narrowing[1]))
 
     def of_edge(self, match: Match, edge: Edge | Negation) -> Iterator[Use]:
         """As it is drawn and then, if it has no direction, with its ends swapped."""
         # In a `.graph` query, what label 0 means depends on the labels of all the other edges.
-        labelled = has_label(self.schema, Side.EDGE, None if match.pattern.zero_is_unlabelled else edge.labels)
+        among = has_label(self.schema, Side.EDGE, None if match.pattern.zero_is_unlabelled else edge.labels)
+        filters, possible = tuple(filter(None, [filter_of(match, edge)])), self._tables(match)
         drawn = [self.of_vertex(match, end) for end in (edge.source, edge.target)]
-        for ends in [drawn] if edge.directed and self.schema.directed else [drawn, drawn[::-1]]:
-            among, narrowing = labelled, []
-            for end, column in zip(ends, (self.schema.src, self.schema.dst)):
-                listed = _listed(self.schema, self.of[Side.VERTEX][end].seeds)
-                among += () if listed is None else (Among(column, listed),)
-                narrowing.append(end if listed is None and self.of[Side.VERTEX][end] != Selection() else None)
-            yield Use(self._number(Side.EDGE, Selection(among, filter_of(match, edge))), (narrowing[0], narrowing[1]))
+        for is_backward in (False,) if edge.directed and self.schema.directed else (False, True):
+            ways = possible.ways(edge) if possible else ()
+            tables = frozenset(way.table for way in ways if way.is_backward == is_backward) if possible else None
+            yield self._use(Selection(among, filters, tables=tables), drawn[::-1] if is_backward else drawn)
 
     def narrowing(self) -> list[int]:
         """The vertices' selections that could narrow the edges, if they turn out to be rare."""
-        ends = {end for use in self.uses for end in use.ends if end is not None}
-        return sorted(end for end in ends if self.of[Side.VERTEX][end].seeds is None)
+        ends = sorted({end for use in self.uses for end in use.ends if end is not None})
+        return [end for end in ends if not ((one := self.of[Side.VERTEX][end]).seeds or self.admits_stand_ins(one))]
+
+    def _edge_tables(self, has_ends: Callable[[Sequence[End]], bool]) -> Tables:
+        tables = enumerate(self.schema.edge_tables)
+        return frozenset(at for at, table in tables if has_ends(table.ends)) if self.schema.knows_tables else None
+
+    def _add_stand_ins(self, number: int) -> None:
+        """Any edge may be all that makes a vertex exist."""
+        vertex = self.of[Side.VERTEX][number]
+        for at in (0, 1) if self.admits_stand_ins(vertex) else ():
+            tables = self._edge_tables(lambda ends, at=at: vertex.reads(ends[at].table))  # type: ignore[misc]
+            self.uses.add(self._use(Selection(tables=tables), (None, number) if at else (number, None)))
 
     def _add(self, match: Match) -> None:
         pattern = match.pattern
-        for vertex in range(len(pattern.vertices)):
-            self.of_vertex(match, vertex)
+        numbers = [self.of_vertex(match, vertex) for vertex in range(len(pattern.vertices))]
         self.uses.update(use for edge in pattern.arrows for use in self.of_edge(match, edge))
-        # Without a table of vertices, any edge may be all that makes a vertex exist.
-        stands_alone = self.schema.implied and len(pattern.vertices_at_edges) < len(pattern.vertices)
-        if match.mode == "induced" or stands_alone or pattern.zero_is_unlabelled:
-            self.uses.add(Use(self._number(Side.EDGE, Selection()), (None, None)))
-        elif not self.uses:
-            no_edge = Selection((Among(self.schema.src, ()),))
-            self.uses.add(Use(self._number(Side.EDGE, no_edge), (None, None)))
-
-
-def _mentioned(bound: Node) -> Iterator[tuple[Match, Fields]]:
-    for node in walk(bound):
-        read: list[Any] = []
-        if isinstance(node, Project):
-            read += node.expressions
-        elif isinstance(node, Filter):
-            read += [fields for predicate in node.predicates for fields in predicate.reads]
-        elif isinstance(node, Aggregate):
-            read += node.keys
-        yield from ((matches(node)[0], fields) for fields in read if isinstance(fields, Fields))
-
-
-def columns_named(bound: Node, plan: Node) -> dict[Side, set[int]]:
-    """Those that its conditions and its result name."""
-    used: dict[Side, set[int]] = {Side.VERTEX: set(), Side.EDGE: set()}
-    for match, fields in _mentioned(bound):
-        used[match.variables[fields.name].side].update(at for at in fields.columns if at >= 0)
-    for pushed in (pushed for match in matches(plan) for pushed in filters_of(match)):
-        used[pushed.side].update(pushed.columns)
-    return used
-
-
-def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[Side, list[int]]:
-    """All that a graph must have to answer the plan."""
-    structure = {
-        Side.VERTEX: {*schema.identity, schema.vertex_label},
-        Side.EDGE: {schema.src, schema.dst, schema.edge_label},
-    }
-    read = columns_named(bound, plan)
-    return {side: sorted(at for at in columns | structure[side] if at is not None) for side, columns in read.items()}
-
-
-def compared_columns(bound: Node) -> Mapping[Side, list[int]]:
-    """Those in conditions on several elements, whose ranges decide how much of them the search can take."""
-    compared: dict[Side, set[int]] = {Side.VERTEX: set(), Side.EDGE: set()}
-    for node in walk(bound):
-        for predicate in node.predicates if isinstance(node, Filter) else ():
-            is_on_several = len(predicate.reads) > 1 or (predicate.repeated and steps_read(predicate))
-            for fields in predicate.reads if is_on_several and predicate.conjunct.tree else ():
-                side = matches(node)[0].variables[fields.name].side
-                types = matches(node)[0].catalog.schema.fields(side)
-                compared[side].update(at for at in fields.columns if at >= 0 and is_exact(types[at].dataType))
-    return {side: sorted(columns) for side, columns in compared.items()}
-
-
-def is_exact(kind: t.DataType) -> bool:
-    return isinstance(kind, t.IntegralType | t.DecimalType | t.DateType | t.TimestampType | t.TimestampNTZType)
+        for vertex in set(range(len(numbers))) - pattern.vertices_at_edges:
+            self._add_stand_ins(numbers[vertex])
+        if match.mode == "induced" or pattern.zero_is_unlabelled:
+            vertices = [self.of[Side.VERTEX][number] for number in numbers]
+            tables = self._edge_tables(lambda ends: all(any(one.reads(end.table) for one in vertices) for end in ends))
+            self.uses.add(self._use(Selection(tables=tables), ()))

@@ -67,7 +67,8 @@ class Retain(_Section):
 
 
 class SourceConfig(_Section):
-    edges: Text
+    graph: Text | None = None
+    edges: Text | None = None
     vertices: Text | None = None
     new_by: Text | None = None
     key: Annotated[list[Text], Field(min_length=1)] | None = None
@@ -78,6 +79,7 @@ class SourceConfig(_Section):
     vertex_label: Text = "label"
     edge_label: Text = "label"
     directed: bool = True
+    missing_ends: Literal["keep", "drop", "error"] = "keep"
     when_rows_vanish: Literal["stop", "keep"] = "stop"
     read: dict[str, Any] = {}
 
@@ -88,11 +90,33 @@ class SourceConfig(_Section):
 
     @model_validator(mode="after")
     def _followable(self) -> SourceConfig:
-        if not (self.key or self.new_by):
+        if (self.graph is None) == (self.edges is None):
+            raise ValueError("give either edges, or graph, the path of a definition")
+        of_two_tables = {
+            "vertices",
+            "new_by",
+            "key",
+            "id",
+            "src",
+            "dst",
+            "vertex_label",
+            "edge_label",
+            "when_rows_vanish",
+        }
+        if self.graph and (misplaced := sorted(of_two_tables & self.model_fields_set)):
+            raise ValueError(
+                f"{listing(misplaced)} cannot go with graph, whose definition names the tables and their keys"
+            )
+        if not (self.is_keyed or self.new_by):
             raise ValueError("give key, the columns that identify an edge; or new_by, if the table only grows")
-        if self.retain and not self.key:
+        if self.retain and not self.is_keyed:
             raise ValueError("retain needs key, the columns that identify an edge")
         return self
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether updates and deletes are followed."""
+        return bool(self.key or self.graph)
 
     @property
     def retained(self) -> int | None:
@@ -101,6 +125,8 @@ class SourceConfig(_Section):
     @property
     def roles(self) -> dict[str, Any]:
         """The keywords of its `Graph`."""
+        if self.graph:
+            return {"is_declared": True, "directed": self.directed}
         return self.model_dump(include={"id", "src", "dst", "vertex_label", "edge_label", "directed"})
 
     @field_validator("read")
@@ -136,7 +162,7 @@ class Watch(_Section):
     strategy: Literal["auto", "stwig", "replicated", "colours", "psgl"] = "auto"
     unique: bool = False
     where: Text | None = None
-    seeds: dict[str, list[int] | list[str]] | None = None
+    seeds: dict[str, list[int] | list[str] | list[list[int | str]]] | None = None
     attributes: bool = False
     output: Output
     withdrawn: Output | None = None
@@ -171,16 +197,16 @@ class Watch(_Section):
 
     def check_against(self, source: SourceConfig) -> None:
         """Raises an error that begins with the key that is wrong."""
-        if self.withdrawn and not source.key:
+        if self.withdrawn and not source.is_keyed:
             raise ValueError("withdrawn: it needs source.key, by which updates and deletes are followed")
         key = "query" if self.query else "where" if self.where else "pattern"
         try:
             if self.query:
-                check_scan_query(self.query, [RUN_ID, MATCH_ID] if source.key else [RUN_ID], bool(source.key))
+                check_scan_query(self.query, [RUN_ID, MATCH_ID] if source.is_keyed else [RUN_ID], bool(source.is_keyed))
             volatile = self.volatile_part
         except StwigError as error:
             raise ValueError(f"{key}: {error}") from None
-        if volatile and not source.key:
+        if volatile and not source.is_keyed:
             raise ValueError(
                 f"{key}: a condition is volatile, since it depends on {volatile}, so old edges may come to match. "
                 "Without source.key a scan looks only at new ones; give source.key, the columns that identify an edge"
@@ -191,11 +217,11 @@ class Watch(_Section):
             Pattern.parse(self.pattern or ""),
             "pattern: without source.key, a scan finds matches by their new edges",
         )
-        if source.key and MATCH_ID in map(str.casefold, pattern.columns):
+        if source.is_keyed and MATCH_ID in map(str.casefold, pattern.columns):
             raise ValueError(f"pattern: no name can be {MATCH_ID!r}, which the scan adds")
-        if not source.key and pattern.selector:
+        if not source.is_keyed and pattern.selector:
             raise ValueError(f"{without}, but a new edge can also end a selector's choice")
-        if not source.key and len(pattern.vertices_at_edges) < len(pattern.vertices):
+        if not source.is_keyed and len(pattern.vertices_at_edges) < len(pattern.vertices):
             raise ValueError(f"{without}, so every vertex needs an edge")
 
     @cached_property

@@ -10,24 +10,27 @@ from functools import cached_property
 from typing import Any
 
 from stwig_spark.errors import GraphDataError
+from stwig_spark.language.definition import Definition
 from stwig_spark.runtime.sessions import time_zone
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.scan import outputs
 from stwig_spark.scan.config import Output, Scan
 from stwig_spark.scan.sources.discovery import snapshot_of, whole_of
 from stwig_spark.scan.sources.files import FileSnapshot
-from stwig_spark.scan.sources.snapshots import Mark, Snapshot
+from stwig_spark.scan.sources.snapshots import Mark, Snapshot, digest
 from stwig_spark.scan.state import ScanState, Watched
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.options import split_options
+from stwig_spark.sources.files.origins import opening, options_by_origin, origin_names, read_definition
 from stwig_spark.sources.files.tables import PinnedOptions
 from stwig_spark.sources.migrations import options_of_stored, zone_of_stored
 from stwig_spark.sources.opening import opened_graph, state_of
 from stwig_spark.sources.state import GraphState
+from stwig_spark.sources.tables import GraphTables
+from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.store import Store, Version
-from stwig_spark.storage.tables.description import describe_tables
 
 REBUILD = "Run once with --rebuild to take the source as it is now"
 
@@ -73,9 +76,28 @@ class RunContext:
         return [name for name in self.scan.patterns if name not in self.known or self.known[name].run < self.number - 1]
 
     @cached_property
+    def definition(self) -> Definition | None:
+        return read_definition(self.spark, path) if (path := self.scan.source.graph) else None
+
+    @property
+    def definition_digest(self) -> str | None:
+        return digest(self.definition.text).hex() if self.definition else None
+
+    @property
+    def keeps_other_ends(self) -> bool:
+        """Than the run before did."""
+        return self.state is not None and (self.state.missing_ends == KEEP) != (self.scan.source.missing_ends == KEEP)
+
+    @cached_property
     def snapshots(self) -> dict[str, Snapshot]:
-        """Of "edges", and perhaps of "vertices"."""
+        """Of "edges", and perhaps of "vertices"; or of each origin that a definition names."""
         source, files = self.scan.source, Files(self.spark)
+        if self.definition:
+            by_origin, found = options_by_origin(self.definition, source.read), {}
+            for origin, (name, table) in origin_names(self.definition).items():
+                with opening(files, self.definition, table):
+                    found[name] = snapshot_of(files, origin.text, by_origin[origin], Side.EDGE, self._options(name))
+            return found
         options, paths = (
             split_options({**source.read, **source.roles}),
             {"edges": source.edges, "vertices": source.vertices},
@@ -95,7 +117,7 @@ class RunContext:
         """Once, for a state that has none saved: they are worked out from the store."""
         if not self.state or self.state.text_zone:
             return
-        stored = {side: self.stored_graph.table(Side(side)) for side in self.state.columns}
+        stored = {side: self.stored_graph.stored(Side(side)) for side in self.state.columns}
         self._pinned = {side: options_of_stored(stored[side], columns) for side, columns in self.state.columns.items()}
         for side, snapshot in self.snapshots.items():
             times = [name for name, kind in self.state.columns.get(side, ()) if kind == "timestamp"]
@@ -112,13 +134,11 @@ class RunContext:
     @property
     def has_nothing_new(self) -> bool:
         is_same = self.snapshots.keys() == self.marks.keys() and all(map(self.is_unchanged, self.snapshots))
+        is_same = is_same and all(getattr(self.state, name) == value for name, value in self._settled.items())
         return is_same and not (self.edited or self.behind)
 
-    def graph(
-        self, tables: Mapping[str, Any], lazy: bool = False, roles: Mapping[str, Any] | None = None
-    ) -> GraphState:
-        described = describe_tables(tables.get("vertices"), tables["edges"], **(roles or self.scan.source.roles))
-        return self.graphs.enter_context(closing(state_of(*described, self.scan.settings, lazy)))
+    def graph(self, tables: GraphTables, lazy: bool = False) -> GraphState:
+        return self.graphs.enter_context(closing(state_of(tables, self.scan.settings, lazy)))
 
     @cached_property
     def stored_graph(self) -> BuiltState:
@@ -126,7 +146,8 @@ class RunContext:
         return self.graphs.enter_context(closing(opened_graph(self.store, self.version, verify=False)))
 
     def require_direction(self, marks: Mapping[str, Mark]) -> None:
-        if not self.state and marks["edges"].is_undirected and "directed" not in self.scan.source.model_fields_set:
+        is_undirected = not self.definition and marks["edges"].is_undirected
+        if is_undirected and not self.state and "directed" not in self.scan.source.model_fields_set:
             raise GraphDataError(f"{self.scan.source.edges} says that it is undirected; set source.directed either way")
 
     def check_output(self, key: str, output: Output, matches: Any | None) -> None:
@@ -136,6 +157,10 @@ class RunContext:
             outputs.require_no_later_run(self.spark, key, output, outputs.last_run_folder(self.spark, output), last_run)
         else:
             self.checked[key] = outputs.check_output(self.spark, key, output, matches, last_run)
+
+    @property
+    def _settled(self) -> dict[str, Any]:
+        return {"missing_ends": self.scan.source.missing_ends, "definition": self.definition_digest}
 
     def next_state(self, folder: str, **fields: Any) -> ScanState:
         watched = {
@@ -150,11 +175,13 @@ class RunContext:
             patterns=self.known | watched,
             text_zone=self.text_zone,
             pinned=self._pinned,
+            **self._settled,
             **fields,
         )
 
     def with_marks_alone(self, summary: dict[str, Any], marks: Mapping[str, Any], **fields: Any) -> Outcome:
         """The source has new files or versions, but the same rows. The next run need not find that out again."""
         assert self.state
-        is_news = self.state.marks and self.state.marks != marks
-        return Outcome(summary, self.state.model_copy(update={"marks": dict(marks), **fields}) if is_news else None)
+        news = {"marks": dict(marks), **self._settled}
+        is_news = self.state.marks and any(getattr(self.state, name) != value for name, value in news.items())
+        return Outcome(summary, self.state.model_copy(update=news | fields) if is_news else None)

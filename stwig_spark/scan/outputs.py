@@ -18,8 +18,8 @@ from stwig_spark.scan.config import MATCH_ID, RUN_ID, Output
 from stwig_spark.scan.state import ScanState
 from stwig_spark.storage.documents import list_files
 from stwig_spark.storage.tables.catalog import description, refresh, require_schema
-from stwig_spark.storage.tables.evolution import converted, extended, loses_value, nullable, wider
-from stwig_spark.storage.tables.schema import find_name
+from stwig_spark.storage.tables.evolution import converted, extended, loses_value, wider
+from stwig_spark.storage.tables.schema import find_name, nullable
 
 _RUN_DIGITS = 6
 

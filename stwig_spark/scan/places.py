@@ -60,6 +60,7 @@ def place_paths(scan: Scan, file: str, spark: Any) -> None:
     source = scan.source
     outputs = [output for watch in scan.patterns.values() for output in (watch.output, watch.withdrawn) if output]
     beside = [name for name in (source.edges, source.vertices) if name and is_beside(name)]
+    beside += [source.graph] if source.graph and _is_relative(source.graph) else []
     if not beside and not any(_is_relative(path) for path in (scan.store, *(out.path for out in outputs)) if path):
         return
     folder = posixpath.dirname(file) if scheme_of(file) else _local_folder(spark, file, scan, beside)
@@ -68,7 +69,8 @@ def place_paths(scan: Scan, file: str, spark: Any) -> None:
         return posixpath.join(folder, path) if _is_relative(path) else path
 
     scan.store = placed(scan.store)
-    source.edges = placed(source.edges) if source.edges in beside else source.edges
+    source.graph = source.graph and placed(source.graph)
+    source.edges = placed(source.edges) if source.edges and source.edges in beside else source.edges
     source.vertices = placed(source.vertices) if source.vertices and source.vertices in beside else source.vertices
     for output in outputs:
         output.path = output.path and placed(output.path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +16,11 @@ from stwig_spark.language.pattern import Pattern
 from stwig_spark.language.query_grammar import parse_query
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options, labels_of
-from stwig_spark.planner.drafts import bound_to_tables
+from stwig_spark.planner.columns_read import used_columns
+from stwig_spark.planner.drafts import bound_to_tables, decisive_columns
+from stwig_spark.planner.nodes import Node
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
-from stwig_spark.planner.selections import used_columns
 from stwig_spark.scan.config import Scan, Watch
 from stwig_spark.sides import Side
 from stwig_spark.sources.checks import check_conditions
@@ -35,6 +36,12 @@ def options_of(watch: Watch, new_edges: str | None = None) -> Options:
     return Options(
         watch.mode, None, watch.strategy, watch.unique, watch.where, watch.seeds, watch.attributes, new_edges
     )
+
+
+def question_of(watch: Watch, schema: GraphSchema) -> Question:
+    if watch.query:
+        return Question.of_query(watch.query, schema, watch.params, watch.strategy, strict=True)
+    return Question.of(bind.match, watch.pattern or "", options_of(watch))
 
 
 def without_marker(matches: Any, marker: str) -> Any:
@@ -82,20 +89,18 @@ def columns_needed(
     schema = graph_schema(spark, schemas, roles)
     schema = replace(schema, vertex=schema_with_doubts(schema.vertex, doubts.get("vertices", {})))
     schema = replace(schema, edge=schema_with_doubts(schema.edge, doubts["edges"]))
-    needed = {side: set[str]() for side in schemas}
+    used = [used_columns(bound, plan, schema) for bound, plan in plans_of(scan, schema)]
+    return {side: {schema.fields(Side(side)).names[at] for some in used for at in some[Side(side)]} for side in schemas}
+
+
+def plans_of(scan: Scan, schema: GraphSchema) -> Iterator[tuple[Node, Node]]:
+    """Each pattern's, as it is bound and as it is optimised."""
     for name, watch in scan.patterns.items():
         try:
-            if watch.query:
-                question = Question.of_query(watch.query, schema, watch.params, watch.strategy, strict=True)
-            else:
-                question = Question.of(bind.match, watch.pattern or "", options_of(watch))
-            bound = bound_to_tables(question, schema)
-            used = used_columns(bound, optimise(bound), schema)
+            bound = bound_to_tables(question_of(watch, schema), schema)
+            yield bound, optimise(bound)
         except (GraphDataError, PatternError) as error:
             raise type(error)(f"patterns.{name}: {error}") from None
-        for side, names in needed.items():
-            names.update(schema.fields(Side(side)).names[at] for at in used[Side(side)])
-    return needed
 
 
 def _misses(
@@ -146,3 +151,20 @@ def require_columns(spark: Any, scan: Scan, schemas: Schemas, dropped: Mapping[s
             f"{gone}, which {listing(harmed)} cannot do without. Nothing was changed; restore the column, or edit the "
             "pattern and run once with --accept-changes"
         )
+
+
+def deciding_columns(watch: Watch, schema: GraphSchema) -> dict[Side, set[str]]:
+    """Those that decide whether a match holds."""
+    if watch.query:
+        query = parse_query(watch.query)
+        clause, returned = query.parts[0]
+        nothing = tree.Projection(
+            returned.span, (tree.Item(returned.span, tree.Constant(returned.span, 1, int), "one"),)
+        )
+        question = Question.of_query(
+            watch.query, schema, watch.params, parsed=replace(query, parts=((clause, nothing),))
+        )
+    else:
+        question = Question.of(bind.count, watch.pattern or "", options_of(watch))
+    needed = decisive_columns(question, schema).items()
+    return {side: {schema.fields(side).names[at] for at in columns} for side, columns in needed}

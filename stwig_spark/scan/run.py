@@ -73,10 +73,14 @@ def _advance(context: RunContext) -> dict[str, Any]:
             f"{listing(context.edited)} changed since the last run. Give it a new name and output to report all its "
             "matches, or run once with --accept-changes to report only those that arise from now on"
         )
-    if version and isinstance(version.manifest, RowsManifest) and not context.scan.source.key:
+    if version and isinstance(version.manifest, RowsManifest) and not context.scan.source.is_keyed:
         raise UsageError(f"{store.path} belongs to a scan with source.key; put that back, or choose a new store")
+    if context.state and context.state.roles.get("is_declared") != context.scan.source.roles.get("is_declared"):
+        raise UsageError(
+            f"{store.path} belongs to a scan of another kind of source; give source.graph a store of its own"
+        )
     try:
-        outcome = (KeyedRun if context.scan.source.key else AppendingRun)(context).advance()
+        outcome = (KeyedRun if context.scan.source.is_keyed else AppendingRun)(context).advance()
     except Exception as error:
         _raise_if_overtaken(context, error)
         raise

@@ -35,6 +35,13 @@ class Seen(BaseModel):
     checksum: str = "0"
 
 
+class StoredTable(BaseModel):
+    """Digests of what a definition says of one table."""
+
+    identity: str  # what its rows are known by
+    content: str
+
+
 def columns_of(schemas: Mapping[str, t.StructType]) -> dict[str, list[tuple[str, str]]]:
     return {
         side: sorted((field.name, field.dataType.simpleString()) for field in schema)
@@ -50,14 +57,15 @@ class ScanState(BaseModel):
     roles: dict[str, str | bool]
     patterns: dict[str, Watched]
     reports: dict[str, Publication]
-    marks: dict[str, Mark] = {}  # of "edges" and "vertices"
+    marks: dict[str, Mark] = {}  # of "edges" and "vertices", or of a declared graph's tables
+    missing_ends: str = "drop"  # as releases 0.1 and 0.2 did
     text_zone: str | None = None  # in which times in text files are read, whatever the session's has become
     pinned: dict[str, dict[str, Any]] = {}  # per table, the fields of `PinnedOptions` that are not the defaults
     columns: dict[str, list[tuple[str, str]]] = {}  # of the source's tables, of which a keyed store holds only some
 
+    waiting: int = 0  # the edges that `missing_ends` leaves out
     # Without a key:
     seen: Seen = Seen()
-    waiting: int = 0  # edges that lack a vertex
     # With one:
     session_zone: str | None = None  # in which the conditions were last evaluated
     retained: int | None = None  # the span of `retain`
@@ -65,6 +73,9 @@ class ScanState(BaseModel):
     behind: int | None = None  # the source's edges behind that, where a run has read them all
     purged_run: int = 0  # since then, and since this time, the store may hold values that the source has deleted
     purged_at: float | None = None
+    # Of a declared graph:
+    definition: str | None = None  # a digest of its text
+    tables: dict[str, StoredTable] = {}  # those that the logs hold, by their side and their tag
 
     @model_validator(mode="before")
     @classmethod

@@ -12,7 +12,17 @@ from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
 from stwig_spark.kernels.sliding import slide_window
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
-from stwig_spark.planner.physical.query import IDENTITY, KEY, SERIAL, Bound, Comparison, Operand, Query, QueryEdge
+from stwig_spark.planner.physical.query import (
+    IDENTITY,
+    KEY,
+    NO_GAP,
+    SERIAL,
+    Bound,
+    Comparison,
+    Operand,
+    Query,
+    QueryEdge,
+)
 from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink, Tallies
 from stwig_spark.planner.physical.slices import NEVER
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
@@ -112,17 +122,18 @@ class EdgeWalk(SearchTask):
         tables = (data.vertex_table, data.vertex_rows, data.edges.table)
         decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials)
         gaps = np.array(query.window.gaps if query.window else np.zeros((len(query.edges),) * 2), np.int64)
+        lateness = np.where(gaps == NO_GAP, 0, gaps).max(0)
         # The rarest edge; or else the earliest, whose matches are all this slice's own.
-        first = min(range(len(relations)), key=lambda edge: (graph.shifts[relations[edge]], gaps[:, edge].max(), edge))
+        first = min(range(len(relations)), key=lambda edge: (graph.shifts[relations[edge]], lateness[edge], edge))
         is_only = number == 0 and end == NEVER
         # A sink that finishes whole groups gains more from that than the walk does from a somewhat rarer start.
-        leaders = (edge for edge in range(len(relations)) if _leader(query, sink, edge, gaps, is_only) is not None)
+        leaders = (edge for edge in range(len(relations)) if _leader(query, sink, edge, is_only) is not None)
         most = _WORTH_OF_A_LEADER * graph.shifts[relations[first]]
         first = next((edge for edge in leaders if graph.shifts[relations[edge]] <= most), first)
-        last_start = min(end - 1 + int(gaps[:, first].max()), NEVER)
+        last_start = min(end - 1 + int(NO_GAP if gaps[first, first] == NO_GAP else lateness[first]), NEVER)
         operands = Operands(decoder, {IDENTITY: _identities(data)} if query.compares_identities else {})
         walk = _compiled(query, walk_symmetry(query, sink), operands, relations, gaps, end, last_start)
-        if (leader := _leader(query, sink, first, gaps, is_only)) is not None and leader >= len(query.vertices):
+        if (leader := _leader(query, sink, first, is_only)) is not None and leader >= len(query.vertices):
             walk.edges[:, w.LEAST] = [_least_candidates(sink, query.edges[first], edge) for edge in query.edges]
         return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS, is_only)
 
@@ -140,7 +151,7 @@ class EdgeWalk(SearchTask):
 
     @property
     def leader(self) -> int | None:
-        return _leader(self.query, self.sink, self.first, self.walk.gaps, self.is_only_slice)
+        return _leader(self.query, self.sink, self.first, self.is_only_slice)
 
     def tallies(
         self, keys: Collection[int], counted: Collection[int], allowance: Allowance
@@ -190,10 +201,10 @@ class EdgeWalk(SearchTask):
         return np.flatnonzero(marks)
 
 
-def _leader(query: Query, sink: Sink, first: int, gaps: np.ndarray, is_only_slice: bool) -> int | None:
+def _leader(query: Query, sink: Sink, first: int, is_only_slice: bool) -> int | None:
     """Of a walk from this edge, one that the sink can use. One slice has all that begin with an edge."""
     edge = query.edges[first]
-    if edge.element in sink.runs_by and (is_only_slice or gaps[:, first].max() <= 0):
+    if edge.element in sink.runs_by and (is_only_slice or (query.window and query.window.is_earliest(first))):
         return edge.element
     return edge.source if is_only_slice and edge.source in sink.runs_by else None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
@@ -17,16 +17,19 @@ from sqlglot import exp
 from stwig_spark.failures import is_from_spark
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.expr import Expr
+from stwig_spark.planner.columns_read import is_exact
 from stwig_spark.planner.comparisons import ACCEPTS, is_plain_text
 from stwig_spark.planner.filters import PushedFilter
 from stwig_spark.planner.linear import literal
 from stwig_spark.planner.physical.query import mirrored
-from stwig_spark.planner.selections import Selection, is_exact
+from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.sides import Side
 from stwig_spark.sources.request import Unsupported
 from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, OneOf, Test, every
 from stwig_spark.storage.blocks.summary import exact_values
-from stwig_spark.storage.tables.schema import find_name
+from stwig_spark.storage.tables.properties import Columns, column_named
+from stwig_spark.storage.tables.schema import GraphSchema
 
 _TIMES = (t.DateType, t.TimestampType, t.TimestampNTZType)
 _DATE, _CLOCK = r"[12]\d{3}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
@@ -51,12 +54,14 @@ class _Instant(NamedTuple):
 @dataclass(frozen=True)
 class ArrowConditions:
     spark: Any
-    fields: t.StructType
+    schema: GraphSchema
+    side: Side
+    names: Columns = field(default_factory=dict)  # of the filter at hand
     name_parts: int = 2  # of a column: the element's name and its own, or else just its own
 
     def of(self, pushed: PushedFilter) -> Pushed:
         """With those of its parts that Arrow can test."""
-        named, tests, inexact = replace(self, name_parts=2 if pushed.name else 1), [], None
+        named, tests, inexact = replace(self, names=dict(pushed.names), name_parts=2 if pushed.name else 1), [], None
         makers = [(conjunct.text, partial(named._conjunct, conjunct)) for conjunct in pushed.conjuncts]
         makers += [(text, partial(self._compared, column, EQUAL, value)) for column, value, text in pushed.equalities]
         for text, make in makers:
@@ -67,7 +72,7 @@ class ArrowConditions:
         return Pushed(every(*tests), inexact)
 
     def of_selection(self, selection: Selection) -> Pushed:
-        if not all(is_plain(self.fields[at].dataType) for at in selection.columns):
+        if not all(is_plain(self._type(at)) for at in selection.columns):
             return Pushed(every(), "only Spark can read a column that it tests")
         if any(among.as_text or among.in_list for among in selection.among):
             return Pushed(every(), "the labels are neither plain text nor integers")
@@ -75,8 +80,12 @@ class ArrowConditions:
             OneOf(column, tuple(value.encode() if isinstance(value, str) else value for value in values))
             for column, values, *_ in selection.among
         )
-        test, inexact = self.of(selection.filter) if selection.filter else Pushed(every())
-        return Pushed(every(*labelled, test), inexact)
+        filters = list(map(self.of, selection.filters))
+        inexact = next(filter(None, (pushed.inexact for pushed in filters)), None)
+        return Pushed(every(*labelled, *(pushed.test for pushed in filters)), inexact)
+
+    def _type(self, column: int) -> t.DataType:
+        return self.schema.field(self.side, column).dataType
 
     def _conjunct(self, conjunct: Expr) -> Test:
         tree = conjunct.tree
@@ -86,14 +95,14 @@ class ArrowConditions:
         written = _COMPARED_WITH.fullmatch(conjunct.text)
         if written and type(tree) in ACCEPTS and isinstance(tree.this, exp.Column) and len(conjunct.mentions) == 1:
             column = self._column(tree.this)
-            if isinstance(self.fields[column].dataType, _TIMES) and not tree.expression.is_string:
+            if isinstance(self._type(column), _TIMES) and not tree.expression.is_string:
                 return self._compared(column, ACCEPTS[type(tree)], _Moment(written[1]))
         return self._test(tree)
 
     def _column(self, node: exp.Expression) -> int:
         node = node.unnest()
         at = (
-            find_name(node.name, self.fields.names)
+            column_named(node.name, self.names)
             if isinstance(node, exp.Column) and len(node.parts) == self.name_parts
             else None
         )
@@ -110,14 +119,14 @@ class ArrowConditions:
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Null):
             test = IsNull(self._column(node.this))
             return Not(test) if node.args.get("negate") else test
-        if type(node).__name__ == "IsNan" and isinstance(self.fields[self._column(node.this)].dataType, t.DoubleType):
+        if type(node).__name__ == "IsNan" and isinstance(self._type(self._column(node.this)), t.DoubleType):
             return IsNan(self._column(node.this))
         if isinstance(node, exp.Between) and not node.args.get("symmetric"):
             sides = ((GREATER | EQUAL, node.args["low"]), (LESS | EQUAL, node.args["high"]))
             return Joined(tuple(self._compared(self._column(node.this), way, _constant(end)) for way, end in sides))
         if isinstance(node, exp.In) and node.expressions:
             # Beside strings in a list, Spark may compare a time as text.
-            is_time = isinstance(self.fields[self._column(node.this)].dataType, _TIMES)
+            is_time = isinstance(self._type(self._column(node.this)), _TIMES)
             if is_time and any(expression.unnest().is_string for expression in node.expressions):
                 raise Unsupported
             tests = [
@@ -133,7 +142,7 @@ class ArrowConditions:
         return self._compared(self._column(node.expression), mirrored(ACCEPTS[type(node)]), _constant(node.this))
 
     def _compared(self, column: int, accepts: int, value: Any) -> Test:
-        kind = self.fields[column].dataType
+        kind = self._type(column)
         if isinstance(kind, t.TimestampType) and isinstance(value, _Instant):
             return Compare(column, accepts, value.microseconds)
         if isinstance(kind, _TIMES) and isinstance(value, str):

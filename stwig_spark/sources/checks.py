@@ -23,8 +23,10 @@ from stwig_spark.language.steps import step_references
 from stwig_spark.planner.comparisons import ACCEPTS
 from stwig_spark.planner.filters import PushedFilter, distinct_filters
 from stwig_spark.planner.nodes import Match, Node, Predicate, is_query, matches, walk
-from stwig_spark.planner.predicates import steps_read
+from stwig_spark.planner.predicates import steps_read, variable_struct
 from stwig_spark.planner.question import regex_test
+from stwig_spark.sides import Side
+from stwig_spark.storage.tables.properties import column_named, row_of, struct_of
 from stwig_spark.storage.tables.schema import GraphSchema, column, find_name
 from stwig_spark.text import sql_text
 
@@ -32,7 +34,7 @@ TypeOf = Callable[[exp.Column], t.DataType | None]
 _PARSED = t.NumericType | t.BooleanType | t.DateType | t.TimestampType | t.TimestampNTZType
 
 
-def _holds(spark: Any, tests: Sequence[str]) -> bool:
+def all_hold(spark: Any, tests: Sequence[str]) -> bool:
     """Spark works it out as it plans, with no job."""
     try:
         with without_logged_errors():
@@ -45,9 +47,9 @@ def _holds(spark: Any, tests: Sequence[str]) -> bool:
 
 def require_all(spark: Any, errors: Mapping[str, PatternError]) -> None:
     """`errors` has, for the SQL of each test, what to raise unless it holds."""
-    if errors and not _holds(spark, list(errors)):
+    if errors and not all_hold(spark, list(errors)):
         for test, error in errors.items():
-            if not _holds(spark, [test]):
+            if not all_hold(spark, [test]):
                 raise error
 
 
@@ -82,7 +84,7 @@ def _is_plain(predicate: Predicate) -> bool:
 
 
 def _in_scope(predicate: Predicate, match: Match) -> list[t.StructField]:
-    rows = {name: match.catalog.schema.fields(variable.side) for name, variable in match.variables.items()}
+    rows = {name: variable_struct(match, name) for name in match.variables}
     arrays = match.pattern.array_names.difference(predicate.repeated)
     rows |= {alias: rows[name] for alias, (_, name) in steps_read(predicate).items()}
     return [t.StructField(name, t.ArrayType(row) if name in arrays else row) for name, row in rows.items()]
@@ -124,8 +126,8 @@ def _type_of_column(match: Match, mention: exp.Column) -> t.DataType | None:
     names = list(match.variables)
     if len(mention.parts) != 2 or (at := find_name(mention.table, names)) is None:
         return None
-    found = match.catalog.field(match.variables[names[at]].side, 0, mention.name)
-    return found.kind if found else None
+    found = column_named(mention.name, match.properties(names[at]))
+    return None if found is None else match.catalog.schema.fields(match.variables[names[at]].side)[found].dataType
 
 
 def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
@@ -143,22 +145,20 @@ def check_conditions(spark: Any, schema: GraphSchema, plan: Node) -> None:
         tests = (tests_of_constants(predicate.conjunct, type_of) for predicate in predicates.values())
         require_all(spark, dict(chain.from_iterable(tests)))
     for pushed in distinct_filters(plan):
-        fields = schema.fields(pushed.side).fields
+        fields = struct_of(schema, pushed.side, dict(pushed.names)).fields
         if pushed.equalities:
             properties = replace(pushed, name=None, conjuncts=())
             check(
-                " ".join(equality.text for equality in pushed.equalities),
-                fields,
-                partial(filter_condition, properties, schema),
+                " ".join(equality.text for equality in pushed.equalities), fields, partial(filter_condition, properties)
             )
         elif pushed.name is None:
-            what = f"new_edges, over the columns {listing(schema.edge.names)},"
-            check(what, fields, partial(filter_condition, pushed, schema))
+            what = f"new_edges, over the columns {listing(row_of(schema, Side.EDGE, None))},"
+            check(what, fields, partial(filter_condition, pushed))
 
 
-def filter_condition(pushed: PushedFilter, schema: GraphSchema) -> Column:
+def filter_condition(pushed: PushedFilter) -> Column:
     """Over a struct with the element's name, or else over its columns."""
-    names = schema.fields(pushed.side).names
+    names = {at: name for name, at in pushed.names}
     held = column if pushed.name is None else column(pushed.name).getField
     equalities = [held(names[equality.column]) == sql.lit(equality.value) for equality in pushed.equalities]
     return reduce(and_, equalities, sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts)))

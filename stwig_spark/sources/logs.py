@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import types as t
 
 from stwig_spark.kernels.program import GREATER
 from stwig_spark.paths import local_path
@@ -30,6 +31,7 @@ from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.manifest import StoredPiece
 from stwig_spark.storage.row_log import KEY, RUN, SIGN, SOURCE, TARGET, RowLog
+from stwig_spark.storage.tables.schema import is_plain_id
 
 _LEAST_ROWS_PER_TASK, _MOST_ROWS_PER_TASK = 200_000, 20_000_000
 _UNEVENNESS = 8  # the rows that a request picks may lie in a few tasks
@@ -111,11 +113,17 @@ class LogSource(Source):
 
     def versions(self, keys: np.ndarray) -> pa.Table:
         """Of the rows with these hashes of their keys, on the driver, as the files hold them."""
-        if self._folder and all(is_plain(field.dataType) for field in self.log.schema):
+        if self._folder and all(map(_is_read_alike, self.log.schema)):
             (found,) = self.gather([self.request(self._names, self.among(KEY, keys))])
             if found is not None:
                 return found[0].table.rename_columns(self._names)
         return as_arrow(self.log.with_keys(keys).select(*self._names))
+
+
+def _is_read_alike(field: t.StructField) -> bool:
+    """By Arrow and by Spark. The ends of a declared graph's edges are structs."""
+    kind = field.dataType
+    return all(is_plain_id(part.dataType) for part in kind) if isinstance(kind, t.StructType) else is_plain(kind)
 
 
 def _picked(pickers: Sequence[RowPicker], share: float, chunks: Iterable[Chunk]) -> list[tuple[int, Any]]:

@@ -6,6 +6,7 @@ import datetime
 import zoneinfo
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import types as t
@@ -32,8 +33,8 @@ def rebuilt(outdated: BuiltState) -> BuiltState:
     """In its place."""
     old, runtime, schema = outdated.built, outdated.runtime, outdated.schema
     try:
-        vertices, edges = map(outdated.table, Side)
-        built = build(runtime, schema, vertices, edges, partitions=old.layout.partitions)
+        vertices, edges = map(outdated.stored, Side)
+        built, schema = build(runtime, schema, vertices, edges, partitions=old.layout.partitions)
     except BaseException:
         outdated.close()
         raise
@@ -44,6 +45,11 @@ def rebuilt(outdated: BuiltState) -> BuiltState:
         with closing(state):
             state = state.indexed(kind, index.details["radius"] if kind == "spath" else None)
     return state
+
+
+# Release 0.2 had Spark make a table of the vertices, where the ends of edges were neither integers nor text.
+def with_implied_vertices(schema: GraphSchema) -> GraphSchema:
+    return replace(schema, implied=True) if "stwig.from_ends" in schema.vertex[schema.id].metadata else schema
 
 
 # Releases 0.1 and 0.2 took the first of two columns for the source, whatever their names.

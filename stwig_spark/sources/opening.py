@@ -5,19 +5,24 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from stwig_spark.errors import UsageError, require_flags
+from stwig_spark.errors import GraphDataError, UsageError, one_of, require_flags
+from stwig_spark.paths import is_definition_file
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.sessions import is_local, read_setting
 from stwig_spark.settings import KEYWORDS, Settings, resolve_settings
 from stwig_spark.sources import migrations
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.files.graphs import read_graph
-from stwig_spark.sources.lazy.state import LazyState
-from stwig_spark.sources.lazy.tables import LazyFiles, LazyTables
+from stwig_spark.sources.files.origins import Origins, read_definition
+from stwig_spark.sources.lazy.files import LazyFiles
+from stwig_spark.sources.lazy.state import FindTables, LazyState
 from stwig_spark.sources.state import GraphState
+from stwig_spark.sources.tables import GraphTables
+from stwig_spark.storage.blocks.stand_ins import MISSING_ENDS
 from stwig_spark.storage.builds import build
 from stwig_spark.storage.manifest import RowsManifest
 from stwig_spark.storage.store import Store, Version
@@ -28,25 +33,46 @@ def settings_of(spark: Any, keywords: Mapping[str, Any]) -> Settings:
     return resolve_settings(keywords, partial(read_setting, spark))
 
 
-def state_of(vertices: Any, edges: Any, schema: GraphSchema, keywords: Mapping[str, Any], lazy: bool) -> GraphState:
+def state_of(
+    tables: GraphTables, keywords: Mapping[str, Any], lazy: bool, find: FindTables | None = None
+) -> GraphState:
+    """`keywords` are the settings and `missing_ends`. A lazy graph asks `find` for its tables as they are then."""
     require_flags(lazy=lazy)
-    settings, tables = settings_of(edges.sparkSession, keywords), LazyTables(vertices, edges, schema)
-    return (
-        LazyState(lambda: tables, tables, settings) if lazy else BuiltState.of_tables(vertices, edges, schema, settings)
-    )
+    settings = settings_of(tables.spark, {name: value for name, value in keywords.items() if name != "missing_ends"})
+    if (missing_ends := keywords.get("missing_ends")) is not None:
+        one_of("missing_ends", missing_ends, MISSING_ENDS)
+        tables = replace(tables, schema=replace(tables.schema, missing_ends=missing_ends))
+    return LazyState(find or (lambda _: tables), tables, settings) if lazy else BuiltState.of_tables(tables, settings)
 
 
-def read_state(spark: Any, edges: Any, vertices: Any, lazy: bool, given: Mapping[str, Any]) -> GraphState:
-    """Of files, folders, catalog tables or a store. `given` has the settings, and the options for reading."""
-    keywords = {name: value for name, value in given.items() if name in KEYWORDS}
-    options, settings = {name: given[name] for name in given if name not in KEYWORDS}, settings_of(spark, keywords)
+def _split(spark: Any, given: Mapping[str, Any], lazy: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords of `state_of`, and the options for reading."""
+    settings = {name: value for name, value in given.items() if name in KEYWORDS}
     # Reading needs the package on the executors too, and making a runtime checks that.
-    runtime_for(spark, settings, idle=lazy and is_local(spark))
+    runtime_for(spark, settings_of(spark, settings), idle=lazy and is_local(spark))
+    options = {name: value for name, value in given.items() if name not in (*KEYWORDS, "missing_ends")}
+    return settings | {"missing_ends": given.get("missing_ends")}, options
+
+
+def declared_state(spark: Any, definition: object, frames: Any, lazy: bool, given: Mapping[str, Any]) -> GraphState:
+    parsed = read_definition(spark, definition)
+    keywords, options = _split(spark, given, lazy)
+    origins = Origins(spark, parsed, frames, options)
+    return state_of(origins.current(), keywords, lazy, origins.current)
+
+
+def read_state(spark: Any, edges: Any, vertices: Any, lazy: bool | None, given: Mapping[str, Any]) -> GraphState:
+    """Of files, folders, catalog tables, a definition or a store. Only a definition is lazy unless that is said."""
+    if is_definition_file(edges):
+        if vertices is not None:
+            raise GraphDataError(f"{edges} declares its own vertices, so none can be given beside it")
+        return declared_state(spark, edges, None, lazy is not False, given)
+    keywords, options = _split(spark, given, bool(lazy))
     if lazy and (files := LazyFiles(spark, edges, vertices, options)).first:
-        return LazyState(files.current, files.first, settings)
+        return state_of(files.first, keywords, True, files.current)
     if not lazy and (found := read_graph(spark, edges, vertices, options)):
-        return state_of(*found.described(), keywords, lazy=False)
-    store = store_at(spark, edges, keywords)
+        return state_of(found.tables(), keywords, lazy=False)
+    store = store_at(spark, edges, {name: keywords[name] for name in keywords if name in KEYWORDS})
     return opened_graph(store, store.require_latest())
 
 
@@ -57,12 +83,13 @@ def store_at(spark: Any, path: str | os.PathLike[str], keywords: Mapping[str, An
 def opened_graph(store: Store, version: Version, verify: bool = True) -> BuiltState:
     manifest = version.manifest
     if isinstance(manifest, RowsManifest):
-        logs, schema = store.logs(version), GraphSchema.from_json(manifest.tables)
+        logs, schema = store.logs(version), migrations.with_implied_vertices(GraphSchema.from_json(manifest.tables))
         if manifest.next_horizon is not None:
             logs["edges"] = logs["edges"].changed(horizon=manifest.next_horizon)
         vertices, edges = (logs[name].table() if name in logs else None for name in ("vertices", "edges"))
-        return BuiltState.of_built(build(store.runtime, schema, vertices, edges), schema)
-    state = BuiltState.of_built(*store.open(version, verify))
+        return BuiltState.of_built(*build(store.runtime, schema, vertices, edges))
+    built, schema = store.open(version, verify)
+    state = BuiltState.of_built(built, migrations.with_implied_vertices(schema))
     state.appended_files = frozenset(manifest.appended)
     return migrations.rebuilt(state) if migrations.needs_rebuilding(manifest) else state
 

@@ -5,6 +5,7 @@ The one reader serves users' tables and a scan's logs.
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import os
 import re
@@ -20,7 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from stwig_spark.sources.request import Unsupported
-from stwig_spark.sources.row_picker import Chunk
+from stwig_spark.sources.row_picker import Chunk, Derived, inputs_of
 from stwig_spark.storage.blocks.arrow_tests import Extremes, Test
 from stwig_spark.storage.blocks.summary import exact_values
 
@@ -100,6 +101,7 @@ class ParquetReader:
     columns: Mapping[int, pa.Field]  # by their numbers in the table, with their names in the files
     shares: Sequence[Sequence[FileShare]]  # per task
     is_ours: bool = False  # we wrote the files, and one lacks only the columns that were added after it
+    derived: Mapping[int, Derived] = dataclasses.field(default_factory=dict)
 
     def chunks(self, tasks: Iterable[pa.RecordBatch], test: Test, wanted: Collection[int]) -> Iterator[Chunk]:
         """Of the tasks with these numbers, but for the row groups in which the test cannot hold.
@@ -119,7 +121,7 @@ class ParquetReader:
         else:
             constants = _checked_constants(file, share, self.columns)
         leaves = {file.schema.column(leaf).path: leaf for leaf in range(len(file.schema))}
-        tested = {at: leaves[names[at]] for at in test.columns - constants.keys() if names[at] in leaves}
+        tested = {at: leaves[names[at]] for at in test.columns - constants.keys() if names.get(at) in leaves}
 
         def stored(columns: Iterable[int]) -> list[str]:
             return [names[at] for at in columns if at not in constants]
@@ -142,11 +144,17 @@ class ParquetReader:
             group = groups[number]
             if not (share.start <= middle < share.end and test.may_hold(self._extremes(group, tested, constants))):
                 continue
+            counts = {at: group.column(leaves[name]).statistics for at, name in names.items() if name in leaves}
+            null_free = frozenset(
+                at for at, known in counts.items() if known and known.has_null_count and not known.null_count
+            )
             if group.num_rows <= _BATCH_ROWS:
-                yield Chunk(group.num_rows, partial(read, number))
+                yield Chunk(group.num_rows, partial(read, number), self.derived, null_free)
                 continue
-            for batch in file.iter_batches(_BATCH_ROWS, [number], stored(wanted), use_threads=False):
-                yield Chunk(len(batch), partial(values, batch))
+            for batch in file.iter_batches(
+                _BATCH_ROWS, [number], stored(inputs_of(wanted, self.derived)), use_threads=False
+            ):
+                yield Chunk(len(batch), partial(values, batch), self.derived, null_free)
 
     def _extremes(self, group: Any, leaves: Mapping[int, int], constants: Mapping[int, pa.Scalar]) -> Extremes:
         found: dict[int, tuple[Any, Any]] = {}

@@ -13,8 +13,8 @@ import pyarrow as pa
 from stwig_spark.kernels.xxhash import xxhash_texts
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.bounds import times_of
-from stwig_spark.planner.physical.query import Window
-from stwig_spark.search.slices import EdgeRows, VertexRows, narrowed_roles
+from stwig_spark.planner.physical.query import TIMELESS, Window
+from stwig_spark.search.slices import EdgeRows, VertexRows, narrowed_roles, role
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import keys_of_texts, writable
 from stwig_spark.storage.blocks.arrow_tests import Test, every
@@ -24,6 +24,7 @@ from stwig_spark.storage.blocks.runtime_filters import RuntimeFilter
 KEYS = ("key", "far_key")  # a scan's columns for a vertex's id, or for an edge's source and target
 ROLES = "roles"  # and for the roles of each row, unless all rows have all of them
 Piece = EdgeRows | VertexRows
+NULL_KEY = -1  # of every null end, until `lazy.reader` gives each its own
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,13 @@ class Keying:
     hashed: bool
     salt: int = 0
     bits: int = 64
+    keeps_null_ends: bool = False
 
     def keys(self, ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
-        return keys_of_texts(ids, self.salt, self.bits, xxhash_texts) if self.hashed else writable(ids, np.int64)
+        if not self.hashed:
+            return writable(ids, np.int64)
+        keys = keys_of_texts(ids, self.salt, self.bits, xxhash_texts)
+        return np.where(writable(ids.is_null(), bool), NULL_KEY, keys) if ids.null_count else keys
 
 
 class Role(NamedTuple):
@@ -54,7 +59,7 @@ class ScanRequest:
     roles: Sequence[Role]
     columns: tuple[int, ...] = ()
     bindings: Bindings = field(default_factory=Bindings)
-    window: Window | None = None  # its times come too, and an edge that has none is left out
+    window: Window | None = None  # its times come too, and an edge that lacks one is left out unless it is timeless
     serials: bool = False  # the result has them, so they must be the same in every slice and search
     where: Test = field(default_factory=every)  # of a log's bookkeeping, whatever the row's role
     most_bytes: float = inf  # if more pass, a gather gives up
@@ -72,15 +77,27 @@ class ScanRequest:
             found[key] = found.get(key, 0) | bit
         return found
 
+    @property
+    def timeless_roles(self) -> int:
+        return sum(role(edge) | role(edge, backward=True) for edge in (self.window.timeless if self.window else ()))
+
+    def times(self, values: pa.ChunkedArray, roles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the window's column; and flags for the rows that have one."""
+        assert self.window
+        times, has_time = times_of(values, self.window), writable(values.is_valid(), bool)
+        if not self.window.timeless:
+            return times, has_time
+        is_timeless = roles & self.timeless_roles != 0
+        return np.where(is_timeless, TIMELESS, times), has_time | is_timeless
+
     def rows_of(self, batch: pa.Table) -> Piece:
         """From the columns `KEYS`, `ROLES`, and the request's under their `column_name`s."""
-        times = np.zeros(len(batch), np.int64)
-        if self.window:
-            timed = batch[column_name(self.window.column)]
-            batch = batch.filter(timed.is_valid()) if timed.null_count else batch
-            times = times_of(batch[column_name(self.window.column)], self.window)
-        all_roles = np.array([sum(self.conditions.values())])
+        all_roles, times = np.array([sum(self.conditions.values())]), np.zeros(len(batch), np.int64)
         roles = writable(batch[ROLES], np.int64) if ROLES in batch.column_names else all_roles
+        if self.window:
+            times, has_time = self.times(batch[column_name(self.window.column)], roles)
+            if not has_time.all():
+                return self.rows_of(batch.filter(has_time))
         keys = [writable(batch[name], np.int64) for name in KEYS if name in batch.column_names]
         table = batch.select(list(map(column_name, self.columns))) if self.columns else None
         if self.side is Side.VERTEX:

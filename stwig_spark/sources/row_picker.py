@@ -5,17 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.sides import Side
 from stwig_spark.sources.request import KEYS, ROLES, Keying, ScanRequest, fingerprints
 from stwig_spark.storage.blocks.arrays import writable
-from stwig_spark.storage.blocks.arrow_tests import IsNull, Joined, Not, Test, every, some
+from stwig_spark.storage.blocks.arrow_tests import Joined, Test, every, some
 from stwig_spark.storage.blocks.layout import column_name
+
+
+class Derived(NamedTuple):
+    """A column that is made of others, for just the rows that have been picked so far."""
+
+    inputs: tuple[int, ...]
+    make: Callable[..., Any]  # takes the number of rows, and then the inputs
+
+
+def inputs_of(columns: Iterable[int], derived: Mapping[int, Derived]) -> list[int]:
+    """The stored columns that these are, or are made of."""
+    each = (inputs_of(derived[at].inputs, derived) if at in derived else [at] for at in columns)
+    return list(dict.fromkeys(at for inputs in each for at in inputs))
 
 
 @dataclass(frozen=True)
@@ -24,15 +36,31 @@ class Chunk:
 
     length: int
     read: Callable[[Sequence[int]], Mapping[int, Any]]
+    derived: Mapping[int, Derived] = field(default_factory=dict)
+    null_free: frozenset[int] = frozenset()  # columns that are known to have no null
     positions: np.ndarray | None = None  # of these rows among those that `read` gives; None is all
     _columns: dict[int, Any] = field(default_factory=dict)
 
     def table(self, columns: Iterable[int]) -> pa.Table:
         wanted = list(dict.fromkeys(columns))
-        if missing := [at for at in wanted if at not in self._columns]:
+        stored = inputs_of(wanted, self.derived)
+        if missing := [at for at in stored if at not in self._columns]:
             self._columns.update(self.read(missing))
-        table = pa.table({column_name(at): self._columns[at] for at in wanted})
-        return table if self.positions is None or not wanted else table.take(self.positions)
+        read = {
+            at: self._columns[at] if self.positions is None else self._columns[at].take(self.positions) for at in stored
+        }
+
+        def values(at: int) -> Any:
+            return (
+                self.derived[at].make(self.length, *map(values, self.derived[at].inputs))
+                if at in self.derived
+                else read[at]
+            )
+
+        return pa.table({column_name(at): values(at) for at in wanted})
+
+    def may_have_nulls(self, columns: Iterable[int]) -> bool:
+        return not self.null_free.issuperset(inputs_of(columns, self.derived))
 
     def where(self, flags: np.ndarray) -> Chunk:
         if flags.all():
@@ -82,8 +110,9 @@ class RowPicker:
             return None
         ids = chunk.table(self.ids)
         if any(column.null_count for column in ids.columns):
-            chunk = chunk.passing(every(*(Not(IsNull(at)) for at in self.ids)))
-            ids = chunk.table(self.ids)
+            have_ids = [writable(column.is_valid(), bool) for column in ids.columns]
+            is_kept = np.any(have_ids, axis=0) if self.keying.keeps_null_ends else np.all(have_ids, axis=0)
+            chunk, ids = chunk.where(is_kept), ids.filter(is_kept)
         keys = [self.keying.keys(ids[column_name(at)]) for at in self.ids]
         has_one_test, roles = len({test for test, _ in conditions}) == 1, np.zeros(chunk.length, np.int64)
         for (test, filters), bits in conditions.items():
@@ -95,7 +124,7 @@ class RowPicker:
         kept = roles != 0
         if request.side is Side.EDGE and (marks := request.bindings.marks):
             window = request.window
-            times = times_of(chunk.table([window.column]).column(0), window) if window else np.zeros(1, np.int64)
+            times = request.times(chunk.table([window.column]).column(0), roles)[0] if window else np.zeros(1, np.int64)
             kept &= marks.contains(fingerprints(keys[0], keys[1], times))
         if not kept.any():
             return None

@@ -52,6 +52,7 @@ class MatchSource(Source):
 
     id_check: IdCheck | None = None  # for rows whose ids no build has checked
     marks_times = True  # whether it can tell a marked edge by its time, and not just by its ends
+    renames_null_ends = False
     most_vertices: float = inf
 
     def __init__(self, runtime: Runtime, query: Query, sink: Sink, strategy: str, trace: Trace) -> None:

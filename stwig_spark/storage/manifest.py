@@ -127,7 +127,8 @@ class Manifest(_Version):
     segments: Annotated[list[StoredSegment], Field(min_length=1, max_length=255)]
     indexes: dict[str, StoredIndex]
     appended: list[str] = []  # digests of the files and the batches that `stwig append` has taken in
-    # Version 4 has those, and 2 has lists of labels or ids that are neither integers nor text. Others stay at 1.
+    # Version 4 has those or `GraphSchema.additions`, and 2 has lists of labels or ids that are neither integers nor
+    # text. Others stay at 1.
     format: Annotated[int, Field(exclude=True)] = 1
 
     @property

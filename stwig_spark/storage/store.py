@@ -202,7 +202,7 @@ class Store:
             },
             scan=scan,
             appended=sorted(appended),
-            format=4 if appended else 1 if is_plain else 2,
+            format=4 if appended or schema.additions else 1 if is_plain else 2,
         )
         return self.commit_manifest(manifest, after)
 

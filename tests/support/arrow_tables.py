@@ -15,32 +15,53 @@ from stwig_spark.planner.route import INDEXED, History, Placement
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
-from stwig_spark.sources.arrow_conditions import ArrowConditions
+from stwig_spark.sources.lazy.arrow_columns import ArrowColumns
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.lazy.plan import TablePlan
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.statistics import to_driver
-from stwig_spark.sources.lazy.tables import LazyTables
-from stwig_spark.sources.parquet import FileShare
+from stwig_spark.sources.tables import GraphTables, ParquetFolder, Rows
 from tests.support import plans
 from tests.support.local import LocalGraph, with_ids_and_numbers
 from tests.support.oracle import Data
 
 
+class ParquetFrame:
+    """As much of a DataFrame as planning and the Arrow reader ask for."""
+
+    isStreaming, sparkSession, mapInArrow = False, None, None
+
+    def __init__(self, path, schema, rows):
+        pq.write_table(pa.Table.from_pylist(list(rows), pa.schema(arrow_type(schema))), path, row_group_size=4)
+        self.path, self.schema, self.columns = path, schema, schema.names
+
+    def inputFiles(self):
+        return [str(self.path)]
+
+    def as_rows(self):
+        return Rows(self, ParquetFolder(str(self.path), self))
+
+
 class ArrowPlan(TablePlan):
-    def _readers(self, side):
-        path, schema, selections = self.tables.tables[side], self.tables.schema, self.selections.of[side]
-        tests = [ArrowConditions(None, schema.fields(side)).of_selection(selection) for selection in selections]
-        assert not any(pushed.inexact for pushed in tests)
-        shared = (self.runtime, schema, side, selections, self._keying, path.stat().st_size)
-        columns = dict(enumerate(pq.read_schema(path)))
-        return [ArrowReader(*shared, columns, [pushed.test for pushed in tests], [FileShare(str(path))])]
+    def _choices(self, reader):
+        vars(reader.table.rows)["size"] = reader.table.rows.frame.path.stat().st_size
+        quickest = super()._choices(reader)[0]
+        assert isinstance(quickest, ArrowReader), quickest
+        return [quickest]
 
     def narrowed(self, side, column):
-        """That column of the rows that a build would get."""
-        (reader,) = self._readers(side)
-        pieces = self.runtime.fetch("", reader.intake(self._statistics.narrowing_request(side, [column]), to_driver))
-        return {value for piece in pieces for value in piece.table.column(0).to_pylist()}
+        """That column of the rows that a build would get; None if it would get no table."""
+        readers = [self._choices(reader)[0] for reader in self.spark_readers(side)]
+        intakes = [replace(one, made=ArrowColumns(one.table, [*one.made.stored, column])) for one in readers]
+        intakes = [one.intake(self.narrowing_request(one, [column]), to_driver) for one in intakes]
+        pieces = [piece for intake in intakes for piece in self.runtime.fetch("", intake)]
+        return {value for piece in pieces for value in piece.table.column(0).to_pylist()} if readers else None
+
+
+def driver_runtime(settings):
+    runtime = DriverRuntime(settings, 2)
+    runtime.spark = SimpleNamespace(conf={"spark.sql.session.timeZone": "UTC"})
+    return runtime
 
 
 class TableGraph:
@@ -50,25 +71,26 @@ class TableGraph:
         plain, label = plans.schema(isinstance(next(iter(data.vertices)), str), data.directed), t.StringType()
         vertex, edge = (t.StructType([*fields]).add("label", label) for fields in (plain.vertex, plain.edge))
         schema = replace(plain, vertex=vertex, edge=edge, vertex_label=len(vertex) - 1, edge_label=len(edge) - 1)
-        for side, rows in ((Side.VERTEX, data.vertices.values()), (Side.EDGE, data.edges)):
-            table = pa.Table.from_pylist(list(rows), pa.schema(arrow_type(schema.fields(side))))
-            pq.write_table(table, folder / side.value, row_group_size=4)
-        self.data, self.tables = data, LazyTables(folder / Side.VERTEX.value, folder / Side.EDGE.value, schema)
-        self.runtime, self.dropped_rows = DriverRuntime(settings, 2), 0
-        self.runtime.spark = SimpleNamespace(conf={"spark.sql.session.timeZone": "UTC"})
+        schema, sides = replace(schema, missing_ends="ignore"), zip(Side, (data.vertices.values(), data.edges))
+        rows = {
+            (side, 0): ParquetFrame(folder / side.value, schema.fields(side), rows).as_rows() for side, rows in sides
+        }
+        self.data, self.tables = data, GraphTables(None, schema, rows)
+        self.runtime, self.dropped_rows = driver_runtime(settings), 0
 
     def source(self, pattern, strategy="auto", counts=False, limit=None, by=None, **options):
         question = Question.of(bind.match, pattern, Options(strategy=strategy, **options))
         plan = ArrowPlan(self.runtime, self.tables, replace(question, patterns=()))
         if plan.rows() and not by:
             match = replace(with_ids_and_numbers(plan.plan), counts=counts, limit=limit)
-            source = TableSource(plan._statistics, match, [])
+            source = TableSource(plan._statistics, plan._reads, match, [])
             if route_of(source, source.seeds, History()).placement is not Placement.BLOCKS:
                 return source
         return self._narrowed(plan, strategy).source(pattern, strategy, counts, limit, by=by, **options)
 
     def _narrowed(self, plan, strategy):
         ids, numbers = plan.narrowed(Side.VERTEX, plans.ID), plan.narrowed(Side.EDGE, plans.N)
+        ids = self.data.vertices.keys() if ids is None else ids
         edges = [edge for edge in self.data.edges if edge["n"] in numbers and {edge["src"], edge["dst"]} <= ids]
         self.dropped_rows += len(self.data.edges) - len(edges)
         # A vertex that no selection takes is in no match, and a graph needs one.

@@ -45,7 +45,7 @@ class LocalGraph:
                 NewRows(table.append_column("digest", [np.arange(len(table))]), len(table), sum(range(len(table))))
                 for table in batch
             )
-            self.built = compacted(add_segment(self.built, vertices, edges, False)[0])
+            self.built = compacted(add_segment(self.built, vertices, edges, None)[0])
         self.catalog = replace(
             Catalog.of(self.built, plans.schema(hashed, directed), lambda: "UTC"), summary=plans.RANGES
         )

@@ -11,6 +11,8 @@ from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.plan_text import plan_lines
 from stwig_spark.planner.question import Question
+from stwig_spark.sources.declared.layout import Draft, DraftEnd, laid_out
+from stwig_spark.sources.tables import Rows
 from stwig_spark.storage.tables.schema import GraphSchema
 
 ID, W, N, DAY = range(4)  # the columns
@@ -42,3 +44,18 @@ def show(plan):
 def queried(text, is_simple=False, params=None):
     catalog = replace(Catalog.of_schema(schema()), summary=RANGES, is_simple=lambda either_way: is_simple)
     return Question.of_query(text, schema(), params).bind(catalog, {})
+
+
+def _bank():
+    def draft(name, properties, ends=()):
+        frame = SimpleNamespace(schema=t.StructType([t.StructField(column, t.LongType()) for column in properties]))
+        both = [DraftEnd(table, {"id": column}, (column,)) for table, column in zip(ends, ("src", "dst"))]
+        key = {} if ends else {"key": ("id",), "key_types": {"id": t.LongType()}}
+        return Draft(name.lower(), name, (name,), Rows(frame), dict(zip(properties, properties)), ends=both, **key)
+
+    vertices = [draft("Customer", ["id", "risk"]), draft("Account", ["id", "balance"])]
+    edges = [draft("HOLDS", ["src", "dst"], (0, 1)), draft("PAID", ["src", "dst", "w"], (1, 1))]
+    return laid_out(None, vertices, edges, directed=True).schema
+
+
+BANK = _bank()  # customers hold accounts, which pay each other

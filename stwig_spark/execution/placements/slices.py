@@ -42,7 +42,7 @@ class SliceSearch:
         vertices = all_vertices([piece for piece in pieces if isinstance(piece, VertexRows)], space)
         pieces.clear()
         rows, end = SliceRows(edges, vertices, {}), self.slices.owned_before(number)
-        return self.id_check.checked(rows, self.recorded, end, space) if self.id_check else rows
+        return self.id_check.checked(rows, end, space) if self.id_check else rows
 
     def searches(self, rows: SliceRows, space: Workspace, number: int = 0) -> Sequence[SliceTask]:
         given, end = (self.query, self.sink, rows.edges, rows.vertices), self.slices.owned_before(number)

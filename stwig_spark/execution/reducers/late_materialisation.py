@@ -27,7 +27,7 @@ from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Stage, Task
 from stwig_spark.search.slice_searches import slice_searches
 from stwig_spark.search.slices import EdgeRows, all_edges
-from stwig_spark.sources.request import fingerprints
+from stwig_spark.sources.request import NULL_KEY, fingerprints
 from stwig_spark.sources.source import MatchSource, NoRows
 from stwig_spark.storage.blocks.arrays import NO_KEYS, distinct, joined
 from stwig_spark.storage.blocks.runtime_filters import KeySet
@@ -67,7 +67,10 @@ def mark_edges(source: MatchSource, bindings: Bindings) -> Bindings:
     trace.note(late_fetch=f"{len(times):,} edges")
     if not len(times):
         raise NoRows
-    marks = KeySet(distinct(fingerprints(sources, targets, times if source.marks_times else np.zeros_like(times))))
-    profile = Profile(len(times), np.sort(times)[:: max(1, len(times) // SAMPLED_EDGES)])
+    marked, null = times if source.marks_times else np.zeros_like(times), np.full_like(times, NULL_KEY)
+    # A table's null end has another key in each pass, and is known again by having none.
+    pairs = [(sources, targets), *([(null, targets), (sources, null)] if source.renames_null_ends else [])]
+    marks = KeySet(distinct(joined(fingerprints(*pair, marked) for pair in pairs)))
+    profile = Profile.of_sample(len(times), np.sort(times)[:: max(1, len(times) // SAMPLED_EDGES)])
     ends = dict.fromkeys(range(len(query.vertices)), distinct(joined([sources, targets])))
     return source.narrow(replace(bindings, marks=marks, profile=profile), ends)

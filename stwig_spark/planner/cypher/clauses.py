@@ -8,18 +8,18 @@ from dataclasses import replace
 from stwig_spark.errors import PatternError, listing
 from stwig_spark.language import tree
 from stwig_spark.language.expr import Expr, columns_read
-from stwig_spark.language.tree import Clause, MatchClause, Projection, Query, Subquery, UnwindClause
+from stwig_spark.language.tree import HIDDEN, Clause, MatchClause, Projection, Query, Subquery, UnwindClause
 from stwig_spark.planner.cypher.aggregates import Aggregates
 from stwig_spark.planner.cypher.comparisons import grouping_key
 from stwig_spark.planner.cypher.context import Context
 from stwig_spark.planner.cypher.declarations import can_merge, check_variables, named, variables_of
 from stwig_spark.planner.cypher.elements import keys_of_ends
-from stwig_spark.planner.cypher.expressions import ENDS, HIDDEN, Expressions, Scope
+from stwig_spark.planner.cypher.expressions import ENDS, Expressions, Scope
 from stwig_spark.planner.cypher.match_clause import all_equal, bind_match, linked, outer_names
 from stwig_spark.planner.cypher.pieces import column_of
 from stwig_spark.planner.cypher.projections import as_result, bind_projection, group_by, number_rows, restore_order
 from stwig_spark.planner.cypher.rows import Rows
-from stwig_spark.planner.cypher.types import Refusal, common, list_of
+from stwig_spark.planner.cypher.types import Refusal, Type, common, list_of
 from stwig_spark.planner.cypher.values import (
     Value,
     array,
@@ -49,6 +49,8 @@ from stwig_spark.planner.nodes import (
     select,
 )
 from stwig_spark.planner.physical.query import KEY
+from stwig_spark.sides import Side
+from stwig_spark.storage.tables.vertex_names import columns_at, made_name_sql
 from stwig_spark.text import backticked
 
 
@@ -180,6 +182,7 @@ def _by_itself(rows: Rows, scope: Scope, clause: MatchClause) -> Rows:
         rows.strategy,
         _joined,
         scope={name: constant for name, constant in _constants(scope).items() if name not in shared},
+        joined_to=scope,
     )
     bind_match(inner, [clause])
     inner.scope = {name: value for name, value in inner.scope.items() if name in shared}
@@ -279,12 +282,15 @@ def _end_of(rows: Rows, call: tree.Call, outer: Expressions) -> Value:
     if edge.kind == "null":
         return null()
     node = tree.NodePattern(call.span, tree.Variable(call.span, "end"))
-    inner = _by_itself(
-        rows, {}, MatchClause(call.span, (tree.Path(call.span, None, tree.Chain(call.span, (node,), ())),), None)
+    side = ENDS.index(call.name)
+    tables = frozenset(table.ends[side].table for table in schema.tables(Side.EDGE, edge.type.tables)) or None
+    alone = MatchClause(call.span, (tree.Path(call.span, None, tree.Chain(call.span, (node,), ())),), None)
+    inner = _by_itself(rows, {"end": Value("", Type("vertex", tables=tables))}, alone)
+    vertex, end = inner.scope["end"], context.elements.column(edge, schema.ids(Side.EDGE)[side])
+    spellings = (columns_at(schema, end.sql), lambda at: context.elements.column(vertex, at).sql)
+    of_edge, of_vertex = (
+        made_name_sql(schema, spell, tables) if schema.typed else spell(schema.id) for spell in spellings
     )
-    vertex, end = inner.scope["end"], context.elements.column(edge, schema.src if call.name == ENDS[0] else schema.dst)
-    ids = [context.elements.column(vertex, at) for at in schema.identity]
-    pairs = list(zip([end.part("label"), end.part("id")] if schema.typed else [end], ids))
     start = Start(column_of(vertex), Expr(keys_of_ends(edge)), is_array=True)
-    _join(rows, Join((rows.node, inner.node), all_equal(pairs), is_optional=True, starts=(start,)))
+    _join(rows, Join((rows.node, inner.node), all_equal([(of_edge, of_vertex)]), is_optional=True, starts=(start,)))
     return vertex

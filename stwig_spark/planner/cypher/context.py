@@ -6,7 +6,7 @@ import datetime
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral, Real
@@ -72,6 +72,10 @@ class Context:
     @cached_property
     def elements(self) -> Elements:
         return Elements(self.catalog, self.lacks, self.marker)
+
+    def draft(self) -> Context:
+        """In which names can be taken without any being used up here."""
+        return replace(self, shapes={}, _taken=set(self._taken))
 
     def lacks(self, problem: str) -> None:
         if self.is_strict:

@@ -7,9 +7,9 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from stwig_spark.language.tree import Chain, EdgePattern, GroupPattern, MatchClause, NodePattern, Path, Variable
+from stwig_spark.language.tree import HIDDEN, Chain, EdgePattern, GroupPattern, MatchClause, NodePattern, Path, Variable
 from stwig_spark.planner.cypher.context import Context
-from stwig_spark.planner.cypher.expressions import HIDDEN, Scope
+from stwig_spark.planner.cypher.expressions import Scope
 from stwig_spark.planner.cypher.types import Type, list_of
 
 

@@ -7,16 +7,23 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import types as t
 
-from stwig_spark.errors import listing, nearest
+from stwig_spark.errors import PatternError, listing, nearest
+from stwig_spark.language.elements import Tables
 from stwig_spark.language.labels import Labels, required
+from stwig_spark.language.tree import HIDDEN
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.cypher import temporal, types
 from stwig_spark.planner.cypher.types import INTEGER, STRING, Refusal, Type, list_of, type_of
-from stwig_spark.planner.cypher.values import Value, array, null, once, scalar, struct, truth, unless_null
+from stwig_spark.planner.cypher.values import Value, array, choose, null, once, scalar, struct, truth, unless_null
 from stwig_spark.planner.nodes import HIDDEN_FIELDS
 from stwig_spark.planner.physical.query import IDENTITY, KEY
+from stwig_spark.planner.possible_tables import require_declared, tables_with
+from stwig_spark.sides import Side
 from stwig_spark.storage.tables.doubts import doubt_of
-from stwig_spark.storage.tables.schema import GraphSchema, is_collated
+from stwig_spark.storage.tables.element_tables import ElementTable
+from stwig_spark.storage.tables.properties import properties_of, row_of, stored_columns, why_no_property
+from stwig_spark.storage.tables.schema import GraphSchema, is_collated, is_plain_id
+from stwig_spark.storage.tables.vertex_names import key_text_sql
 from stwig_spark.text import sql_text
 
 
@@ -41,62 +48,95 @@ class Elements:
     def schema(self) -> GraphSchema:
         return self.catalog.schema
 
-    def names_the_id(self, name: str) -> bool:
-        """Of a vertex. `id` does so unless another column has that name."""
-        names = self.schema.vertex.names
-        return name == names[self.schema.id] or (name == "id" and name not in names)
+    def columns(self, kind: Type) -> dict[str, int]:
+        """The properties of a vertex or an edge."""
+        found = properties_of(self.schema, Side.VERTEX if kind.kind == "vertex" else Side.EDGE, kind.tables)
+        return {name: at for name, at in found.items() if name != self.marker or kind.kind == "vertex"}
 
-    def _fields(self, element: Value) -> t.StructType:
-        fields = self.schema.fields(element.side)
-        return (
-            t.StructType(fields.fields[:-1]) if element.kind == "edge" and fields.names[-1] == self.marker else fields
+    def column_of(self, kind: Type, name: str) -> int | None:
+        """Names are compared letter for letter. A vertex's `id` is its id unless a column has that name."""
+        columns = self.columns(kind)
+        return columns.get(name, self.id_column(kind) if (kind.kind, name) == ("vertex", "id") else None)
+
+    def id_column(self, vertex: Type) -> int | None:
+        """None if its id is not one column."""
+        if not self.schema.is_declared:
+            return self.schema.id
+        keys = [table.key for table in self.schema.tables(Side.VERTEX, vertex.tables)]
+        return keys[0][0] if list(map(len, keys)) == [1] else None
+
+    def is_key(self, vertex: Type, column: int | None) -> bool:
+        """Whether the column has the whole key, an integer or text, in each of the vertex's tables."""
+        schema = self.schema
+        if column is None or not is_plain_id(schema.vertex[column].dataType):
+            return False
+        if not schema.knows_tables:
+            return column == schema.id and not (schema.typed and schema.has_label_sets)
+        tables = schema.tables(Side.VERTEX, vertex.tables)
+        return all(
+            table.key == (column,) or (len(table.key) == 1 and (column, *table.key) in table.copies) for table in tables
         )
 
     def column(self, element: Value, at: int) -> Value:
         """As the table has it."""
         element.type.shape.columns.add(at)
-        return element.part(self._fields(element)[at].name, type_of(self._fields(element)[at].dataType))
+        field = self.schema.fields(element.side)[at]
+        return element.part(field.name, type_of(field.dataType))
 
     def property_of(self, element: Value, name: str) -> Value:
-        """Names are compared letter for letter, and one that no column has is null."""
-        fields = self._fields(element)
-        if element.kind == "vertex" and self.names_the_id(name):
-            name = fields.names[self.schema.id]
-        if name not in fields.names:
-            near = listing(nearest(name, fields.names))
+        """One that no column has is null, unless the graph knows its tables."""
+        schema, tables = self.schema, element.type.tables
+        if name.startswith(HIDDEN) and (stored := stored_columns(schema, element.side).get(name[1:])) is not None:
+            return self.column(element, stored)
+        if (at := self.column_of(element.type, name)) is None:
+            is_named = any(name in dict(table.properties) for table in schema.tables(element.side, tables))
+            if (element.kind, name) == ("vertex", "id") and not is_named:
+                return self.id(element)
+            if schema.knows_tables:
+                raise Refusal(why_no_property(schema, element.side, tables, name))
+            near = listing(nearest(name, self.columns(element.type)))
             self.lacks(f"no {element.kind} has the property {name!r}; the nearest are {near}")
             return null()
-        found = self.column(element, fields.names.index(name))
-        if doubt := doubt_of(fields[name]):
+        found, field = self.column(element, at), schema.fields(element.side)[at]
+        if doubt := doubt_of(field):
             if doubt.is_cut:
                 raise Refusal(doubt.message)
             return replace(found, type=replace(found.type, doubt=doubt.message))
-        if found.kind == "integer" and (known := self.catalog.field(element.side, 0, name)):
-            return replace(found, bounds=known.bounds)
-        return temporal.of_interval(found) if isinstance(fields[name].dataType, t.DayTimeIntervalType) else found
+        if found.kind == "integer":
+            return replace(found, bounds=self.catalog.field(element.side, 0, at).bounds)
+        return temporal.of_interval(found) if isinstance(field.dataType, t.DayTimeIntervalType) else found
 
     def properties(self, element: Value) -> dict[str, Value]:
-        """Those that are not its id, its ends or its label."""
-        schema, is_vertex = self.schema, element.kind == "vertex"
-        ids = schema.identity if is_vertex else (schema.src, schema.dst)
-        structural = (*ids, schema.vertex_label if is_vertex else schema.edge_label)
-        names = (name for at, name in enumerate(self._fields(element).names) if at not in structural)
+        """Those that are declared; or else those that are not its id, its ends or its label."""
+        schema, fields = self.schema, self.schema.fields(element.side)
+        ids = schema.identity if element.kind == "vertex" else (schema.src, schema.dst)
+        structural = {fields[at].name for at in (*ids, schema.label(element.side)) if at is not None}
+        names = (name for name in self.columns(element.type) if schema.is_declared or name not in structural)
         return {name: self.property_of(element, name) for name in names}
 
     def row(self, element: Value) -> Value:
         def whole(element: Value) -> Value:
-            return unless_null(struct({name: self.column(element, at) for at, name in enumerate(names)}), element)
+            return unless_null(struct({name: self.column(element, at) for name, at in shown}), element)
 
-        names = self._fields(element).names
+        columns = row_of(self.schema, element.side, element.type.tables).items()
+        shown = [(name, at) for name, at in columns if name != self.marker or element.kind == "vertex"]
         return once(whole, element)
+
+    def _by_table(self, element: Value, value: Callable[[ElementTable], Value]) -> Value:
+        tag = self.column(element, self.schema.label(element.side) or 0)
+        tables = self.schema.tables(element.side, element.type.tables)
+        return choose([("false", null()), *((f"{tag} = {sql_text(table.tag)}", value(table)) for table in tables)])
 
     def label(self, element: Value) -> Value:
         """Its one label as text or, if vertices have several, their list."""
-        at = self.schema.vertex_label if element.kind == "vertex" else self.schema.edge_label
-        if at is None:
+        if (at := self.schema.label(element.side)) is None:
             return null(STRING)
+        if self.schema.is_declared and element.kind == "vertex":
+            return self._by_table(element, lambda table: array(list(map(scalar, table.labels))))
+        if self.schema.is_declared:
+            return self._by_table(element, lambda table: scalar(table.labels[0]))
         found = self.column(element, at)
-        is_binary = not is_collated(self._fields(element)[at].dataType)
+        is_binary = not is_collated(self.schema.fields(element.side)[at].dataType)
         if element.kind == "vertex" and self.schema.has_label_sets:
             return found if is_binary else Value(f"CAST({found} AS ARRAY<STRING>)", found.type)
         return found if found.kind == "string" and is_binary else Value(f"CAST({found} AS STRING)", STRING)
@@ -108,7 +148,18 @@ class Elements:
 
     def has_labels(self, element: Value, labels: Labels, strict: bool) -> Value:
         """If it need not be `strict`, it may be null where it should be false."""
-        label = self.label(element)
+        if self.schema.knows_tables:
+            try:
+                require_declared(self.schema, element.side, labels)
+            except PatternError as error:
+                raise Refusal(str(error)) from None
+            having = self.schema.tables(element.side, tables_with(self.schema, element.side, labels))
+            label, labels = (
+                self.column(element, self.schema.label(element.side) or 0),
+                tuple(table.tag for table in having),
+            )
+        else:
+            label = self.label(element)
         test = "array_contains({}, {})" if label.kind == "list" else "{} = {}"
         choices = (
             " AND ".join(test.format(label, sql_text(wanted)) for wanted in required(choice)) for choice in labels or ()
@@ -117,17 +168,34 @@ class Elements:
         return unless_null(truth(f"coalesce({found}, false)"), element) if strict else found
 
     def id(self, element: Value) -> Value:
-        """Ids of different labels may be equal in a typed graph, so there it is the key."""
-        has_id = element.kind == "vertex" and not self.schema.typed
-        return self.column(element, self.schema.id) if has_id else identity(element)
+        """As `match` gives it. In any other typed graph than a declared one, it is the key."""
+        schema = self.schema
+        if element.kind == "edge" or (schema.typed and not schema.is_declared):
+            return identity(element)
+        if (at := self.id_column(element.type)) is not None:
+            return self.column(element, at)
+        first, *others = schema.tables(Side.VERTEX, element.type.tables)
+        if others:
+            return unless_null(struct({"label": self.column(element, 0), "id": self._key_text(element)}), element)
+        parts = {name: self.column(element, at) for name, at in zip(first.key_names, first.key)}
+        return unless_null(struct(parts), *parts.values())
+
+    def _key_text(self, vertex: Value) -> Value:
+        return Value(key_text_sql(self.schema, lambda at: self.column(vertex, at).sql, vertex.type.tables), STRING)
 
     def element_id(self, element: Value) -> Value:
-        parts = [self.column(element, at) for at in self.schema.identity] if element.kind == "vertex" else []
-        texts = [f"CAST({part} AS STRING)" for part in parts or [identity(element)]]
-        return Value("concat(" + f", {scalar(':')}, ".join(texts) + ")", STRING)
+        if element.kind == "edge":
+            parts = [identity(element)]
+        elif self.schema.is_declared:
+            parts = [self.column(element, 0), self._key_text(element)]
+        else:
+            parts = [self.column(element, at) for at in self.schema.identity]
+        return Value("concat(" + f", {scalar(':')}, ".join(f"CAST({part} AS STRING)" for part in parts) + ")", STRING)
 
-    def new(self, kind: str, keys_are_unique: bool) -> Type:
+    def new(self, kind: str, tables: Tables) -> Type:
         """Where two ids may have one key, a vertex keeps its id too, which tells their groups apart."""
-        made = Type(kind)
-        made.shape.columns.update(() if keys_are_unique or kind == "edge" else self.schema.identity)
+        made, schema = Type(kind, tables=tables), self.schema
+        if kind == "vertex" and not self.catalog.is_built:
+            keys = [table.identity for table in schema.tables(Side.VERTEX, tables)]
+            made.shape.columns.update(keys[0] if len(keys) == 1 else {0}.union(*keys) if keys else schema.identity)
         return made

@@ -11,7 +11,7 @@ from stwig_spark.errors import listing, nearest
 from stwig_spark.language import tree
 from stwig_spark.language.elements import FIRST, PREV
 from stwig_spark.language.steps import step_name
-from stwig_spark.language.tree import Syntax
+from stwig_spark.language.tree import HIDDEN, Syntax
 from stwig_spark.planner.cypher import aggregates, functions, lists, temporal
 from stwig_spark.planner.cypher.arithmetic import calculated, negated, widened
 from stwig_spark.planner.cypher.comparisons import can_compare, compared, contained
@@ -45,7 +45,6 @@ from stwig_spark.planner.cypher.values import (
 from stwig_spark.text import sql_text, unbackticked
 
 Scope = Mapping[str, Value]
-HIDDEN = "\0"  # begins the name of an element that was written without one
 ENDS = ("startnode", "endnode")
 _ON_STRINGS = {"STARTS WITH": "startswith({}, {})", "ENDS WITH": "endswith({}, {})", "CONTAINS": "contains({}, {})"}
 _ON_STRINGS["=~"] = "regexp_like({}, concat(" + sql_text(r"\A(?:") + ", {}, " + sql_text(r")\z") + "))"
@@ -163,7 +162,9 @@ class Expressions:
     def _id_of_end(self, owner: Syntax, name: str) -> Value | None:
         """`startNode(t).id` is a column of the edge, and needs no look-up."""
         schema = self.context.catalog.schema
-        if not (isinstance(owner, tree.Call) and owner.name in ENDS and self.context.elements.names_the_id(name)):
+        if schema.knows_tables or not (isinstance(owner, tree.Call) and owner.name in ENDS):
+            return None
+        if self.context.elements.column_of(Type("vertex"), name) != schema.id:
             return None
         if len(owner.arguments) != 1 or (edge := self.value(owner.arguments[0])).kind != "edge":
             return None
@@ -230,8 +231,7 @@ class Expressions:
             return self._property(index.constant, owner)
         if owner.kind == "dictionary":
             return Value(f"try_element_at({owner}, {index})", owner.type.item)
-        fields = self.context.catalog.schema.fields(owner.side)
-        names = fields.names if owner.kind in ELEMENTS else [name for name, _ in owner.type.fields]
+        names = self.context.elements.columns(owner.type) if owner.kind in ELEMENTS else dict(owner.type.fields)
         return choose(
             [("false", null()), *((f"{index} = {sql_text(name)}", self._property(name, owner)) for name in names)]
         )

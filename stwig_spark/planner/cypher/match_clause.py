@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from stwig_spark.language import tree
-from stwig_spark.language.elements import Negation, Vertex
+from stwig_spark.language.elements import Negation, Tables, Vertex
 from stwig_spark.language.expr import Expr, columns_read
 from stwig_spark.language.labels import single
 from stwig_spark.language.tree import EdgePattern, GroupPattern, MatchClause, NodePattern, Syntax, conjuncts, names_in
@@ -99,7 +99,9 @@ class _Matcher:
         check_variables(rows.context, self.clauses, rows.scope)
         # A match is new if any of its edges is, which only one search for all of it can tell.
         divided = [paths] if rows.context.new_edges else pieces_of(paths, rows.scope)
-        pieces = [Piece(rows.context, connected, rows.strategy) for connected in divided]
+        pieces = [
+            Piece.of(rows.context, connected, rows.strategy, {**rows.joined_to, **rows.scope}) for connected in divided
+        ]
         self._starts: list[Start] = []
         visible, left = dict(rows.scope), []
         for clause in self.clauses:
@@ -144,7 +146,7 @@ class _Matcher:
             values = [one.scope[names[0]], other.scope[names[1]]]
             if one is other:
                 one.apart += [(column_of(values[0]), column_of(values[1]))] if is_fixed(one.paths) else []
-            elif not all(edge.labels for edge in pair) or set(single(pair[0].labels)) & set(single(pair[1].labels)):
+            elif _may_share_a_row(pair, [one.known.get(names[0]), other.known.get(names[1])]):
                 lists = (
                     mapped(value, identity) if value.kind == "list" else f"array({identity(value)})" for value in values
                 )
@@ -214,32 +216,34 @@ class _Matcher:
 
     def _asked_ids(self, condition: Syntax, scope: Scope, piece: Piece) -> Iterator[tuple[str, Value, bool]]:
         """For `a.id = x` or `a.id IN x`: the name of `a`, the value of `x`, and whether that is a list."""
-        schema = self.rows.context.catalog.schema
+        schema, elements = self.rows.context.catalog.schema, self.rows.context.elements
         if not (isinstance(condition, tree.Operation) and condition.operator in ("=", "IN")):
-            return
-        if not schema.has_plain_ids or (schema.typed and schema.has_label_sets):
             return
         is_list = condition.operator == "IN"
         for left, right in [condition.operands] if is_list else [condition.operands, condition.operands[::-1]]:
-            elements = self.rows.context.elements
-            owner = left.owner if isinstance(left, tree.Property) and elements.names_the_id(left.name) else None
-            if isinstance(left, tree.Call) and left.name == "id" and len(left.arguments) == 1 and not schema.typed:
-                owner = left.arguments[0]
+            is_call = isinstance(left, tree.Call) and left.name == "id" and (schema.is_declared or not schema.typed)
+            owners = list(tree.children(left)) if is_call or isinstance(left, tree.Property) else []
+            owner = owners[0] if len(owners) == 1 else None
             if not (isinstance(owner, tree.Variable) and owner.name in scope and owner.name in piece.numbers):
                 continue
-            labels = piece.vertices[piece.numbers[owner.name]].labels
-            if piece.scope[owner.name].kind != "vertex" or (schema.typed and not labels) or needs_join(right):
+            vertex, labels = piece.scope[owner.name].type, piece.vertices[piece.numbers[owner.name]].labels
+            if vertex.kind != "vertex" or (schema.typed and not (labels or schema.knows_tables)) or needs_join(right):
+                continue
+            at = (
+                elements.column_of(vertex, left.name) if isinstance(left, tree.Property) else elements.id_column(vertex)
+            )
+            if at is None or not elements.is_key(vertex, at):
                 continue
             ids = Expressions(self.rows.context, scope).value(right)
             kind = ids.type.item if is_list and ids.kind == "list" else None if is_list else ids.type
-            if kind and kind.kind == type_of(schema.vertex[schema.id].dataType).kind:
+            if kind and kind.kind == type_of(schema.vertex[at].dataType).kind:
                 yield owner.name, ids, is_list
 
     def _seeds(self, condition: Syntax, scope: Scope, piece: Piece) -> bool:
         for name, ids, is_list in self._asked_ids(condition, scope, piece):
             if ids.is_constant and (vertex := piece.numbers[name]) not in piece.seeds:
                 given = ids.constant if is_list else [ids.constant]
-                piece.seeds[vertex] = self.rows.context.catalog.seeds_for(piece.vertices[vertex].labels, given)
+                piece.seeds[vertex] = self.rows.context.catalog.seeds_for(piece.vertices[vertex], given)
                 return True
         return False
 
@@ -252,6 +256,12 @@ class _Matcher:
                     self._starts.append(
                         Start(column_of(piece.scope[name]), Expr(ids.sql), are_ids=True, is_array=is_list)
                     )
+
+
+def _may_share_a_row(edges: Sequence[EdgePattern], tables: Sequence[Tables]) -> bool:
+    if tables[0] is not None and tables[1] is not None:
+        return bool(tables[0] & tables[1])
+    return not all(edge.labels for edge in edges) or bool(set(single(edges[0].labels)) & set(single(edges[1].labels)))
 
 
 def _is_structural(condition: Syntax, scope: Scope, piece: Piece) -> bool:

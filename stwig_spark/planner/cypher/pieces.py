@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stwig_spark.errors import PatternError
-from stwig_spark.language.elements import Edge, Group, Negation, PatternGraph, Repeats, Selector, Vertex
+from stwig_spark.language.elements import Edge, Group, Negation, PatternGraph, Repeats, Selector, Tables, Vertex
 from stwig_spark.language.labels import both
-from stwig_spark.language.tree import Chain, EdgePattern, GroupPattern, NodePattern, Path, Syntax
+from stwig_spark.language.tree import HIDDEN, Chain, EdgePattern, GroupPattern, NodePattern, Path, Syntax
 from stwig_spark.planner.cypher.context import Context
 from stwig_spark.planner.cypher.declarations import is_fixed, name_of
-from stwig_spark.planner.cypher.expressions import HIDDEN
 from stwig_spark.planner.cypher.types import common, list_of
 from stwig_spark.planner.cypher.values import Value, array, column, concatenated, struct
 from stwig_spark.planner.nodes import Choose, Fields, Filter, Limit, Match, Node, Predicate, Project
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
+from stwig_spark.planner.possible_tables import with_tables
 from stwig_spark.text import unbackticked
 
 
@@ -36,6 +36,7 @@ class Piece:
     context: Context
     paths: Sequence[Path]
     strategy: str
+    known: Mapping[str, Tables]  # by variable
     scope: dict[str, Value] = field(default_factory=dict)
     steps: dict[int, Repetition] = field(default_factory=dict)  # by the place of a repeated edge or group in the text
     apart: list[tuple[str, str]] = field(default_factory=list)
@@ -58,8 +59,24 @@ class Piece:
     def selector(self) -> Selector | None:
         return self._selector
 
+    @staticmethod
+    def of(context: Context, paths: Sequence[Path], strategy: str, outer: Mapping[str, Value]) -> Piece:
+        """Its variables have the tables that the whole piece allows them, and that they have in `outer`."""
+        known = {
+            name: (value.type.item if value.kind == "list" else value.type).tables for name, value in outer.items()
+        }
+        if context.catalog.schema.knows_tables:
+            draft = Piece(context.draft(), paths, strategy, known)
+            try:
+                pattern = with_tables(draft._pattern(), context.catalog.schema)
+            except PatternError as error:
+                raise context.fail(paths[0], str(error)) from None
+            tables = {element.name: element.tables for element in pattern.elements}
+            known = {name: tables[column_of(value)] for name, value in draft.scope.items() if value.kind != "path"}
+        return Piece(context, paths, strategy, known)
+
     def _value(self, name: str, kind: str) -> Value:
-        made = self.context.elements.new(kind, self.context.catalog.is_built)
+        made = self.context.elements.new(kind, self.known.get(name))
         column_name = self.context.new_name(name)
         self.context.shapes[column_name] = made.shape
         return column(column_name, made)
@@ -68,7 +85,7 @@ class Piece:
         name = name_of(node)
         if name not in self.numbers:
             scope[name], self.numbers[name] = self._value(name, "vertex"), len(self.vertices)
-            self.vertices.append(Vertex(column_of(scope[name])))
+            self.vertices.append(Vertex(column_of(scope[name]), tables=self.known.get(name)))
         known = self.vertices[self.numbers[name]]
         self.vertices[self.numbers[name]] = replace(known, labels=both(known.labels, node.labels))
         return self.numbers[name]
@@ -81,7 +98,18 @@ class Piece:
             scope[name_of(link)] = replace(
                 scope[name_of(link)], ends=tuple(by_column[self.vertices[end].name or ""] for end in ends)
             )
-        self._edges.append(Edge(*ends, bool(link.direction), link.labels, name, (), hops, is_backwards))
+        self._edges.append(
+            Edge(
+                *ends,
+                bool(link.direction),
+                link.labels,
+                name,
+                (),
+                hops,
+                is_backwards,
+                tables=self.known.get(name_of(link)),
+            )
+        )
 
     def _repeats(self, repeats: Repeats) -> Repeats:
         least, most = repeats
@@ -128,7 +156,7 @@ class Piece:
             else:
                 vertices.append(array([self.scope[name_of(node)]]))
                 edges.append(array([self.scope[name_of(link)]]))
-        no_edges = replace(array([]), type=list_of(self.context.elements.new("edge", True)))
+        no_edges = replace(array([]), type=list_of(self.context.elements.new("edge", frozenset())))
         lists = {"nodes": vertices, "relationships": edges}
         return struct(
             {
@@ -148,12 +176,15 @@ class Piece:
         )
         return whole if lists[1:] else lists[0]
 
-    def node(self, where: Syntax) -> Node:
-        """A struct's fields are not known until the whole query has been read, and are left empty here."""
+    def _pattern(self) -> PatternGraph:
         names = tuple(column_of(value) for value in self.scope.values() if value.kind != "path")
         parts = (tuple(self.vertices), tuple(self._edges), tuple(self.negations), names)
+        return PatternGraph(*parts, groups=tuple(self._groups), selector=self._selector)
+
+    def node(self, where: Syntax) -> Node:
+        """A struct's fields are not known until the whole query has been read, and are left empty here."""
         try:
-            pattern = PatternGraph(*parts, groups=tuple(self._groups), selector=self._selector)
+            pattern = with_tables(self._pattern(), self.context.catalog.schema)
         except PatternError as error:
             raise self.context.fail(where, str(error)) from None
         fixed = is_fixed(self.paths)
@@ -171,7 +202,7 @@ class Piece:
         if self._selector:
             node = Choose(Filter(node, tuple(self.before_choice)) if self.before_choice else node)
         node = Filter(node, tuple(self.predicates)) if self.predicates else node
-        node = Project(node, tuple(Fields(name, ()) for name in names))
+        node = Project(node, tuple(Fields(name, ()) for name in pattern.columns))
         return Limit(node, 0) if self._is_impossible else node
 
 

@@ -8,13 +8,13 @@ from itertools import starmap
 
 from stwig_spark.language import tree
 from stwig_spark.language.expr import Expr, columns_read
-from stwig_spark.language.tree import Item, Projection, Syntax
+from stwig_spark.language.tree import HIDDEN, Item, Projection, Syntax
 from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher import temporal
 from stwig_spark.planner.cypher.aggregates import Aggregates
 from stwig_spark.planner.cypher.comparisons import grouping_key, sort_key
 from stwig_spark.planner.cypher.elements import Elements
-from stwig_spark.planner.cypher.expressions import HIDDEN, Expressions, aggregate_calls
+from stwig_spark.planner.cypher.expressions import Expressions, aggregate_calls
 from stwig_spark.planner.cypher.match_clause import all_equal
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import ELEMENTS, INTEGER, NUMBERS, Refusal, Type

@@ -26,6 +26,7 @@ class Rows:
     # In a subquery: the outer variables, which stay in scope, and the columns that say which outer row it is for.
     imported: Scope = field(default_factory=dict)
     correlated: tuple[str, ...] = ()
+    joined_to: Scope = field(default_factory=dict)  # variables that are not in scope, but will have to be the same
     position: str | None = None  # the column that numbers the rows in the order of the last ORDER BY or UNWIND
     is_in_order: bool = True  # or a join has shuffled them since
 

@@ -61,6 +61,7 @@ class Type:
     fields: tuple[tuple[str, Type], ...] = ()  # of a map, a path, or a mixed value
     narrow: bool = False  # a number of under 64 bits, or a duration without months
     shape: Shape = field(default_factory=Shape, compare=False)
+    tables: frozenset[int] | None = field(default=None, compare=False)  # that a vertex or an edge can be in
     zone: str | None = field(default=None, compare=False)  # of a datetime, if it is not just the session's
     digits: Digits | None = field(default=None, compare=False)  # of a decimal, at most, if they are known
     doubt: str | None = field(default=None, compare=False)  # why text from a file cannot be ordered or summed
@@ -169,6 +170,7 @@ def _of_one_kind(one: Type, other: Type) -> Type:
         element=common([one.item, other.item]) if one.element else None,
         fields=tuple((name, common([field_type, theirs[name]])) for name, field_type in one.fields),
         narrow=one.narrow and other.narrow,
+        tables=None if one.tables is None or other.tables is None else one.tables | other.tables,
         zone=one.zone if one.zone == other.zone else VARYING_ZONE,
         digits=Digits(*map(max, digits_of(one), digits_of(other))) if one.kind == "decimal" else None,
         doubt=one.doubt or other.doubt,

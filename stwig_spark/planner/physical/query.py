@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -23,6 +23,8 @@ KEY, SERIAL, IN_DELTA = -1, -2, -3
 LENGTH, ROUTE = -4, -5
 # What tells an edge from all others, which its serial does only together with its ends.
 IDENTITY = -6
+# The time of an edge that has none is above all others, and its gap to them is wider than any. Their sum fits 64 bits.
+TIMELESS, NO_GAP = 2**61, 2**62
 
 
 @dataclass(frozen=True)
@@ -170,9 +172,9 @@ class Bound:
 
 @dataclass(frozen=True)
 class Window:
-    """All the named edges of a match lie close together in one column, which is here called their time.
+    """A match's edges lie close together in one column, which is here called their time; but for the `timeless` ones.
 
-    `gaps[i][j]` is the most by which the time of the j-th named edge can exceed that of the i-th. A double counts in
+    `gaps[i][j]` is the most by which the time of the j-th edge can exceed that of the i-th. A double counts in
     whole `unit`s; any other time is its exact value.
     """
 
@@ -180,10 +182,21 @@ class Window:
     gaps: tuple[tuple[int, ...], ...]
     unit: float | None = None
     settled: frozenset[Comparison] = frozenset()  # these hold wherever the gaps do
+    timeless: frozenset[int] = frozenset()  # no row can be both one of these edges and one of the others
 
     @property
     def width(self) -> int:
-        return max(0, *map(max, self.gaps))
+        return max([0, *(gap for gaps in self.gaps for gap in gaps if gap < NO_GAP)])
+
+    def is_earliest(self, edge: int) -> bool:
+        return edge not in self.timeless and all(gaps[edge] <= 0 or gaps[edge] == NO_GAP for gaps in self.gaps)
+
+    def of_edges(self, edges: Sequence[int]) -> Window:
+        """Of a fixed pattern that has just these."""
+        gaps = tuple(tuple(self.gaps[one][other] for other in edges) for one in edges)
+        return replace(
+            self, gaps=gaps, timeless=frozenset(at for at, edge in enumerate(edges) if edge in self.timeless)
+        )
 
 
 def role_column(edge: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from stwig_spark import limits
 from stwig_spark.budget import Budget
-from stwig_spark.planner.physical.query import Operand, Query
+from stwig_spark.planner.physical.query import TIMELESS, Operand, Query
 from stwig_spark.planner.physical.sinks import MARKING, Output, Sink
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import NO_KEYS, rows_by_group, spans
@@ -30,6 +30,12 @@ class Profile(NamedTuple):
 
     edges: int
     times: np.ndarray
+    timeless: int = 0  # among those edges; they are not in the sample
+
+    @staticmethod
+    def of_sample(edges: int, times: np.ndarray) -> Profile:
+        timed = np.sort(times[times != TIMELESS])
+        return Profile(edges, timed, edges * (len(times) - len(timed)) // max(len(times), 1))
 
 
 def obstacle_to_walking(query: Query) -> str | None:
@@ -48,7 +54,8 @@ def obstacle_to_walking(query: Query) -> str | None:
 
 
 def obstacle_to_slicing(query: Query) -> str | None:
-    if any(edge.element is None for edge in query.positive_edges):
+    timeless = query.window.timeless if query.window else ()
+    if any(edge.element is None and edge.number not in timeless for edge in query.positive_edges):
         return "an unnamed edge may lie anywhere in the table"
     no_window = None if query.window else "`where` does not keep all the named edges within a window"
     return obstacle_to_walking(query) or no_window
@@ -109,12 +116,13 @@ class Slices:
         return int(self.cuts[number]) if number < len(self.cuts) else NEVER
 
     def holders(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each slice with the positions of the times that it holds.
+        """Each slice with the positions of the times that it holds. All hold `TIMELESS`.
 
         >>> [(number, rows.tolist()) for number, rows in Slices(np.array([10]), 3).holders(np.array([9, 12, 13]))]
         [(0, [0, 1]), (1, [1, 2])]
         """
         first, last = (np.searchsorted(self.cuts, moments, "right") for moments in (times - self.width, times))
+        first[times == TIMELESS] = 0
         copies = last - first + 1
         rows = np.repeat(np.arange(len(times)), copies)
         return ((number, rows[chosen]) for number, chosen in rows_by_group(spans(first, copies), len(self)))
@@ -131,12 +139,12 @@ def slices_that_fit(query: Query, profile: Profile, row_bytes: float, budget: Bu
 def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Slices:
     """Slices of about equal size that keep the cores busy, and that hold `most_edges` at most where the window allows.
 
-    A slice owns at least half of what its window adds, so that no burst makes the whole cost more than linear.
+    A slice owns at least half of what its window and the timeless edges add, which keeps the whole cost linear.
     """
     times = profile.times
     if not len(times):
         return Slices(times, width)
-    weight = profile.edges / len(times)
+    weight, most_edges = max(profile.edges - profile.timeless, 1) / len(times), max(most_edges - profile.timeless, 0)
     reach = np.searchsorted(times, times + width, "right")  # past the last sample that one's window holds
 
     def cut(count: int) -> list[int]:
@@ -144,7 +152,11 @@ def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Sli
         while starts[-1] < len(times):
             start = starts[-1]
             fitting = int(np.searchsorted(reach, start + most_edges / weight, "right"))
-            least = start + max((int(reach[start]) - start) // 2, len(times) // limits.PARTITIONS) + 1
+            least = (
+                start
+                + max(int(reach[start] - start + profile.timeless / weight) // 2, len(times) // limits.PARTITIONS)
+                + 1
+            )
             end = min(max(fitting, least), start + share, len(times))
             starts.append(int(np.searchsorted(times, times[end - 1], "right")))
         return starts
@@ -152,7 +164,7 @@ def cut_slices(profile: Profile, width: int, most_edges: int, cores: int) -> Sli
     starts = cut(cores)
     starts = cut(-(-(len(starts) - 1) // cores) * cores)
     largest = max(reach[end - 1] - start for start, end in pairwise(starts))
-    return Slices(times[starts[1:-1]], width, int(largest * weight))
+    return Slices(times[starts[1:-1]], width, int(largest * weight) + profile.timeless)
 
 
 def marked_columns(query: Query) -> tuple[int, ...]:

@@ -73,7 +73,9 @@ def _folded(match: Match) -> Match | None:
     if not _is_plain_count(match) or not (order := _in_turn(match)):
         return None
     kinds: list[tuple[Vertex | Edge, ...]] = [pattern.vertices, pattern.edges]
-    if any(len({(element.labels, filter_of(match, element)) for element in kind}) > 1 for kind in kinds):
+    if any(
+        len({(element.labels, element.tables, filter_of(match, element)) for element in kind}) > 1 for kind in kinds
+    ):
         return None
     first, size = pattern.edges[order[0]], len(order)
     start, inner = pattern.vertices[first.source], pattern.vertices[first.target]

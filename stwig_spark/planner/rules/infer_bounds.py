@@ -1,20 +1,21 @@
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import permutations, product
 from math import ceil, inf, isfinite
 
 from stwig_spark.kernels.program import EQUAL, LESS
-from stwig_spark.language.elements import FIRST, PREV, Edge
+from stwig_spark.language.elements import FIRST, PREV, Edge, Repeats
 from stwig_spark.planner.nodes import Match, Node, rewrite
 from stwig_spark.planner.physical.differences import StepGaps, differences
-from stwig_spark.planner.physical.query import Comparison, Operand, Window
+from stwig_spark.planner.physical.query import NO_GAP, TIMELESS, Comparison, Operand, Window
 from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.storage.blocks.selection import share_no_label
 
 Gaps = dict[tuple[int, int], float]  # (i, j): the most by which element j's value can exceed element i's
 # A time and a gap must add up within 64 bits.
-_MOST_EXACT = 2**61
+_MOST_EXACT = TIMELESS
 _UNITS_PER_WINDOW = 4096
 
 
@@ -38,37 +39,56 @@ def infer_bounds(plan: Node) -> Node:
     return rewrite(plan, lambda node: _inferred(node) if isinstance(node, Match) else node)
 
 
+def _timeless(match: Match, timed: Collection[int]) -> frozenset[int] | None:
+    """The pattern's other edges. None if a row can be both one of those and one of these."""
+    codes = list(map(match.catalog.codes, match.pattern.edges))
+    others = frozenset(range(len(codes))).difference(timed)
+    return others if all(share_no_label(codes[one], codes[other]) for one in timed for other in others) else None
+
+
 def _inferred(match: Match) -> Match:
     if match.searches_paths:
-        return replace(match, window=min(_path_windows(match), key=lambda pair: pair[0], default=(0, None))[1])
+        return replace(match, window=min(_path_windows(match), key=_merit, default=(0, None))[1])
     edges = range(len(match.pattern.vertices), len(match.pattern.elements))
     by_column: dict[Operand, list[Comparison]] = {}
     for test in match.comparisons:
         if all(element in edges for element in test.elements) and any(differences(test)):
             by_column.setdefault(Operand(0, test.left.column, test.left.kind), []).append(test)
     implied: list[Comparison] = []
-    windows: dict[Window, float] = {}  # each with the share of its column's range that it covers
+    windows: list[tuple[float, Window]] = []
     for column, tests in by_column.items():
         low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
         if column.kind == "real":
-            windows |= dict.fromkeys(_real_window(column.column, tests, edges), 1.0)
+            windows += [(1.0, window) for window in _real_window(match, column.column, tests, edges)]
         elif max(-low, high) < _MOST_EXACT:
             given = _given(tests)
             gaps = _closed(given, edges)
             new = list(_new_bounds(match, column, given, gaps))
             implied += new
-            if window := _window(column.column, gaps, edges):
-                windows[replace(window, settled=frozenset(tests + new))] = window.width / (high - low + 1)
-    return replace(match, implied=tuple(implied), window=min(windows, key=windows.__getitem__, default=None))
+            if window := _window(match, column.column, gaps):
+                windows.append((window.width / (high - low + 1), replace(window, settled=frozenset(tests + new))))
+    return replace(match, implied=tuple(implied), window=min(windows, key=_merit, default=(0, None))[1])
+
+
+def _merit(found: tuple[float, Window]) -> tuple[int, float]:
+    """Of a window, with the share of its column's range that it covers. The least is the best."""
+    return len(found[1].timeless), found[0]
 
 
 def _path_windows(match: Match) -> Iterator[tuple[float, Window]]:
-    """Of a pattern that is one repeated edge, each with the share of its column's range that it covers."""
+    """Those of a repeated edge."""
     pattern = match.pattern
-    if len(pattern.edges) - len(match.probes) != 1 or not pattern.groups or not pattern.edges[0].name:
-        return
-    least, most = pattern.groups[0].repeats
-    for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)):
+    for group in (group for group in pattern.groups if len(group.edges) == 1 and pattern.edges[group.edges[0]].name):
+        element = pattern.edge_element(group.edges[0])
+        timeless = _timeless(match, [*group.edges, *(probe.edge for probe in match.probes if probe.element == element)])
+        if timeless is not None:
+            windows = _step_windows(match, element, group.repeats)
+            yield from ((share, replace(window, timeless=timeless)) for share, window in windows)
+
+
+def _step_windows(match: Match, element: int, repeats: Repeats) -> Iterator[tuple[float, Window]]:
+    least, most = repeats
+    for gaps in StepGaps.of(match.comparisons, element):
         column, moves = gaps.column, inf if most is None else most - 1
         given = {(step, sign): max(gaps.most(step, sign), 0) for step in (FIRST, PREV) for sign in (1, -1)}
         low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
@@ -86,7 +106,7 @@ def _path_windows(match: Match) -> Iterator[tuple[float, Window]]:
         )
         # An edge with no time is in no slice, but `prev` lets it be a path by itself.
         needs_time = least > 1 or any({test.left.step, test.right.step} == {FIRST, None} for test in gaps.tests)
-        if needs_time and least and width <= 2 * _MOST_EXACT:
+        if needs_time and least and width < NO_GAP:
             yield 1.0 if unit else width / (high - low + 1), Window(column.column, ((int(width),),), unit)
 
 
@@ -106,19 +126,27 @@ def _closed(given: Gaps, edges: range) -> Gaps:
     return gaps
 
 
-def _window(column: int, gaps: Gaps, edges: range, unit: float | None = None) -> Window | None:
-    if max(gaps.values()) > 2 * _MOST_EXACT:
+def _window(match: Match, column: int, gaps: Gaps, unit: float | None = None) -> Window | None:
+    """Of the edges that have any bound, if those bounds keep them all together."""
+    pattern, bounded = (
+        match.pattern,
+        {edge for pair, gap in gaps.items() if len({*pair}) > 1 and gap < inf for edge in pair},
+    )
+    elements = [pattern.edge_element(at) if edge.name else -1 for at, edge in enumerate(pattern.edges)]
+    timeless = _timeless(match, [at for at, element in enumerate(elements) if element in bounded])
+    if timeless is None or not bounded or max(gaps[pair] for pair in product(bounded, bounded)) >= NO_GAP:
         return None
-    return Window(column, tuple(tuple(int(gaps[i, j]) for j in edges) for i in edges), unit)
+    every = tuple(tuple(int(gaps[i, j]) if {i, j} <= bounded else NO_GAP for j in elements) for i in elements)
+    return Window(column, every, unit, timeless=timeless)
 
 
-def _real_window(column: int, tests: list[Comparison], edges: range) -> Iterator[Window]:
+def _real_window(match: Match, column: int, tests: list[Comparison], edges: range) -> Iterator[Window]:
     """In whole units, with two to spare for rounding. No gap is negative, since huge values all count alike."""
     given = _given(tests)
     unit = max(given.values()) / _UNITS_PER_WINDOW
     if isfinite(unit) and unit > 1e-100:
         units: Gaps = {pair: ceil(max(gap, 0) / unit) + 2 for pair, gap in given.items()}
-        yield from filter(None, [_window(column, _closed(units, edges), edges, unit)])
+        yield from filter(None, [_window(match, column, _closed(units, edges), unit)])
 
 
 def _new_bounds(match: Match, column: Operand, given: Gaps, gaps: Gaps) -> Iterator[Comparison]:

@@ -8,7 +8,7 @@ from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.elements import Edge
 from stwig_spark.planner.nodes import Match, Node, rewrite
 from stwig_spark.planner.physical.query import Comparison
-from stwig_spark.storage.blocks.selection import LabelCodes
+from stwig_spark.storage.blocks.selection import share_no_label
 
 Pairs = set[frozenset[int]]  # of elements
 
@@ -29,10 +29,6 @@ def prove_apart(plan: Node) -> Node:
       apart: a and b, s and u, t and u
     """
     return rewrite(plan, lambda node: _proved(node) if isinstance(node, Match) and node.in_query else node)
-
-
-def _share_none(one: LabelCodes, other: LabelCodes) -> bool:
-    return one is not None and other is not None and not set(one) & set(other)
 
 
 def _unequal(comparisons: Iterable[Comparison]) -> Pairs:
@@ -71,10 +67,10 @@ def _proved(match: Match) -> Match:
     asked = {frozenset(match.variables[name].elements[0] for name in pair) for pair in match.apart}
     edges = {at: element for at, element in enumerate(pattern.elements) if isinstance(element, Edge)}
     vertex_pairs = {frozenset(pair) for pair in combinations(range(len(pattern.vertices)), 2)}
-    labels = [catalog.codes(match.side_of(at), element.labels) for at, element in enumerate(pattern.elements)]
+    labels = list(map(catalog.codes, pattern.elements))
     sure = _unequal(match.comparisons)
     if catalog.is_built or not catalog.schema.has_label_sets:
-        sure |= {pair for pair in vertex_pairs | asked if _share_none(*(labels[at] for at in pair))}
+        sure |= {pair for pair in vertex_pairs | asked if share_no_label(*(labels[at] for at in pair))}
     if getattr(catalog.summary, "loops", None) == 0:
         sure |= {frozenset((edge.source, edge.target)) for edge in pattern.edges}
     # It takes a pass over the whole graph, which a search near new edges is meant to avoid.

@@ -167,12 +167,10 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
         leaf.totals.append(Total(name, function, Fields(plain.column, (column,))))
 
     if measure.distinct:
-        is_identity = side is Side.VERTEX and (at == KEY or schema.identity == (at,))
+        is_identity = side is Side.VERTEX and (at == KEY or match.is_id(match.variables[plain.column].elements[0], at))
         if function != "count" or not is_identity or any(mention.column == plain.column for mention in read):
             return None
-        if not match.catalog.is_built and schema.has_made_names:
-            return None
-        ask("distinct", name, KEY if match.catalog.is_built else schema.id)
+        ask("distinct", name, KEY if match.catalog.is_built else schema.names(Side.VERTEX)[0])
         return f"(count(DISTINCT {part}) + coalesce(sum({backticked(name + '_settled')}), 0))"
     if function in ("min", "max") and kind and (isinstance(kind, _ORDERED) or is_plain_text(kind)):
         ask(function, name)
@@ -238,7 +236,9 @@ def _has_whole_elements(group: Aggregate, match: Match) -> bool:
     whole = set()
     for name, part in filter(None, keys):
         at = KEY if part is None else match.column(name, part)
-        if at in (KEY, IDENTITY) or (match.variables[name].side is Side.VERTEX and schema.identity == (at,)):
+        if at in (KEY, IDENTITY) or (
+            match.variables[name].side is Side.VERTEX and match.is_id(match.variables[name].elements[0], at)
+        ):
             whole.add(match.variables[name].elements[0])
     for edge in [element for element in map(match.pattern.elements.__getitem__, whole) if isinstance(element, Edge)]:
         if not (edge.directed and schema.directed) and not whole & {edge.source, edge.target}:

@@ -16,6 +16,7 @@ from stwig_spark.planner.physical.query import KEY, Bound, Comparison, Operand
 from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.planner.predicates import is_on_the_ends, skips_first_step, step_names
 from stwig_spark.sides import Side
+from stwig_spark.storage.tables.properties import column_named
 from stwig_spark.storage.tables.schema import find_name
 
 _STEPS, _BEYOND = (None, PREV, FIRST), 1 << 16
@@ -104,7 +105,8 @@ def _field(match: Match, repeated: Sequence[str], node: exp.Expression) -> Field
     if variable.is_path and not (name in repeated and match.searches_paths):
         return None
     element = variable.elements[0] + _STEPS.index(step) * _BEYOND
-    return match.catalog.field(variable.side, element, node.name)
+    column = column_named(node.name, match.properties(name))
+    return None if column is None else match.catalog.field(variable.side, element, column)
 
 
 def _at_its_step(operand: Operand) -> Operand:
@@ -150,11 +152,14 @@ def _is_due_at_the_same_steps(predicate: Predicate, match: Match, test: Comparis
 
 def _on_keys(found: Comparison, match: Match) -> Comparison:
     schema = match.catalog.schema
-    if schema.has_made_names:
+    is_plain = found.difference is None and not any(side.arithmetic or side.kind == "real" for side in found.operands)
+    if schema.has_made_names and not (
+        is_plain and len({match.pattern.elements[at].tables for at in found.elements}) == 1
+    ):
         return found
-    # An integer id is its key, and equal text ids have equal keys, so neither has to travel.
+    # An integer id is its key, and equal ids of one table have equal keys, so neither has to travel.
     sides = (found.left, found.right)
-    is_id = [match.is_vertex(side.element) and side.column == schema.id for side in sides]
+    is_id = [match.is_vertex(side.element) and match.is_id(side.element, side.column) for side in sides]
     if schema.hashed and not (all(is_id) and found.accepts in (EQUAL, LESS | GREATER)):
         return found
     kind: Any = "exact" if schema.hashed else None

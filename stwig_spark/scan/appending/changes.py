@@ -13,16 +13,17 @@ from pyspark.sql import types as t
 from stwig_spark.errors import GraphDataError
 from stwig_spark.scan.config import MARKER, SourceConfig
 from stwig_spark.scan.state import Seen, columns_of
+from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.tables.doubts import Doubt, without_doubts
-from stwig_spark.storage.tables.evolution import converted, nullable
+from stwig_spark.storage.tables.evolution import converted
 from stwig_spark.storage.tables.hashing import row_hash
-from stwig_spark.storage.tables.schema import column, find_name, require_column
+from stwig_spark.storage.tables.schema import column, find_name, nullable, require_column
 from stwig_spark.text import backticked
 
 
 @dataclass(frozen=True)
 class Tables:
-    """The source, without the edges that a graph would leave out: they count as late if their vertex comes."""
+    """The source, without the edges that are dropped: they count as late if their vertex comes."""
 
     vertices: Any
     edges: Any
@@ -52,12 +53,14 @@ def tables_of(
     edges, names, roles = given_edges, given_edges.columns, source.roles
     if find_name(MARKER, names) is not None:
         raise GraphDataError(f"the edges have a column {MARKER!r}, a name that the scan needs; rename it")
-    for role in ("src", "dst"):
-        end = column(names[require_column("edges", names, roles[role], f"source.{role} ")])
+    ends = [column(names[require_column("edges", names, roles[role], f"source.{role} ")]) for role in ("src", "dst")]
+    edges = given_edges = edges.where(ends[0].isNotNull() | ends[1].isNotNull())
+    if vertices is not None:
+        id = column(vertices.columns[require_column("vertices", vertices.columns, source.id, "source.id ")])
+        vertices = vertices.where(id.isNotNull())
+    for end in () if source.missing_ends == KEEP else ends:
         edges = edges.where(end.isNotNull())
         if vertices is not None:
-            id = column(vertices.columns[require_column("vertices", vertices.columns, source.id, "source.id ")])
-            vertices = vertices.where(id.isNotNull())
             edges = edges.join(vertices.select(id.alias(MARKER)), end == sql.col(MARKER), "left_semi")
     new_by = names[require_column("edges", names, source.new_by, "source.new_by ")]
     if (doubt := doubts["edges"].get(new_by)) and not doubt.is_cut:

@@ -23,7 +23,10 @@ from stwig_spark.scan.state import Seen
 from stwig_spark.sides import Side
 from stwig_spark.sources.files.graphs import read_graph
 from stwig_spark.sources.state import GraphState
+from stwig_spark.sources.tables import GraphTables
+from stwig_spark.storage.blocks.stand_ins import ERROR, KEEP
 from stwig_spark.storage.row_log import SIGN
+from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import Doubt, doubts_of
 from stwig_spark.storage.tables.evolution import converted, wider
 from stwig_spark.storage.tables.schema import column, find_name
@@ -45,6 +48,7 @@ class Batch:
     late_edges: int = 0
     vertices: int = 0
     changed_vertices: int = 0
+    fills_stand_ins: bool = False  # some of the new vertices were the ends of earlier edges
 
     @property
     def roles(self) -> dict[str, str | bool]:
@@ -74,7 +78,7 @@ class BatchReader:
         context, edges = self.context, self.context.snapshots["edges"]
         if isinstance(edges, FileSnapshot) and edges.holds_a_graph:
             options = {**self._source.read, **self._source.roles}
-            found = read_graph(context.spark, self._source.edges, self._source.vertices, options)
+            found = read_graph(context.spark, edges.path, self._source.vertices, options)
             assert found
             frames = {"vertices": found.vertices, "edges": found.edges}
             doubts = {side: doubts_of(frame.schema) for side, frame in frames.items() if frame is not None}
@@ -91,7 +95,7 @@ class BatchReader:
 
     @cached_property
     def _vertices(self) -> Reading | None:
-        """All of them, since an edge is taken in only if its ends are among them."""
+        """All of them."""
         snapshot = self.context.snapshots.get("vertices")
         return whole_of(snapshot) if snapshot else None
 
@@ -128,6 +132,8 @@ class BatchReader:
         """Raises `CannotTell` unless the edges have only been added to."""
         context, state = self.context, self.context.state
         assert state
+        if context.keeps_other_ends and (state.waiting or state.missing_ends == KEEP):
+            raise CannotTell("missing ends are treated otherwise")
         if state.waiting and not self._has_same_vertices:
             raise CannotTell("some of its rows were waiting for a vertex")
         reading = changes_of(context.snapshots["edges"], context.marks.get("edges"))
@@ -149,14 +155,20 @@ class BatchReader:
         )
         return self._with_batch(intake, intake.tables.edges)
 
-    @staticmethod
-    def _waiting(tables: Tables, seen: Seen, before: int = 0) -> int:
-        if waiting := before + tables.all_edges.count() - seen.rows:
+    def _waiting(self, tables: Tables, seen: Seen, before: int = 0) -> int:
+        if self._source.missing_ends == KEEP:
+            return 0
+        if (waiting := before + tables.all_edges.count() - seen.rows) and self._source.missing_ends == ERROR:
+            raise GraphDataError(
+                f"{waiting:,} edges have an end that is null or not among the vertices, which "
+                "missing_ends='error' refuses"
+            )
+        if waiting:
             warn(f"{waiting:,} edges have an end that is null or not among the vertices; they wait for a later run")
         return waiting
 
     def _built(self, tables: Tables, vertices: Any, edges: Any) -> GraphState:
-        return self.context.graph({"vertices": vertices, "edges": edges}, roles=tables.keywords)
+        return self.context.graph(GraphTables.of_frames(*describe_tables(vertices, edges, **tables.keywords)))
 
     def _compared(self, intake: Batch) -> Batch:
         context, state, tables = self.context, self.context.state, intake.tables
@@ -174,7 +186,7 @@ class BatchReader:
         # Only a changed past calls for a comparison with the store.
         if earlier == state.seen and not (context.rebuild or has_other_columns):
             return self._with_batch(replace(intake, edges=seen.rows - earlier.rows), edges.where(~old))
-        marked, vanished = changes.compare(edges, context.stored_graph.table(Side.EDGE))
+        marked, vanished = changes.compare(edges, context.stored_graph.stored(Side.EDGE))
         batch = marked.where(sql.col(MARKER).isNull()).drop(MARKER)
         marked = marked.withColumn(MARKER, sql.coalesce(MARKER, self._marker))
         if context.rebuild:
@@ -214,7 +226,7 @@ class BatchReader:
         if tables.vertices is not None and (every_edge is not None or not self._has_same_vertices):
             id, stored = (
                 tables.vertices.columns[find_name(self._source.id, tables.vertices.columns) or 0],
-                self.context.stored_graph.table(Side.VERTEX),
+                self.context.stored_graph.stored(Side.VERTEX),
             )
             marked, vanished = changes.compare(tables.vertices, stored)
             self._stop_if_any("vertices", vanished)
@@ -224,6 +236,11 @@ class BatchReader:
             ).select(*map(column, unlike.columns))
             count = arrivals.count()
             intake = replace(intake, vertices=count, changed_vertices=unlike.count() - count)
+            if count and self.context.stored_graph.schema.has_stand_ins:
+                known = converted(
+                    self.context.stored_graph.table(Side.VERTEX), t.StructType([tables.vertices.schema[id]])
+                )
+                intake = replace(intake, fills_stand_ins=bool(arrivals.join(known, id, "left_semi").take(1)))
             every_vertex = tables.vertices.unionByName(
                 vanished.drop(MARKER).join(tables.vertices.select(column(id)), id, "left_anti")
             )
@@ -233,7 +250,7 @@ class BatchReader:
                 "needs no new edge is not reported; give source.key to report those too"
             )
             every_edge = (
-                self.context.stored_graph.table(Side.EDGE).unionByName(batch) if every_edge is None else every_edge
+                self.context.stored_graph.stored(Side.EDGE).unionByName(batch) if every_edge is None else every_edge
             )
         if every_edge is not None:
             return replace(intake, graph=self._built(tables, every_vertex, every_edge))

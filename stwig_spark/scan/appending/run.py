@@ -11,6 +11,7 @@ from stwig_spark.paths import literal_path
 from stwig_spark.planner import bind
 from stwig_spark.planner.question import Question
 from stwig_spark.scan.appending.intake import BatchReader
+from stwig_spark.scan.appending.late_vertices import gained_matches, reads_vertices
 from stwig_spark.scan.config import MARKER
 from stwig_spark.scan.context import Outcome, RunContext
 from stwig_spark.scan.publication import staged_path
@@ -29,6 +30,7 @@ class AppendingRun:
         context, state = self.context, self.context.state
         summary: dict[str, Any] = dict.fromkeys(("new_edges", "late_edges", "new_vertices", "changed_vertices"), 0)
         summary |= {
+            "edges_left_out": state.waiting if state else 0,
             "matches": dict.fromkeys(context.scan.patterns, 0),
             "read": dict.fromkeys(context.snapshots, NOTHING),
         }
@@ -38,11 +40,11 @@ class AppendingRun:
         intake = BatchReader(context).take()
         context.require_direction(intake.marks)
         summary |= {"new_edges": intake.edges, "late_edges": intake.late_edges, "new_vertices": intake.vertices}
-        summary |= {"changed_vertices": intake.changed_vertices, "read": intake.ways}
+        summary |= {"changed_vertices": intake.changed_vertices, "edges_left_out": intake.waiting, "read": intake.ways}
         if state and not (intake.graph or context.behind or context.edited or intake.seen != state.seen):
             return context.with_marks_alone(summary, intake.marks, waiting=intake.waiting)
         graph, folder = intake.graph or context.stored_graph, context.store.new_folder(context.version)
-        reports = {name: self._stage(graph, name, folder) for name in context.scan.patterns}
+        reports = {name: self._stage(graph, name, folder, intake.fills_stand_ins) for name in context.scan.patterns}
         summary["matches"] = {name: report.rows for name, report in reports.items()}
         state = context.next_state(
             folder,
@@ -62,10 +64,13 @@ class AppendingRun:
         has_same_order = str(state.roles["new_by"]).casefold() == (source.new_by or "").casefold()
         return has_same_order and all(source.roles.get(name, role) == role for name, role in state.roles.items())
 
-    def _stage(self, graph: GraphState, name: str, folder: str) -> Publication:
+    def _stage(self, graph: GraphState, name: str, folder: str, fills_stand_ins: bool) -> Publication:
         context, watch, known = self.context, self.context.scan.patterns[name], self.context.known.get(name)
         new_edges = f"{MARKER} > {known.run}" if known else None
-        if watch.query:
+        is_compared = known and fills_stand_ins and reads_vertices(watch, graph)
+        if known and is_compared:
+            matches = gained_matches(watch, graph, context.stored_graph, known.run)
+        elif watch.query:
             for_scan = (MARKER, new_edges)
             question = Question.of_query(watch.query, graph.schema, watch.params, watch.strategy, for_scan=for_scan)
             matches = answer(graph, question)
@@ -75,7 +80,9 @@ class AppendingRun:
         context.check_output(f"patterns.{name}.output", watch.output, matches)
         if context.dry_run:
             counting = (
-                None if watch.query else Question.of(bind.count, watch.pattern or "", options_of(watch, new_edges))
+                None
+                if watch.query or is_compared
+                else Question.of(bind.count, watch.pattern or "", options_of(watch, new_edges))
             )
             return Publication(rows=answer(graph, counting) if counting else matches.count(), output=watch.output)
         context.store.create(context.version)

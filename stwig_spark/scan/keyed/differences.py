@@ -16,8 +16,9 @@ from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.sides import Side
 from stwig_spark.storage.manifest import StoredRows
 from stwig_spark.storage.row_log import RUN, SIGN, RowLog
-from stwig_spark.storage.tables.evolution import converted, nullable, wider
+from stwig_spark.storage.tables.evolution import converted, wider
 from stwig_spark.storage.tables.hashing import text_sql
+from stwig_spark.storage.tables.schema import nullable
 from stwig_spark.text import backticked
 
 _SIGNATURE = "_stwig_signature"

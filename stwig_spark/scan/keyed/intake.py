@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
+from stwig_spark.runtime.unions import union, union_by_name
 from stwig_spark.scan.sources.snapshots import Reading
 from stwig_spark.storage.row_log import ALONE, FILE, MOVED, PAIRED, SEEN, SIGN, UPDATED, RowLog
 from stwig_spark.storage.tables.evolution import converted, is_flat
@@ -15,6 +16,14 @@ from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked
 
 _READER_BITS = 62
+
+
+class Feed(NamedTuple):
+    """A reading whose rows have a log's columns."""
+
+    reading: Reading
+    scope: str = "true"  # SQL for the stored rows that are its table's
+    has_time: bool = True  # the column of `retain`
 
 
 def reader_bit(number: int) -> int:
@@ -72,11 +81,11 @@ def rows_of(reading: Reading, log: RowLog) -> Any:
     return rows if log.stored.ends else rows.where(column(log.stored.key[0]).isNotNull())
 
 
-def _replaced(reading: Reading, log: RowLog) -> Any | None:
+def _replaced(reading: Reading, scope: str, log: RowLog) -> Any | None:
     """The stored rows that the reading stands in for."""
     if log.is_empty or not (reading.is_whole or reading.still_stands):
         return None
-    rows = log.current()
+    rows = log.current().where(scope)
     if reading.still_stands:
         paths = [row[0] for row in log.in_files().select(FILE).distinct().collect()]
         rows = rows.where(sql.col(FILE).isin([path for path in paths if path and not reading.still_stands(path)]))
@@ -84,11 +93,14 @@ def _replaced(reading: Reading, log: RowLog) -> Any | None:
     return rows.selectExpr(*map(backticked, log.schema.names), f"-1 AS {SIGN}", f"{file} AS {FILE}")
 
 
-def change_of(reading: Reading, log: RowLog, readers: Sequence[Collection[str]]) -> Any:
+def change_of(feeds: Sequence[Feed], log: RowLog, readers: Sequence[Collection[str]]) -> Any:
     """The rows and the tombstones to add. `readers` are the columns that each pattern reads."""
-    within, rows, replaced = log.is_within(log.stored.horizon), rows_of(reading, log), _replaced(reading, log)
-    # What arrives behind the horizon is written only so that one pass counts it.
-    rows = rows.where(within if reading.is_whole else f"{SIGN} > 0 OR {within}")
-    if replaced is None and SIGN not in reading.rows.columns:
-        return rows
-    return _net(rows if replaced is None else rows.union(replaced), log, readers)
+    within, added, signed = log.is_within(log.stored.horizon), [], []
+    for reading, scope, _ in feeds:
+        # What arrives behind the horizon is written only so that one pass counts it.
+        rows = rows_of(reading, log).where(within if reading.is_whole else f"{SIGN} > 0 OR {within}")
+        if (replaced := _replaced(reading, scope, log)) is None and SIGN not in reading.rows.columns:
+            added.append(rows.withColumns({PAIRED: sql.lit(ALONE), SEEN: sql.lit(-1).cast("long")}))
+        else:
+            signed += [rows] if replaced is None else [rows, replaced]
+    return union_by_name([*added, *([_net(union(signed), log, readers)] if signed else [])])

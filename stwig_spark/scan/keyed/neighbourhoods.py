@@ -32,8 +32,9 @@ from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, distinct, joine
 from stwig_spark.storage.blocks.arrow_tests import HasBits, InKeys, Joined, Test, every, some
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
+from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.row_log import KEY, RUN, SEEN, SIGN, SOURCE, TARGET
-from stwig_spark.storage.tables.hashing import DAY
+from stwig_spark.storage.tables.hashing import DAY, NULL_HASH
 
 _ENDS = (SOURCE, TARGET)
 
@@ -109,6 +110,10 @@ class NeighbourhoodSearch:
     def _keys(self, edges: EdgeRows) -> np.ndarray:
         return self.edges.longs(edges, KEY)
 
+    def _linked_ends(self, edges: EdgeRows) -> list[np.ndarray]:
+        """All null ends have one hash, but nothing leads from one to another. Each takes its edge's instead."""
+        return [np.where(ends == NULL_HASH, self._keys(edges), ends) for ends in (edges.sources, edges.targets)]
+
     def _blocking(self, edges: EdgeRows) -> EdgeRows:
         return _where(edges, has_role(edges, self.reach.blocking_uses))
 
@@ -116,7 +121,9 @@ class NeighbourhoodSearch:
         """None if too much lies near the changes."""
         query, matches = self._query, self.matches
         arrived, departed = yield from self._changed_vertices()
-        added, removed, origins = yield from self._changed_edges(arrived)
+        if query.schema.missing_ends == KEEP:  # a row then takes the place of a stand-in, or gives way to one
+            arrived = departed = distinct(joined([arrived, departed]))
+        added, removed, opened = yield from self._changed_edges(arrived)
         hashes = {EDGES: [self._keys(removed)], VERTICES: [departed]}
         hashes[EDGES] += [NO_KEYS if query.rests_on_its_rows else _pairs(removed)]
         freed = NO_KEYS  # a match that an edge no longer blocks has a vertex at that edge
@@ -132,10 +139,10 @@ class NeighbourhoodSearch:
             [(matches, matches.request((MATCH_ID, *hashes), some(*resting), matches.is_row))] if resting else []
         )
         found = yield [*suspecting, *([self._edges_at(freed)] if len(freed) else [])]
-        near = yield from self._near(self._together(origins, *found[len(suspecting) :]))
+        near = yield from self._near(added, self._together(opened, *found[len(suspecting) :]))
         if near is None:
             return None
-        near, suspects = self.reach.in_some_match(near, self._space), pa.array([], pa.string())
+        near, suspects = self.reach.in_some_match(near, self._linked_ends(near), self._space), pa.array([], pa.string())
         keys, context = [self._keys(near)], [_ends(near) if query.is_negative else NO_KEYS]
         if suspecting:
             suspects = matches.values(found[0], MATCH_ID).combine_chunks().unique()
@@ -167,12 +174,12 @@ class NeighbourhoodSearch:
         return found[-1].keys[is_row], found[-1].keys[~is_row]
 
     def _changed_edges(self, arrived: np.ndarray) -> Passes[tuple[EdgeRows, EdgeRows, EdgeRows]]:
-        """The edges that came, those that went or aged, and those from which new matches are sought."""
+        """The edges that came, those that went or aged, and those at the vertices that came."""
         opening, ageing = [self._edges_at(arrived)] if len(arrived) else [], self._aged()
         changed, *others = yield [self._edges(self._changed_in(self.edges)), *opening, *ageing]
         is_row = self.edges.longs(changed, SIGN) > 0
         added, opened, aged = _where(changed, is_row), others[: len(opening)], others[len(opening) :]
-        return added, self._together(_where(changed, ~is_row), *aged), self._together(added, *opened)
+        return added, self._together(_where(changed, ~is_row), *aged), opened[0] if opened else added.take(NO_KEYS)
 
     def _aged(self) -> Asked:
         log, before = self.edges.log, self.earlier_horizon
@@ -183,17 +190,45 @@ class NeighbourhoodSearch:
         bounds = {LESS: horizon} if before is None else {LESS: horizon, GREATER | EQUAL: before}
         return [self._edges(*(self.edges.compared(time, accepts, -(-end // unit)) for accepts, end in bounds.items()))]
 
-    def _near(self, origins: EdgeRows) -> Passes[EdgeRows | None]:
-        """The edges of every match that has one of these."""
+    def _near(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
+        """The edges of every match that has one of these. The `scattered` ones may have any time."""
+        timeless, depth = self.reach.timeless_uses, self.reach.timeless_depth or 0
+        if not timeless:
+            return (yield from self._in_reach(added, scattered))
+        # A match that has a changed edge with no time has an edge with one nearby, from which it is then sought.
+        both = self._together(added, scattered)
+        around = yield from self._around(_where(both, has_role(both, timeless)), timeless, depth - 1)
+        (nearest,) = (yield [self._at_ends(around, ~timeless)]) if len(around) else [around]
+        timed = (_where(edges, has_role(edges, ~timeless)) for edges in (added, self._together(scattered, nearest)))
+        found = yield from self._in_reach(*timed)
+        return found and (yield from self._around(found, timeless, depth))
+
+    def _at_ends(self, edges: EdgeRows, uses: int) -> tuple[LogSource, ScanRequest]:
+        """The edges of these uses that meet those."""
+        source, request = self._edges_at(joined(self._linked_ends(edges)))
+        roles = [role for role in request.roles if role.bit & uses]
+        return source, replace(request, where=every(some(*(role.condition for role in roles)), request.where))
+
+    def _around(self, edges: EdgeRows, uses: int, hops: int) -> Passes[EdgeRows]:
+        last = edges
+        for _ in range(hops if len(edges) else 0):
+            (last,) = yield [self._at_ends(last, uses)]
+            edges = self._together(edges, last)
+        return edges
+
+    def _in_reach(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
+        """Along the links. With a window, of the edges that it holds."""
         window, links = self.reach.window, self.reach.links
-        origins = with_times(origins, window) if window else origins
-        if not len(origins):
+        added, scattered = (with_times(edges, window) if window else edges for edges in (added, scattered))
+        if not len(origins := self._together(added, scattered)):
             return origins
         cells, whole = TimeCells.around(window, origins.times) if window else None, 0
         if cells:
-            # Where changes are dense, taking every edge of a cell costs less than stepping from them.
+            # Where changes are dense, taking every edge of a cell costs less than stepping from them. A path's
+            # steps are so many that this holds of all new edges.
             numbers, least = cells.number(origins.times), self._tuning.dense_share * self.edges.log.rows
             is_dense = np.bincount(numbers, minlength=CELLS)[numbers] >= (0 if links is None else least)
+            is_dense[: len(added)] |= self.reach.has_paths
             whole = int(np.bitwise_or.reduce(cells.near(origins.times[is_dense])))
             origins = _where(origins, cells.near(origins.times) & ~whole != 0)
 
@@ -216,6 +251,7 @@ class NeighbourhoodSearch:
             if not wanted:
                 break
             (edges,) = yield [self._edges(some(*wanted), self.edges.is_row)]
+            edges = _where(edges, has_role(edges, ~self.reach.timeless_uses))
             kept.append(edges if round == 1 else outside_whole_cells(edges))
             for hop, test in tests.items():
                 is_reached = test.reached((edges.sources, edges.targets)[hop.end], edges.table)
@@ -228,5 +264,5 @@ class NeighbourhoodSearch:
         for earlier, end, hop in self.reach.links or ():
             if hop.round == round and (edges := found.get(earlier)):
                 masks = cells.near(cells.times(edges.table)) if cells else np.full(len(edges), EVERY)
-                arrivals.setdefault(hop, []).append(KeyMasks((edges.sources, edges.targets)[end], masks[:, None]))
+                arrivals.setdefault(hop, []).append(KeyMasks(self._linked_ends(edges)[end], masks[:, None]))
         return arrivals

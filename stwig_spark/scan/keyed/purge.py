@@ -12,8 +12,8 @@ from pyspark.sql import functions as sql
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.scan.context import RunContext
-from stwig_spark.scan.keyed.change_reader import SIDES
 from stwig_spark.scan.keyed.differences import log_name
+from stwig_spark.scan.keyed.followed import SIDES
 from stwig_spark.scan.keyed.records import ROW
 from stwig_spark.scan.keyed.retention import period_of
 from stwig_spark.scan.state import ScanState

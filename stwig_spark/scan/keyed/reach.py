@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -18,17 +19,18 @@ from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, Window
 from stwig_spark.planner.physical.slices import marked_columns
 from stwig_spark.planner.rules import RULES, infer_bounds, optimise
-from stwig_spark.planner.selections import MOST_SELECTIONS, Selections, Use
+from stwig_spark.planner.selections import MOST_SELECTIONS, Selection, Selections, Use
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Runtime
 from stwig_spark.scan.keyed.cells import EVERY
-from stwig_spark.scan.keyed.standing_query import StandingQuery
+from stwig_spark.scan.keyed.standing_query import StandingQuery, is_connected
 from stwig_spark.search.slices import EdgeRows, has_role, role
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import ArrowConditions
-from stwig_spark.sources.request import Role
+from stwig_spark.sources.lazy.vertices import StandInRules
+from stwig_spark.sources.request import Role, ScanRequest, fingerprints
 from stwig_spark.storage.blocks.arrays import writable
-from stwig_spark.storage.blocks.arrow_tests import Test, every
+from stwig_spark.storage.blocks.arrow_tests import OneOf, Test, every
 from stwig_spark.storage.blocks.layout import column_name
 
 _ANY_EDGE = Use(-1, (None, None))
@@ -41,16 +43,23 @@ class Reach:
     runtime: Runtime
 
     def __post_init__(self) -> None:
+        schema = self.query.schema
+        self._rules = StandInRules(self.runtime.spark, schema)
         # The later rules may fold the pattern into another shape.
         plan = reduce(lambda node, rule: rule(node), RULES[: RULES.index(infer_bounds) + 1], self.bound)
-        self._matches, self._selections, self._uses = matches(plan), Selections(self.query.schema), list[Use]()
+        self._matches, self._selections, self._uses = (
+            matches(plan),
+            Selections(schema, self._rules.admits, tests_ends=not schema.typed),
+            list[Use](),
+        )
         self._of_edges = [[self._numbers(match, edge) for edge in match.pattern.edges] for match in self._matches]
         blocking = [at for match in self._matches for no in match.pattern.negations for at in self._numbers(match, no)]
         is_induced = self._matches[0].mode == "induced"
         self._uses += [_ANY_EDGE] if is_induced else []
         self.blocking_uses = EVERY if is_induced else sum(1 << at for at in set(blocking) if at < MOST_SELECTIONS)
         self._marking: tuple[Query, list[list[int]]] | None = None
-        if not (self.query.has_unnamed_edges or obstacle_to_rows(optimised := optimise(self.bound), "auto")):
+        is_worth_marking = self.window or not self.query.has_unnamed_edges
+        if is_worth_marking and not obstacle_to_rows(optimised := optimise(self.bound), "auto"):
             (match,) = matches(optimised)
             self._marking = query_of(match), [self._numbers(match, edge) for edge in match.pattern.edges]
 
@@ -67,20 +76,62 @@ class Reach:
 
     @cached_property
     def window(self) -> Window | None:
-        """One that holds every edge of every match."""
+        """One that holds every edge of every match, but for those that have the `timeless_uses`."""
         windows = [match.window for match in self._matches if match.window]
         is_shared = (
             len(windows) == len(self._matches) and len({(window.column, window.unit) for window in windows}) == 1
         )
-        return max(windows, key=lambda window: window.width) if is_shared and not self.query.has_unnamed_edges else None
+        if not is_shared or self._uses_of(timeless=True) & self._uses_of(timeless=False) or self.timeless_depth is None:
+            return None
+        return max(windows, key=lambda window: window.width)
+
+    def _uses_of(self, timeless: bool) -> int:
+        found = {
+            use
+            for match, edges in zip(self._matches, self._of_edges)
+            for number, uses in enumerate(edges)
+            if match.window and (number in match.window.timeless) == timeless
+            for use in uses
+        }
+        return sum(1 << use for use in found if use < MOST_SELECTIONS)
+
+    @cached_property
+    def timeless_uses(self) -> int:
+        return self._uses_of(timeless=True) if self.window else 0
+
+    @cached_property
+    def timeless_depth(self) -> int | None:
+        """How many edges with no time may lie one beyond the other, from those that have one. None if too many."""
+        depth = max(
+            (_depth(match.pattern, match.window.timeless) for match in self._matches if match.window), default=0
+        )
+        return int(depth) if depth <= self.runtime.settings.tuning.expansion_hops else None
+
+    @property
+    def has_paths(self) -> bool:
+        return any(match.pattern.groups for match in self._matches)
 
     @cached_property
     def links(self) -> set[Link] | None:
-        """None if no few rounds reach all of a match."""
-        if any(match.pattern.groups for match in self._matches):
-            return None
-        links = {link for match, uses in zip(self._matches, self._of_edges) for link in links_of(match.pattern, uses)}
-        return None if any(link.hop.round > self.runtime.settings.tuning.expansion_hops for link in links) else links
+        """None if no few rounds reach all of a match. With a window, that is all the edges that it holds."""
+        most, links = self.runtime.settings.tuning.expansion_hops, set[Link]()
+        for match, uses in zip(self._matches, self._of_edges):
+            window, pattern = match.window if self.window else None, match.pattern
+            numbers = [
+                at for at in range(len(pattern.edges) - len(match.probes)) if not (window and at in window.timeless)
+            ]
+            edges, used = [pattern.edges[at] for at in numbers], [uses[at] for at in numbers]
+            if pattern.groups:
+                length = (
+                    next(group.repeats[1] for group in pattern.groups if numbers[0] in group.edges) if window else None
+                )
+                if length is None or length > most + 1:
+                    return None
+                edges, used = [Edge(at, at + 1) for at in range(length)], used * length
+            if not is_connected([{edge.source, edge.target} for edge in edges]):
+                return None
+            links.update(links_of(edges, used))
+        return None if any(link.hop.round > most for link in links) else links
 
     @property
     def compared(self) -> list[int]:
@@ -91,13 +142,21 @@ class Reach:
 
     def _tests(self, side: Side) -> list[Test]:
         """Per selection. A condition that only Spark can evaluate narrows nothing here."""
-        conditions = ArrowConditions(self.runtime.spark, self.query.schema.fields(side))
-        return [conditions.of_selection(selection).test for selection in self._selections.of[side]]
+        schema = self.query.schema
+        conditions = ArrowConditions(self.runtime.spark, schema, side)
+
+        def test(selection: Selection) -> Test:
+            tags = tuple(table.tag.encode() for table in schema.tables(side, selection.tables))
+            of_tables = [OneOf(schema.label(side) or 0, tags)] if schema.knows_tables else []
+            return every(*of_tables, conditions.of_selection(selection).test)
+
+        return list(map(test, self._selections.of[side]))
 
     @cached_property
     def vertex_tests(self) -> dict[int, Test]:
         """Of the vertices that may narrow the edges, by the number of their selection."""
-        ends = {end for use in self._uses for end in use.ends if end is not None and not self.query.schema.implied}
+        ends = {end for use in self._uses for end in use.ends if end is not None}
+        ends = {end for end in ends if not self._rules.admits(self._selections.of[Side.VERTEX][end])}
         tests = self._tests(Side.VERTEX) if ends else []
         return {number: tests[number] for number in sorted(ends) if tests[number].columns}
 
@@ -107,21 +166,43 @@ class Reach:
         tests = [*self._tests(Side.EDGE), every()]
         return [Role(1 << number, tests[use.selection], use.ends) for number, use in enumerate(self._uses)]
 
-    def in_some_match(self, edges: EdgeRows, space: Workspace) -> EdgeRows:
+    def in_some_match(self, edges: EdgeRows, ends: Sequence[np.ndarray], space: Workspace) -> EdgeRows:
         """Fewer of them, where the search can mark them by their hashes and their compared columns."""
         if not self._marking:
             return edges
         (query, uses), columns = self._marking, list(map(column_name, marked_columns(self._marking[0])))
-        if query.window:
-            edges = with_times(edges, query.window)
         roles = np.zeros(len(edges), np.int64)
         for edge, numbers in enumerate(uses):
             for swapped, use in enumerate(numbers):
                 roles[has_role(edges, 1 << use)] |= role(edge, bool(swapped))
         table = edges.table.select(columns).combine_chunks() if edges.table and columns else None
-        marked = marked_rows(query, replace(edges, roles=roles, table=table), len(edges), space)
+        searched = replace(edges, sources=ends[0], targets=ends[1], roles=roles, table=table)
+        if query.window and edges.table:
+            request = ScanRequest(Side.EDGE, (), window=query.window)
+            times, has_time = request.times(edges.table[column_name(query.window.column)], roles)
+            searched = replace(searched, times=times, roles=np.where(has_time, roles, 0))
+        marked = marked_rows(query, searched, len(edges), space)
         assert marked is not None
-        return edges.take(marked)
+        if not self.query.has_unnamed_edges:
+            return edges.take(marked)
+        # One row has stood for an unnamed edge, and that may be a version that has gone.
+        pairs = fingerprints(np.minimum(*ends), np.maximum(*ends), np.zeros(1, np.int64))
+        return edges.take(np.flatnonzero(np.isin(pairs, pairs[marked])))
+
+
+def _depth(pattern: PatternGraph, timeless: frozenset[int]) -> float:
+    lengths = {
+        at: inf if group.repeats[1] is None else group.repeats[1] * len(group.edges)
+        for group in pattern.groups
+        for at in group.edges
+    }
+    outer = {at: (group.left, group.right) for group in pattern.groups for at in group.edges}
+    ends = [outer.get(at, (edge.source, edge.target)) for at, edge in enumerate(pattern.edges)]
+    distances: dict[int, float] = {end: 0 for at, pair in enumerate(ends) if at not in timeless for end in pair}
+    for at in list(timeless) * len(timeless):
+        for near, far in (ends[at], ends[at][::-1]):
+            distances[far] = min(distances.get(far, inf), distances.get(near, inf) + lengths.get(at, 1))
+    return max((min(distances[end] for end in ends[at]) + lengths.get(at, 1) for at in timeless), default=0)
 
 
 class Hop(NamedTuple):
@@ -140,22 +221,22 @@ class Link(NamedTuple):
     hop: Hop
 
 
-def links_of(pattern: PatternGraph, uses: Sequence[Sequence[int]]) -> Iterator[Link]:
+def links_of(edges: Sequence[Edge], uses: Sequence[Sequence[int]]) -> Iterator[Link]:
     """Breadth first from each edge. An edge's `uses` are as it is drawn and, if it may be, with its ends swapped.
 
     >>> from stwig_spark import Pattern
-    >>> for link in sorted(set(links_of(Pattern.parse("(a)-->(b)-->(c)-->(a)"), [[0]] * 3))):
+    >>> for link in sorted(set(links_of(Pattern.parse("(a)-->(b)-->(c)-->(a)").edges, [[0]] * 3))):
     ...     print(link.end, link.hop)
     0 Hop(round=1, use=0, end=1)
     1 Hop(round=1, use=0, end=0)
     """
-    for first, edge in enumerate(pattern.edges):
+    for first, edge in enumerate(edges):
         holders: dict[int, list[tuple[Hop, int]]] = defaultdict(list)  # per vertex, the ends that it may be
         for swapped, use in enumerate(uses[first]):
             holders[edge.source].append((Hop(0, use), swapped))
             holders[edge.target].append((Hop(0, use), 1 - swapped))
-        waiting = {at: edge for at, edge in enumerate(pattern.edges) if at != first}
-        for round in range(1, len(pattern.edges)):
+        waiting = {at: edge for at, edge in enumerate(edges) if at != first}
+        for round in range(1, len(edges)):
             known = set(holders)
             for at, next_edge in [item for item in waiting.items() if known & {item[1].source, item[1].target}]:
                 del waiting[at]

@@ -16,10 +16,12 @@ from pyspark.sql import types as t
 
 from stwig_spark.language.elements import Edge, Negation, PatternGraph, Vertex
 from stwig_spark.scan.config import MATCH_ID
-from stwig_spark.scan.keyed.identity import HIDDEN, Bound
+from stwig_spark.scan.identity import HIDDEN, Bound
 from stwig_spark.sides import Side
 from stwig_spark.storage.manifest import StoredRows
 from stwig_spark.storage.tables.hashing import hash_of_texts, text_sql, time_sql
+from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.vertex_names import columns_at, made_name_sql
 from stwig_spark.text import backticked
 
 _ID, _AT = "_stwig_id", "_stwig_at"
@@ -90,18 +92,24 @@ class Records:
     columns: t.StructType
     bound: Sequence[Bound]
     edges: StoredRows
-    id: str  # the vertices' column
+    schema: GraphSchema
+
+    def _column(self, name: str) -> str:
+        return next(element.column for element in self.bound if element.variable == name)
 
     def _each(self, name: str, text: Callable[[str, Any], str]) -> str:
         """`text` gives the SQL for one element from the SQL for that element and its type."""
+        name = self._column(name)
         kind = self.columns[name].dataType
         if isinstance(kind, t.ArrayType):
             return f"transform({backticked(name)}, _stwig_one -> {text('_stwig_one', kind.elementType)})"
         return f"array({text(backticked(name), kind)})"
 
     def _ids(self, name: str) -> str:
-        def text(vertex: str, kind: t.DataType) -> str:
-            return _texts(vertex, kind, [self.id])[0] if isinstance(kind, t.StructType) else text_sql(vertex, kind)
+        def text(vertex: str, kind: t.StructType) -> str:
+            if self.schema.typed:
+                return f"CAST({made_name_sql(self.schema, columns_at(self.schema, vertex))} AS STRING)"
+            return _texts(vertex, kind, kind.names)[0]
 
         return self._each(name, text)
 
@@ -122,11 +130,11 @@ class Records:
         return self._each(name, lambda edge, kind: time_sql(f"{edge}.{backticked(time)}", kind[time].dataType))
 
     def _names(self, side: Side) -> list[str]:
-        return [element.name for element in self.bound if element.side == side]
+        return [element.variable for element in self.bound if element.side == side]
 
     def _identity(self) -> str:
         vertices, edges = self._names(Side.VERTEX), self._names(Side.EDGE)
-        paths = [name for name in edges if isinstance(self.columns[name].dataType, t.ArrayType)]
+        paths = [name for name in edges if isinstance(self.columns[self._column(name)].dataType, t.ArrayType)]
         return f"array({', '.join([*map(self._ids, vertices), *map(self._keys, edges), *map(self._ends, paths)])})"
 
     def of(self, rows: Any, occurrence_of: PatternGraph | None, has_pairs: bool, ages: bool) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,16 +13,18 @@ from stwig_spark.errors import warn
 from stwig_spark.runtime.stages import new_token
 from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.scan.context import Outcome, RunContext
-from stwig_spark.scan.keyed.change_reader import SIDES, ChangeReader
+from stwig_spark.scan.keyed.change_reader import ChangeReader
 from stwig_spark.scan.keyed.differences import IS_REPORT, IS_WITHDRAWAL, announced, log_name
+from stwig_spark.scan.keyed.followed import SIDES
 from stwig_spark.scan.keyed.graphs import Subgraphs
 from stwig_spark.scan.keyed.match_log import Matched, Matcher
+from stwig_spark.scan.keyed.missing_ends import edges_left_out
 from stwig_spark.scan.keyed.neighbourhoods import Neighbourhood
 from stwig_spark.scan.keyed.retention import period_of
 from stwig_spark.scan.keyed.scopes import Scope, ScopeChooser, described
 from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.scan.sources.snapshots import NOTHING
-from stwig_spark.scan.state import Publication, columns_of
+from stwig_spark.scan.state import Publication
 from stwig_spark.sides import Side
 from stwig_spark.sources.logs import LogSource
 from stwig_spark.storage.compaction import Writer, without_aged_pieces
@@ -38,6 +40,7 @@ class KeyedRun:
     def __post_init__(self) -> None:
         self._stored = self.context.store.logs(self.context.version)
         self._folders: list[str] = []
+        self._left_out = self.context.state.waiting if self.context.state else 0
 
     def advance(self) -> Outcome:
         if self._is_idle():
@@ -56,7 +59,7 @@ class KeyedRun:
         if not (state and self._stored and context.has_nothing_new):
             return False
         edges = self._stored["edges"].stored
-        given, stored = [*(source.key or ())], [*edges.key]
+        given, stored = ([*source.key], [*edges.key]) if source.key else ([], [])
         if source.retain:
             given, stored = [*given, source.retain.column], [*stored, edges.time or ""]
         is_same = [name.casefold() for name in given] == [name.casefold() for name in stored]
@@ -71,25 +74,26 @@ class KeyedRun:
         context = self.context
         context.pin_options()
         source = ChangeReader(context, {side: self._stored[side] for side in SIDES if side in self._stored})
-        queries = [StandingQuery(name, watch, source.schema) for name, watch in context.scan.patterns.items()]
+        key, ends = source.tables.layout("edges")
+        identity = [*key, *ends, *filter(None, [source.tables.time])]
+        queries = [StandingQuery(name, watch, source.schema, identity) for name, watch in context.scan.patterns.items()]
         writer = Writer(
             self._new_folder, context.number, period_of(source.retention.span) if source.retention else None
         )
         _follow(source, writer, queries)
-        marks = {side: reading.mark for side, reading in source.readings.items()}
+        marks = {side: reading.mark for side, reading in source.tables.readings.items()}
         context.require_direction(marks)
 
-        columns = columns_of(source.source_schemas)
+        self._left_out = edges_left_out(source.logs, source.schema, context.scan.source.missing_ends)
+        noted = {"behind": source.behind, "waiting": self._left_out, **source.tables.state}
         if source.has_same_logs and not (context.behind or context.edited or self._is_volatile):
-            return context.with_marks_alone(self._summary(source), marks, behind=source.behind, columns=columns)
+            return context.with_marks_alone(self._summary(source), marks, **noted)
         of_matches = {name: log for name, log in self._stored.items() if name not in SIDES}
         sources = {name: LogSource(context.store.runtime, log) for name, log in (source.logs | of_matches).items()}
         scopes = ScopeChooser(source, sources).scopes(queries)
 
         near = [scope for scope in scopes.values() if isinstance(scope, Neighbourhood)]
-        matcher = Matcher(
-            source, writer, Subgraphs(context, source.schema, {side: sources[side] for side in source.logs}, near)
-        )
+        matcher = Matcher(source, writer, Subgraphs(source.tables, {side: sources[side] for side in source.logs}, near))
         writes = {
             query.name: matcher.planned(query, scopes[query.name], self._stored.get(log_name(query.name)))
             for query in queries
@@ -103,11 +107,10 @@ class KeyedRun:
             reports=side_by_side(context.spark, checks),
             session_zone=context.session_zone,
             retained=context.scan.source.retained,
-            behind=source.behind,
-            columns=columns,
             next_horizon=source.next_horizon,
             purged_run=context.state.purged_run if context.state else 0,
             purged_at=(context.state and context.state.purged_at) or time.time(),
+            **noted,
         )
         # A pattern that has left the scan file keeps its log, in case it comes back.
         logs = of_matches | {side: without_aged_pieces(log) for side, log in source.logs.items()}
@@ -137,8 +140,16 @@ class KeyedRun:
         return report
 
     def _commit(self, source: ChangeReader, logs: Mapping[str, RowLog], scan: dict[str, Any]) -> Version:
-        rows, tables = {name: log.stored for name, log in logs.items()}, source.schema.to_json()
-        manifest = RowsManifest(writer=new_token(), written_at=time.time(), tables=tables, rows=rows, scan=scan)
+        schema = replace(source.schema, missing_ends=self.context.scan.source.missing_ends)
+        rows, tables = {name: log.stored for name, log in logs.items()}, schema.to_json()
+        manifest = RowsManifest(
+            writer=new_token(),
+            written_at=time.time(),
+            tables=tables,
+            rows=rows,
+            scan=scan,
+            format=4 if schema.additions else 3,
+        )
         return self.context.store.commit_manifest(manifest, self.context.version)
 
     def _summary(
@@ -155,9 +166,10 @@ class KeyedRun:
         names = self.context.scan.patterns
         return summary | {
             "edges_behind_horizon": source.expired if source else 0,
+            "edges_left_out": self._left_out,
             "matches": {name: found[name].reported if found else 0 for name in names},
             "withdrawn": {name: found[name].withdrawn if found else 0 for name in names},
-            "read": {side: source.readings[side].way if source else NOTHING for side in self.context.snapshots},
+            "read": {name: source.tables.readings[name].way if source else NOTHING for name in self.context.snapshots},
             "searched": {name: described(scopes.get(name)) for name in names},
         }
 
@@ -176,7 +188,7 @@ def _follow(source: ChangeReader, writer: Writer, queries: Sequence[StandingQuer
         "vertices": [query.reads[Side.VERTEX] for query in queries],
     }
     side_by_side(
-        source.context.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.readings}
+        source.context.spark, {side: partial(source.follow, side, writer, readers[side]) for side in source.schemas}
     )
     if source.context.scan.source.when_rows_vanish == "keep" and any(
         written.deleted for written in source.written.values()

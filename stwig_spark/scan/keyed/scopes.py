@@ -44,7 +44,7 @@ class ScopeChooser:
         found: list[Any] = results_of([*checks, *searches.values()], context.number)
         for side in grown:
             repeated = dict(zip(large, found)).get(side)
-            uniqueness.require_unique(source.logs[side], context.snapshots[side].path, repeated)
+            uniqueness.require_unique(source.logs[side], source.tables, side, repeated)
         near = zip(searches, found[len(large) :])
         return scopes | {name: neighbourhood or "too much lies near the changes" for name, neighbourhood in near}
 
@@ -58,6 +58,8 @@ class ScopeChooser:
             return "the graph is new"
         if standing.name in (*context.behind, *context.edited):
             return "the pattern is new or edited"
+        if source.tables.change_of_meaning:
+            return source.tables.change_of_meaning
         if standing.watch.volatile_part:
             return standing.obstacle
         if source.has_gained_time:
@@ -72,6 +74,7 @@ class ScopeChooser:
         if reason := self._reason_to_search_all(standing):
             return reason
         changed = {side for side, written in source.written.items() if written.seen & reader}
+        changed -= set() if standing.reads_vertices else {"vertices"}
         if not changed and (standing.rests_on_its_rows or not source.has_aged):
             return None
         if standing.obstacle or self._is_small("edges"):

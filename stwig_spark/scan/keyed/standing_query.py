@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from stwig_spark import limits
 from stwig_spark.execution.actions import answer
-from stwig_spark.language import tree
-from stwig_spark.language.elements import PatternGraph, Vertex
+from stwig_spark.language.elements import Vertex
 from stwig_spark.language.pattern import Pattern
-from stwig_spark.language.query_grammar import parse_query
-from stwig_spark.planner import bind
 from stwig_spark.planner.catalog import Ranges
-from stwig_spark.planner.drafts import bound_to_tables, decisive_columns
+from stwig_spark.planner.drafts import bound_to_tables
 from stwig_spark.planner.nodes import Match, Node, matches
-from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
-from stwig_spark.scan.config import Watch
-from stwig_spark.scan.keyed.identity import Bound, returning_all, with_all_names
+from stwig_spark.scan.config import MATCH_ID, Watch
+from stwig_spark.scan.identity import Identified
 from stwig_spark.scan.keyed.records import Records
-from stwig_spark.scan.questions import options_of, without_marker
+from stwig_spark.scan.questions import deciding_columns, without_marker
 from stwig_spark.sides import Side
 from stwig_spark.sources.state import GraphState
+from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.row_log import RowLog
 from stwig_spark.storage.tables.schema import GraphSchema
 
@@ -38,13 +36,12 @@ class Marked(NamedTuple):
     new_edges: str | None  # if given, just the matches that have such an edge are wanted
 
 
-def _is_connected(pattern: PatternGraph) -> bool:
-    links = [{edge.source, edge.target} for edge in pattern.edges]
-    links += [{group.left, group.right, *group.vertices} for group in pattern.groups]
-    reached = {0}
+def is_connected(links: Sequence[set[int]]) -> bool:
+    """Each link joins some vertices."""
+    reached = set(links[0])
     while touching := [link for link in links if link & reached and link - reached]:
         reached = reached.union(*touching)
-    return len(reached) == len(pattern.vertices)
+    return all(link <= reached for link in links)
 
 
 @dataclass(frozen=True)
@@ -52,31 +49,16 @@ class StandingQuery:
     name: str
     watch: Watch
     schema: GraphSchema
+    edge_identity: Sequence[str]  # the columns of an edge's key, its ends and its time
 
     @cached_property
-    def _named(self) -> tuple[Any, list[Bound]]:
-        """The pattern or the query, with all that identifies a match among its columns."""
-        if self.watch.query:
-            return returning_all(parse_query(self.watch.query), self.schema.vertex.names[self.schema.id])
-        return with_all_names(Pattern.parse(self.watch.pattern or ""), self.watch.mode, self.watch.unique)
-
-    def _of_query(self, query: tree.Query, marked: Marked | None = None) -> Question:
-        watch = self.watch
-        schema, for_scan = (marked.schema, (TOUCHED, marked.new_edges)) if marked else (self.schema, None)
-        return Question.of_query(
-            watch.query or "", schema, watch.params, watch.strategy, for_scan=for_scan, parsed=query
-        )
+    def _identified(self) -> Identified:
+        of_vertices = [self.schema.vertex[at].name for at in self.schema.identity]
+        return Identified(self.watch, {Side.VERTEX: of_vertices, Side.EDGE: list(dict.fromkeys(self.edge_identity))})
 
     @cached_property
     def _question(self) -> Question:
-        return self._asking(None)
-
-    def _asking(self, marked: Marked | None) -> Question:
-        if self.watch.query:
-            return self._of_query(self._named[0], marked)
-        options, pattern = options_of(self.watch, marked.new_edges if marked else None), self._named[0]
-        can_run = options.strategy in PATH_STRATEGIES or not pattern.groups
-        return Question.of(bind.match, pattern, options if can_run else replace(options, strategy="auto"))
+        return self._identified.question(self.schema)
 
     def bound(self, ranges: Ranges, zone: str) -> Node:
         return bound_to_tables(self._question, self.schema, ranges, time_zone=lambda: zone)
@@ -88,16 +70,13 @@ class StandingQuery:
     @cached_property
     def reads(self) -> dict[Side, set[str]]:
         """The columns that decide whether a match holds."""
-        if self.watch.query:
-            clause, returned = self._named[0].parts[0]
-            first = tuple(item for item in returned.items if item.name == self._named[1][0].name)
-            question = self._of_query(
-                replace(self._named[0], parts=((clause, replace(returned, items=first, takes_all=False)),))
-            )
-        else:
-            question = Question.of(bind.count, self.watch.pattern or "", options_of(self.watch))
-        needed = decisive_columns(question, self.schema).items()
-        return {side: {self.schema.fields(side).names[at] for at in columns} for side, columns in needed}
+        return deciding_columns(self.watch, self.schema)
+
+    @property
+    def reads_vertices(self) -> bool:
+        """If not, an edge's end serves it as well without a row."""
+        is_known_by_edges = self.schema.missing_ends == KEEP and not self.obstacle
+        return not (is_known_by_edges and len(self.reads[Side.VERTEX]) == len(self.schema.identity))
 
     @property
     def windows(self) -> list[tuple[str, int]]:
@@ -117,7 +96,12 @@ class StandingQuery:
         pattern = self._match.pattern
         if self.watch.volatile_part:
             return "its conditions depend on more than its rows"
-        if len(matches(self._draft)) > 1 or not _is_connected(pattern):
+        links = [
+            *({at} for at in range(len(pattern.vertices))),
+            *({edge.source, edge.target} for edge in pattern.edges),
+        ]
+        links += [{group.left, group.right, *group.vertices} for group in pattern.groups]
+        if len(matches(self._draft)) > 1 or not is_connected(links):
             return "it has several parts"
         if pattern.selector:
             return "a change anywhere can alter a selector's choice"
@@ -147,17 +131,21 @@ class StandingQuery:
 
     @property
     def shows_all_vertices(self) -> bool:
-        return self._named[0].columns == Pattern.parse(self.watch.pattern or "").columns
+        return self._identified.asked.columns == Pattern.parse(self.watch.pattern or "").columns
 
     def records(
         self, graph: GraphState, edges: RowLog, marked: Marked | None = None, warns_of_labels: bool = False
     ) -> Any:
-        question = self._asking(marked) if marked else self._question
+        question = self._identified.question(marked.schema, TOUCHED, marked.new_edges) if marked else self._question
         rows = answer(graph, question if warns_of_labels else replace(question, patterns=()))
         # Spark's planner would else evaluate all of this itself, more than once, for rows that the driver has found.
         rows = rows.coalesce(limits.PARTITIONS)
         rows = without_marker(rows, TOUCHED) if marked and self.watch.pattern else rows
-        records = Records(rows.schema, self._named[1], edges.stored, self.schema.vertex.names[self.schema.id])
+        records = Records(rows.schema, self._identified.bound, edges.stored, self.schema)
         has_pairs = not self.obstacle and not self.rests_on_its_rows
         ages = self.rests_on_its_rows or bool(self.watch.volatile_part)
-        return records.of(rows, self._named[0] if self.watch.unique else None, has_pairs, ages)
+        found = records.of(rows, self._identified.asked if self.watch.unique else None, has_pairs, ages)
+        # Null ends have no id, so only a named edge tells one from another.
+        may_be_alike = graph.schema.missing_ends == KEEP and (self.has_unnamed_edges or self._match.pattern.selector)
+        may_be_alike = may_be_alike and any(map(self._match.may_be_null, range(len(self._match.pattern.vertices))))
+        return found.dropDuplicates([MATCH_ID]) if may_be_alike else found

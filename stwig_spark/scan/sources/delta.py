@@ -14,7 +14,7 @@ from stwig_spark.scan.sources.snapshots import NOTHING, CannotTell, Mark, Readin
 from stwig_spark.sources.files.columnar import with_file
 from stwig_spark.sources.files.partitions import plain_path
 from stwig_spark.storage.row_log import FILE, SIGN
-from stwig_spark.storage.tables.evolution import nullable
+from stwig_spark.storage.tables.schema import nullable
 from stwig_spark.text import backticked
 
 _RECENT_COMMITS = 16

@@ -25,8 +25,8 @@ from stwig_spark.sources.files.partitions import Partitions, plain_path
 from stwig_spark.sources.files.sniffer import sniff
 from stwig_spark.sources.files.tables import FileSet, Table, roles_of
 from stwig_spark.storage.row_log import FILE
-from stwig_spark.storage.tables.evolution import converted, is_real, merged, nullable
-from stwig_spark.storage.tables.schema import find_name
+from stwig_spark.storage.tables.evolution import converted, is_real, merged
+from stwig_spark.storage.tables.schema import find_name, nullable
 
 COLUMNAR = ("parquet", "orc")
 _HEADERS_CHECKED = 16  # each takes a job where the driver cannot open the files

@@ -21,7 +21,7 @@ from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.tables import PinnedOptions, roles_of
 from stwig_spark.storage.row_log import FILE, SIGN
 from stwig_spark.storage.tables.doubts import Doubt, doubts_of
-from stwig_spark.storage.tables.evolution import nullable
+from stwig_spark.storage.tables.schema import nullable
 
 _DIGEST_BYTES = 10
 NOTHING = "nothing"  # how a table is read that is as it was
@@ -107,7 +107,7 @@ class Snapshot(ABC):
 
     @property
     def place(self) -> str:
-        options = (option for option in vars(self.options).items() if option != ("types", None))
+        options = (option for option in vars(self.options).items() if option not in (("types", None), ("keys", None)))
         return digest(self.path, sorted(options, key=str)).hex()
 
     @abstractmethod

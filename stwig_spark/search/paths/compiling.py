@@ -162,7 +162,8 @@ class Compiled:
         part, leg = self._part, self.legs[at]
         leg[p.TIMED], leg[p.RISE], window = 1, ordering.gaps.least_move, part.query.window
         firsts = ordering.ceilings(FIRST)
-        if part.owned is not None and window and ordering.key == (window.column, 1):
+        is_timed = window and part.query.named_edges[ordering.gaps.column.element].number not in window.timeless
+        if part.owned is not None and window and is_timed and ordering.key == (window.column, 1):
             # The search's first edge is the earliest, so it says whose the match is.
             firsts = np.where(part.owned, p.LATEST if firsts is None else firsts, p.NO_TIME)
             self._needed_marks &= ~IS_OWNED

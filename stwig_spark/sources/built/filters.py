@@ -47,13 +47,12 @@ def _passing(state: BuiltState, pushed: PushedFilter, segments: Sequence[int], m
         only=missed,
         spark=state.spark if state.built_on_driver else None,
     )
-    names = state.schema.fields(pushed.side).names
-    values = [sql.col(column_name(at)).alias(names[at]) for at in pushed.columns]
+    values = [sql.col(column_name(at)).alias(name) for name, at in pushed.names]
     values = values if pushed.name is None else [sql.struct(*values).alias(pushed.name)]
     place = sql.col("_stwig_place")
     return (
         table.select(sql.col("place").alias("_stwig_place"), *values)
-        .where((place < 0) | filter_condition(pushed, state.schema))
+        .where((place < 0) | filter_condition(pushed))
         .select(place)
     )
 
@@ -67,7 +66,7 @@ def _unpruned(graph: BuiltGraph, side: Side, test: Test) -> list[int]:
 def evaluate_filters(state: BuiltState, filters: Sequence[PushedFilter]) -> Filtered:
     """Arrow's in one job, and Spark's in another."""
     graph = state.built
-    tests = [ArrowConditions(state.spark, state.schema.fields(pushed.side)).of(pushed) for pushed in filters]
+    tests = [ArrowConditions(state.spark, state.schema, pushed.side).of(pushed) for pushed in filters]
     segments = [_unpruned(graph, pushed.side, test) for pushed, (test, _) in zip(filters, tests)]
 
     def packed(numbers: dict[int, frozenset[int] | None]) -> list[Any]:

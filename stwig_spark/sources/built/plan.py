@@ -33,8 +33,10 @@ class BlockPlan(PlannedQuestion):
         question.require_index(lambda: state.built.indexes)
         self.state, self.runtime, self._details = state, state.runtime, details or {}
         catalog = state.catalog
-        seeds = question.resolved_seeds(lambda *ids: self.runtime.run("collect the seeds", partial(state.seeds, *ids)))
-        for pattern in question.patterns:
+        seeds = question.resolved_seeds(
+            state.schema, lambda *ids: self.runtime.run("collect the seeds", partial(state.seeds, *ids))
+        )
+        for pattern in () if state.schema.knows_tables else question.patterns:
             warn_of_unknown_labels(pattern, {Side.VERTEX: catalog.vertex_codes, Side.EDGE: catalog.edge_codes})
         self.bound = question.bind(catalog, seeds)
         self.plan = optimise(self.bound)

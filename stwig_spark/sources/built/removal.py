@@ -18,10 +18,12 @@ from stwig_spark.sources.built.state import BuiltState, merging
 from stwig_spark.sources.checks import check_condition
 from stwig_spark.storage.blocks.removal import EDGES, VERTICES, without
 from stwig_spark.storage.blocks.segments import BuiltGraph
+from stwig_spark.storage.tables.properties import bare_columns, struct_of
 
 
 def _checked(state: BuiltState, side: Side, text: str) -> PushedFilter:
-    what, fields = side.value, state.schema.fields(side)
+    what, columns = side.value, bare_columns(state.schema, side)
+    fields = struct_of(state.schema, side, columns)
     conjuncts = tuple(split_condition(what, text))
     # Each end of an edge tests its own copy of the row.
     if any(conjunct.is_volatile for conjunct in conjuncts):
@@ -30,7 +32,7 @@ def _checked(state: BuiltState, side: Side, text: str) -> PushedFilter:
     check_condition(state.spark, described, fields.fields, partial(sql.expr, all_of(part.text for part in conjuncts)))
     for conjunct in conjuncts:
         check_doubtful_columns(conjunct, lambda _: [fields])
-    return filter_on_columns(side, conjuncts, fields.names)
+    return filter_on_columns(side, conjuncts, columns)
 
 
 def state_without(state: BuiltState, edges: str | None, vertices: str | None) -> BuiltState:
@@ -49,6 +51,6 @@ def state_without(state: BuiltState, edges: str | None, vertices: str | None) ->
     state.warn_of_stale_indexes()
 
     def remove(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
-        return merging(without(built, bitmaps, state.schema.has_only_ends, made), made, completely=False)
+        return merging(without(built, bitmaps, state.schema.implied, made), made, completely=False)
 
     return state.derived(remove)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.slices import Slices, walked_columns
@@ -16,7 +15,7 @@ from stwig_spark.search.slices import ANY_ROLE, DELTA_ROLE, EdgeRows, VertexRows
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.request import Piece, Role, ScanRequest, fingerprints
-from stwig_spark.storage.blocks.arrays import distinct, joined, writable
+from stwig_spark.storage.blocks.arrays import distinct, joined
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import serials_of
 from stwig_spark.storage.blocks.runtime_filters import KeySet
@@ -76,7 +75,7 @@ def _edge_rows(reader: PartitionReader, request: ScanRequest, marks: KeySet | No
             times = np.zeros(0, np.int64)
             if window:
                 column = partition.edge_rows(block, roots[chosen], chosen, [window.column])[column_name(window.column)]
-                times, kept = times_of(column, window), writable(column.is_valid(), bool)
+                times, kept = request.times(column, roles[chosen])
                 if marks:
                     kept &= marks.contains(fingerprints(block.keys[roots[chosen]], block.neighbours[chosen], times))
                 chosen, times = chosen[kept], times[kept]
@@ -135,7 +134,8 @@ def _users(vertices: Sequence[int], slices: Slices, reader: PartitionReader) -> 
     """Each slice with the candidates that it can use. Their owner has all their edges, and so knows."""
     # One edge is enough for each vertex. Marks are of edges as they were drawn, so they cannot narrow these.
     users: dict[int, list[np.ndarray]] = {}
-    roles = [Role(1, _edge_at(reader.query, vertex)) for vertex in vertices]
+    edges = [_edge_at(reader.query, vertex) for vertex in vertices]
+    roles = [Role(role(edge.number), edge) for edge in edges]
     for rows in _edge_rows(reader, ScanRequest(Side.EDGE, roles, window=reader.query.window), None):
         for number, chosen in slices.holders(rows.times):
             users.setdefault(number, []).append(rows.sources[chosen])

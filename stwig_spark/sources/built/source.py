@@ -129,7 +129,7 @@ class BlockSource(MatchSource):
         request = ScanRequest(Side.EDGE, self.roles(Side.EDGE), window=self.query.window)
         step = partial(sample_times, request, max(1, most // SAMPLED_EDGES))
         counts, times = zip(*self.superstep("sample the times", step, bindings))
-        return Profile(sum(counts), np.sort(joined(times)))
+        return Profile.of_sample(sum(counts), joined(times))
 
     def rows_stage(self, requests: Sequence[ScanRequest]) -> Stage:
         """Each partition returns its pieces of each request."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -14,6 +14,7 @@ import numpy as np
 from stwig_spark.budget import Budget
 from stwig_spark.display import html_panel, html_table
 from stwig_spark.errors import StwigError, UsageError, listing, one_of, warn, whole_number
+from stwig_spark.language.elements import Tables
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.physical.estimates import GraphStatistics
 from stwig_spark.planner.question import Question
@@ -24,18 +25,22 @@ from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.settings import Settings, format_bytes
 from stwig_spark.sides import Side
+from stwig_spark.sources.built.batches import batch_by_tables, split_by_tables
 from stwig_spark.sources.built.plan import BlockPlan
+from stwig_spark.sources.declared.diagram import schema_html
+from stwig_spark.sources.declared.typed import as_two_tables
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.state import GraphState
+from stwig_spark.sources.tables import GraphTables
 from stwig_spark.storage import spath_index, summa_index
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.blocks.segments import BuiltGraph, KeyCollision, compacted, with_vertex_indexes
+from stwig_spark.storage.blocks.segments import BuiltGraph, KeyCollision, RepeatedId, compacted, with_vertex_indexes
 from stwig_spark.storage.blocks.summary import EDGE_FOLD
-from stwig_spark.storage.builds import build, build_on_driver, with_batch
+from stwig_spark.storage.builds import Built, NeedsRebuilding, build, build_on_driver, with_batch
 from stwig_spark.storage.tables.description import batch_for
-from stwig_spark.storage.tables.elements import user_table
+from stwig_spark.storage.tables.elements import stored_table, user_table
 from stwig_spark.storage.tables.foreign import as_dataframe
 from stwig_spark.storage.tables.schema import GraphSchema, allowing_nulls
 from stwig_spark.storage.tables.seeds import resolve_seeds, seed_ids
@@ -83,15 +88,15 @@ def graph_html(state: BuiltState) -> str:
         _label_table("vertex", built.vertex_labels, summary.label_counts),
         _label_table("edge", built.edge_labels, edge_counts),
     )
-    return html_panel([html_table(None, _sizes(state)), *labels])
+    return html_panel(schema_html(state.schema), [html_table(None, _sizes(state)), *labels])
 
 
 class BuiltState(GraphState):
     """`make` builds it, and returns it with all its persisted data held."""
 
-    def __init__(self, spark: Any, schema: GraphSchema, settings: Settings, make: Callable[[], BuiltGraph]) -> None:
+    def __init__(self, spark: Any, schema: GraphSchema, settings: Settings, make: Callable[[], Built]) -> None:
         super().__init__(spark, schema, settings)
-        self._make: Callable[[], BuiltGraph] | None = make
+        self._make: Callable[[], Built] | None = make
         self._built: BuiltGraph | None = None
         self._copy: BuiltGraph | None = None
         self.built_on_driver: BuiltGraph | None = None  # if it was, then its conditions need no worker either
@@ -99,23 +104,27 @@ class BuiltState(GraphState):
         self._lock = threading.RLock()
 
     @staticmethod
-    def of_tables(vertices: Any, edges: Any, schema: GraphSchema, settings: Settings) -> BuiltState:
-        spark = edges.sparkSession
-        return BuiltState(spark, schema, settings, lambda: build(runtime_for(spark, settings), schema, vertices, edges))
+    def of_tables(tables: GraphTables, settings: Settings) -> BuiltState:
+        def make() -> Built:
+            runtime = runtime_for(tables.spark, settings)
+            runtime.run("check the tables", tables.check)
+            return build(runtime, tables.schema, tables.whole(Side.VERTEX), tables.whole(Side.EDGE))
+
+        return BuiltState(tables.spark, tables.schema, settings, make)
 
     @staticmethod
     def of_built(built: BuiltGraph, schema: GraphSchema, copy: BuiltGraph | None = None) -> BuiltState:
-        state = BuiltState(built.runtime.spark, schema, built.runtime.settings, lambda: built)
+        state = BuiltState(built.runtime.spark, schema, built.runtime.settings, lambda: Built(built, schema))
         state._built, state._copy, state.built_on_driver = built, copy, copy
         return state
 
     @staticmethod
     def on_driver(
-        runtime: ClusterRuntime, schema: GraphSchema, tables: Mapping[Side, Any], most_rows: int
+        runtime: ClusterRuntime, schema: GraphSchema, vertices: Any, edges: Any, most_rows: int
     ) -> BuiltState | None:
         """Built in this process, with no Python worker. None if a table has more rows."""
-        found = build_on_driver(runtime, schema, tables.get(Side.VERTEX), tables[Side.EDGE], most_rows)
-        return BuiltState.of_built(found[0], schema, copy=found[1]) if found else None
+        found = build_on_driver(runtime, schema, vertices, edges, most_rows)
+        return BuiltState.of_built(*found[0], copy=found[1]) if found else None
 
     def planned(self, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
         return use(BlockPlan(self, question))
@@ -143,7 +152,7 @@ class BuiltState(GraphState):
             if self._make is None:
                 raise StwigError("this graph is closed")
             if self._built is None:
-                self._built = self._make()
+                self._built, self.schema = self._make()
             return self._built
 
     @property
@@ -161,10 +170,14 @@ class BuiltState(GraphState):
         catalog = replace(catalog, is_ansi=partial(is_ansi, self.spark))
         return replace(catalog, seeds=partial(self.seeds, ""), is_simple=cache(self._is_simple))
 
-    def seeds(self, name: str, given: Any) -> Seeds:
+    def seeds(self, name: str, given: Any, tables: Tables) -> Seeds:
         keys_of = partial(keys_of_texts, salt=self.built.layout.salt, bits=self.built.layout.key_bits)
         return resolve_seeds(
-            name, seed_ids(name, given, self.schema, partial(self.table, Side.VERTEX)), self.schema, keys_of
+            name,
+            seed_ids(name, given, tables, self.schema, partial(self.table, Side.VERTEX)),
+            tables,
+            self.schema,
+            keys_of,
         )
 
     def _is_simple(self, either_way: bool) -> bool:
@@ -184,37 +197,64 @@ class BuiltState(GraphState):
                 self._copy = replace(built, runtime=local, indexes={})
             return self._copy
 
+    def stored(self, side: Side, stand_ins: bool = False) -> Any:
+        """The rows that it was made of, with all its columns."""
+        return stored_table(self.built, self.schema, side, stand_ins)
+
     def table(self, side: Side) -> Any:
-        return user_table(self.built, self.schema, side)
+        """As users see it."""
+        stored = self.stored(side, stand_ins=True)
+        return user_table(self.schema, side, stored)
 
     def warn_of_stale_indexes(self) -> None:
         if self.built.indexes:
             warn(f"the {listing(self.built.indexes)} index would be stale, so the new graph has none; build it again")
 
+    def _rebuilt(self, schema: GraphSchema, held: Sequence[Any], batch: Sequence[Any]) -> BuiltState:
+        vertices, edges = (old if new is None else old.union(new) for old, new in zip(held, batch))
+        built, schema = build(self.runtime, schema, vertices, edges, first_salt=self.built.layout.salt + 1)
+        state = BuiltState.of_built(built, schema)
+        state.appended_files = self.appended_files
+        return state
+
     def appended(self, vertices: Any, edges: Any) -> BuiltState:
-        schema = self.schema
-        given = (as_dataframe(table, spark=self.spark) for table in (vertices, edges))
-        vertices, edges = batch_for(schema, partial(self.table, Side.VERTEX), *given)
-        schema = replace(
-            schema, vertex=allowing_nulls(schema.vertex, vertices), edge=allowing_nulls(schema.edge, edges)
-        )
-        if vertices is None and edges is None:
+        """A stand-in whose row arrives gets it."""
+        built, schema = self.built, self.schema
+        batch: Any = [as_dataframe(table, spark=self.spark) for table in (vertices, edges)]
+        if not schema.is_declared:
+            held = partial(self.table, Side.VERTEX)
+            shown = as_two_tables(schema, *map(self.stored, Side)) if schema.knows_tables else None
+            plain = shown[2] if shown else schema
+            batch = batch_for(plain, held, *batch)
+            plain = replace(
+                plain, vertex=allowing_nulls(plain.vertex, batch[0]), edge=allowing_nulls(plain.edge, batch[1])
+            )
+            split = [
+                {} if new is None else split_by_tables(schema, side, new) for side, new in zip(Side, batch) if shown
+            ]
+            if shown and None in split:
+                self.warn_of_stale_indexes()
+                return self._rebuilt(plain, shown[:2], batch)
+            schema, batch = (schema, split) if shown else (plain, batch)
+        if schema.knows_tables:
+            batch = [batch_by_tables(self.spark, schema, side, new) for side, new in zip(Side, batch)]
+        if all(new is None for new in batch):
             return self.derived(lambda built, _: built)
         with self._lock:
-            self._built = with_vertex_indexes(self.built)
+            self._built = built = with_vertex_indexes(built)
         self.warn_of_stale_indexes()
+        try:
+            extended, schema = with_batch(self.runtime, built, schema, *batch)
+        except (KeyCollision, NeedsRebuilding, RepeatedId) as error:
+            if isinstance(error, RepeatedId) and not schema.has_stand_ins:
+                raise
+            return self._rebuilt(schema, list(map(self.stored, Side)), batch)
 
-        def extend(built: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
-            try:
-                built = with_batch(self.runtime, built, schema, vertices, edges)
-            except KeyCollision:
-                batch = zip(Side, (vertices, edges))
-                tables = [self.table(side) if new is None else self.table(side).union(new) for side, new in batch]
-                built = build(self.runtime, schema, tables[0], tables[1], first_salt=built.layout.salt + 1)
-            made.append(built.segments[-1].blocks)
-            return merging(built, made, completely=False)
+        def merged(_: BuiltGraph, made: list[Persisted]) -> BuiltGraph:
+            made.append(extended.segments[-1].blocks)
+            return merging(extended, made, completely=False)
 
-        return self.derived(extend, schema)
+        return self.derived(merged, schema)
 
     def compacted(self) -> BuiltState:
         return self.derived(lambda built, made: merging(built, made, completely=True))

@@ -29,7 +29,8 @@ from stwig_spark.sources.files.lake_tables import refuse_files_of_lake_tables
 from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions, plain_path
-from stwig_spark.sources.files.tables import BY_WORDS, FileSet, ParquetFolder, PinnedOptions, Sample, Table, roles_of
+from stwig_spark.sources.files.tables import BY_WORDS, FileSet, PinnedOptions, Sample, Table, roles_of
+from stwig_spark.sources.tables import ParquetFolder
 from stwig_spark.storage.tables.catalog import TABLE_NAME, is_table, refresh
 from stwig_spark.storage.tables.schema import LACKING, find_name
 from stwig_spark.text import printable

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pyspark.sql import functions as sql
 
 from stwig_spark.errors import GraphDataError, UsageError, listing
 from stwig_spark.sides import Side
+from stwig_spark.sources.declared.typed import typed_tables, with_own_labels
 from stwig_spark.sources.files import neo4j
 from stwig_spark.sources.files.delimited import has_fractions_as_ids, read_graph_file
 from stwig_spark.sources.files.digits import with_exact_fractions
@@ -23,12 +24,12 @@ from stwig_spark.sources.files.headers import Header
 from stwig_spark.sources.files.neo4j import Part
 from stwig_spark.sources.files.options import DOCUMENTS, ReadOptions, split_options
 from stwig_spark.sources.files.separators import Declaration
-from stwig_spark.sources.files.tables import FileSet, ParquetFolder
+from stwig_spark.sources.files.tables import FileSet
+from stwig_spark.sources.tables import GraphTables, ParquetFolder
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import doubts_of, with_doubts
 from stwig_spark.storage.tables.evolution import stacked
-from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, is_text
-from stwig_spark.storage.tables.typed import stack_tables, with_own_labels
+from stwig_spark.storage.tables.schema import column, find_name, is_text
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,17 @@ class GraphSource:
     parquet: Mapping[Side, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
     is_plain_files: bool = True
 
-    def described(self) -> tuple[Any, Any, GraphSchema]:
+    def tables(self, listing: Callable[[], Hashable] | None = None) -> GraphTables:
         keywords: dict[str, Any] = {"id": "id", "src": "src", "dst": "dst"} | self.keywords
         if isinstance(self.edges, Mapping):
-            return with_own_labels(*stack_tables(self.vertices, self.edges, **keywords))
-        return describe_tables(self.vertices, self.edges, **keywords)
+            found = with_own_labels(typed_tables(self.vertices, self.edges, **keywords))
+        else:
+            found = GraphTables.of_frames(*describe_tables(self.vertices, self.edges, **keywords))
+        rows = {
+            table: replace(rows, parquet=self.parquet.get(table[0]), listing=listing)
+            for table, rows in found.rows.items()
+        }
+        return replace(found, rows=rows)
 
 
 def _with_label_lists(frame: Any, labels: str) -> Any:

@@ -104,7 +104,7 @@ def pair_of_ends(names: Sequence[str]) -> tuple[int, int] | None:
 def names_keys(cells: Sequence[str], roles: Roles) -> bool:
     """Whether this row names the columns of the ids."""
     keys = [name for role, name in roles.items() if role != "label" and name]
-    known = {_folded(name) for name in keys}.union(*(ALIASES[role] for role in roles if role != "label"))
+    known = {_folded(name) for name in keys}.union(*(ALIASES.get(role, ()) for role in roles if role != "label"))
     count = sum(_folded(cell) in known or bool(_NEO4J.fullmatch(cell)) for cell in distinct_names(cells))
     return count >= len(keys) or ("src" in roles and pair_of_ends(cells) is not None)
 

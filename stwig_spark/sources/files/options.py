@@ -36,11 +36,12 @@ class ReadOptions:
     vertex_label: str | None = "label"
     edge_label: str | None = "label"
     types: Mapping[str, str] | None = None
+    keys: tuple[str, ...] | None = None  # from a definition: the columns of ids, which then have no other roles
 
 
 def split_options(given: Mapping[str, Any]) -> dict[Side, ReadOptions]:
     """Those that are for the vertices alone have the prefix `vertex_`."""
-    names = [field.name for field in fields(ReadOptions)]
+    names = [field.name for field in fields(ReadOptions) if field.name != "keys"]
     of_vertices = {
         f"vertex_{name}": name
         for name in ("format", "separator", "header", "columns", "encoding", "skip_lines", "sheet")

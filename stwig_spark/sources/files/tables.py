@@ -14,6 +14,7 @@ from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions
 from stwig_spark.sources.files.separators import Declaration
+from stwig_spark.sources.tables import ParquetFolder
 
 # In the metadata of the column `src`, which a store keeps: a pair of words in the header gave the direction.
 BY_WORDS = "stwig.direction_from_words"
@@ -61,14 +62,6 @@ class FileSet:
 
 
 @dataclass(frozen=True)
-class ParquetFolder:
-    """Or one file. `frame` is what Spark reads there, with the columns' own names."""
-
-    path: str
-    frame: Any
-
-
-@dataclass(frozen=True)
 class Table:
     frame: Any
     header: Header
@@ -83,6 +76,8 @@ class Table:
 
 
 def roles_of(options: ReadOptions, side: Side) -> Roles:
+    if options.keys is not None:
+        return {f"key {number}": name for number, name in enumerate(options.keys)}
     if side is Side.VERTEX:
         return {"id": options.id, "label": options.vertex_label}
     return {"src": options.src, "dst": options.dst, "label": options.edge_label}

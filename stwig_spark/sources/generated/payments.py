@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import pyarrow.compute as pc
 from stwig_spark.errors import whole_number
 from stwig_spark.sources.generated.chunks import CHUNK, chunked_table
 
-_START, _HOUR, _DAY = 1_767_225_600, 3600, 86_400  # 2026-01-01 in UTC, in seconds
+START, HOUR, DAY = 1_767_225_600, 3600, 86_400  # 2026-01-01 in UTC, in seconds
 _PAYMENTS_PER_ACCOUNT, _ACCOUNTS_PER_HUB, _PAYMENTS_PER_PLANT = 20, 50, 5_000
 _TO_HUBS, _FROM_HUBS = 0.10, 0.02  # shares of all payments
 _HUB_FLATNESS = 10  # the hub of rank r is chosen in proportion to 1 / (r + this)
@@ -23,7 +22,7 @@ _CHANNELS = {"transfer": 0.55, "card": 0.38, "cash": 0.05, "refund": 0.02}
 _CURRENCIES = {"EUR": 0.9, "USD": 0.07, "GBP": 0.03}
 
 
-class _Plant(NamedTuple):
+class Plant(NamedTuple):
     name: str
     sources: np.ndarray
     targets: np.ndarray
@@ -31,7 +30,7 @@ class _Plant(NamedTuple):
     cents: np.ndarray
 
 
-def _drawn(random: np.random.Generator, shares: dict[str, float], count: int) -> pa.Array:
+def drawn(random: np.random.Generator, shares: dict[str, float], count: int) -> pa.Array:
     return pa.array(list(shares)).take(random.choice(len(shares), count, p=list(shares.values())))
 
 
@@ -43,10 +42,10 @@ def _countries(accounts: np.ndarray) -> pa.Array:
     return pa.array(_COUNTRIES).take(accounts % len(_COUNTRIES))
 
 
-def _ids(accounts: np.ndarray) -> pa.Array:
+def ibans(accounts: np.ndarray) -> pa.Array:
     """Eighteen characters, like a Dutch IBAN. The factor is prime to 10, so no two numbers are alike.
 
-    >>> _ids(np.array([1])).to_pylist()
+    >>> ibans(np.array([1])).to_pylist()
     ['DE03BANK0387420489']
     """
     numbers = _digits(accounts * 387_420_489 % 10**10, 10)
@@ -66,6 +65,7 @@ class Payments:
     accounts: int | None = None
     days: int = 90
     seed: int = 0
+    least_plants: int = 2  # in a chunk
 
     def __post_init__(self) -> None:
         whole_number("payments", self.payments, 0, 1 << 50)
@@ -85,40 +85,39 @@ class Payments:
         ranks = _HUB_FLATNESS * ((1 + self._hubs / _HUB_FLATNESS) ** random.random(count) - 1)
         return np.where(random.random(count) < at_hubs, ranks.astype(int), random.integers(self._accounts, size=count))
 
-    def _plants(self, random: np.random.Generator, chunk: int, count: int) -> Iterator[_Plant]:
-        for number in range(count):
-            is_ring, name = number % 2 == 0, f"{chunk}-{number // 2}"
-            size = random.integers(3, 7 if is_ring else 9)
-            members = self._hubs + random.choice(self._accounts - self._hubs, size + 1, replace=False)
-            delays = np.sort(random.choice(2 * _DAY if is_ring else _HOUR, size, replace=False))
-            if is_ring:
-                cents = random.integers(200_000, 900_000) * np.cumprod(random.uniform(0.91, 0.99, size))
-                yield _Plant(f"ring {name}", members[:size], np.roll(members[:size], -1), delays, cents)
-            else:
-                cents = random.integers(90_000, 100_000, size)
-                yield _Plant(f"fan {name}", members[:size], np.repeat(members[size], size), delays, cents)
+    def _plant(self, random: np.random.Generator, number: int, name: str) -> Plant:
+        is_ring = number % 2 == 0
+        size = random.integers(3, 7 if is_ring else 9)
+        members = self._hubs + random.choice(self._accounts - self._hubs, size + 1, replace=False)
+        delays = np.sort(random.choice(2 * DAY if is_ring else HOUR, size, replace=False))
+        if is_ring:
+            cents = random.integers(200_000, 900_000) * np.cumprod(random.uniform(0.91, 0.99, size))
+            return Plant(f"ring {name}", members[:size], np.roll(members[:size], -1), delays, cents)
+        cents = random.integers(90_000, 100_000, size)
+        return Plant(f"fan {name}", members[:size], np.repeat(members[size], size), delays, cents)
 
     def payment_chunk(self, number: int) -> pa.RecordBatch:
         random, first = np.random.default_rng([self.seed, 1, number]), number * CHUNK
         count = min(CHUNK, self.payments - first)
         sources, targets = self._ends(random, count, _FROM_HUBS), self._ends(random, count, _TO_HUBS)
         targets = np.where(sources == targets, (targets + 1) % self._accounts, targets)
-        seconds = ((first + random.random(count) * count) / self.payments * self.days * _DAY).astype(np.int64)
+        seconds = ((first + random.random(count) * count) / self.payments * self.days * DAY).astype(np.int64)
         cents = np.ceil(random.lognormal(8.7, 1.5, count)).astype(np.int64)  # 3% are over 1,000
         references, at = _digits(first + np.arange(count), 12), 0
         names: list[str] = []
-        for plant in self._plants(random, number, min(count // 8, max(count // _PAYMENTS_PER_PLANT, 2))):
-            rows, start = slice(at, at + len(plant.cents)), min(seconds[at], (self.days - 2) * _DAY)
+        for planted in range(min(count // 8, max(count // _PAYMENTS_PER_PLANT, self.least_plants))):
+            plant = self._plant(random, planted, f"{number}-{planted // 2}")
+            rows, start = slice(at, at + len(plant.cents)), min(seconds[at], (self.days - 2) * DAY)
             sources[rows], targets[rows], cents[rows] = plant.sources, plant.targets, plant.cents
             seconds[rows], at = start + plant.delays, rows.stop
             names += [plant.name] * len(plant.cents)
         columns = {
-            "src": _ids(sources),
-            "dst": _ids(targets),
-            "ts": pa.array((_START + seconds) * 10**6, pa.timestamp("us", "UTC")),
+            "src": ibans(sources),
+            "dst": ibans(targets),
+            "ts": pa.array((START + seconds) * 10**6, pa.timestamp("us", "UTC")),
             "amount": pa.array(cents).cast(pa.decimal128(19, 0)).cast(pa.decimal128(12, 0)).view(pa.decimal128(12, 2)),
-            "label": _drawn(random, _CHANNELS, count),
-            "currency": _drawn(random, _CURRENCIES, count),
+            "label": drawn(random, _CHANNELS, count),
+            "currency": drawn(random, _CURRENCIES, count),
             "reference": pa.concat_arrays([pa.array(names, pa.string()), references[at:]]),
         }
         return pa.record_batch(list(columns.values()), names=list(columns)).take(np.argsort(seconds, kind="stable"))
@@ -126,8 +125,8 @@ class Payments:
     def account_chunk(self, number: int) -> pa.RecordBatch:
         random = np.random.default_rng([self.seed, 0, number])
         accounts = np.arange(number * CHUNK, min((number + 1) * CHUNK, self._accounts))
-        kinds = pc.if_else(accounts < self._hubs, "Merchant", _drawn(random, _KINDS, len(accounts)))
-        columns = [_ids(accounts), kinds, _countries(accounts), pa.array(random.random(len(accounts)))]
+        kinds = pc.if_else(accounts < self._hubs, "Merchant", drawn(random, _KINDS, len(accounts)))
+        columns = [ibans(accounts), kinds, _countries(accounts), pa.array(random.random(len(accounts)))]
         return pa.record_batch(columns, names=["id", "label", "country", "risk"])
 
     def tables(self, spark: Any) -> tuple[Any, Any]:

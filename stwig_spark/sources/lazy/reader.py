@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
 from math import ceil
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,26 +18,45 @@ from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.stages import Intake, Runtime
 from stwig_spark.sides import Side
-from stwig_spark.sources.request import Keying, Piece, ScanRequest, Unsupported
-from stwig_spark.storage.blocks.arrays import NO_KEYS, in_chunks
-from stwig_spark.storage.blocks.summary import Range
-from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.sources.lazy.pieces import NullEndKeys, Send, sent_in_pieces
+from stwig_spark.sources.request import Keying, ScanRequest, Unsupported
+from stwig_spark.sources.tables import SourceTable
+from stwig_spark.storage.blocks.arrays import NO_KEYS, joined
+from stwig_spark.storage.blocks.summary import Range, spanning
 
-Send = Callable[[Iterator[Piece]], Iterable[tuple[int, Any]]]
 _UNKNOWN_BYTES = 1 << 30
-
-
-def id_columns(schema: GraphSchema, side: Side) -> tuple[int, ...]:
-    """Those that the keys are made of. Names that must be made come after the table's columns."""
-    ids = schema.ids(side)
-    return tuple(len(schema.fields(side)) + at for at in range(len(ids))) if schema.has_made_names else ids
 
 
 class TableProfile(NamedTuple):
     rows: int  # edges that pass some selection; or vertices, whether they do or not
-    passing: tuple[int, ...]  # per selection
+    passing: Counter[int]  # by the number of a selection
     ranges: Mapping[str, Range]
     times: np.ndarray = NO_KEYS  # of an even sample
+    null_ends: int = 0  # edges that have one
+
+    @staticmethod
+    def of_parts(parts: Sequence[TableProfile]) -> TableProfile:
+        passing, ranges = (
+            sum((part.passing for part in parts), Counter[int]()),
+            spanning(dict(part.ranges) for part in parts),
+        )
+        totals = [sum(getattr(part, name) for part in parts) for name in ("rows", "null_ends")]
+        return TableProfile(totals[0], passing, ranges, joined(part.times for part in parts), totals[1])
+
+
+class NullEnds(Enum):
+    """What a profile is to tell of them."""
+
+    NOTHING = auto()
+    WHETHER = auto()
+    HOW_MANY = auto()
+
+
+class ProfileRequest(NamedTuple):
+    ranged: Sequence[int] = ()  # columns
+    window: Window | None = None
+    sampled_share: float = 0  # of the window's times
+    null_ends: NullEnds = NullEnds.NOTHING
 
 
 @dataclass
@@ -42,22 +64,24 @@ class TableReader(ABC):
     """A role's condition is the number of one of its `selections`."""
 
     runtime: Runtime
-    schema: GraphSchema
-    side: Side
-    selections: Sequence[Selection]
+    table: SourceTable
+    selections: Mapping[int, Selection]  # those that read its table
     keying: Keying
-    known_size: int | None
-
+    columns: Sequence[int]  # all that it may be asked for
     name: ClassVar[str]  # for `explain`
     bytes_per_task: ClassVar[int]
 
     @property
+    def side(self) -> Side:
+        return self.table.side
+
+    @property
     def size(self) -> int:
-        return self.known_size or _UNKNOWN_BYTES
+        return self.table.rows.size or _UNKNOWN_BYTES
 
     @property
     def ids(self) -> tuple[int, ...]:
-        return id_columns(self.schema, self.side)
+        return self.table.schema.names(self.side)
 
     @property
     def tasks(self) -> int:
@@ -65,22 +89,30 @@ class TableReader(ABC):
         cores = self.runtime.parallelism
         return cores * ceil(self.size / (cores * self.bytes_per_task))
 
-    @property
-    def sampled_share(self) -> float:
-        """Some 50,000 rows; or of a huge table enough to tell its slices apart, while the driver can hold them."""
-        return min(1, max(2**21 / self.size, min(2**-12, 2**26 / self.size)))
-
     def can_mark_times(self, window: Window) -> bool:
         return True
 
     @abstractmethod
-    def profile(self, columns: Sequence[int], window: Window | None = None) -> TableProfile | Unsupported:
-        """With the ranges of these columns, and a sample of the window's; or why this reader will not do."""
+    def profile(self, request: ProfileRequest) -> TableProfile | Unsupported:
+        """Or why this reader will not do."""
+
+    def share_of(self, request: ScanRequest) -> ScanRequest:
+        """With just the roles that its rows can have."""
+        return replace(request, roles=[role for role in request.roles if role.condition in self.selections])
 
     @abstractmethod
     def intake(self, request: ScanRequest, send: Send) -> Intake:
-        """`send` makes messages of a task's pieces."""
+        """Of its `share_of` a request. `send` makes messages of a task's pieces."""
+
+    def sender(
+        self, request: ScanRequest, send: Send
+    ) -> Callable[[Iterable[pa.RecordBatch]], Iterable[tuple[int, Any]]]:
+        """For a task's batches."""
+        names = [at for at in self.ids if at in request.columns]
+        keeps = self.side is Side.EDGE and self.keying.keeps_null_ends
+        return partial(sent_in_pieces, request, send, NullEndKeys(self.table.number, names) if keeps else None)
 
 
-def sent_in_pieces(request: ScanRequest, send: Send, batches: Iterable[pa.RecordBatch]) -> Iterable[tuple[int, Any]]:
-    return send(map(request.rows_of, in_chunks(batches)))
+def sampled_share(size: int) -> float:
+    """Of tables of so many bytes: some 50,000 rows; or enough to tell slices apart, while the driver can hold them."""
+    return min(1, max(2**21 / size, min(2**-12, 2**26 / size))) if size else 0

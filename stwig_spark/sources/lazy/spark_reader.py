@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from operator import and_, or_
 from typing import Any
 
@@ -16,24 +17,25 @@ from pyspark.sql import types as t
 
 from stwig_spark.language.expr import all_of
 from stwig_spark.language.labels import required
+from stwig_spark.planner.filters import PushedFilter
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.bounds import times_of
-from stwig_spark.planner.physical.query import Window
+from stwig_spark.planner.physical.query import TIMELESS, Window
 from stwig_spark.planner.selections import Among, Selection
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
-from stwig_spark.sources.lazy.reader import Send, TableProfile, TableReader, sent_in_pieces
-from stwig_spark.sources.lazy.tables import LazyTables
-from stwig_spark.sources.request import KEYS, ROLES, Keying, ScanRequest
+from stwig_spark.sources.lazy.pieces import Send
+from stwig_spark.sources.lazy.reader import NullEnds, ProfileRequest, TableProfile, TableReader
+from stwig_spark.sources.request import KEYS, NULL_KEY, ROLES, Keying, ScanRequest
+from stwig_spark.sources.tables import SourceTable
 from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, merged_masks, writable
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
 from stwig_spark.storage.tables.local import packed_table
 from stwig_spark.storage.tables.plans import has_small_rows
-from stwig_spark.storage.tables.typed import made_name
 
 
 def _hidden(name: object) -> str:
@@ -82,60 +84,65 @@ def _all(conditions: Iterable[Column]) -> Column:
     return reduce(and_, list(conditions) or [sql.lit(True)])
 
 
-def _condition(selection: Selection) -> Column:
-    pushed, parts = selection.filter, list(map(_is_among, selection.among))
-    if pushed:
-        parts += [sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts))] if pushed.conjuncts else []
-        parts += [_value(equality.column) == sql.lit(equality.value) for equality in pushed.equalities]
-    return _all(parts)
+def _with_filters(table: Any, filters: Sequence[PushedFilter]) -> Any:
+    """With a column for each. The user's text runs as it was written, over a struct that has the element's name.
+
+    Filters that need one name for different structs are evaluated one after the other.
+    """
+    rounds: list[list[int]] = []
+    for number, pushed in enumerate(filters):
+        name = pushed.name and pushed.name.casefold()
+        free = (some for some in rounds if not name or all(name != (filters[at].name or "").casefold() for at in some))
+        if (chosen := next(free, None)) is None:
+            rounds.append(chosen := [])
+        chosen.append(number)
+    for some in rounds:
+        named = (filters[number] for number in some if filters[number].name)
+        structs = {one.name: sql.struct(*(_value(at).alias(name) for name, at in one.names)) for one in named}
+        table = table.withColumns(structs) if structs else table
+        table = table.select("*", *(_holds(filters[number]).alias(_hidden(f"filter{number}")) for number in some))
+    return table
+
+
+def _holds(pushed: PushedFilter) -> Column:
+    parts = [sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts))] if pushed.conjuncts else []
+    return _all([*parts, *(_value(equality.column) == sql.lit(equality.value) for equality in pushed.equalities)])
 
 
 @dataclass
 class SparkReader(TableReader):
-    frame: Any
     runtime: ClusterRuntime
-
     name, bytes_per_task = "Spark", 128 << 20  # its default
 
     def __post_init__(self) -> None:
-        self._fields = self.schema.fields(self.side)
         self._rows = 0  # at least, as far as is known
+        self._filters = list(dict.fromkeys(pushed for one in self.selections.values() for pushed in one.filters))
 
     @staticmethod
-    def of(
-        runtime: ClusterRuntime,
-        tables: LazyTables,
-        side: Side,
-        selections: Sequence[Selection],
-        keying: Keying | None = None,
-    ) -> SparkReader:
-        keying = keying or Keying(tables.schema.hashed)
-        return SparkReader(runtime, tables.schema, side, selections, keying, tables.sizes[side], tables.tables[side])
+    def testing(runtime: ClusterRuntime, table: SourceTable, selections: Sequence[Selection]) -> SparkReader:
+        """That is asked for no column."""
+        return SparkReader(runtime, table, dict(enumerate(selections)), Keying(table.schema.hashed), ())
+
+    def _type(self, at: int) -> t.DataType:
+        return self.table.schema.field(self.side, at).dataType
 
     def can_mark_times(self, window: Window) -> bool:
-        kind = self._fields[window.column].dataType
-        return isinstance(kind, t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
+        return isinstance(self._type(window.column), t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
 
     @cached_property
-    def _conditions(self) -> list[Column]:
-        return list(map(_condition, self.selections))
+    def _conditions(self) -> dict[int, Column]:
+        def condition(selection: Selection) -> Column:
+            filters = (sql.col(_hidden(f"filter{self._filters.index(pushed)}")) for pushed in selection.filters)
+            return _all([*map(_is_among, selection.among), *filters])
+
+        return {number: condition(selection) for number, selection in self.selections.items()}
 
     @cached_property
     def _table(self) -> Any:
-        """With a struct for each name in the conditions, so that the user's text runs as it was written."""
-        table, read = self.frame.toDF(*map(_hidden, range(len(self._fields)))), dict[str, set[int]]()
-        for pushed in (selection.filter for selection in self.selections):
-            if pushed and pushed.name:
-                read.setdefault(pushed.name, set()).update(pushed.columns)
-        added = [
-            sql.struct(*(_value(at).alias(self._fields[at].name) for at in sorted(columns))).alias(name)
-            for name, columns in read.items()
-        ]
-        if self.schema.has_made_names:
-            ids = self.schema.ids(self.side)
-            names = (made_name(self.schema, self.side, at, lambda at: f"`{_hidden(at)}`") for at in ids)
-            added += [name.alias(_hidden(at)) for name, at in zip(names, self.ids)]
-        return table.select("*", *added) if added else table
+        columns = sorted(
+            {*self.columns, *self.ids}.union(*(selection.columns for selection in self.selections.values()))
+        )
+        return _with_filters(self.table.select(columns).toDF(*map(_hidden, columns)), self._filters)
 
     def _passing(self, selections: Iterable[int]) -> Any:
         numbers = sorted(set(selections))
@@ -147,23 +154,27 @@ class SparkReader(TableReader):
         return self._passing([selection]).count()
 
     def repeated_id(self) -> int | str | None:
-        id = _value(self.ids[0]).cast("binary" if self.schema.hashed else "long")
+        hashed = self.table.schema.hashed
+        id = _value(self.ids[0]).cast("binary" if hashed else "long")
         found = self._table.where(id.isNotNull()).groupBy(id.alias("id")).count().where("count > 1").take(1)
-        if found and self.schema.hashed:
+        if found and hashed:
             return bytes(found[0].id).decode(errors="replace")
         return found[0].id if found else None
 
     def first_of_each(self) -> list[Any]:
         """For each selection, a table that has its number if some row passes it."""
-        return [self._passing([at]).select(sql.lit(at)).limit(1) for at in range(len(self.selections))]
+        return [self._passing([at]).select(sql.lit(at)).limit(1) for at in self.selections]
 
-    def profile(self, columns: Sequence[int], window: Window | None = None) -> TableProfile:
-        table = self._table if self.side is Side.VERTEX else self._passing(range(len(self.selections)))
-        totals = [sql.count("*"), *map(sql.count_if, self._conditions)]
+    def profile(self, request: ProfileRequest) -> TableProfile:
+        columns, window, share, null_ends = request
+        table = self._table if self.side is Side.VERTEX else self._passing(self.selections)
+        is_lone = _value(self.ids[0]).isNull() != _value(self.ids[-1]).isNull()
+        lone = sql.count_if(sql.lit(False) if null_ends is NullEnds.NOTHING else is_lone)
+        totals = [sql.count("*"), lone, *map(sql.count_if, self._conditions.values())]
         ends = [end(_value(at)) for end in (sql.min, sql.max) for at in columns]
         # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
-        sampled = [sql.when(sql.rand(0) < self.sampled_share, _value(window.column)).alias("time")] if window else []
-        grouped = table.select("*", *sampled).groupBy("time") if window else table.groupBy()
+        sampled = [sql.when(sql.rand(0) < share, _value(window.column)).alias(_hidden("time"))] if window else []
+        grouped = table.select("*", *sampled).groupBy(_hidden("time")) if window else table.groupBy()
         named = [figure.alias(f"f{at}") for at, figure in enumerate([*totals, *ends])]
         found = self.runtime.run(f"profile the {self.side}", lambda: as_arrow(grouped.agg(*named)))
         counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
@@ -173,17 +184,21 @@ class SparkReader(TableReader):
         )
         times = NO_KEYS
         if window:
-            times = np.repeat(times_of(found["time"], window), counts[0] * writable(found["time"].is_valid(), bool))
-        self._rows = int(counts[0].sum())
-        return TableProfile(self._rows, tuple(int(count.sum()) for count in counts[1:]), spanning(ranges), times)
+            is_sampled = writable(found.column(0).is_valid(), bool)
+            times = np.repeat(times_of(found.column(0), window), np.where(is_sampled, counts[0], 0))
+        self._rows, lone_rows, *passing = (int(count.sum()) for count in counts)
+        return TableProfile(
+            self._rows, Counter(dict(zip(self.selections, passing))), spanning(ranges), times, lone_rows
+        )
 
     def _key(self, at: int) -> Column:
         keying = self.keying
         if not keying.hashed:
             return _value(at).cast("long")
-        is_plain = at < len(self._fields) and self._fields[at].dataType == t.StringType()
+        is_plain = self._type(at) == t.StringType()
         key = sql.xxhash64(sql.lit(keying.salt).cast("long"), _value(at) if is_plain else _value(at).cast("binary"))
-        return key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
+        key = key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
+        return sql.when(_value(at).isNull(), NULL_KEY).otherwise(key) if keying.keeps_null_ends else key
 
     def _broadcast(self, **columns: np.ndarray) -> Any:
         schema = t.StructType([t.StructField(_hidden(name), t.LongType()) for name in columns])
@@ -196,7 +211,10 @@ class SparkReader(TableReader):
         table = self._passing(selection for selection, _ in conditions)
         if request.side is Side.EDGE and (marks := request.bindings.marks):
             window = request.window if request.window and self.can_mark_times(request.window) else None
-            time = _time(window.column, self._fields[window.column].dataType) if window else None
+            time = _time(window.column, self._type(window.column)) if window else None
+            timeless = [self._conditions[role.condition] for role in request.roles if role.bit & request.timeless_roles]
+            if time is not None and timeless:
+                time = sql.when(reduce(or_, timeless), TIMELESS).otherwise(time)
             is_marked = _fingerprint(keys[0], keys[1], time) == sql.col(_hidden("mark"))
             table = table.join(self._broadcast(mark=marks.keys), is_marked, "left_semi")
         tests = {condition: [self._conditions[condition[0]]] for condition in conditions}
@@ -215,14 +233,19 @@ class SparkReader(TableReader):
         roles = [sql.when(_all(tests[key]), sql.lit(bit)).otherwise(0).cast("long") for key, bit in conditions.items()]
         return table, keys, None if len(roles) == 1 else reduce(lambda left, right: left.bitwiseOR(right), roles)
 
+    @property
+    def _has_ids(self) -> Column:
+        return reduce(or_ if self.keying.keeps_null_ends else and_, (_value(at).isNotNull() for at in self.ids))
+
     def intake(self, request: ScanRequest, send: Send) -> Intake:
         table, keys, roles = self._with_roles(request)
         chosen = [key.alias(name) for key, name in zip(keys, KEYS)] + ([] if roles is None else [roles.alias(ROLES)])
         chosen += [_value(at).alias(column_name(at)) for at in request.read_columns]
-        table = table.where(_all(_value(at).isNotNull() for at in self.ids)).select(*chosen)
+        table = table.where(self._has_ids).select(*chosen)
         tested = replace(request, bindings=Bindings())
-        return Intake(table, partial(sent_in_pieces, tested, send), has_small_rows(table, self._rows))
+        return Intake(table, self.sender(tested, send), has_small_rows(table, self._rows))
 
-    def narrowed(self, request: ScanRequest) -> Any:
-        """The request's columns under their names, for a build."""
-        return self._with_roles(request)[0].select(*(_value(at).alias(self._fields[at].name) for at in request.columns))
+    def narrowed(self, request: ScanRequest, keeps_nulls: bool) -> Any:
+        """The request's columns, for a build."""
+        table = self._with_roles(request)[0]
+        return (table if keeps_nulls else table.where(self._has_ids)).select(*map(_value, request.columns))

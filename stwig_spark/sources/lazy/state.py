@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from stwig_spark.budget import Budget
-from stwig_spark.errors import SourceChanged, StwigError
+from stwig_spark.display import html_panel
+from stwig_spark.errors import PatternError, SourceChanged, StwigError
 from stwig_spark.failures import SparkFailure, UnreadableFile
+from stwig_spark.planner.drafts import bound_to_tables
 from stwig_spark.planner.filters import PushedFilter
 from stwig_spark.planner.question import Question
+from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
@@ -23,12 +26,14 @@ from stwig_spark.sides import Side
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.checks import check_conditions
-from stwig_spark.sources.lazy.plan import TablePlan
+from stwig_spark.sources.declared.diagram import schema_html
+from stwig_spark.sources.lazy.plan import HasNullEnds, TablePlan
 from stwig_spark.sources.lazy.spark_reader import SparkReader
-from stwig_spark.sources.lazy.tables import LazyTables
+from stwig_spark.sources.lazy.vertices import VertexReads
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.state import GraphState
-from stwig_spark.storage.blocks.segments import KeyCollision, repeated_id
+from stwig_spark.sources.tables import GraphTables, TableId
+from stwig_spark.storage.blocks.segments import KeyCollision, RepeatedId
 from stwig_spark.storage.tables.seeds import seed_ids
 
 T = TypeVar("T")
@@ -36,9 +41,13 @@ _MOST_SALTS = 8  # after these the graph is built, with another hash
 _BYTES_PER_ROW = 128  # of blocks
 
 
+FindTables = Callable[[Collection[TableId] | None], GraphTables]  # only those that are wanted need be up to date
+
+
 class LazyState(GraphState):
-    def __init__(self, find_tables: Callable[[], LazyTables], first: LazyTables, settings: Settings) -> None:
-        super().__init__(first.edges.sparkSession, first.schema, settings)
+    def __init__(self, find_tables: FindTables, first: GraphTables, settings: Settings) -> None:
+        super().__init__(first.spark, first.schema, settings)
+        self._last = first
         self.checks_all_ids = False  # and not just those of the vertices that a query meets
         self._find_tables, self._lock, self._is_closed = find_tables, threading.RLock(), False
         self._held: list[Persisted] = []
@@ -62,37 +71,60 @@ class LazyState(GraphState):
         if self._is_closed:
             raise StwigError("this graph is closed")
 
-    def _tables(self) -> LazyTables:
+    def _tables(self, wanted: Collection[TableId] | None = None) -> GraphTables:
         self._require_open()
-        tables = self._find_tables()
-        self.schema = tables.schema
-        return tables
+        found = self._find_tables(wanted)
+        self.schema = replace(found.schema, missing_ends=self.schema.missing_ends)
+        self._last = replace(found, schema=self.schema)
+        return self._last
 
-    def _pinned(self) -> LazyTables:
+    def _wanted(self, question: Question) -> set[TableId] | None:
+        """None is all. A question that does not suit the tables as they were may suit them as they are."""
+        if not self.schema.knows_tables:
+            return None
+        try:
+            plan = optimise(bound_to_tables(replace(question, seeds={}), self.schema))
+        except PatternError:
+            return None
+        return VertexReads.of(self.spark, self.schema, plan).tables
+
+    def _pinned(self, question: Question | None) -> GraphTables:
+        """Those that it may read, or else all."""
         with self._lock:
-            tables = self._tables()
+            before = None
+            while before != self.schema:
+                before, wanted = self.schema, self._wanted(question) if question else None
+                tables = self._tables(wanted)
+            tables = tables if wanted is None else tables.only(wanted)
             with self.runtime.running("find the tables' versions"):
-                return tables if tables.listing else tables.pinned()
+                tables.check()
+                return tables.pinned()
 
     def whole(self) -> BuiltState:
-        tables = self._tables()
-        self._wholes.append(BuiltState.of_tables(tables.vertices, tables.edges, tables.schema, self.settings))
+        self._wholes.append(BuiltState.of_tables(self._tables(), self.settings))
         return self._wholes[-1]
 
     def planned(self, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
         question.require_index(tuple)
-        tables, runtime = self._pinned(), self.runtime
-        listed = partial(seed_ids, schema=tables.schema, vertices=tables.with_ids)
-        question = question.with_seeds(lambda *given: runtime.run("collect the seeds", partial(listed, *given)))
+        tables, runtime = self._pinned(question), self.runtime
+        listed = partial(seed_ids, schema=tables.schema, vertices=self._last.with_ids)
+        question = question.with_seeds(
+            tables.schema, lambda *given: runtime.run("collect the seeds", partial(listed, *given))
+        )
         if small := runtime.run("read the source", partial(_whole_if_small, runtime, tables)):
-            details = {"built": "the whole source, on the driver, since it is small", "edges_read_by": "Spark"}
+            details: dict[str, Any] = {
+                "built": "the whole source, on the driver, since it is small",
+                "edges_read_by": "Spark",
+            }
+            names = [table.name for side in Side for table in tables.of_side(side)]
+            details |= {"tables": names} if tables.schema.knows_tables else {}
             return self._keeping(list(small.built.persisted), lambda: use(BlockPlan(small, question, details)))
-        if self.checks_all_ids and tables.vertices is not None:
-            reader = SparkReader.of(runtime, tables, Side.VERTEX, [Selection()])
+        for table in tables.of_side(Side.VERTEX) if self.checks_all_ids else ():
+            reader = SparkReader.testing(runtime, table, [Selection()])
             if (found := runtime.run("look for repeated ids", reader.repeated_id)) is not None:
-                raise repeated_id(found)
+                raise RepeatedId.of(found, tables.schema.typed)
         with runtime.running("find the source"):
-            is_repeatable = tables.is_repeatable
+            is_repeatable = all(rows.is_repeatable for rows in tables.rows.values())
         attempt = TablePlan(runtime, tables, question, reads_twice=is_repeatable)
         check_conditions(self.spark, tables.schema, attempt.plan)
         runtime.ready_kernels()
@@ -104,14 +136,18 @@ class LazyState(GraphState):
                 return self._keeping(attempt.held, partial(_of_one_version, attempt, use))
             except KeyCollision:
                 attempt = replace(attempt, salt=attempt.salt + 1, reads_twice=attempt.salt < _MOST_SALTS)
+            except HasNullEnds:
+                attempt = replace(attempt, has_null_ends=True)
             except _Changed:
-                attempt = replace(attempt, tables=self._pinned(), reads_twice=False)
+                attempt = replace(attempt, tables=self._pinned(attempt.question), reads_twice=False)
             except SparkFailure:
                 # An ANSI error may come from an element that is in no row; only filtering afterwards can tell.
                 if not (failing := list(_failing(attempt))):
                     raise
                 texts = {conjunct.written for pushed in failing for conjunct in pushed.conjuncts}
-                attempt = replace(attempt, failing=attempt.failing | texts, narrows=bool(texts))
+                attempt = replace(
+                    attempt, tables=self._pinned(None), failing=attempt.failing | texts, narrows=bool(texts)
+                )
 
     def _keeping(self, held: list[Persisted], answer: Callable[[], T]) -> T:
         """What an attempt has persisted stays for as long as a DataFrame may need it."""
@@ -128,6 +164,9 @@ class LazyState(GraphState):
     def __repr__(self) -> str:
         return f"<Graph, {'closed' if self._is_closed else 'lazy'}>"
 
+    def html(self) -> str:
+        return html_panel(schema_html(self.schema), [super().html()])
+
     def close(self) -> None:
         super().close()
         with self._lock:
@@ -138,13 +177,13 @@ class LazyState(GraphState):
             self._runtime.release(held)
 
 
-def _whole_if_small(runtime: ClusterRuntime, tables: LazyTables) -> BuiltState | None:
-    settings, sizes = runtime.settings, list(tables.sizes.values())
+def _whole_if_small(runtime: ClusterRuntime, tables: GraphTables) -> BuiltState | None:
+    settings, sizes = runtime.settings, [rows.size for rows in tables.rows.values()]
     if sum(size or 0 for size in sizes) >= Budget(settings).driver_table_files:
         return None
     most = settings.driver_memory // _BYTES_PER_ROW
     most = min(most, settings.tuning.one_task_rows) if None in sizes else most
-    return BuiltState.on_driver(runtime, tables.schema, tables.tables, most)
+    return BuiltState.on_driver(runtime, tables.schema, tables.whole(Side.VERTEX), tables.whole(Side.EDGE), most)
 
 
 class _Changed(Exception):
@@ -174,10 +213,10 @@ def _of_one_version(attempt: TablePlan, use: Callable[[PlannedQuestion], T]) -> 
 
 
 def _failing(attempt: TablePlan) -> Iterator[PushedFilter]:
-    for side in attempt.tables.tables:
-        for pushed in filter(None, (selection.filter for selection in attempt.selections.of[side])):
+    for reader in (reader for side in Side for reader in attempt.spark_readers(side)):
+        for pushed in dict.fromkeys(pushed for selection in reader.selections.values() for pushed in selection.filters):
             try:
-                reader = SparkReader.of(attempt.runtime, attempt.tables, side, [Selection(filter=pushed)])
-                attempt.runtime.run("evaluate conditions", partial(reader.count, 0))
+                alone = SparkReader.testing(attempt.runtime, reader.table, [Selection(filters=(pushed,))])
+                attempt.runtime.run("evaluate conditions", partial(alone.count, 0))
             except SparkFailure:
                 yield pushed

@@ -32,6 +32,8 @@ def joined_tables(tables: Iterable[pa.Table | None]) -> pa.Table | None:
     if not present:
         return None
     schema = present[0].schema
+    if any(table.schema != schema for table in present):
+        schema = pa.schema([field.with_nullable(True) for field in schema])
     return pa.concat_tables([table if table.schema == schema else table.cast(schema) for table in present])
 
 

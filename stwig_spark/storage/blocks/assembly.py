@@ -24,6 +24,7 @@ class VertexRows:
     names: pa.Table | None
     table: pa.Table | None
     table_rows: np.ndarray  # each vertex's row of `table`, if it is owned
+    stand_ins: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ def assemble(vertices: VertexRows, edges: HalfEdgeRows, partitions: int, faults:
         vertex_table=None if vertices.table is None else vertices.table.take(vertex_rows),
         edge_table=edge_table,
         faults=faults,
+        stand_ins=vertices.stand_ins[order] if vertices.stand_ins.any() else None,
     )
 
 
@@ -99,6 +101,7 @@ def _purged(block: Block) -> Block:
         keys=block.keys[vertices],
         labels=block.labels[vertices],
         owned=block.owned[vertices],
+        stand_ins=block.lacks_row[vertices],
         names=block.names and block.names.filter(vertices),
         vertex_table=block.vertex_table and block.vertex_table.filter(vertices),
         offsets=np.append(0, np.cumsum(block.degrees_among(half_edges)[vertices])),
@@ -124,6 +127,7 @@ def merge(blocks: Sequence[Block], partitions: int) -> Block:
         None if names is None else names.take(first),
         joined_tables(block.vertex_table for block in blocks),
         (np.cumsum(has_row) - 1)[first],
+        joined((block.lacks_row for block in blocks), bool)[first],
     )
     edges = HalfEdgeRows(
         joined(numbers[start + block.roots_of_half_edges()] for start, block in zip(starts, blocks)),

@@ -13,12 +13,23 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from stwig_spark.storage.blocks.arrays import KeyTable, distinct, joined, joined_tables, owners_of, rows_by_group
+from stwig_spark.storage.blocks.arrays import (
+    NO_KEYS,
+    KeyTable,
+    distinct,
+    joined,
+    joined_tables,
+    owners_of,
+    rows_by_group,
+    writable,
+)
 from stwig_spark.storage.blocks.assembly import HalfEdgeRows, VertexRows, assemble, tag_codes
-from stwig_spark.storage.blocks.layout import IN, Block, Layout, VertexIndex
+from stwig_spark.storage.blocks.layout import IN, Block, Layout, VertexIndex, column_name
 from stwig_spark.storage.blocks.messages import Arrival, Parcel, summed, unpacked
-from stwig_spark.storage.blocks.names import names_of_keys, repetition_fault
+from stwig_spark.storage.blocks.names import example_fault, names_of_keys
+from stwig_spark.storage.blocks.stand_ins import NULL_NAME, StandIns
 
 
 @dataclass(frozen=True)
@@ -32,10 +43,12 @@ class Announcement:
 class _Residents:
     """The vertices that a partition's arrivals mention, and which of them exist.
 
-    One exists if it is in an earlier segment or among the arriving vertices, or, with `implied`, at an edge.
+    One exists if it is in an earlier segment or among the arriving vertices, or if its end gets a stand-in.
     """
 
-    def __init__(self, layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool) -> None:
+    def __init__(
+        self, layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], stand_ins: StandIns | None
+    ) -> None:
         self.given = [item for item in shuffle_input if isinstance(item, Arrival)]
         parcels = [item for item in shuffle_input if isinstance(item, Parcel)]
         self.halves = [unpacked(layout, parcels)] if parcels else []
@@ -52,7 +65,7 @@ class _Residents:
         self.labels = np.zeros(len(self.keys), np.int32)
         self.labels[self.given_numbers] = joined((item.labels for item in self.given), np.int32)
         self.mentions = np.bincount(self.given_numbers, minlength=len(self.keys))
-        self.owned = (self.mentions > 0) | implied
+        self.owned = self.mentions > 0
         self.positions = [vertex_index.locate(self.keys) for vertex_index in earlier]
         self.exists = self.owned.copy()
         for vertex_index, positions in zip(earlier, self.positions):
@@ -60,6 +73,26 @@ class _Residents:
             self.labels[found] = vertex_index.labels[positions[found]]
             self.mentions[found] += vertex_index.owned[positions[found]]
             self.owned[found], self.exists[found] = False, True
+        self.made, self.made_of = NO_KEYS, None
+        if stand_ins and not self.exists.all():
+            self._add_stand_ins(stand_ins)
+
+    def _add_stand_ins(self, stand_ins: StandIns) -> None:
+        """`made` gets their numbers, and `made_of` their ends if those are needed."""
+        self.made = np.flatnonzero(~self.exists)
+        if stand_ins.ends:
+            (halves,), (roots,), mention = self.halves, self.roots, np.zeros(len(self.keys), np.int64)
+            assert halves.table is not None and halves.directions is not None
+            mention[roots] = np.arange(len(roots))
+            rows = mention[self.made]
+            sources, targets = (halves.table[column_name(at)].take(rows) for at in stand_ins.ends)
+            both = pa.chunked_array([*sources.chunks, *targets.cast(sources.type).chunks])
+            self.made_of = both.take(np.arange(len(rows)) + np.where(halves.directions[rows] == IN, len(rows), 0))
+        if stand_ins.identity and self.made_of is not None:
+            codes = stand_ins.codes(self.made_of)
+            self.made, self.made_of = self.made[codes >= 0], self.made_of.filter(codes >= 0)
+            self.labels[self.made] = codes[codes >= 0]
+        self.owned[self.made] = self.exists[self.made] = True
 
     def names(self) -> tuple[pa.ChunkedArray, bool]:
         """A name for each key, and whether two different names share a key."""
@@ -73,9 +106,9 @@ class _Residents:
 
 
 def announce(
-    layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool
+    layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], stand_ins: StandIns | None
 ) -> Iterator[tuple[int, Announcement]]:
-    residents = _Residents(layout, shuffle_input, earlier, implied)
+    residents = _Residents(layout, shuffle_input, earlier, stand_ins)
     size = max(len(residents.keys), 1)
     wanted = joined(
         owners_of(item.neighbours, layout.partitions).astype(np.int64) * size + roots
@@ -91,12 +124,14 @@ def announce(
 
 def announce_to_all(layout: Layout, shuffle_input: list[Any]) -> Iterator[tuple[int, Announcement]]:
     """Where the vertices are few, that costs less than reading the edges to learn who must be told."""
-    residents = _Residents(layout, shuffle_input, (), implied=False)
+    residents = _Residents(layout, shuffle_input, (), None)
     announcement = Announcement(residents.keys, residents.labels, residents.digest.vertices, of_vertices=True)
     return ((partition, announcement) for partition in range(layout.partitions))
 
 
-def _half_edges(residents: _Residents, announcements: list[Announcement] | None) -> tuple[HalfEdgeRows, int]:
+def _half_edges(
+    residents: _Residents, announcements: list[Announcement] | None, all_exist: bool
+) -> tuple[HalfEdgeRows, int]:
     """The half-edges whose ends both exist, and how many edges that leaves out."""
     halves: list[Any] = residents.halves
     roots, neighbours = joined(residents.roots, np.int32), joined(item.neighbours for item in halves)
@@ -104,7 +139,7 @@ def _half_edges(residents: _Residents, announcements: list[Announcement] | None)
     whole, far_labels = residents.exists[roots], np.zeros(1, np.int32)
     if announcements is not None:
         numbers = KeyTable.of(joined(item.keys for item in announcements)).find(neighbours)
-        whole &= numbers >= 0
+        whole &= (numbers >= 0) | all_exist
         far_labels = np.append(joined((item.labels for item in announcements), np.int32), np.int32(0))[numbers]
     tags = tag_codes(directions, joined((item.labels for item in halves), np.int32), far_labels)
     table = joined_tables(item.table for item in halves)
@@ -125,27 +160,41 @@ def _half_edges(residents: _Residents, announcements: list[Announcement] | None)
 
 
 def build_block(
-    layout: Layout, shuffle_input: list[Any], earlier: Sequence[VertexIndex], implied: bool, announced: bool
+    layout: Layout,
+    shuffle_input: list[Any],
+    earlier: Sequence[VertexIndex],
+    stand_ins: StandIns | None,
+    announced: bool,
 ) -> Block:
-    residents = _Residents(layout, shuffle_input, earlier, implied)
+    residents = _Residents(layout, shuffle_input, earlier, stand_ins)
     names, collided = residents.names() if layout.hashed else (None, False)
     announcements = [item for item in shuffle_input if isinstance(item, Announcement)] if announced else None
-    edges, dangling = _half_edges(residents, announcements)
+    edges, dangling = _half_edges(residents, announcements, bool(stand_ins and stand_ins.are_all_kept))
     digest = residents.digest
     heard = (item.digest - (digest.vertices if item.of_vertices else digest.folded) for item in announcements or ())
     digest = digest._replace(announcements=sum(heard))
     faults: dict[str, Any] = {"dangling": dangling, "collided": collided, "digest": digest}
-    faults |= repetition_fault(residents.mentions, residents.keys, names)
+    faults |= example_fault("repeated", residents.mentions > 1, residents.keys, names)
+    faults |= example_fault("missing", ~residents.exists, residents.keys, names)
+    tables, lacks_row = [item.table for item in residents.given], np.zeros(len(residents.keys), bool)
+    if stand_ins and len(made := residents.made):
+        tables.append(stand_ins.rows(len(made), residents.made_of))
+        is_null = names is not None and writable(pc.starts_with(names.take(made), NULL_NAME), bool)
+        lacks_row[made] = is_null if stand_ins.are_the_only_vertices else True
+    if lacks_row.any():
+        faults["stand_ins"] = True
     table_rows = np.zeros(len(residents.keys), np.int64)
-    table_rows[residents.given_numbers] = np.arange(len(residents.given_numbers))
+    with_rows = joined([residents.given_numbers, residents.made])
+    table_rows[with_rows] = np.arange(len(with_rows))
     exists = residents.exists
     vertices = VertexRows(
         residents.keys[exists],
         residents.labels[exists],
         residents.owned[exists],
         None if names is None else pa.table({"name": names.filter(exists)}),
-        joined_tables(item.table for item in residents.given),
+        joined_tables(tables),
         table_rows[exists],
+        lacks_row[exists],
     )
-    del residents
+    del residents, tables
     return assemble(vertices, edges, layout.partitions, faults)

@@ -62,10 +62,13 @@ class VertexIndex:
 
     @classmethod
     def of(cls, items: dict[str, Any]) -> Any:
-        return cls(**{field.name: items[field.name] for field in fields(cls) if field.name != "live"})
+        return cls(**{field.name: items[field.name] for field in fields(cls) if field.name in items})
 
     def pieces(self) -> list[Any]:
-        return container.pack({name: item for name, item in vars(self).items() if name != "live"})
+        optional = {field.name for field in fields(self) if field.default is None}
+        return container.pack(
+            {name: item for name, item in vars(self).items() if item is not None or name not in optional}
+        )
 
     @property
     def present(self) -> np.ndarray:
@@ -103,7 +106,12 @@ class Block(VertexIndex):
     vertex_table: pa.Table | None  # attributes, a row per vertex
     edge_table: pa.Table | None  # and per half-edge
     faults: dict[str, Any]  # what the build left out or refused
+    stand_ins: np.ndarray | None = None  # flags for the vertices that lack a row, if there are any
     live: np.ndarray | None = None  # from its `Tombstones`: a bit for each half-edge that has not been removed
+
+    @property
+    def lacks_row(self) -> np.ndarray:
+        return np.zeros(len(self.keys), bool) if self.stand_ins is None else self.stand_ins
 
     @property
     def live_half_edges(self) -> np.ndarray:

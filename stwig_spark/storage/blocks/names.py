@@ -29,10 +29,11 @@ def names_of_keys(
     return names, not all(names.take(rows).equals(column) for rows, column in zip(numbers, columns))
 
 
-def repetition_fault(mentions: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None) -> dict[str, int | str]:
-    """The fault to report if some key has more than one row among the vertices."""
-    repeated = np.flatnonzero(mentions > 1)
-    if not len(repeated):
+def example_fault(
+    name: str, flags: np.ndarray, keys: np.ndarray, names: pa.ChunkedArray | None
+) -> dict[str, int | str]:
+    """The id of one of the flagged keys, if there is any."""
+    if not flags.any():
         return {}
-    at = int(repeated[0])
-    return {"repeated": int(keys[at]) if names is None else names[at].as_py().decode(errors="replace")}
+    at = int(flags.argmax())
+    return {name: int(keys[at]) if names is None else names[at].as_py().decode(errors="replace")}

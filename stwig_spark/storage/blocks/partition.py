@@ -85,6 +85,8 @@ class Partition:
             if test.filter is not None:
                 bitmap = self._bitmap(test.filter, segment, len(block.keys))
                 positions = positions[:0] if bitmap is None else positions[_bits(bitmap, positions)]
+            if test.stand_ins is not None:
+                positions = positions[~block.lacks_row[positions] | np.isin(block.labels[positions], test.stand_ins)]
             if seeds is not None and seeds.names is not None and block.names is not None:
                 positions = positions[writable(pc.is_in(block.names["name"].take(positions), seeds.names), bool)]
             found.append(block.keys[positions])

@@ -55,11 +55,16 @@ class _Removal:
                 vertices &= gone.find(block.keys) < 0
                 half_edges &= np.repeat(vertices, np.diff(block.offsets)) & (gone.find(block.neighbours) < 0)
             found.append(_Left(vertices, half_edges))
-        if not self.implied:
+        # A vertex that is made of an end exists for as long as it has an edge in some segment.
+        of_ends = KeyTable.of(joined(block.keys[block.owned & (block.lacks_row | self.implied)] for block in blocks))
+        if not of_ends.count:
             return found
-        # Without a table of vertices, one exists for as long as it has an edge in some segment.
-        held = KeyTable.of(joined(it.keys[it.degrees_among(gone.half_edges) > 0] for it, gone in zip(blocks, found)))
-        return [gone._replace(vertices=gone.vertices & (held.find(it.keys) >= 0)) for it, gone in zip(blocks, found)]
+        with_edges = (block.keys[block.degrees_among(left.half_edges) > 0] for block, left in zip(blocks, found))
+        held = KeyTable.of(joined(with_edges))
+        return [
+            left._replace(vertices=left.vertices & ((of_ends.find(block.keys) < 0) | (held.find(block.keys) >= 0)))
+            for block, left in zip(blocks, found)
+        ]
 
     def tombstones(self, task: Task) -> list[Any]:
         blocks = open_blocks(task, self.blocks)

@@ -15,6 +15,7 @@ from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, Task
 from stwig_spark.storage.blocks import assembly, builder, container
 from stwig_spark.storage.blocks.layout import Block, Layout, Tombstones, VertexIndex, Vertices
 from stwig_spark.storage.blocks.messages import Aliases, expected, route_edges, route_vertices, summed
+from stwig_spark.storage.blocks.stand_ins import Dangling, StandIns, shown_id
 from stwig_spark.storage.blocks.summary import Summary, combined, summarise
 
 # A segment is merged into the one before it once it is over this fraction of that one's size.
@@ -111,17 +112,19 @@ def with_vertex_indexes(graph: BuiltGraph) -> BuiltGraph:
     return replace(graph, segments=segments)
 
 
-def repeated_id(id: int | str) -> GraphDataError:
-    return GraphDataError(f"vertex ids must be unique, but {id!r} appears more than once")
+class RepeatedId(GraphDataError):
+    @staticmethod
+    def of(id: int | str, is_typed: bool) -> RepeatedId:
+        return RepeatedId(f"vertex ids must be unique, but {shown_id(id, is_typed)} appears more than once")
 
 
-def check_faults(faults: Sequence[Mapping[str, Any]]) -> int:
-    """Gives the number of dangling edges."""
+def check_faults(faults: Sequence[Mapping[str, Any]], is_typed: bool) -> Dangling:
     if any(found.get("collided") for found in faults):
         raise KeyCollision
     if repeated := [found["repeated"] for found in faults if "repeated" in found]:
-        raise repeated_id(repeated[0])
-    return sum(found.get("dangling", 0) for found in faults)
+        raise RepeatedId.of(repeated[0], is_typed)
+    examples = (shown_id(found["missing"], is_typed) for found in faults if "missing" in found)
+    return Dangling(sum(found.get("dangling", 0) for found in faults), next(examples, ""))
 
 
 def _are_few(vertices: int, edges: int, graph: BuiltGraph) -> bool:
@@ -140,10 +143,12 @@ class NewRows(NamedTuple):
     are_small: bool = False
 
 
-def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: bool) -> tuple[BuiltGraph, int]:
-    """The graph with these rows too, and the number of edges left out for an end that does not exist.
+def add_segment(
+    graph: BuiltGraph, vertices: NewRows, edges: NewRows, stand_ins: StandIns | None
+) -> tuple[BuiltGraph, Sequence[dict[str, Any]]]:
+    """The graph with these rows too, and each partition's faults.
 
-    The graph's labels must already include the rows'. With `implied`, every end of an edge is a vertex.
+    The graph's labels must already include the rows'. An edge is left out if an end has no row and gets no stand-in.
     The caller holds the new segment.
     """
     runtime, layout, digest = graph.runtime, graph.layout, expected(vertices.digest, edges.digest)
@@ -155,19 +160,20 @@ def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: b
     )
     earlier = graph.with_tombstones(segment.vertex_index or segment.blocks for segment in graph.segments)
     known = graph.blocks
-    announced = edges.table is not None and (not implied or bool(graph.vertex_labels))
+    announced = edges.table is not None and (not (stand_ins and stand_ins.are_all_kept) or bool(graph.vertex_labels))
 
     def vertex_indexes(task: Task) -> list[VertexIndex]:
         return _opened(VertexIndex, task, earlier, known)
 
     def announce(task: Task) -> Any:
-        return builder.announce(layout, task.shuffle_input, vertex_indexes(task), implied)
+        return builder.announce(layout, task.shuffle_input, vertex_indexes(task), stand_ins)
 
     def build(task: Task) -> list[Any]:
-        return builder.build_block(layout, task.shuffle_input, vertex_indexes(task), implied, announced).pieces()
+        return builder.build_block(layout, task.shuffle_input, vertex_indexes(task), stand_ins, announced).pieces()
 
     announcements = (Stage(announce, layout.partitions, earlier, arrivals),) if announced else ()
-    if announced and not (implied or earlier) and _are_few(vertices.length, edges.length, graph):
+    are_rows_enough = vertices.table is not None and not (earlier or (stand_ins and stand_ins.identity))
+    if announced and are_rows_enough and _are_few(vertices.length, edges.length, graph):
         to_all = Stage(lambda task: builder.announce_to_all(layout, task.shuffle_input), layout.partitions)
         announcements = (replace(to_all, senders=arrivals[:1]),)
     stage = Stage(build, layout.partitions, earlier, (*arrivals, *announcements))
@@ -177,12 +183,11 @@ def add_segment(graph: BuiltGraph, vertices: NewRows, edges: NewRows, implied: b
         summaries, faults = zip(*runtime.collect("build", inspection))
         if summed(found["digest"] for found in faults) != digest:
             raise SourceChanged
-        dangling = check_faults(faults)
     except BaseException:
         runtime.release([blocks])
         raise
     segments = (*graph.segments, Segment(blocks, combined(summaries)))
-    return replace(graph, segments=segments, indexes={}), dangling
+    return replace(graph, segments=segments, indexes={}), faults
 
 
 def compacted(graph: BuiltGraph, completely: bool = False) -> BuiltGraph:

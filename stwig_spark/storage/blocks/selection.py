@@ -13,6 +13,10 @@ from stwig_spark.storage.blocks.layout import IN, LOOP, OUT
 LabelCodes = tuple[int, ...] | None  # None allows any label
 
 
+def share_no_label(one: LabelCodes, other: LabelCodes) -> bool:
+    return one is not None and other is not None and not set(one) & set(other)
+
+
 @dataclass(frozen=True)
 class EdgeTest:
     directions: int  # OUT, IN and LOOP bits
@@ -31,6 +35,7 @@ class VertexTest:
     filter: int | None = None
     seeds: int | None = None
     negated_edges: frozenset[EdgeTest] = frozenset()  # edges that it must not have
+    stand_ins: LabelCodes = None  # the only labels with which it may be one
 
     @property
     def needs_owner(self) -> bool:

@@ -60,3 +60,12 @@ def require_schema(spark: Any, what: str, table: str) -> None:
             raise
         if re.search(r"NOT_FOUND|NO_SUCH_CATALOG|REQUIRES_SINGLE_PART_NAMESPACE|not found", str(error)):
             raise UsageError(f"{what} is {table}, but there is no schema {schema}") from None
+
+
+def tables_beside(spark: Any, table: str) -> list[str]:
+    """Those in its schema, with their names written as its own is. None if that cannot be listed."""
+    schema = ".".join(re.findall(_PART, table)[:-1])
+    with suppress(Exception):
+        found = spark.sql(f"SHOW TABLES IN {schema}" if schema else "SHOW TABLES").collect()
+        return [f"{schema}.{row.tableName}" if schema else row.tableName for row in found]
+    return []

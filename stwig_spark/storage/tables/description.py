@@ -9,7 +9,6 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing, require_flags
 from stwig_spark.runtime.pyspark_insides import arrow_type
-from stwig_spark.runtime.unions import union
 from stwig_spark.storage.tables.evolution import wider
 from stwig_spark.storage.tables.foreign import as_dataframe
 from stwig_spark.storage.tables.ids import (
@@ -21,7 +20,6 @@ from stwig_spark.storage.tables.ids import (
     with_common_ids,
 )
 from stwig_spark.storage.tables.schema import (
-    FROM_ENDS,
     INTEGERS,
     GraphSchema,
     column,
@@ -39,7 +37,7 @@ def _label_column(what: str, names: Sequence[str], name: str | None, keyword: st
     return require_column(what, names, name, keyword)
 
 
-def _require_arrow_types(what: str, fields: t.StructType) -> None:
+def require_arrow_types(what: str, fields: t.StructType) -> None:
     for field in {field.dataType.json(): field for field in reversed(fields.fields)}.values():
         try:
             arrow_type(field.dataType)
@@ -69,23 +67,20 @@ def describe_tables(
     edge_label: str | None,
     directed: bool,
 ) -> tuple[Any, Any, GraphSchema]:
-    """The build finds the vertices among the edges' ends only if their ids are integers or text."""
     require_flags(directed=directed)
     vertices, edges = (as_dataframe(table, (vertices, edges)) for table in (vertices, edges))
     ends = id_columns_of("edges", edges, src=src, dst=dst)
     ids = None if vertices is None else id_columns_of("vertices", vertices, id=id)
     (*given, edges), kind = with_common_ids(ids, [ends])
     vertices = given[0] if given else None
-    if vertices is None and id_kind(kind) is None:
-        vertices = all_ids([ends._replace(table=edges)], id).distinct().withMetadata(id, {FROM_ENDS: True})
     edge = edges.schema
     alike = next(
         (field.dataType for field in edge if field.name in ends.names and id_kind(field.dataType) == id_kind(kind)),
         kind,
     )
     vertex = t.StructType([t.StructField(id, alike)]) if vertices is None else vertices.schema
-    _require_arrow_types("vertices", vertex)
-    _require_arrow_types("edges", edge)
+    require_arrow_types("vertices", vertex)
+    require_arrow_types("edges", edge)
     source, target = map(edge.names.index, ends.names)
     schema = GraphSchema(
         vertex,
@@ -135,12 +130,6 @@ def batch_for(schema: GraphSchema, held: Callable[[], Any], vertices: Any, edges
     ends = IdColumns("edges", edges, [schema.edge[at].name for at in (schema.src, schema.dst)])
     if is_collated(kind) and not schema.typed:
         known, new = held().select(column(id)), all_ids([side for side in (ids, ends) if side.table is not None], id)
-        spellings = spellings_of(known.union(new.join(known, id, "left_anti")))
+        spellings = spellings_of(known.dropna(), new)
         vertices, edges = (None if side.table is None else respelled(side, spellings) for side in (ids, ends))
-    if FROM_ENDS in schema.vertex[schema.id].metadata and edges is not None:
-        new = all_ids([ends._replace(table=edges)], id).distinct()
-        new = new if vertices is None else new.join(vertices, id, "left_anti")
-        vertices = union(
-            table for table in (vertices, new.join(held().select(column(id)), id, "left_anti")) if table is not None
-        )
     return vertices, edges

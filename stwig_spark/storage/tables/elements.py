@@ -18,8 +18,11 @@ from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, Layout, column_name
 from stwig_spark.storage.blocks.partition import Partition
 from stwig_spark.storage.blocks.segments import BuiltGraph, open_blocks
 from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes
+from stwig_spark.storage.tables.foreign import attributes_beside
 from stwig_spark.storage.tables.local import local_table
+from stwig_spark.storage.tables.properties import row_of
 from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.vertex_names import columns_at, key_text_sql, labelled_id_sql
 
 POSITION_BITS = 40
 _BATCH_ROWS = 1 << 17
@@ -34,6 +37,7 @@ class _Scan:
     labels: LabelCodes
     directions: int
     columns: Sequence[int]
+    stand_ins: bool
     miss_schema: pa.Schema | None  # of the one row that stands for a partition whose file is missing
 
     def batches(self, task: Task) -> Iterator[pa.RecordBatch]:
@@ -47,7 +51,7 @@ class _Scan:
         for at, (segment, block) in enumerate(zip(self.segments, partition.blocks)):
             if self.side is Side.VERTEX:
                 positions = block.select(self.labels)
-                roots = positions = positions[block.owned[positions]]
+                roots = positions = positions[(block.owned & (self.stand_ins | ~block.lacks_row))[positions]]
             else:
                 counts, positions = partition.half_edges(at, block.select(None), EdgeTest(self.directions, self.labels))
                 roots = np.repeat(np.arange(len(counts)), counts)
@@ -72,6 +76,7 @@ def element_table(
     directions: int = OUT | IN | LOOP,
     only: frozenset[int] | None = None,
     spark: Any = None,
+    stand_ins: bool = True,
 ) -> Any:
     """Each vertex, or each half-edge, with its `place` in the blocks and the columns asked for.
 
@@ -84,12 +89,28 @@ def element_table(
     miss_schema = pa.schema(arrow_type(struct)) if from_mapped else None
     segments = range(len(graph.segments)) if segments is None else segments
     blocks = graph.with_tombstones(graph.segments[segment].blocks for segment in segments)
-    scan = _Scan(graph.layout, blocks, segments, side, labels, directions, columns, miss_schema)
+    scan = _Scan(graph.layout, blocks, segments, side, labels, directions, columns, stand_ins, miss_schema)
     rows = graph.runtime.rows(Stage(scan.batches, graph.layout.partitions, blocks), struct, from_mapped, only)
     return rows if spark is None else local_table(spark, rows, struct)
 
 
-def user_table(graph: BuiltGraph, schema: GraphSchema, side: Side) -> Any:
-    """The rows that the graph holds, with the user's own columns."""
+def stored_table(graph: BuiltGraph, schema: GraphSchema, side: Side, stand_ins: bool) -> Any:
+    """The rows that the graph holds, with all its columns."""
     names = schema.fields(side).names
-    return element_table(graph, schema, side, range(len(names)), directions=OUT | LOOP).drop("place").toDF(*names)
+    rows = element_table(graph, schema, side, range(len(names)), directions=OUT | LOOP, stand_ins=stand_ins)
+    return rows.drop("place").toDF(*names)
+
+
+def user_table(schema: GraphSchema, side: Side, stored: Any) -> Any:
+    """With the columns that users know. In a declared graph, a property that has the name of one of ours gets a `_`."""
+    if not schema.knows_tables:
+        return stored
+    row, ours = row_of(schema, side, None), {}
+    if schema.is_declared and side is Side.VERTEX:
+        ours = {"label": column_name(0), "id": key_text_sql(schema, column_name)}
+    elif schema.is_declared:
+        ends = (labelled_id_sql(schema, columns_at(schema, column_name(at))) for at in schema.ids(side))
+        ours = dict(zip(("src", "dst"), ends), label=column_name(schema.label(side) or 0))
+    shown = {name: column_name(at) for name, at in row.items() if not ours or at != schema.label(side)}
+    shown = attributes_beside(ours, shown)
+    return stored.toDF(*map(column_name, range(len(schema.fields(side))))).selectExpr(*shown.values()).toDF(*shown)

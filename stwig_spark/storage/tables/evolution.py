@@ -14,20 +14,11 @@ from pyspark.sql import types as t
 from stwig_spark.errors import GraphDataError
 from stwig_spark.limits import DECIMAL_DIGITS
 from stwig_spark.runtime.unions import union
-from stwig_spark.storage.tables.schema import column, find_name
+from stwig_spark.storage.tables.schema import column, find_name, nullable
 from stwig_spark.text import backticked
 
 _INTEGER_DIGITS = {t.ByteType(): 3, t.ShortType(): 5, t.IntegerType(): 10, t.LongType(): 20}
 _EXACT_IN_DOUBLE = 2**53
-
-
-def nullable(kind: Any) -> Any:
-    """As Parquet gives it back: anything may be null, and no field has metadata."""
-    if isinstance(kind, t.StructType):
-        return t.StructType([t.StructField(field.name, nullable(field.dataType)) for field in kind])
-    if isinstance(kind, t.ArrayType):
-        return t.ArrayType(nullable(kind.elementType))
-    return t.MapType(nullable(kind.keyType), nullable(kind.valueType)) if isinstance(kind, t.MapType) else kind
 
 
 def _digits(kind: Any) -> tuple[int, int]:

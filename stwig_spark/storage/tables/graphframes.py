@@ -22,8 +22,9 @@ def _with(table: Any, replaced: dict[int, tuple[str, Column]]) -> Any:
 
 def to_graphframe(schema: GraphSchema, vertices: Any, edges: Any) -> Any:
     graphframes = optional_module("graphframes", "graphframes")
-    identity = [column(vertices.columns[at]) for at in schema.identity]
-    vertices = _with(vertices, {schema.id: ("id", sql.struct(*identity) if schema.typed else identity[0])})
+    at = 1 if schema.typed else schema.id
+    id = column(vertices.columns[at])
+    vertices = _with(vertices.where(id.isNotNull()), {at: ("id", sql.struct("label", id) if schema.typed else id)})
     source, target = column(edges.columns[schema.src]), column(edges.columns[schema.dst])
     forward = _with(edges, {schema.src: ("src", source), schema.dst: ("dst", target)})
     backward = _with(edges.where(source != target), {schema.src: ("src", target), schema.dst: ("dst", source)})

@@ -14,6 +14,7 @@ from stwig_spark.text import backticked
 
 DAY = 86_400_000_000  # in microseconds
 HASH_BITS = 64  # tests take fewer, to make the hashes collide
+NULL_HASH = 3614696996920510707  # of a null end
 TIMES = t.DateType | t.TimestampType | t.TimestampNTZType
 
 
@@ -87,7 +88,7 @@ def row_hash(kinds: Mapping[str, t.DataType]) -> Column:
 def hash_of_texts(texts: Sequence[str], of_edge: bool = False) -> str:
     """It only ever narrows what is read; what is equal is settled by the values."""
     whole = f"xxhash64({int(of_edge)}, {', '.join(f'CAST({text} AS BINARY)' for text in texts)})"
-    return whole if HASH_BITS == 64 else f"({whole} & {2**HASH_BITS - 1}L)"
+    return whole if HASH_BITS == 64 else f"IF({whole} = {NULL_HASH}L, {NULL_HASH}L, {whole} & {2**HASH_BITS - 1}L)"
 
 
 def hash_sql(values: Sequence[tuple[str, t.DataType]], of_edge: bool = False) -> str:

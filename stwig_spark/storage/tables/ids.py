@@ -11,16 +11,9 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError
 from stwig_spark.runtime.unions import union
-from stwig_spark.storage.tables.evolution import (
-    has_only_integers,
-    is_real,
-    nullable,
-    rounded_as_double,
-    type_sql,
-    wider,
-)
+from stwig_spark.storage.tables.evolution import has_only_integers, is_real, rounded_as_double, type_sql, wider
 from stwig_spark.storage.tables.hashing import name_sql
-from stwig_spark.storage.tables.schema import INTEGERS, column, id_kind, is_collated, is_integer, is_text
+from stwig_spark.storage.tables.schema import INTEGERS, column, id_kind, is_collated, is_integer, is_text, nullable
 from stwig_spark.text import backticked
 
 _SPELLING, _SPELLED = "_stwig_spelling", "_stwig_spelled"
@@ -36,15 +29,15 @@ class IdColumns(NamedTuple):
         return [self.table.schema[name].dataType for name in self.names]
 
 
-def _is_joinable(kind: t.DataType) -> bool:
+def is_joinable(kind: t.DataType) -> bool:
     if isinstance(kind, t.StructType):
-        return all(_is_joinable(field.dataType) for field in kind)
+        return all(is_joinable(field.dataType) for field in kind)
     if isinstance(kind, t.ArrayType):
-        return _is_joinable(kind.elementType)
+        return is_joinable(kind.elementType)
     return isinstance(kind, t.AtomicType) and kind.typeName() not in ("variant", "geometry", "geography")
 
 
-def _is_whole(kind: t.DataType) -> bool:
+def is_whole(kind: t.DataType) -> bool:
     return is_integer(kind) or (isinstance(kind, t.DecimalType) and not kind.scale)
 
 
@@ -62,15 +55,15 @@ def require_exact_as_doubles(side: IdColumns) -> None:
             )
 
 
-def _alike(one: Any, other: Any) -> t.DataType | None:
+def common_type(one: Any, other: Any) -> t.DataType | None:
     """Spark compares structs field by field, whatever their names."""
     if isinstance(one, t.StructType) and isinstance(other, t.StructType):
-        kinds = [_alike(ours.dataType, theirs.dataType) for ours, theirs in zip(one, other)]
+        kinds = [common_type(ours.dataType, theirs.dataType) for ours, theirs in zip(one, other)]
         is_alike = len(one) == len(other) and None not in kinds
         return t.StructType(list(map(t.StructField, one.names, kinds))) if is_alike else None  # type: ignore[arg-type]
     if is_text(one) or is_text(other):
         collated = {kind for kind in (one, other) if is_collated(kind)}
-        is_alike = all(is_text(kind) or _is_whole(kind) for kind in (one, other)) and len(collated) < 2
+        is_alike = all(is_text(kind) or is_whole(kind) for kind in (one, other)) and len(collated) < 2
         return next(iter(collated), t.StringType()) if is_alike else None
     are_numbers = isinstance(one, t.NumericType) and isinstance(other, t.NumericType)
     return wider(one, other) or (t.DoubleType() if are_numbers and (is_real(one) or is_real(other)) else None)
@@ -80,14 +73,14 @@ def common_id_type(sides: Sequence[IdColumns]) -> t.DataType:
     kinds = [kind for side in sides for kind in side.types]
     if (
         any(map(is_real, kinds))
-        and any(_is_whole(kind) or is_text(kind) for kind in kinds)
+        and any(is_whole(kind) or is_text(kind) for kind in kinds)
         and _has_only_whole_reals(sides)
     ):
         kinds = [t.LongType() if is_real(kind) else kind for kind in kinds]
     common: t.DataType | None = kinds[0]
     for kind in kinds:
-        common = _alike(common, kind) if common is not None else None
-    if common is None or not _is_joinable(common):
+        common = common_type(common, kind) if common is not None else None
+    if common is None or not is_joinable(common):
         found = (
             f"{side.what}.{name} is {kind.simpleString()}"
             for side in sides
@@ -127,10 +120,13 @@ def all_ids(sides: Sequence[IdColumns], name: str) -> Any:
     return every.where(column(name).isNotNull())
 
 
-def spellings_of(ids: Any) -> Any:
-    """From a table of one column, one of each set of ids that Spark takes for equal, and the same in every run."""
+def spellings_of(ids: Any, others: Any = None) -> Any:
+    """One of each set of ids that Spark takes for equal, and the same in every run. Each table has one column, and
+    `others` count only where `ids` has none."""
+    ids = ids.toDF(_SPELLED)
+    ids = ids if others is None else ids.union(others.toDF(_SPELLED).join(ids, _SPELLED, "left_anti"))
     least = f"min_by({_SPELLED}, CAST({name_sql(_SPELLED, ids.schema[0].dataType)} AS BINARY)) AS {_SPELLING}"
-    return ids.toDF(_SPELLED).groupBy(_SPELLED).agg(sql.expr(least)).select(_SPELLING)
+    return ids.groupBy(_SPELLED).agg(sql.expr(least)).select(_SPELLING)
 
 
 def respelled(side: IdColumns, spellings: Any) -> Any:
@@ -143,12 +139,14 @@ def respelled(side: IdColumns, spellings: Any) -> Any:
     return table
 
 
-def with_common_ids(vertices: IdColumns | None, ends: Sequence[IdColumns]) -> tuple[list[Any], t.DataType]:
+def with_common_ids(
+    vertices: IdColumns | None, ends: Sequence[IdColumns], kind: t.DataType | None = None
+) -> tuple[list[Any], t.DataType]:
     """The tables, with that of the vertices first if there is one; and the type of their ids."""
     sides = [*([vertices] if vertices else []), *ends]
-    kind = common_id_type(sides)
+    kind = kind or common_id_type(sides)
     sides = [side._replace(table=with_id_type(side, kind)) for side in sides]
     if not is_collated(kind):
         return [side.table for side in sides], kind
-    spellings = spellings_of(all_ids(sides[:1] if vertices else sides, _SPELLED))
+    spellings = spellings_of(all_ids(sides[:1], _SPELLED), all_ids(sides[1:], _SPELLED) if sides[1:] else None)
     return [respelled(side, spellings) for side in sides], kind

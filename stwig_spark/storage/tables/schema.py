@@ -1,10 +1,12 @@
-"""The columns of a graph's two tables, and which of them are ids and labels."""
+"""The columns of a graph's vertices and edges, which of them are ids and labels, and which tables fill them."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import Column
@@ -12,15 +14,18 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
+from stwig_spark.language.elements import Tables
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import Layout
+from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.tables.doubts import doubts_of, schema_with_doubts
+from stwig_spark.storage.tables.element_tables import ElementTable
 from stwig_spark.text import backticked
 
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
 # Keys in the metadata of a column.
 LACKING = "stwig.lacking"  # the name of a file that does not have it
-FROM_ENDS = "stwig.from_ends"  # of the ids: Spark has made the table of vertices of the edges' ends
+HIDDEN = "_stwig_"  # begins the name of a column that is not the user's
 
 
 def column(name: str) -> Column:
@@ -78,9 +83,27 @@ def is_collated(kind: t.DataType) -> bool:
     return (getattr(kind, "collation", None) or "UTF8_BINARY") != "UTF8_BINARY"
 
 
+def is_plain_id(kind: t.DataType) -> bool:
+    """Integers, or text that is compared byte by byte. Only Spark can tell which others are equal."""
+    return id_kind(kind) is not None and not is_collated(kind)
+
+
+def nullable(kind: Any) -> Any:
+    """As Parquet gives it back: anything may be null, and no field has metadata."""
+    if isinstance(kind, t.StructType):
+        return t.StructType([t.StructField(field.name, nullable(field.dataType)) for field in kind])
+    if isinstance(kind, t.ArrayType):
+        return t.ArrayType(nullable(kind.elementType))
+    return t.MapType(nullable(kind.keyType), nullable(kind.valueType)) if isinstance(kind, t.MapType) else kind
+
+
 @dataclass(frozen=True)
 class GraphSchema:
-    """Columns go by their position. In a `typed` graph a vertex is its label and its id together."""
+    """Columns go by their position. The tables of a graph share those that have one name and type.
+
+    In a `typed` graph a vertex is its label, which is its first column, together with its key. An edge's end is then a
+    struct of the `identity` columns.
+    """
 
     vertex: t.StructType
     edge: t.StructType
@@ -92,6 +115,17 @@ class GraphSchema:
     directed: bool
     implied: bool  # there is no table of vertices; the edges' ends are they
     typed: bool = False
+    # Empty where there is one table of each side, which has all the columns, and whose rows may have any labels.
+    vertex_tables: tuple[ElementTable, ...] = ()
+    edge_tables: tuple[ElementTable, ...] = ()
+    is_declared: bool = False  # a result gives a vertex as its key, and shows no column but the properties
+    missing_ends: str = KEEP
+    has_stand_ins: bool = False  # vertices that are made of edges' ends, since they have no row
+    has_null_ids: bool = False  # some of those stand for a null end
+
+    @property
+    def knows_tables(self) -> bool:
+        return bool(self.vertex_tables)
 
     @property
     def id_type(self) -> str:
@@ -99,22 +133,16 @@ class GraphSchema:
 
     @property
     def has_plain_ids(self) -> bool:
-        """Integers, or text that is compared byte by byte. Only Spark can tell which others are equal."""
-        return id_kind(self.vertex[self.id].dataType) is not None and not is_collated(self.vertex[self.id].dataType)
+        return is_plain_id(self.vertex[self.id].dataType)
 
     @property
     def has_made_names(self) -> bool:
         """Whether what is hashed for a vertex is made from its id, which must then be kept as well."""
-        return self.typed or id_kind(self.vertex[self.id].dataType) is None
+        return self.typed or self.has_null_ids or id_kind(self.vertex[self.id].dataType) is None
 
     @property
     def hashed(self) -> bool:
         return self.has_made_names or self.id_type == "string"
-
-    @property
-    def has_only_ends(self) -> bool:
-        """Whether a vertex exists only while it has an edge."""
-        return self.implied or FROM_ENDS in self.vertex[self.id].metadata
 
     @property
     def has_label_sets(self) -> bool:
@@ -122,10 +150,11 @@ class GraphSchema:
         kind = None if self.vertex_label is None else self.vertex[self.vertex_label].dataType
         return isinstance(kind, t.ArrayType) and id_kind(kind.elementType) == "string"
 
-    @property
+    @cached_property
     def identity(self) -> tuple[int, ...]:
-        """The vertex columns that a result gives for a vertex."""
-        return (0, self.id) if self.typed else (self.id,)
+        """The vertex columns that tell a vertex from all others."""
+        keys = set().union(*(table.identity for table in self.vertex_tables)) or {self.id}
+        return (0, *sorted(keys)) if self.typed else (self.id,)
 
     def fields(self, side: Side) -> t.StructType:
         return self.vertex if side is Side.VERTEX else self.edge
@@ -136,6 +165,49 @@ class GraphSchema:
     def ids(self, side: Side) -> tuple[int, ...]:
         """The columns that hold vertices' ids."""
         return (self.id,) if side is Side.VERTEX else (self.src, self.dst)
+
+    def tables(self, side: Side, numbers: Tables = None) -> list[ElementTable]:
+        every = self.vertex_tables if side is Side.VERTEX else self.edge_tables
+        return [table for number, table in enumerate(every) if numbers is None or number in numbers]
+
+    def names(self, side: Side) -> tuple[int, ...]:
+        """The columns that keys are made of. Names that must be made are numbered after the stored columns."""
+        ids = self.ids(side)
+        return tuple(len(self.fields(side)) + end for end in range(len(ids))) if self.has_made_names else ids
+
+    def at_end(self, end: int, column: int) -> int:
+        """A column of the vertex at an edge's source (0) or target (1), as a column of that edge."""
+        if column == len(self.vertex):
+            return len(self.edge) + end
+        return len(self.edge) + 2 + 2 * column + end if self.typed else self.ids(Side.EDGE)[end]
+
+    def field(self, side: Side, column: int) -> t.StructField:
+        """Also of those that `names` and `at_end` give."""
+        fields = self.fields(side)
+        if column < len(fields):
+            return fields[column]
+        of_vertex = (column - len(fields)) // 2 - 1
+        return self.vertex[of_vertex] if of_vertex >= 0 else t.StructField(f"{HIDDEN}name", t.BinaryType())
+
+    def with_stand_ins(self, null_ids: bool = False) -> GraphSchema:
+        """Any column of a vertex may then be null."""
+        null_ids |= self.has_null_ids
+        fields = [
+            field if at == self.id and not (null_ids or self.is_declared) else _nullable_field(field)
+            for at, field in enumerate(self.vertex)
+        ]
+        return replace(self, vertex=t.StructType(fields), has_stand_ins=True, has_null_ids=null_ids)
+
+    def with_columns(self, kept: Mapping[Side, Sequence[int]]) -> GraphSchema:
+        """Just these, in this order. They include the ids and the labels."""
+        places = {side: {old: new for new, old in enumerate(kept[side])} for side in Side}
+        sides = dict.fromkeys(("id", "vertex_label"), Side.VERTEX)
+        sides |= dict.fromkeys(("src", "dst", "edge_label"), Side.EDGE)
+        changes: dict[str, Any] = {name: places[side].get(getattr(self, name)) for name, side in sides.items()}
+        for side, name in ((Side.VERTEX, "vertex"), (Side.EDGE, "edge")):
+            changes[name] = t.StructType([self.fields(side)[at] for at in kept[side]])
+            changes[f"{name}_tables"] = tuple(table.renumbered(side, places) for table in self.tables(side))
+        return replace(self, **changes)
 
     def layout(self, partitions: int, salt: int, key_bits: int) -> Layout:
         ends = () if self.hashed else (self.src, self.dst)
@@ -148,12 +220,31 @@ class GraphSchema:
             tuple((end, INTEGERS[self.edge[end].dataType.simpleString()]) for end in ends),
         )
 
+    @property
+    def additions(self) -> dict[str, Any]:
+        """What it has that the first three formats of a store cannot hold."""
+        later = (field for field in dataclasses.fields(self) if field.default is not dataclasses.MISSING)
+        found = {field.name: value for field in later if (value := getattr(self, field.name)) != field.default}
+        found.pop("typed", None)
+        return {name: list(map(asdict, value)) if isinstance(value, tuple) else value for name, value in found.items()}
+
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "vertex": self.vertex.jsonValue(), "edge": self.edge.jsonValue()}
+        names = ("id", "src", "dst", "vertex_label", "edge_label", "directed", "implied", "typed")
+        fields = {"vertex": self.vertex.jsonValue(), "edge": self.edge.jsonValue()}
+        return fields | {name: getattr(self, name) for name in names} | self.additions
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> GraphSchema:
-        return GraphSchema(**{**data, **{name: t.StructType.fromJson(data[name]) for name in ("vertex", "edge")}})
+        from pydantic import TypeAdapter
+
+        fields: dict[str, Any] = {name: t.StructType.fromJson(data[name]) for name in ("vertex", "edge")}
+        for name in data.keys() & {"vertex_tables", "edge_tables"}:
+            fields[name] = TypeAdapter(tuple[ElementTable, ...]).validate_python(data[name])
+        return GraphSchema(**(data | fields))
+
+
+def _nullable_field(field: t.StructField) -> t.StructField:
+    return t.StructField(field.name, nullable(field.dataType), True, field.metadata)
 
 
 def allowing_nulls(fields: t.StructType, table: Any) -> t.StructType:

@@ -13,14 +13,15 @@ from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.failures import is_from_spark
-from stwig_spark.sides import Side
+from stwig_spark.language.elements import Tables
 from stwig_spark.storage.blocks.arrays import distinct
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.evolution import is_flat, nullable, type_sql
+from stwig_spark.storage.tables.declared_seeds import collected_seeds, declared_names
+from stwig_spark.storage.tables.evolution import is_flat, type_sql
 from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, session_for, table_of_records
-from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind, is_collated, is_text
-from stwig_spark.storage.tables.typed import made_name, typed_name
+from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind, is_collated, is_text, nullable
+from stwig_spark.storage.tables.vertex_names import made_name_sql, typed_name
 
 
 class Name(bytes):
@@ -45,7 +46,7 @@ def _identities(name: str, table: Any, schema: GraphSchema) -> Any:
 
 def _from_table(name: str, table: Any, schema: GraphSchema) -> list[Any]:
     kind = table.schema[-1].dataType
-    if id_kind(kind) is None or (not schema.typed and (id_kind(kind) == "string") != schema.hashed):
+    if id_kind(kind) is None or (not schema.typed and (id_kind(kind) == "string") != (schema.id_type == "string")):
         raise GraphDataError(f"the seeds of {name!r} are {kind.simpleString()}, but the ids are {schema.id_type}")
     return [tuple(row) if schema.typed else row[0] for row in table.dropna().distinct().collect()]
 
@@ -87,10 +88,7 @@ def _names(name: str, table: Any, schema: GraphSchema, vertices: Callable[[], An
     if is_collated(kind) and vertices:
         held = vertices().select(*(column(schema.vertex.names[at]) for at in schema.identity))
         table = held.toDF(*columns).join(table, columns, "left_semi")
-    return [
-        Name(row[0])
-        for row in table.select(made_name(schema, Side.VERTEX, schema.id, column_name)).distinct().collect()
-    ]
+    return [Name(row[0]) for row in table.selectExpr(made_name_sql(schema, column_name)).distinct().collect()]
 
 
 def _pair(value: Any) -> Any:
@@ -102,17 +100,25 @@ def _suits(value: Any, id_type: str, typed: bool = False) -> bool:
     return isinstance(value, str) or (typed and is_integer) if id_type == "string" else is_integer
 
 
-def seed_ids(name: str, given: Any, schema: GraphSchema, vertices: Callable[[], Any] | None = None) -> list[Any]:
+def seed_ids(
+    name: str, given: Any, tables: Tables, schema: GraphSchema, vertices: Callable[[], Any] | None = None
+) -> list[Any]:
     """As a list, which unlike a generator or a table can be read again. `vertices` gives a table with the ids."""
     if is_foreign_table(given):
         given = as_dataframe(given, [vertices()] if vertices else [])
-    if hasattr(type(given), "mapInArrow"):
+    if hasattr(type(given), "mapInArrow") and schema.is_declared:
+        given = collected_seeds(name, given, schema, tables)
+    elif hasattr(type(given), "mapInArrow"):
         table = _identities(name, given, schema)
         return _from_table(name, table, schema) if schema.has_plain_ids else _names(name, table, schema, vertices)
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         raise GraphDataError(f"the seeds of {name!r} must be a list or a DataFrame of ids, not {given!r}")
     values = [value for value in given if value is not None]
-    if schema.has_plain_ids or all(isinstance(value, Name) for value in values):
+    if all(isinstance(value, Name) for value in values):
+        return values
+    if schema.is_declared:
+        return list(map(Name, declared_names(name, values, schema, tables)))
+    if schema.has_plain_ids:
         return values
     spark = session_for([vertices()] if vertices else [])
     return _names(name, _as_table(spark, name, values, schema), schema, vertices)
@@ -123,10 +129,12 @@ def _of_names(texts: Iterable[bytes], keys: Callable[[pa.Array], np.ndarray]) ->
     return Seeds(distinct(keys(names)), names)
 
 
-def resolve_seeds(name: str, given: Any, schema: GraphSchema, keys: Callable[[pa.Array], np.ndarray]) -> Seeds:
+def resolve_seeds(
+    name: str, given: Any, tables: Tables, schema: GraphSchema, keys: Callable[[pa.Array], np.ndarray]
+) -> Seeds:
     """`keys` hashes text ids."""
-    values = seed_ids(name, given, schema)
-    if not schema.has_plain_ids:
+    values = seed_ids(name, given, tables, schema)
+    if schema.is_declared or not schema.has_plain_ids:
         return _of_names(values, keys)
     values = list(map(_pair, values)) if schema.typed else values
     for value in values:
@@ -143,7 +151,7 @@ def resolve_seeds(name: str, given: Any, schema: GraphSchema, keys: Callable[[pa
     if not schema.hashed:
         return Seeds(distinct(np.array([value for value in values if -(2**63) <= value < 2**63], np.int64)))
     texts = (
-        typed_name(str(value[0]), value[1]) if schema.typed else value.encode(errors="surrogatepass")
+        typed_name(str(value[0]), value[1]) if schema.typed else str(value).encode(errors="surrogatepass")
         for value in values
     )
     return _of_names(texts, keys)
