@@ -15,6 +15,7 @@ from stwig_spark import Graph
 from stwig_spark.errors import SourceChanged, StwigWarning
 from stwig_spark.storage.blocks import builder, messages
 from stwig_spark.storage.blocks.layout import Layout
+from stwig_spark.storage.blocks.stand_ins import StandIns
 from tests.support.graphs import lose_blocks, ring, rows, three_cycles
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -147,9 +148,10 @@ def test_a_build_whose_parts_read_different_rows_is_noticed(stale):
     announced = other if stale == "announcements" else built
     if stale in ("edges", "attributes"):
         built[0] = other[0]
-    told = [message for arrived in announced for message in builder.announce(Layout(3), [*arrived], [], True)]
+    stand_ins = StandIns(pa.schema([]), (), 0, True, True, {}, {}, {}, None)
+    told = [message for arrived in announced for message in builder.announce(Layout(3), [*arrived], [], stand_ins)]
     blocks = [
-        builder.build_block(Layout(3), [*shuffle_input, *(item for to, item in told if to == at)], [], True, True)
+        builder.build_block(Layout(3), [*shuffle_input, *(item for to, item in told if to == at)], [], stand_ins, True)
         for at, shuffle_input in enumerate(built)
     ]
     counted = messages.expected(0, sum(31 * src + dst for src, dst in pairs))

@@ -171,11 +171,11 @@ def test_pandas_arrow_and_networkx_are_taken(spark):
         {"src": [1, 2, 3], "dst": [2.0, 3.0, None], "ts": [moment] * 3, "kind": pd.Categorical(["x"] * 3)}
     )
     vertices = pd.DataFrame({"risk": [0.5, None, 1]}, index=pd.Index([1, 2, 3], name="id"))
-    with Graph(vertices, edges, lazy=True) as graph, pytest.warns(match="1 edges with a null end"):
+    with Graph(vertices, edges, lazy=True) as graph:
         found = graph.match("(a)-[e]->(b)", where="b.risk IS NULL").selectExpr(
             "a", "b", "CAST(e.ts AS STRING)", "e.kind"
         )
-        assert rows(found) == [(1, 2, "2026-01-31 09:00:00", "x")]
+        assert rows(found) == [(*ends, "2026-01-31 09:00:00", "x") for ends in ((1, 2), (3, None))]
     large = pa.array([2**64 - 1, 1], pa.uint64())
     with Graph.read(spark, pa.table({"src": large, "dst": large[::-1]}), lazy=True) as graph:
         assert graph.count("(a)-->(b)-->(a)", seeds={"a": pd.DataFrame({"id": [1]})}) == 1

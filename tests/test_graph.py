@@ -161,13 +161,13 @@ def test_an_empty_graph_has_no_rows(spark):
         assert (found.collect(), found.dtypes, graph.count("(a)")) == ([], [("a", "bigint"), ("b", "bigint")], 0)
 
 
-def test_null_and_dangling_rows_are_left_out_with_one_warning(spark):
+def test_null_and_dangling_rows_are_left_out_on_request_with_one_warning(spark):
     vertices = table(spark, [(1,), (2,), (None,)], "id long")
     edges = table(spark, [(1, 2), (1, None), (None, None), (2, 9), (9, 9), (8, 9)], "src long, dst long")
-    with Graph(vertices, edges) as graph, pytest.warns(StwigWarning) as caught:
+    with Graph(vertices, edges, missing_ends="drop") as graph, pytest.warns(StwigWarning) as caught:
         assert rows(graph.match("(a)-->(b)")) == [(1, 2)]
     assert [str(item.message) for item in caught if item.category is StwigWarning] == [
-        "left out 1 vertices with a null id, 2 edges with a null end, "
+        "left out 1 vertices with a null id, 1 rows with two null ends, 1 edges with a null end, "
         "3 edges with an end that is not among the vertices"
     ]
 

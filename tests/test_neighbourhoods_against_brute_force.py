@@ -65,7 +65,7 @@ def found_near(near, watched, standing, data):
 def follow(name, rng, folder, seen):
     tuning = Tuning(neighbourhood_share=10, dense_share=rng.choice([0, 0.05, 10]), delta_edges=rng.choice([0, 10**6]))
     runtime, watched, history = DriverRuntime(Settings(tuning=tuning), 2), WATCHED[name], History(rng.random(), 24)
-    standing = StandingQuery(name, Watch(**watched.settings, output={"path": "unused"}), SCHEMA)
+    standing = StandingQuery(name, Watch(**watched.settings, output={"path": "unused"}), SCHEMA, ["n", "src", "dst"])
     reach, retain = Reach(standing, standing.bound(RANGES, "UTC"), runtime), rng.choice([None, 6])
     assert not (standing.obstacle or reach.obstacle)
     edges = ArrowLog(runtime, folder / "edges", EDGE_COLUMNS, "n", ends=["src", "dst"], time="day")

@@ -10,6 +10,7 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError, limits
 from stwig_spark.errors import StwigWarning
+from stwig_spark.sides import Side
 from stwig_spark.sources.files import delimited
 from stwig_spark.sources.files.graphs import read_graph
 from tests.support.exports import edges_of, parsed, parsed_rows
@@ -31,7 +32,7 @@ SAVED = {
 
 def read(spark, folder, content, name="my payments é.csv", **options):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_graph(spark, folder / name, None, options).described()[1]
+    return read_graph(spark, folder / name, None, options).tables().whole(Side.EDGE)
 
 
 @pytest.mark.parametrize("form", [form for form in SAVED if form != "JSON Lines"])

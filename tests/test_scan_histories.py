@@ -1,6 +1,7 @@
 """Seeded histories of inserts, updates, deletes, flags and late rows, against brute force."""
 
 import os
+import random
 
 import pytest
 
@@ -10,7 +11,9 @@ from stwig_spark.sources import logs
 from stwig_spark.storage import compaction
 from stwig_spark.storage.store import Store
 from stwig_spark.storage.tables import hashing
-from tests.support.histories import WATCHED, CheckedScan, History
+from tests.support.histories import WATCHED, CheckedScan, History, of_shape
+from tests.support.oracle import Arrow, Shape
+from tests.support.warehouses import Warehouse
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 SEED = int(os.environ.get("STWIG_SEED", 0))
@@ -57,6 +60,44 @@ def test_a_short_history(spark, tmp_path, near):
 def test_every_kind_of_pattern_near_the_changes(spark, tmp_path, near, half, retain):
     scan = CheckedScan(spark, tmp_path, History(f"{SEED} {half} {retain}"), tuple(WATCHED)[half::2], retain)
     assert follow(scan, 5)["changes"]
+
+
+def of_edges(arrows, where=None, keep=None, negations=()):
+    """Its rows are told by their edges, since a declared graph gives its vertices in several forms."""
+    shape = Shape([None] * (1 + max(max(arrow.source, arrow.target) for arrow in arrows)), arrows, list(negations))
+    watched, count = of_shape(shape, where, keep), len(shape.labels)
+
+    def matches(data):
+        return {row: row[count:] for row in watched.matches(data)}
+
+    return Watched(watched.settings, matches, lambda row: tuple(row[arrow.name]["n"] for arrow in arrows))
+
+
+def in_window(row):
+    return None not in (row["e0"]["w"], row["e1"]["w"]) and 0 <= row["e1"]["w"] - row["e0"]["w"] <= 4
+
+
+PAID = [Arrow(0, 1, labels=("X",), name="e0"), Arrow(1, 2, labels=("X",), name="e1")]
+OF_WAREHOUSE = {
+    "any": of_edges([Arrow(0, 1, name="e0")]),
+    "flagged": of_edges(PAID[:1], "v1.w > 3", lambda row: (row["v1"]["w"] or 0) > 3),
+    "timeless": of_edges([*PAID, Arrow(3, 1, False, ("Y",), "e2")], "e0.w <= e1.w AND e1.w <= e0.w + 4", in_window),
+    "one_way": of_edges(PAID[:1], negations=[Arrow(1, 0, labels=("X",))]),
+}
+
+
+@pytest.mark.histories
+@pytest.mark.parametrize("missing_ends", ["keep", pytest.param("drop", marks=pytest.mark.thorough)])
+def test_several_tables_that_change_at_once(spark, tmp_path, near, missing_ends):
+    warehouse = Warehouse(random.Random(f"{SEED} {missing_ends}"), missing_ends, edges=12)
+    scan = CheckedScan(spark, tmp_path, warehouse, tuple(OF_WAREHOUSE), watched=OF_WAREHOUSE)
+    assert follow(scan, 4)["changes"]
+
+
+@pytest.mark.histories
+def test_edges_that_are_dropped_on_request_are_counted(spark, tmp_path, near):
+    history = History(SEED, missing_ends="drop")
+    assert follow(CheckedScan(spark, tmp_path, history, ("flagged", "one_way")), 3)["changes"] and history.left_out
 
 
 @pytest.mark.histories

@@ -10,6 +10,7 @@ import pytest
 
 from stwig_spark import Graph, GraphDataError
 from stwig_spark.errors import StwigWarning, UsageError
+from stwig_spark.sides import Side
 from stwig_spark.sources.files.inference import inferred
 from stwig_spark.sources.files.kinds import VALUE_KINDS, cleaned, evidence_of
 from stwig_spark.sources.files.options import ReadOptions
@@ -48,7 +49,7 @@ def as_csv(columns):
 def test_values_as_programs_and_spreadsheets_write_them(spark, tmp_path):
     path = written(tmp_path, {"edges.csv": as_csv([texts for texts, _ in COLUMNS])}) / "edges.csv"
     with Graph.read(spark, path, lazy=True) as graph:
-        edges = graph._state._tables().edges
+        edges = graph._state._tables().whole(Side.EDGE)
         in_utc = (f"CAST({name} AS TIMESTAMP_NTZ)" if kind == "timestamp" else name for name, kind in edges.dtypes)
         found = list(map(list, zip(*edges.selectExpr(*in_utc).collect())))[2:]
     for (texts, values), read in zip(COLUMNS, found, strict=True):

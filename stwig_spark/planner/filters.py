@@ -82,7 +82,7 @@ def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter |
     columns = {equality.column for equality in equalities}.union(
         *(predicate.reads[0].columns for predicate in conditions)
     )
-    known = match.properties(name) if name and conditions else properties_of(match.catalog.schema, side, element.tables)
+    known = match.properties_of(element) if conditions else properties_of(match.catalog.schema, side, element.tables)
     return PushedFilter(
         side,
         (words, values, frozenset(columns)),

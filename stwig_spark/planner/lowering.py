@@ -209,7 +209,7 @@ def _for_paths(query: Query, match: Match) -> Query:
 def _of_fixed_length(query: Query, match: Match) -> Query:
     # An edge that is written twice is tested once.
     numbers = {edge: number for number, edge in enumerate(dict.fromkeys(query.edges))}
-    renumbered = [numbers[edge] for edge in query.edges]
+    renumbered = [numbers[edge] for edge in query.edges if not edge.negated]
     deltas = [Delta(renumbered[new], tuple({renumbered[at] for at in old})) for new, old in match.deltas]
     return replace(
         query,
@@ -217,7 +217,7 @@ def _of_fixed_length(query: Query, match: Match) -> Query:
         shape=conditioned_shape(match),
         unique=match.unique,
         comparisons=(*query.comparisons, *(_distinct_rows(query.edges) if query.injective else ())),
-        window=query.window and query.window.of_edges([renumbered.index(number) for number in numbers.values()]),
+        window=query.window and query.window.of_edges([renumbered.index(number) for number in sorted({*renumbered})]),
         deltas=tuple(delta for delta in deltas if delta.new not in delta.old),
     )
 

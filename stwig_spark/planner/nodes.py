@@ -8,7 +8,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
-from stwig_spark.language.elements import PatternGraph, Tables
+from stwig_spark.language.elements import Edge, Negation, PatternGraph, Tables, Vertex
 from stwig_spark.language.expr import Expr, Read
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.physical.query import IDENTITY, KEY, Bound, Comparison, Delta, Window
@@ -182,10 +182,13 @@ class Match:
     def tables(self, name: str) -> Tables:
         return self.pattern.elements[self.variables[name].elements[0]].tables
 
+    def properties_of(self, element: Vertex | Edge | Negation) -> dict[str, int]:
+        """Its columns, as its conditions call them. Those of a query have been given their stored names."""
+        schema, side = self.catalog.schema, Side.VERTEX if isinstance(element, Vertex) else Side.EDGE
+        return stored_columns(schema, side) if self.in_query else properties_of(schema, side, element.tables)
+
     def properties(self, name: str) -> dict[str, int]:
-        """A variable's columns, as its conditions call them. Those of a query have been given their stored names."""
-        schema, side = self.catalog.schema, self.variables[name].side
-        return stored_columns(schema, side) if self.in_query else properties_of(schema, side, self.tables(name))
+        return self.properties_of(self.pattern.elements[self.variables[name].elements[0]])
 
     def may_be_null(self, vertex: int) -> bool:
         """Whether it can be bound to a null end, if the graph has one."""

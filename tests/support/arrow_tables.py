@@ -1,29 +1,41 @@
 """A lazy graph with no JVM: Parquet files, the Arrow reader and the `driver` runtime."""
 
 from dataclasses import replace
-from types import SimpleNamespace
+from functools import partial
+from unittest.mock import Mock
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import types as t
 
 from stwig_spark.execution.search import route_of, search
+from stwig_spark.language.definition_grammar import parse_definition
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
+from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.route import INDEXED, History, Placement
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
+from stwig_spark.sources.declared.resolution import resolved
 from stwig_spark.sources.lazy.arrow_columns import ArrowColumns
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
-from stwig_spark.sources.lazy.plan import TablePlan
+from stwig_spark.sources.lazy.plan import HasNullEnds, TablePlan
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.statistics import to_driver
 from stwig_spark.sources.tables import GraphTables, ParquetFolder, Rows
+from stwig_spark.storage.tables.seeds import seed_ids
 from tests.support import plans
-from tests.support.local import LocalGraph, with_ids_and_numbers
+from tests.support.arrow_logs import spark_schema
+from tests.support.local import LocalGraph, tuples, with_ids_and_numbers
 from tests.support.oracle import Data
+
+
+class ParquetRows(Rows):
+    @property
+    def size(self):
+        return self.frame.path.stat().st_size
 
 
 class ParquetFrame:
@@ -31,20 +43,19 @@ class ParquetFrame:
 
     isStreaming, sparkSession, mapInArrow = False, None, None
 
-    def __init__(self, path, schema, rows):
-        pq.write_table(pa.Table.from_pylist(list(rows), pa.schema(arrow_type(schema))), path, row_group_size=4)
-        self.path, self.schema, self.columns = path, schema, schema.names
+    def __init__(self, path):
+        self.path, self.schema = path, spark_schema(pq.read_schema(path))
+        self.columns = self.schema.names
 
     def inputFiles(self):
         return [str(self.path)]
 
     def as_rows(self):
-        return Rows(self, ParquetFolder(str(self.path), self))
+        return ParquetRows(self, ParquetFolder(str(self.path), self))
 
 
 class ArrowPlan(TablePlan):
     def _choices(self, reader):
-        vars(reader.table.rows)["size"] = reader.table.rows.frame.path.stat().st_size
         quickest = super()._choices(reader)[0]
         assert isinstance(quickest, ArrowReader), quickest
         return [quickest]
@@ -60,7 +71,7 @@ class ArrowPlan(TablePlan):
 
 def driver_runtime(settings):
     runtime = DriverRuntime(settings, 2)
-    runtime.spark = SimpleNamespace(conf={"spark.sql.session.timeZone": "UTC"})
+    runtime.spark = Mock(conf={"spark.sql.session.timeZone": "UTC"})
     return runtime
 
 
@@ -71,10 +82,10 @@ class TableGraph:
         plain, label = plans.schema(isinstance(next(iter(data.vertices)), str), data.directed), t.StringType()
         vertex, edge = (t.StructType([*fields]).add("label", label) for fields in (plain.vertex, plain.edge))
         schema = replace(plain, vertex=vertex, edge=edge, vertex_label=len(vertex) - 1, edge_label=len(edge) - 1)
-        schema, sides = replace(schema, missing_ends="ignore"), zip(Side, (data.vertices.values(), data.edges))
-        rows = {
-            (side, 0): ParquetFrame(folder / side.value, schema.fields(side), rows).as_rows() for side, rows in sides
-        }
+        for side, rows in zip(Side, (data.vertices.values(), data.edges)):
+            table = pa.Table.from_pylist(list(rows), pa.schema(arrow_type(schema.fields(side))))
+            pq.write_table(table, folder / side.value, row_group_size=4)
+        rows = {(side, 0): ParquetFrame(folder / side.value).as_rows() for side in Side}
         self.data, self.tables = data, GraphTables(None, schema, rows)
         self.runtime, self.dropped_rows = driver_runtime(settings), 0
 
@@ -100,3 +111,40 @@ class TableGraph:
 
     def count(self, pattern, strategy="auto", limit=None, **options):
         return search(self.source(pattern, strategy, True, limit, **options)).total(limit)
+
+
+def declared_tables(file, missing_ends):
+    """Of a definition whose tables are folders of one Parquet file."""
+
+    def rows_of(origin):
+        return ParquetFrame(next((file.parent / origin.text).iterdir())).as_rows()
+
+    tables = resolved(None, parse_definition(file.read_text()), rows_of)
+    return replace(tables, schema=replace(tables.schema, missing_ends=missing_ends))
+
+
+def declared_source(tables, settings, pattern, **options):
+    """None if the question needs blocks, which only Spark can build of a declared graph."""
+    question = replace(Question.of(bind.match, pattern, Options(**options)), patterns=())
+    question = question.with_seeds(tables.schema, partial(seed_ids, schema=tables.schema, vertices=None))
+    plan = ArrowPlan(driver_runtime(settings), tables, question)
+    try:
+        return plan.rows()
+    except HasNullEnds:
+        return replace(plan, has_null_ends=True).rows()
+
+
+def keys_and_numbers(source, found, names):
+    """For each name, a vertex's key or an edge's `n`."""
+    match, schema = source._match, source._schema
+
+    def value(name, row):
+        element = match.element_names.index(name)
+        held = {output.column: part for output, part in zip(outputs_of(match), row) if output.element == element}
+        if not match.is_vertex(element):
+            return held[schema.edge.names.index("n")]
+        tables = schema.tables(Side.VERTEX, match.pattern.vertices[element].tables)
+        (table,) = (table for table in tables if held.get(0, table.tag) == table.tag)
+        return tuple(held[at] for at in table.key)
+
+    return [[value(name, row) for name in names] for row in tuples(found)]

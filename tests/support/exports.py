@@ -22,7 +22,8 @@ def written(folder, files):
 
 def tables(spark, edges, vertices=None, **options):
     """The vertices, the edges and their schema. The driver parses small files, which saves two jobs."""
-    return read_graph(spark, edges, vertices, options, parses_small_files=True).described()
+    tables = read_graph(spark, edges, vertices, options, parses_small_files=True).tables()
+    return *map(tables.whole, Side), tables.schema
 
 
 def edges_of(spark, folder, content, name="edges.csv", **options):

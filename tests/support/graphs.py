@@ -14,7 +14,7 @@ from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.pyspark_insides import remove_shuffles
 from stwig_spark.settings import Settings
 from stwig_spark.sources.built.state import BuiltState
-from stwig_spark.storage.builds import build_on_driver
+from stwig_spark.sources.tables import GraphTables
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.schema import GraphSchema
 from stwig_spark.tuning import Tuning
@@ -39,7 +39,7 @@ def tuned_graph(vertices, edges, directed=True, settings=Settings(), **tuning): 
     """With thresholds that no public keyword moves."""
     vertices, edges, schema = describe_tables(vertices, edges, "id", "src", "dst", "label", "label", directed)
     settings = replace(settings, tuning=Tuning(**tuning)) if tuning else settings
-    return Graph._of(BuiltState.of_tables(vertices, edges, schema, settings))
+    return Graph._of(BuiltState.of_tables(GraphTables.of_frames(vertices, edges, schema), settings))
 
 
 @contextmanager
@@ -116,8 +116,8 @@ def graph_on_driver(vertices, edges, *names, directed=True, settings=Settings())
     else:
         roles = names or ("id", "src", "dst", "label", "label")
         vertices, edges, schema = describe_tables(vertices, edges, *roles, directed)
-    built, copy = build_on_driver(runtime_for(edges.sparkSession, settings, idle=True), schema, vertices, edges, 10**6)
-    return Graph._of(BuiltState.of_built(built, schema, copy))
+    runtime = runtime_for(edges.sparkSession, settings, idle=True)
+    return Graph._of(BuiltState.on_driver(runtime, schema, vertices, edges, 10**6))
 
 
 def check_limit(graph, case, options):

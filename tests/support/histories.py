@@ -17,7 +17,8 @@ VERTEX_COLUMNS = {"id": "string", "label": "string", "risky": "bool", "note": "s
 
 
 class History:
-    def __init__(self, seed, edges=30):
+    def __init__(self, seed, edges=30, missing_ends="keep"):
+        self.missing_ends = missing_ends
         self.rng, self.day, self.edges, self._serial = random.Random(seed), 6, {}, 0
         self._ids = [f"v{at}" for at in range(8)]
         self.vertices = {id_: self._vertex(id_) for id_ in self._ids[:-1]}
@@ -51,8 +52,17 @@ class History:
                 self.vertices[id_] = self._vertex(id_)
 
     def data(self, horizon=None):
-        edges = [edge for edge in self.edges.values() if {edge["src"], edge["dst"]} <= self.vertices.keys()]
-        return within(Data(dict(self.vertices), edges), horizon)
+        stand_ins = {id_: dict.fromkeys(VERTEX_COLUMNS) | {"id": id_} for id_ in self._ids}
+        vertices = (stand_ins if self.missing_ends == "keep" else {}) | self.vertices
+        edges = [edge for edge in self.edges.values() if {edge["src"], edge["dst"]} <= vertices.keys()]
+        return within(Data(vertices, edges), horizon)
+
+    @property
+    def left_out(self):
+        return len(self.edges) - len(self.data().edges)
+
+    def source(self, folder):
+        return {"edges": folder / "edges", "vertices": folder / "vertices", "key": "n"}
 
     def write(self, folder):
         """As Parquet files, of which only those that have changed are written again."""
@@ -82,7 +92,7 @@ class Watched:
     shown: object
 
 
-def _of_shape(shape, where=None, keep=None, mode="injective", unique=False):
+def of_shape(shape, where=None, keep=None, mode="injective", unique=False):
     moves = symmetries(shape) if unique else [range(len(shape.names))]
 
     def matches(data):
@@ -111,7 +121,7 @@ def _ring_in_window(length, width):
     def keep(row):
         return _rises([row[f"e{at}"]["day"] for at in range(length)], width) and (row["e0"]["w"] or 0) > 1
 
-    return _of_shape(_chain(length, is_ring=True), " AND ".join([*tests, "e0.w > 1"]), keep)
+    return of_shape(_chain(length, is_ring=True), " AND ".join([*tests, "e0.w > 1"]), keep)
 
 
 def _paths(data):
@@ -152,16 +162,16 @@ def _passed_on(data):
 
 
 WATCHED = {
-    "flagged": _of_shape(_chain(1), "v1.risky", lambda row: row["v1"]["risky"]),
+    "flagged": of_shape(_chain(1), "v1.risky", lambda row: row["v1"]["risky"]),
     "ring": _ring_in_window(3, 3),
     "long_ring": _ring_in_window(4, 4),
-    "triangles": _of_shape(
+    "triangles": of_shape(
         Shape([None] * 3, [Arrow(*ends, False, ("X",)) for ends in ((0, 1), (1, 2), (2, 0))]), unique=True
     ),
-    "one_way": _of_shape(Shape([("A",), None], [Arrow(0, 1)], [Arrow(1, 0)])),
-    "dead_end": _of_shape(Shape([None, None], [Arrow(0, 1, name="e0")], [Arrow(1, None, labels=("Y",))])),
-    "induced": _of_shape(_chain(2, False), mode="induced"),
-    "fan": _of_shape(
+    "one_way": of_shape(Shape([("A",), None], [Arrow(0, 1)], [Arrow(1, 0)])),
+    "dead_end": of_shape(Shape([None, None], [Arrow(0, 1, name="e0")], [Arrow(1, None, labels=("Y",))])),
+    "induced": of_shape(_chain(2, False), mode="induced"),
+    "fan": of_shape(
         Shape([None] * 3, [Arrow(0, 2, name="e0"), Arrow(1, 2, name="e1")]),
         "v0.risky AND v1.risky",
         lambda row: row["v0"]["risky"] and row["v1"]["risky"],
@@ -211,6 +221,7 @@ class CheckedScan:
     names: tuple
     retain: int | None = None
     source: dict = field(default_factory=dict)
+    watched: dict = field(default_factory=WATCHED.copy)
     horizon: int | None = None
     totals: Counter = field(default_factory=Counter)
     _before: Data | None = None
@@ -218,13 +229,13 @@ class CheckedScan:
 
     @property
     def config(self):
-        source = {"edges": self.folder / "edges", "vertices": self.folder / "vertices", "key": "n"} | self.source
+        source = self.history.source(self.folder) | {"missing_ends": self.history.missing_ends} | self.source
         source |= {"retain": {"column": "day", "last": self.retain}} if self.retain else {}
         places = {
             name: {"output": {"path": self.folder / name}, "withdrawn": {"path": self.folder / f"{name}-withdrawn"}}
             for name in self.names
         }
-        patterns = {name: WATCHED[name].settings | places[name] for name in self.names}
+        patterns = {name: self.watched[name].settings | places[name] for name in self.names}
         return {"store": self.folder / "store", "source": source, "patterns": patterns}
 
     def run(self, **flags):
@@ -238,8 +249,9 @@ class CheckedScan:
         horizon = reached if self.horizon is None else min(self.horizon, reached) if rebuild else self.horizon
         self.horizon = self.retain and max(horizon, reached)
         data = self.history.data(horizon)
+        assert self.retain or summary["edges_left_out"] == self.history.left_out
         for name in self.names:
-            watched, reported = WATCHED[name], self._reported.setdefault(name, {})
+            watched, reported = self.watched[name], self._reported.setdefault(name, {})
             held = watched.matches(within(self._before, horizon)) if self._before else {}
             now, announced = watched.matches(data), reported.setdefault("identities", set())
             gained, lost = now.keys() - held.keys(), (announced & held.keys()) - now.keys()

@@ -128,10 +128,8 @@ def _closed(given: Gaps, edges: range) -> Gaps:
 
 def _window(match: Match, column: int, gaps: Gaps, unit: float | None = None) -> Window | None:
     """Of the edges that have any bound, if those bounds keep them all together."""
-    pattern, bounded = (
-        match.pattern,
-        {edge for pair, gap in gaps.items() if len({*pair}) > 1 and gap < inf for edge in pair},
-    )
+    pattern = match.pattern
+    bounded = {edge for pair, gap in gaps.items() if len({*pair}) > 1 and gap < inf for edge in pair}
     elements = [pattern.edge_element(at) if edge.name else -1 for at, edge in enumerate(pattern.edges)]
     timeless = _timeless(match, [at for at, element in enumerate(elements) if element in bounded])
     if timeless is None or not bounded or max(gaps[pair] for pair in product(bounded, bounded)) >= NO_GAP:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -96,6 +96,7 @@ def _numbered(rows: Any, stored: Any | None) -> Any:
     )
 
 
+@dataclass
 class DeclaredTables(FollowedTables):
     def __post_init__(self) -> None:
         assert self.context.definition

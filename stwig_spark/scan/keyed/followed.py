@@ -112,6 +112,7 @@ class FollowedTables(ABC):
         return writer.rewritten(log, schema, rows)
 
 
+@dataclass
 class TwoTables(FollowedTables):
     """One of edges, and perhaps one of vertices."""
 
