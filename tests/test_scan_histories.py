@@ -11,7 +11,7 @@ from stwig_spark.sources import logs
 from stwig_spark.storage import compaction
 from stwig_spark.storage.store import Store
 from stwig_spark.storage.tables import hashing
-from tests.support.histories import WATCHED, CheckedScan, History, of_shape
+from tests.support.histories import WATCHED, CheckedScan, History, Watched, of_shape
 from tests.support.oracle import Arrow, Shape
 from tests.support.warehouses import Warehouse
 
