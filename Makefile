@@ -74,7 +74,7 @@ bench-quick: .venv-peers/installed
 
 fuzz: .venv/installed
 	.venv/bin/python -m pip install -q atheris
-	for parser in pattern query motif graph manifest; do \
+	for parser in pattern query motif definition graph manifest; do \
 	    .venv/bin/python -m tests.fuzz $$parser -max_total_time=60 || exit 1; done
 
 # These JVMs live too briefly to gain from the optimising compiler, and nothing in them is timed.

@@ -44,6 +44,7 @@ nav:
       - lazy.md
       - slow-queries.md
   - Data:
+      - declared-graphs.md
       - input-files.md
       - dataframes.md
       - stores.md

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,13 +29,14 @@ def _numbered(model: Payments) -> Iterator[pa.Table]:
         yield rows.add_column(0, "tx_id", pa.array(number * CHUNK + np.arange(len(rows))))
 
 
-def _day_files(model: Payments) -> list[Path]:
-    folder = FILES / f"days-{model.payments}-{model.days}"
+def day_files(name: str, tables: Iterable[pa.Table], time: str) -> list[Path]:
+    """One for each day. `tables` is read only if they are not there yet."""
+    folder = FILES / name
     if not folder.exists():
         (draft := folder.with_suffix(".draft")).mkdir(parents=True, exist_ok=True)
         writers: dict[int, pq.ParquetWriter] = {}
-        for rows in _numbered(model):
-            days = rows["ts"].cast(pa.int64()).to_numpy() // _DAY_MICROS
+        for rows in tables:
+            days = rows[time].cast(pa.int64()).to_numpy() // _DAY_MICROS
             for day in np.unique(days).tolist():
                 writers[day] = writers.get(day) or pq.ParquetWriter(draft / f"{day}.parquet", rows.schema)
                 writers[day].write_table(rows.filter(days == day))
@@ -43,6 +44,20 @@ def _day_files(model: Payments) -> list[Path]:
             writer.close()
         draft.rename(folder)
     return sorted(folder.iterdir())
+
+
+def as_delta(spark: Any, folder: Path) -> None:
+    spark.sql(f"CONVERT TO DELTA parquet.`{folder}`").collect()
+    spark.sql(f"ALTER TABLE delta.`{folder}` SET TBLPROPERTIES ({_PROPERTIES})").collect()
+
+
+def merge(spark: Any, table: Path, changes: pa.Table, clauses: str, among: str = "true") -> None:
+    """By the first column of the changes."""
+    spark.createDataFrame(changes).createOrReplaceTempView("changes")
+    key = changes.column_names[0]
+    spark.sql(
+        f"MERGE INTO delta.`{table}` held USING changes ON held.{key} = changes.{key} AND {among} {clauses}"
+    ).collect()
 
 
 @dataclass
@@ -58,7 +73,8 @@ class Ledger:
     def __post_init__(self) -> None:
         every_day = DAYS + self.days
         self._model = Payments(self.payments * every_day // DAYS, self.payments // 20, every_day)
-        self._files, self.edges, self.vertices = _day_files(self._model), self.folder / "e", self.folder / "v"
+        self._files = day_files(f"days-{self._model.payments}-{every_day}", _numbered(self._model), "ts")
+        self.edges, self.vertices = self.folder / "e", self.folder / "v"
         accounts = pa.Table.from_batches(map(self._model.account_chunk, range(chunks(self.payments // 20))))
         self._by_risk = accounts.sort_by([("risk", "descending")])["id"]
         self._flagged = round(_FLAGGED_SHARE * len(accounts))
@@ -79,8 +95,7 @@ class Ledger:
     def create(self) -> None:
         self.write_files()
         for folder in (self.edges, self.vertices):
-            self.spark.sql(f"CONVERT TO DELTA parquet.`{folder}`").collect()
-            self.spark.sql(f"ALTER TABLE delta.`{folder}` SET TBLPROPERTIES ({_PROPERTIES})").collect()
+            as_delta(self.spark, folder)
 
     def advance(self, day: int) -> None:
         """The first is day 0. Half of the changes correct an amount and half delete, anywhere in the last 90 days."""
@@ -89,7 +104,8 @@ class Ledger:
         )
         first, count = day * self.payments // DAYS, round(_CHANGED_SHARE * self.payments)
         chosen = first + np.random.default_rng(day).choice(self.payments, count, replace=False)
-        self._merge(
+        merge(
+            self.spark,
             self.edges,
             pa.table({"tx_id": chosen, "is_deleted": np.arange(count) % 2 == 0}),
             "WHEN MATCHED AND is_deleted THEN DELETE WHEN MATCHED THEN UPDATE SET amount = amount * 0.95 - 0.01",
@@ -97,14 +113,7 @@ class Ledger:
         )
         cleared, flagged = (self._by_risk.slice(first + day * self.flags, self.flags) for first in (0, self._flagged))
         flags = {"id": [*cleared.to_pylist(), *flagged.to_pylist()], "is_set": np.arange(2 * self.flags) >= self.flags}
-        self._merge(self.vertices, pa.table(flags), "WHEN MATCHED THEN UPDATE SET flagged = is_set")
-
-    def _merge(self, table: Path, changes: pa.Table, clauses: str, among: str = "true") -> None:
-        self.spark.createDataFrame(changes).createOrReplaceTempView("changes")
-        key = changes.column_names[0]
-        self.spark.sql(
-            f"MERGE INTO delta.`{table}` held USING changes ON held.{key} = changes.{key} AND {among} {clauses}"
-        ).collect()
+        merge(self.spark, self.vertices, pa.table(flags), "WHEN MATCHED THEN UPDATE SET flagged = is_set")
 
     def tables(self) -> tuple[Any, Any]:
         """The accounts, and the payments of the last 90 days."""

@@ -7,8 +7,10 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
+from multiprocessing import get_context
 from statistics import median
 from typing import Any
 
@@ -58,6 +60,12 @@ def within(limit: float, work: Callable[..., Any], *arguments: Any) -> Timing:
         return Timing(limit, cut_off=True)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """PySpark serves one Spark per process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def _workers() -> list[psutil.Process]:

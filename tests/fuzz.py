@@ -16,7 +16,8 @@ with atheris.instrument_imports(
     include=["stwig_spark.language", "stwig_spark.planner.cypher", "stwig_spark.storage.manifest"]
 ):
     from stwig_spark import Pattern, StwigError
-    from stwig_spark.language import lengths, motif, pattern
+    from stwig_spark.language import definition_grammar, lengths, motif
+    from stwig_spark.language.pattern import parse_graph_query
     from stwig_spark.storage import manifest
 
 import pyarrow as pa
@@ -44,7 +45,7 @@ def query(text):
 def graph(text):
     with suppress(lines.BrokenFile):
         records.graph_file_columns("fuzzed", pa.array(text.split("\n")))
-    pattern.parse_graph_query(text)
+    parse_graph_query(text)
 
 
 def stored(text):
@@ -74,6 +75,12 @@ PARSERS = {
         "reduce(z = '', y IN l | z + y.w) AS y UNION RETURN null AS x, toString(1 / 2) AS y",
     ),
     "motif": (motif.parse_motif, "(a)-[e*2]->(b); (b)<-[f]->(c); !(a)-[]-(); (d)"),
+    "definition": (
+        definition_grammar.parse_definition,
+        "CREATE OR REPLACE PROPERTY GRAPH g NODE TABLES (db.`a b` AS a KEY (x, y) LABEL A PROPERTIES (f(y, 'z') AS z), "
+        "D WITHOUT TABLE) EDGE TABLES ('p/e' KEY (n) SOURCE KEY (s, t) REFERENCES a (x, y) DESTINATION KEY (d) "
+        "REFERENCES D DEFAULT LABEL PROPERTIES ALL COLUMNS EXCEPT (n) /* c */) OPTIONS (TRUSTED MODE);",
+    ),
     "graph": (graph, "t 2 1\nv 0 1 1\nv 1 2 1\ne 0 1 0\n"),
     "manifest": (stored, STORED),
 }

@@ -84,6 +84,10 @@ def test_a_vertex_is_given_and_seeded_as_its_key(spark, bank):
         found = graph.match("(c)-[:HOLDS]->(a)", seeds={"c": [11], "a": [("nl", 2), ("d,e", 1)]})
         assert found.dtypes == [("c", "bigint"), ("a", "struct<bank:string,number:bigint>")]
         assert rows(found) == [(11, ("nl", 2))]
+        found = graph.match("(c)-[:HOLDS]->(a)", where="c.id % a.number = c.customer_id - 10", attributes=True)
+        assert [(row.c.__fields__, row.a.number) for row in found.collect()] == [
+            (["customer_id", "risk", "mail", "score"], 2)
+        ]
         assert rows(graph.match("(a)-->(b)", seeds={"b": [("Account", "d%2Ce,1")]}).select("a")) == [
             (("Account", "nl,1"),),
             (("Customer", "2"),),

@@ -33,9 +33,9 @@ def test_the_examples_run(spark, stwig, page, tmp_path, monkeypatch):
             continue
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
             if program == "stwig":
-                status, _, said = stwig(
-                    *(tmp_path / word if word.endswith(("store", "bank")) else word for word in arguments)
-                )
+                placed = (tmp_path / word if word.endswith(("store", "bank")) else word for word in arguments[2:])
+                first = tmp_path / arguments[1] if arguments[1].endswith("store") else arguments[1]
+                status, _, said = stwig(arguments[0], first, *placed)
                 assert status == 0, said
     for shown in re.findall(r"<!-- prints -->\n```text\n(.*?)\n```", page.read_text(), re.S):
         assert shown in printed.getvalue()

@@ -40,11 +40,24 @@ def test_the_command_counts_an_hprd_query_on_spark(data, stwig):
     assert stwig("match", data / "hprd" / "hprd.graph", query, "--count", "--strategy", "stwig")[:2] == (0, "80\n")
 
 
+def lsqb_definition(folder):
+    """Over the files as they are, whose names give the labels."""
+    vertices, edges = [], []
+    for file in sorted(folder.glob("*.csv")):
+        source, *rest = file.stem.split("_")
+        if not rest:
+            vertices.append(f"'{file}' KEY (`id:ID({source})`)")
+        else:
+            ends = f"SOURCE KEY (`:START_ID({source})`) REFERENCES {source} DESTINATION KEY (`:END_ID({rest[1]})`)"
+            edges.append(f"'{file}' {ends} REFERENCES {rest[1]} LABEL {rest[0]}")
+    return f"CREATE PROPERTY GRAPH lsqb VERTEX TABLES ({', '.join(vertices)}) EDGE TABLES ({', '.join(edges)})"
+
+
 @pytest.mark.parametrize("size", ["example", "sf0.1"])
 @pytest.mark.slow
-def test_lsqb(spark, data, size):
+def test_lsqb_as_a_declared_graph(spark, data, size):
     expected = [row for row in answers("lsqb") if row[size]]
-    with Graph.read(spark, data / "lsqb" / size) as graph:
+    with Graph.define(spark, lsqb_definition(data / "lsqb" / size)) as graph:
         found = [graph.count(row["pattern"], mode="homomorphic", where=row["where"] or None) for row in expected]
     assert found == [int(row[size]) for row in expected]
 
@@ -74,7 +87,6 @@ def test_lsqb_in_cypher(spark, data, size):
 
 
 @pytest.mark.peers
-@pytest.mark.filterwarnings("ignore:left out 173 edges")
 def test_finbench_equals_sql_in_duckdb(spark, data):
     duckdb, tables = pytest.importorskip("duckdb"), finbench.tables()
     with duckdb.connect() as database:
@@ -84,7 +96,7 @@ def test_finbench_equals_sql_in_duckdb(spark, data):
         expected = {
             number: finbench.comparable(database.sql(read.sql).fetchall()) for number, read in finbench.READS.items()
         }
-    with finbench.graph_of({name: spark.createDataFrame(rows) for name, rows in tables.items()}) as graph:
+    with Graph.define(spark, finbench.definition(), lazy=False) as graph:
         found = {number: graph.query(read.cypher, read.params).collect() for number, read in finbench.READS.items()}
     assert {number: finbench.comparable(answer) for number, answer in found.items()} == expected
     assert len(found) == 12 and all(answer and not {"0", "-1"} & set(answer[0]) for answer in expected.values())

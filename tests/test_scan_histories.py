@@ -96,8 +96,8 @@ def test_several_tables_that_change_at_once(spark, tmp_path, near, missing_ends)
 
 @pytest.mark.histories
 def test_edges_that_are_dropped_on_request_are_counted(spark, tmp_path, near):
-    history = History(SEED, missing_ends="drop")
-    assert follow(CheckedScan(spark, tmp_path, history, ("flagged", "one_way")), 3)["changes"] and history.left_out
+    totals = follow(CheckedScan(spark, tmp_path, History(SEED, missing_ends="drop"), ("flagged", "one_way")), 3)
+    assert totals["changes"] and totals["left_out"]
 
 
 @pytest.mark.histories

@@ -1,7 +1,7 @@
 """One module per kind of work. Each has `run(sheet)`, and is run in a process of its own."""
 
 SUITES = (
-    "payments", "scans", "dense", "labelled", "properties", "cycles", "published", "copies",
+    "payments", "bank", "scans", "dense", "labelled", "properties", "cycles", "published", "copies",
     "tight", "indexes", "sizes", "huge", "released",
 )  # fmt: skip
 ONLY_BY_NAME = ("huge", "released")  # the docs have no figure of theirs

@@ -1,11 +1,9 @@
 """From a table of payments in Parquet to the answer, with nothing built or cached before."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from decimal import Decimal
 from functools import partial
 from itertools import zip_longest
-from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 from benchmarks import workloads
@@ -13,7 +11,7 @@ from benchmarks.comparing import Trial
 from benchmarks.payments import QUESTIONS, Asked, payment_files
 from benchmarks.peers import FromFiles, Peer
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
-from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, once, timed, worker_memory
+from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, in_new_process, once, timed, worker_memory
 from stwig_spark import Graph
 from stwig_spark.settings import Settings
 from stwig_spark.sources.generated.payments import Payments
@@ -29,12 +27,6 @@ class _Measured(NamedTuple):
     timings: dict[str, list[Timing]]
     worker_bytes: int
     driver_bytes: int
-
-
-def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """PySpark serves one Spark per process."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
 
 
 def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
@@ -114,8 +106,8 @@ def run(sheet: Sheet) -> None:
         _table(sheet, quick := 100_000, _ours(quick, (PATH,)).timings | {"DuckDB": _peer("DuckDB", quick)})
         return
     for payments in (SMALL, LARGE):
-        _in_new_process(payment_files, payments)
-    measured = {payments: _in_new_process(_ours, payments, (FRAMES, PATH)) for payments in (SMALL, LARGE)}
+        in_new_process(payment_files, payments)
+    measured = {payments: in_new_process(_ours, payments, (FRAMES, PATH)) for payments in (SMALL, LARGE)}
     small, large = (measured[payments].timings for payments in (SMALL, LARGE))
     small |= {name: _peer(name, SMALL) for name in _CUT_OFF_SECONDS}
     _table(sheet, SMALL, small)

@@ -106,13 +106,19 @@ class Columns:
         kind = type_sql(self._match.catalog.schema.edge[at].dataType)
         return f"CAST({name} AS {f'array<{kind}>' if self._is_list(output) and not index else kind})"
 
-    def _field_names(self, fields: Fields) -> list[str]:
+    def _named(self, fields: Fields) -> list[tuple[str, int]]:
+        """A struct's fields, each with its column."""
         match, side = self._match, self._match.variables[fields.name].side
-        schema, names = match.catalog.schema, dict(HIDDEN_FIELDS)
-        if fields.form is Form.PROPERTIES and not match.in_query:
-            columns = (row_of(schema, side, match.tables(fields.name)), match.properties(fields.name))
-            names |= {at: name for known in columns for name, at in known.items()}
-        return [names.get(at) or schema.field(side, at).name for at in fields.columns]
+        schema, known = match.catalog.schema, dict[str, int]()
+        if fields.form is not Form.STORED and not match.in_query:
+            is_readable = fields.form is Form.READABLE
+            known = match.properties(fields.name) if is_readable else row_of(schema, side, match.tables(fields.name))
+
+        def names(column: int) -> list[str]:
+            found = [name for name, at in known.items() if at == column]
+            return found or [HIDDEN_FIELDS.get(column) or schema.field(side, column).name]
+
+        return [(name, at) for at in fields.columns for name in names(at)]
 
     def _key(self, fields: Fields, value: Callable[[int], str]) -> str:
         schema, tables = self._match.catalog.schema, self._match.tables(fields.name)
@@ -134,7 +140,7 @@ class Columns:
 
         if fields.form is Form.KEY:
             return self._key(fields, value)
-        pairs = (f"{sql_text(name)}, {value(at)}" for name, at in zip(self._field_names(fields), fields.columns))
+        pairs = (f"{sql_text(name)}, {value(at)}" for name, at in self._named(fields))
         return f"named_struct({', '.join(pairs)})"
 
     @property
@@ -160,13 +166,10 @@ class Columns:
                 self._struct(elements[0], expression, "[_stwig_step]"),
             )
             return f"transform({steps}, (_stwig_element, _stwig_step) -> {struct})"
-        fields = self._match.catalog.schema.fields(side)
-        row = t.StructType(
-            [t.StructField(name, fields[at].dataType) for name, at in zip(self._field_names(expression), columns)]
-        )
-        return sql.expr(f"arrays_zip({', '.join(self._value(elements[0], at) for at in columns)})").cast(
-            t.ArrayType(row)
-        )
+        fields, named = self._match.catalog.schema.fields(side), self._named(expression)
+        row = t.StructType([t.StructField(name, fields[at].dataType) for name, at in named])
+        lists = ", ".join(self._value(elements[0], at) for _, at in named)
+        return sql.expr(f"arrays_zip({lists})").cast(t.ArrayType(row))
 
     def selected(self, table: Any, expressions: Sequence[Expression], extends: bool = False) -> Any:
         values = [

@@ -18,6 +18,7 @@ from stwig_spark.planner.nodes import (
     Distinct,
     Fields,
     Filter,
+    Form,
     Node,
     Project,
     Sort,
@@ -82,7 +83,7 @@ def _filtered(table: Any, node: Filter) -> Any:
     read: dict[str, set[int]] = {}
     for fields in (fields for predicate in node.predicates for fields in predicate.reads):
         read.setdefault(fields.name, set()).update(fields.columns)
-    structs = [Fields(name, tuple(sorted(columns))) for name, columns in read.items()]
+    structs = [Fields(name, tuple(sorted(columns)), form=Form.READABLE) for name, columns in read.items()]
     condition = all_of(map(spark_condition, node.predicates))
     if not structs:
         return table.where(condition)

@@ -21,7 +21,7 @@ from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.segments import BuiltGraph
 from stwig_spark.storage.blocks.selection import LabelCodes
 from stwig_spark.storage.blocks.summary import Range, Summary
-from stwig_spark.storage.tables.properties import column_named, properties_of, why_no_property
+from stwig_spark.storage.tables.properties import column_named, readable_columns, why_no_property
 from stwig_spark.storage.tables.schema import GraphSchema
 
 
@@ -92,7 +92,7 @@ class Catalog:
         return self.seeds(tuple(product(tags, given)) if self.schema.typed else given, None)
 
     def column(self, side: Side, tables: Tables, name: str, context: str) -> int:
-        columns = properties_of(self.schema, side, tables)
+        columns = readable_columns(self.schema, side, tables)
         if (at := column_named(name, columns)) is not None:
             return at
         if self.schema.knows_tables:

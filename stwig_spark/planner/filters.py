@@ -13,7 +13,7 @@ from stwig_spark.language.pattern_text import value_text
 from stwig_spark.planner.nodes import Filter, Match, Node, matches, rewrite
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.selection import LabelCodes
-from stwig_spark.storage.tables.properties import Columns, bare_columns, column_named, properties_of
+from stwig_spark.storage.tables.properties import Columns, bare_columns, column_named, readable_columns
 from stwig_spark.storage.tables.schema import GraphSchema
 
 
@@ -82,7 +82,7 @@ def filter_of(match: Match, element: Vertex | Edge | Negation) -> PushedFilter |
     columns = {equality.column for equality in equalities}.union(
         *(predicate.reads[0].columns for predicate in conditions)
     )
-    known = match.properties_of(element) if conditions else properties_of(match.catalog.schema, side, element.tables)
+    known = match.properties_of(element) if conditions else readable_columns(match.catalog.schema, side, element.tables)
     return PushedFilter(
         side,
         (words, values, frozenset(columns)),

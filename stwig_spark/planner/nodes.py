@@ -15,7 +15,7 @@ from stwig_spark.planner.physical.query import IDENTITY, KEY, Bound, Comparison,
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.properties import properties_of, stored_columns
+from stwig_spark.storage.tables.properties import readable_columns, stored_columns
 from stwig_spark.text import backticked
 
 # The fields of a struct that are no column of the table.
@@ -38,6 +38,7 @@ class Form(Enum):
     """What the fields of a struct are called."""
 
     PROPERTIES = auto()
+    READABLE = auto()  # by each name that a condition may use
     STORED = auto()  # as the graph's columns are
     KEY = auto()  # it is how a declared graph gives a vertex
 
@@ -185,7 +186,7 @@ class Match:
     def properties_of(self, element: Vertex | Edge | Negation) -> dict[str, int]:
         """Its columns, as its conditions call them. Those of a query have been given their stored names."""
         schema, side = self.catalog.schema, Side.VERTEX if isinstance(element, Vertex) else Side.EDGE
-        return stored_columns(schema, side) if self.in_query else properties_of(schema, side, element.tables)
+        return stored_columns(schema, side) if self.in_query else readable_columns(schema, side, element.tables)
 
     def properties(self, name: str) -> dict[str, int]:
         return self.properties_of(self.pattern.elements[self.variables[name].elements[0]])

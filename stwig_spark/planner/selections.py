@@ -220,9 +220,11 @@ class Selections:
     def _add_stand_ins(self, number: int) -> None:
         """Any edge may be all that makes a vertex exist."""
         vertex = self.of[Side.VERTEX][number]
-        for at in (0, 1) if self.admits_stand_ins(vertex) else ():
-            tables = self._edge_tables(lambda ends, at=at: vertex.reads(ends[at].table))  # type: ignore[misc]
-            self.uses.add(self._use(Selection(tables=tables), (None, number) if at else (number, None)))
+        if self.admits_stand_ins(vertex):
+            leaving = self._edge_tables(lambda ends: vertex.reads(ends[0].table))
+            arriving = self._edge_tables(lambda ends: vertex.reads(ends[1].table))
+            self.uses.add(self._use(Selection(tables=leaving), (number, None)))
+            self.uses.add(self._use(Selection(tables=arriving), (None, number)))
 
     def _add(self, match: Match) -> None:
         pattern = match.pattern

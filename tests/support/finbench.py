@@ -5,13 +5,13 @@ The SQL runs on DuckDB and on Spark. In it `$name` is replaced by a literal, and
 """
 
 import datetime
+import gzip
 import re
 from typing import NamedTuple
 
 import pyarrow as pa
 from pyarrow import csv
 
-from stwig_spark import Graph
 from tests.support.published import DATA
 
 VERTICES = ("Account", "Company", "Loan", "Medium", "Person")
@@ -34,22 +34,46 @@ WINDOW = {
 _LEVELS = 6
 
 
+def _file_of(source, label, target):
+    return source + label[0].upper() + label[1:] + target
+
+
 def tables():
     def read(file, *keys):
         table = csv.read_csv(DATA / "finbench" / f"{file}.csv.gz", parse_options=csv.ParseOptions(delimiter="|"))
         table = table.rename_columns([*keys, *table.column_names[len(keys) :]])
         return table.drop_columns("createTime").append_column("ts", table["createTime"].cast(pa.timestamp("us", "UTC")))
 
-    files = {name: source + label[0].upper() + label[1:] + target for name, (source, label, target) in EDGES.items()}
+    files = {name: _file_of(*key) for name, key in EDGES.items()}
     return {name: read(name, "id") for name in VERTICES} | {
         name: read(file, "src", "dst") for name, file in files.items()
     }
 
 
-def graph_of(frames):
-    return Graph.from_tables(
-        {name: frames[name] for name in VERTICES}, {key: frames[name] for name, key in EDGES.items()}
-    )
+def _columns(file):
+    with gzip.open(DATA / "finbench" / f"{file}.csv.gz", "rt") as lines:
+        return lines.readline().strip().split("|")
+
+
+def definition():
+    """Over the files as they are. The reads call each key `id`, and each time `ts`."""
+
+    def properties(names):
+        return ", ".join(f"{name} AS ts" if name == "createTime" else name for name in names)
+
+    def of_vertices(name):
+        key, *others = _columns(name)
+        return f"'{DATA}/finbench/{name}.csv.gz' KEY ({key}) PROPERTIES ({key} AS id, {properties(others)})"
+
+    def of_edges(source, label, target):
+        src, dst, *others = _columns(file := _file_of(source, label, target))
+        return (
+            f"'{DATA}/finbench/{file}.csv.gz' SOURCE KEY ({src}) REFERENCES {source} "
+            f"DESTINATION KEY ({dst}) REFERENCES {target} LABEL {label} PROPERTIES ({properties(others)})"
+        )
+
+    vertices, edges = ", ".join(map(of_vertices, VERTICES)), ", ".join(of_edges(*key) for key in EDGES.values())
+    return f"CREATE PROPERTY GRAPH finbench VERTEX TABLES ({vertices}) EDGE TABLES ({edges})"
 
 
 def comparable(rows):

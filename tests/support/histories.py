@@ -271,5 +271,6 @@ class CheckedScan:
             assert all(watched.shown(reported.get(row["match_id"], row)) == watched.shown(row) for row in rows)
             reported |= {row["match_id"]: row for row in rows}
             self.totals.update({"reported": len(gained) * bool(self._before), "withdrawn": len(lost)})
+        self.totals.update(left_out=summary["edges_left_out"])
         self.totals.update(way.split()[-1] for way in summary["searched"].values())
         self._before = data

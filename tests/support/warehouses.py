@@ -175,7 +175,7 @@ class Warehouse:
 
         for table in self.vertices:
             vertices |= {(row := vertex(table, key))["id"]: row for key in table.rows or ()}
-        for table, edge in ((table, edge) for table in self.edges for edge in table.rows):
+        for table, edge in ((of, row) for of in self.edges for row in of.rows):
             ends = list(zip(table.ends, (edge["src"], edge["dst"])))
             are_there = [None not in key and (of.rows is None or key in of.rows) for of, key in ends]
             if any(None not in key for _, key in ends) and (self.missing_ends == "keep" or all(are_there)):

@@ -21,7 +21,7 @@ from stwig_spark.planner.possible_tables import require_declared, tables_with
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.doubts import doubt_of
 from stwig_spark.storage.tables.element_tables import ElementTable
-from stwig_spark.storage.tables.properties import properties_of, row_of, stored_columns, why_no_property
+from stwig_spark.storage.tables.properties import id_column, properties_of, row_of, stored_columns, why_no_property
 from stwig_spark.storage.tables.schema import GraphSchema, is_collated, is_plain_id
 from stwig_spark.storage.tables.vertex_names import key_text_sql
 from stwig_spark.text import sql_text
@@ -56,14 +56,7 @@ class Elements:
     def column_of(self, kind: Type, name: str) -> int | None:
         """Names are compared letter for letter. A vertex's `id` is its id unless a column has that name."""
         columns = self.columns(kind)
-        return columns.get(name, self.id_column(kind) if (kind.kind, name) == ("vertex", "id") else None)
-
-    def id_column(self, vertex: Type) -> int | None:
-        """None if its id is not one column."""
-        if not self.schema.is_declared:
-            return self.schema.id
-        keys = [table.key for table in self.schema.tables(Side.VERTEX, vertex.tables)]
-        return keys[0][0] if list(map(len, keys)) == [1] else None
+        return columns.get(name, id_column(self.schema, kind.tables) if (kind.kind, name) == ("vertex", "id") else None)
 
     def is_key(self, vertex: Type, column: int | None) -> bool:
         """Whether the column has the whole key, an integer or text, in each of the vertex's tables."""
@@ -172,7 +165,7 @@ class Elements:
         schema = self.schema
         if element.kind == "edge" or (schema.typed and not schema.is_declared):
             return identity(element)
-        if (at := self.id_column(element.type)) is not None:
+        if (at := id_column(self.schema, element.type.tables)) is not None:
             return self.column(element, at)
         first, *others = schema.tables(Side.VERTEX, element.type.tables)
         if others:

@@ -31,6 +31,7 @@ from stwig_spark.planner.cypher.values import Value, mapped
 from stwig_spark.planner.nodes import Fields, Join, Predicate, Single, Start, where
 from stwig_spark.planner.predicates import spark_condition
 from stwig_spark.sides import Side
+from stwig_spark.storage.tables.properties import id_column
 
 
 class _Condition(NamedTuple):
@@ -230,7 +231,9 @@ class _Matcher:
             if vertex.kind != "vertex" or (schema.typed and not (labels or schema.knows_tables)) or needs_join(right):
                 continue
             at = (
-                elements.column_of(vertex, left.name) if isinstance(left, tree.Property) else elements.id_column(vertex)
+                elements.column_of(vertex, left.name)
+                if isinstance(left, tree.Property)
+                else id_column(schema, vertex.tables)
             )
             if at is None or not elements.is_key(vertex, at):
                 continue

@@ -41,6 +41,21 @@ def properties_of(schema: GraphSchema, side: Side, tables: Tables) -> dict[str, 
     return {name: at for name, at in shared if at is not None}
 
 
+def id_column(schema: GraphSchema, tables: Tables) -> int | None:
+    """Of a vertex. None if its id is not one column."""
+    if not schema.is_declared:
+        return schema.id
+    keys = [table.key for table in schema.tables(Side.VERTEX, tables)]
+    return keys[0][0] if list(map(len, keys)) == [1] else None
+
+
+def readable_columns(schema: GraphSchema, side: Side, tables: Tables) -> dict[str, int]:
+    """By a pattern's conditions: the properties, and a declared vertex's key as `id` if none has that name."""
+    found = properties_of(schema, side, tables)
+    at = id_column(schema, tables) if schema.is_declared and side is Side.VERTEX else None
+    return found if at is None or find_name("id", list(found)) is not None else found | {"id": at}
+
+
 def row_of(schema: GraphSchema, side: Side, tables: Tables) -> dict[str, int]:
     """The fields of a whole element in a result. Where the tables disagree on a type, it has a field for each."""
     if not schema.knows_tables:
