@@ -25,6 +25,7 @@ class Tuning:
     binding_keys: int = 2_000_000  # 16 MB through the driver; more travel as a Bloom filter, or are given up
     listed_seeds: int = 200  # more are joined to a table, and are not written into its scan's condition
     rare_share: float = 1 / 4  # of all vertices; the keys of a commoner kind narrow too little to be sent
+    edges_per_bound_key: int = 256  # the keys that timeless edges leave are tested on the others if they are so few
     bloom_share: float = 0.8  # of the candidates; a Bloom filter that leaves more is not worth its superstep
     fuse_bytes: int = 1 << 20  # STwigs with fewer result bytes share one job
     refine_bytes: int = 4 << 20  # refining the load sets takes a job for each hop, and must be able to save this

@@ -22,7 +22,7 @@ EXAMPLES, SAMPLES = int(os.environ.get("STWIG_EXAMPLES", 100)), int(os.environ.g
 SETTINGS = {
     "gathered": {"task_memory": 64 << 20},
     "sliced": {"driver_memory": 0, "task_memory": 600},
-    "marked": {"driver_memory": 0, "task_memory": 2 << 10},
+    "marked": {"driver_memory": 0, "task_memory": 4 << 10},
     "narrowed": {"driver_memory": 0, "task_memory": 64 << 20},
 }
 
@@ -78,7 +78,7 @@ def test_rows_that_come_straight_from_the_tables(tmp_path, route):
             null_end=any(id_[1] == NULL for id_ in ids),
             dropping=warehouse.missing_ends == "drop",
             foreign_key=warehouse.edges[1].is_foreign_key,
-            timeless=route == "gathered" or bool(source.query.window.timeless),
+            timeless=route == "gathered" or Reducer.TIMELESS_EDGES in source.trace.route.reducers,
             cut=route == "gathered" or source.trace.details["slices"] > 1,
         )
     assert len(seen) == 5 and min(seen.values()) > 1, seen

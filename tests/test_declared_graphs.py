@@ -244,6 +244,8 @@ def test_the_generated_bank_has_its_typologies(spark, stwig, tmp_path, never_sma
     with Graph.read(spark, tmp_path / "bank.sql", driver_memory=0) as graph:
         assert graph.explain(trips).to_dict()["strategy"] == "sliced"
         assert {edge.txn_id for row in graph.match(trips).collect() for edge in row.t} >= planted("round trip") != set()
+        in_cypher = f"MATCH {trips.replace('INTERVAL 3 DAYS', 'duration({days: 3})')} RETURN t"
+        assert {edge.txn_id for row in graph.query(in_cypher).collect() for edge in row.t} >= planted("round trip")
         cash = graph.query("MATCH (a)-[t:PAID]->() WHERE a.iban IS NULL AND t.amount >= 9000 RETURN t.txn_id")
         assert {row[0] for row in cash.collect()} >= planted("structuring") != set()
         assert graph.count("(a)-[t:PAID]->(b)") == len(payments) == 20_000

@@ -64,7 +64,7 @@ def test_every_method_gives_what_a_built_graph_gives(spark, stored, tmp_path):
         assert all(expected)
         lazy.save(tmp_path / "store")
         with Graph.read(spark, tmp_path / "store", lazy=True) as loaded, lazy.append(edges=edges.limit(1)) as more:
-            assert (loaded.count(RING), more.count("(a)-[e]->(b)")) == (built.count(RING), 5)
+            assert (loaded.count(RING), more.count("(a)-[e]->(b)")) == (built.count(RING), 7)
             assert "lazy" not in repr(loaded)
         with pytest.raises(UsageError, match="needs its index"):
             lazy.count(RING, strategy="spath")
@@ -145,7 +145,7 @@ def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, never_s
     monkeypatch.setattr(
         TableStatistics,
         "collect",
-        lambda self, readers, *more: salts.append(readers[-1].keying.salt) or collect(self, readers, *more),
+        lambda self, readers, *more: salts.append(readers[-1][-1].keying.salt) or collect(self, readers, *more),
     )
     edges = stored("e", [(ids[base + at], ids[base + (at + 1) % 3], at) for base in (0, 3) for at in range(3)], EDGES)
     with tuned_lazy(Graph(None, edges, lazy=True), settings, key_bits=10, **ALWAYS_MARKING) as graph:
@@ -157,14 +157,14 @@ def test_ids_whose_hashes_collide_stay_apart(spark, stored, monkeypatch, never_s
 def test_checks_cover_the_rows_that_the_query_reads(spark, stored, stwig, tmp_path):
     edges = stored("e", [*TRIANGLE, ("x", "gone", 2)], EDGES)
     elsewhere = stored("v", [(id_, "L") for id_ in "xyzqq"], "id string, label string")
-    with Graph(elsewhere, edges, lazy=True, **LARGE) as graph:
+    with Graph(elsewhere, edges, lazy=True, missing_ends="drop", **LARGE) as graph:
         with pytest.warns(StwigWarning, match="left out 1 edges with an end that is not among the vertices"):
             assert graph.count(RING, where=SOON) == 1
         with pytest.warns(StwigWarning, match="no vertex has the label 'l'; the nearest are 'L'"):
             assert graph.count(RING.replace("(b)", "(b:l)"), where=f"{SOON} AND s.w = 1 AND t.w = 2 AND u.w = 3") == 0
     repeated = Graph(elsewhere.union(elsewhere), edges, lazy=True, **LARGE)
     with repeated, pytest.raises(GraphDataError, match="appears more than once"):
-        repeated.count(RING, where=SOON)
+        repeated.count(RING.replace("(b)", "(b:L)"), where=SOON)
     for flags in (["--driver-memory", "0"], []):
         status, _, said = stwig("match", tmp_path / "e", RING, "--where", SOON, "--vertices", tmp_path / "v", *flags)
         assert (status, "'q' appears more than once" in said) == (2, True)

@@ -3,17 +3,22 @@
 import random
 from collections import Counter
 from dataclasses import replace
+from itertools import combinations
 
+import pyarrow as pa
 import pytest
 
-from stwig_spark.execution.search import PLACEMENTS
+from stwig_spark.execution.search import PLACEMENTS, search
 from stwig_spark.planner.route import INDEXED, Placement, Reducer
 from stwig_spark.settings import Settings
 from stwig_spark.sources.lazy.source import TableSource
+from stwig_spark.sources.request import Keying
+from stwig_spark.storage.blocks.segments import KeyCollision
 from stwig_spark.tuning import Tuning
 from tests.support.arrow_tables import TableGraph
-from tests.support.cases import Case, random_settings
-from tests.support.local import LocalGraph
+from tests.support.cases import ALWAYS_MARKING, Case, planted, random_data, random_settings
+from tests.support.local import LocalGraph, tuples
+from tests.support.oracle import Arrow, Data, Shape, brute_force
 from tests.test_against_brute_force import EXAMPLES, check
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -100,3 +105,54 @@ def test_placements_that_take_rows_as_they_are_read(tmp_path, source, way):
         assert isinstance(listing, TableSource) == (source == "tables"), seed
         seen.update(rows=len(case.rows) > 1, cut=not is_sliced or listing.trace.details["slices"] > 1)
     assert min(seen.values()) > 1, seen
+
+
+def trip_of(length, rng):
+    """Along edges labelled X, between two ends that edges labelled Y lead to, from one owner or from two."""
+    owner, directed = length + 1, rng.random() < 0.7
+    other = rng.choice([owner, owner, owner + 1])
+    steps = [Arrow(at, at + 1, labels=("X",), name=f"e{at}") for at in range(length)]
+    return Shape(
+        [None] * (other + 1), [*steps, Arrow(owner, 0, directed, ("Y",)), Arrow(other, length, directed, ("Y",))]
+    )
+
+
+def in_time(row):
+    times = [element["w"] for name, element in row.items() if name[0] == "e"]
+    return None not in times and times == sorted(times) and times[-1] <= times[0] + 2
+
+
+@pytest.mark.parametrize("source", ["blocks", "tables"])
+def test_timeless_edges_do_not_void_a_window(tmp_path, source):
+    seen = Counter()
+    for seed in range(EXAMPLES // 6):
+        rng = random.Random(seed)
+        shapes, data = [trip_of(length, random.Random(seed)) for length in (1, 2)], random_data(rng)
+        data, _ = planted(rng, replace(data, directed=True), shapes[0], "injective")
+        data, _ = planted(rng, data, shapes[1], "injective")
+        counts = [len(brute_force(data, shape, keep=in_time)) for shape in shapes]
+        settings = replace(random_settings(rng), task_memory=rng.choice([400, 2 << 10]))
+        graph = TableGraph(data, settings, tmp_path) if source == "tables" else LocalGraph.of_data(data, settings)
+        fixed, soon = shapes[1].text(), "e0.w <= e1.w AND e1.w <= e0.w + 2"
+        step = "-[t:X*1..2 WHERE prev(t).w <= t.w AND t.w <= first(t).w + 2]->"
+        path = shapes[0].text().replace("-[e0:X]->", step)
+        for text, options, expected in ((fixed, {"where": soon}, counts[1]), (path, {}, sum(counts))):
+            listing = graph.source(text, "sliced", **options)
+            assert len(tuples(search(listing))) == expected, seed
+            assert listing.trace.route.placement is Placement.SLICES or not expected, seed
+            kept, _, gathered = listing.trace.details.get("timeless_edges", "").partition(" of ")
+            seen.update(rows=expected > 0, narrowed=kept != gathered, cut=listing.trace.details.get("slices", 0) > 1)
+    assert min(seen.values()) > 2, seen
+
+
+def test_timeless_edges_whose_ids_collide_are_noticed(tmp_path):
+    """Marking would take the two accounts for one, and lose the match."""
+    keying = Keying(True, 0, 8)
+    a, b = next(pair for pair in combinations(map(str, range(99)), 2) if len({*keying.keys(pa.array(pair))}) == 1)
+    rows = [("c", a, "Y", None), ("c", b, "Y", None), (a, "x", "X", 1), ("x", b, "X", 2)]
+    edges = [dict(zip(("src", "dst", "label", "w"), row), n=n, day=0) for n, row in enumerate(rows)]
+    data = Data({id_: {"id": id_, "label": None, "w": 0} for id_ in (a, b, "c", "x")}, edges)
+    graph = TableGraph(data, Settings(tuning=Tuning(key_bits=8, **ALWAYS_MARKING)), tmp_path)
+    trip = "(c)-[:Y]->(a)-[s:X]->(x)-[t:X]->(b)<-[:Y]-(c)"
+    with pytest.raises(KeyCollision):
+        graph.count(trip, "sliced", where="s.w <= t.w AND t.w <= s.w + 2")

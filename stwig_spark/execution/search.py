@@ -17,6 +17,7 @@ from stwig_spark.execution.reducers.expansion import expand
 from stwig_spark.execution.reducers.exploration import explore
 from stwig_spark.execution.reducers.late_materialisation import mark_edges
 from stwig_spark.execution.reducers.signatures import filter_candidates
+from stwig_spark.execution.reducers.timeless_edges import reduce_timeless_edges
 from stwig_spark.planner.choice import choose
 from stwig_spark.planner.nodes import Aggregate, Limit, Match, walk
 from stwig_spark.planner.physical.bindings import Bindings
@@ -53,6 +54,7 @@ REDUCERS: dict[Reducer, Callable[[Any, Bindings], Bindings]] = {
     Reducer.SIGNATURES: filter_candidates,
     Reducer.EXPLORATION: explore,
     Reducer.SAMPLING: _sample,
+    Reducer.TIMELESS_EDGES: reduce_timeless_edges,
     Reducer.LATE_MATERIALISATION: mark_edges,
 }
 # Each gives None if the rows turn out to be other than the statistics said.

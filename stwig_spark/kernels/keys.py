@@ -154,3 +154,22 @@ def locate_keys(keys: Longs, by_key: Ints, wanted: Longs, positions: Longs) -> N
             else:
                 high = middle
         positions[i] = by_key[low] if low < len(by_key) and keys[by_key[low]] == wanted[i] else -1
+
+
+@kernel
+def prefix_texts(offsets: Longs, data: Bytes, prefix: Bytes, out: Bytes) -> None:
+    """`out` gets each text `data[offsets[i]:offsets[i + 1]]` in turn, with the prefix before it.
+
+    >>> out = np.zeros(7, np.uint8)
+    >>> prefix_texts(np.int64([0, 2, 3]), np.uint8(list(b"abc")), np.uint8(list(b"1:")), out)
+    >>> out.tobytes()
+    b'1:ab1:c'
+    """
+    at = np.uint64(0)
+    for i in range(len(offsets) - 1):
+        for byte in prefix:
+            out[at] = byte
+            at += np.uint64(1)
+        for place in range(offsets[i], offsets[i + 1]):
+            out[at] = data[np.uint64(place)]
+            at += np.uint64(1)

@@ -18,6 +18,7 @@ from stwig_spark.tuning import Tuning
 
 _PLACEMENTS = {"colours": Placement.COLOURS, "psgl": Placement.PSGL, "stwig": Placement.LOAD_SETS}
 _PLACEMENTS |= {"spath": Placement.LOAD_SETS, "summa": Placement.REGIONS}
+_TIMELESS_ROW_BYTES = 128  # on the driver, with the text of their ids
 _WITHIN_A_WINDOW = "all of a match's edges lie within a window"
 
 
@@ -87,7 +88,12 @@ class _Choice:
         if fits_driver and self.strategy == "auto":
             return self._on_driver("sliced", self._edge_by_edge, _WITHIN_A_WINDOW)
         route = Route("sliced", Placement.SLICES, self._edge_by_edge, _WITHIN_A_WINDOW)
-        route = route.after(Reducer.LATE_MATERIALISATION) if self._marking_pays else route
+        timeless = self.statistics.timeless_edges
+        can_gather = timeless * _TIMELESS_ROW_BYTES <= self.budget.task
+        # Marking needs the ids of a table's timeless edges to have been checked.
+        if self._marking_pays and (can_gather or self.statistics.estimates):
+            route = route.after(Reducer.LATE_MATERIALISATION)
+        route = route.after(Reducer.TIMELESS_EDGES) if timeless and can_gather else route
         return route.after(Reducer.SAMPLING) if self.statistics.estimates else route
 
     @property

@@ -22,6 +22,7 @@ class Reducer(Enum):
     SIGNATURES = "signatures"
     EXPLORATION = "exploration"
     SAMPLING = "sampling"
+    TIMELESS_EDGES = "timeless edges"
     LATE_MATERIALISATION = "late materialisation"
 
 
@@ -76,6 +77,7 @@ class Statistics:
     key_bytes: float  # and with just what the search needs to mark it
     candidates: Sequence[float]  # per pattern vertex
     table_bytes: int = 0  # that a second pass would read
+    timeless_edges: float = 0  # among the edges, as far as is known
     # Only blocks have the rest.
     estimates: Estimates | None = None
     partitions: int = 1

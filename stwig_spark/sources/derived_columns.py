@@ -9,6 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stwig_spark.storage.blocks.arrays import with_prefix
+
 
 def constant(value: str | None, kind: pa.DataType, rows: int) -> pa.Array:
     return pa.nulls(rows, kind) if value is None else pa.repeat(pa.scalar(value, kind), rows)
@@ -33,4 +35,8 @@ def made_name(prefix: str, separator: str, escapes: Sequence[tuple[str, str]], r
             for part, given in zip(parts, key)
         ]
     text = pc.binary_join_element_wise(*parts, separator) if key[1:] else parts[0]
-    return (pc.binary_join_element_wise(prefix, text, "") if prefix else text).cast(pa.binary())
+    if not prefix:
+        return text.cast(pa.binary())
+    return pa.chunked_array(
+        [with_prefix(prefix.encode(), chunk) for chunk in getattr(text, "chunks", [text]) if len(chunk)], pa.binary()
+    )

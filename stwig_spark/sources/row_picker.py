@@ -112,7 +112,7 @@ class RowPicker:
         if any(column.null_count for column in ids.columns):
             have_ids = [writable(column.is_valid(), bool) for column in ids.columns]
             is_kept = np.any(have_ids, axis=0) if self.keying.keeps_null_ends else np.all(have_ids, axis=0)
-            chunk, ids = chunk.where(is_kept), ids.filter(is_kept)
+            chunk, ids = chunk.where(is_kept), ids if is_kept.all() else ids.filter(is_kept)
         keys = [self.keying.keys(ids[column_name(at)]) for at in self.ids]
         has_one_test, roles = len({test for test, _ in conditions}) == 1, np.zeros(chunk.length, np.int64)
         for (test, filters), bits in conditions.items():

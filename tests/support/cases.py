@@ -127,6 +127,7 @@ def random_settings(rng):
         marking_gain=0,
         rescan_cost=0,
         rare_share=rng.choice([1 / 4, 1]),
+        edges_per_bound_key=1 if eager else 256,
         shared_vertex_edges=0 if eager else 1000,
         bloom_bits_per_edge=rng.choice([0.01, 16]),
     )

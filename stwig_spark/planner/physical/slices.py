@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -96,8 +97,13 @@ def relaxed(query: Query) -> Query:
 
 
 def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
-    """An edge's columns are there twice while its pieces are joined."""
-    relations = len({(edge.test, query.vertices[edge.source], query.vertices[edge.target]) for edge in query.edges})
+    """An edge's columns are there twice while its pieces are joined. No row is both a timed and a timeless edge."""
+    assert query.window
+    kinds = {
+        (edge.number in query.window.timeless, edge.test, query.vertices[edge.source], query.vertices[edge.target])
+        for edge in query.edges
+    }
+    relations = max(Counter(is_timeless for is_timeless, *_ in kinds).values())
     return max(1, int(task_memory // (_BYTES_PER_EDGE + _BYTES_PER_LISTING * min(relations, 3) + 2 * row_bytes)))
 
 

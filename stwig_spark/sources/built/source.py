@@ -85,6 +85,7 @@ class BlockSource(MatchSource):
             KEY_BYTES + row_bytes(Side.EDGE, self.columns(Side.EDGE)) + of_vertex,
             KEY_BYTES + row_bytes(Side.EDGE, marked_columns(query)),
             estimates.candidates,
+            timeless_edges=bindings.profile.timeless if bindings.profile else 0,
             estimates=estimates,
             partitions=self.partitions,
             is_on_driver=isinstance(self.runtime, DriverRuntime),

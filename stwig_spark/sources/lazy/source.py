@@ -138,13 +138,13 @@ class TableSource(MatchSource):
         return KEY_BYTES + sum(guessed_width(self._schema.field(Side.EDGE, at)) for at in columns)
 
     def statistics(self, bindings: Bindings) -> Statistics:
-        edges, passing = self.profile(bindings).edges, self._tables.profiles[Side.VERTEX].passing
+        (edges, _, timeless), passing = self.profile(bindings), self._tables.profiles[Side.VERTEX].passing
         sizes = (self._row_bytes(self.columns(Side.EDGE)), self._row_bytes(marked_columns(self.query)))
         candidates = [
             edges if at in self._tests else min(passing[number], edges)
             for at, number in enumerate(self._vertices.numbers)
         ]
-        return Statistics(edges, *sizes, candidates, sum(reader.size for reader in self._readers))
+        return Statistics(edges, *sizes, candidates, sum(reader.size for reader in self._readers), timeless)
 
     def profile(self, bindings: Bindings) -> Profile:
         """A vertex that passes a runtime filter is taken to have twice the usual edges."""
@@ -155,7 +155,7 @@ class TableSource(MatchSource):
             for (selection, filters), bits in request.conditions.items()
         }
         edges = found.rows if self._are_rare_vertices_hubs else min(found.rows, ceil(sum(each.values())))
-        timeless = min(edges, int(sum(rows for bits, rows in each.items() if bits & request.timeless_roles)))
+        timeless = min(edges, ceil(sum(rows for bits, rows in each.items() if bits & request.timeless_roles)))
         return bindings.profile or Profile(edges, np.sort(found.times), timeless)
 
     def _unbound(self, request: ScanRequest) -> ScanRequest:

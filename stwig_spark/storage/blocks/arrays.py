@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from stwig_spark.kernels.grouping import bucket_rows, merge_masks
-from stwig_spark.kernels.keys import find_owners, hash_texts, number_keys
+from stwig_spark.kernels.keys import find_owners, hash_texts, number_keys, prefix_texts
 
 NO_KEYS = np.zeros(0, np.int64)
 
@@ -88,17 +88,35 @@ def rows_by_group(groups: np.ndarray, count: int) -> Iterator[tuple[int, np.ndar
         yield group, order[offsets[group] : offsets[group + 1]]
 
 
+def _offsets_and_bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    array = texts.cast(pa.large_binary())
+    _, offsets, data = array.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
+    return writable(bounds, np.int64), writable(np.frombuffer(data or b"", np.uint8), np.uint8)
+
+
 def keys_of_texts(
     texts: pa.Array | pa.ChunkedArray, salt: int, bits: int = 64, kernel: Callable[..., None] = hash_texts
 ) -> np.ndarray:
     keys, start = np.empty(len(texts), np.int64), 0
     for chunk in filter(len, getattr(texts, "chunks", [texts])):
-        array = chunk.cast(pa.large_binary())
-        _, offsets, data = array.buffers()
-        bounds = writable(np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset), np.int64)
-        kernel(bounds, writable(np.frombuffer(data or b"", np.uint8), np.uint8), salt, keys[start : start + len(array)])
-        start += len(array)
+        kernel(*_offsets_and_bytes(chunk), salt, keys[start : start + len(chunk)])
+        start += len(chunk)
     return keys if bits == 64 else keys & ((1 << bits) - 1)
+
+
+def with_prefix(prefix: bytes, texts: pa.Array) -> pa.Array:
+    """As binary. Arrow's own kernels take several times as long.
+
+    >>> with_prefix(b"1:", pa.array(["x", "a", None, ""])[1:]).to_pylist()
+    [b'1:a', None, b'1:']
+    """
+    offsets, data = _offsets_and_bytes(texts)
+    ends = offsets - offsets[0] + len(prefix) * np.arange(len(offsets))
+    out = pa.allocate_buffer(int(ends[-1]))
+    prefix_texts(offsets, data, np.array(list(prefix), np.uint8), np.frombuffer(out, np.uint8))
+    validity = texts.is_valid().buffers()[1] if texts.null_count else None
+    return pa.Array.from_buffers(pa.large_binary(), len(texts), [validity, pa.py_buffer(ends), out]).cast(pa.binary())
 
 
 def in_chunks(batches: Iterable[pa.RecordBatch], size: int = 16 << 20) -> Iterator[pa.Table]:
