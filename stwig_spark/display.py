@@ -13,7 +13,7 @@ from stwig_spark.text import printable
 
 # Okabe and Ito's colours, less the two that fade on white or black.
 PALETTE = ("#E69F00", "#3d9bd9", "#009E73", "#D55E00", "#CC79A7", "#8c7ae6")
-_RADIUS, _EDGE_LENGTH, _MARGIN = 19, 120, 64
+_RADIUS, _EDGE_LENGTH, _MARGIN, _LOOP_ROOM = 19, 120, 64, 56
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,25 @@ def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / (np.linalg.norm(vector) or 1)
 
 
-def _arc(arc: Arc, points: np.ndarray, bend: float) -> str:
+def _caption_way(points: np.ndarray, node: int) -> np.ndarray:
+    return np.array([0, -1 if points[node, 1] < points[:, 1].mean() - 5 else 1])
+
+
+def _loop_way(sketch: Sketch, points: np.ndarray, node: int) -> np.ndarray:
+    """The direction that is furthest from the node's other arcs, and from its caption."""
+    ends = (end for arc in sketch.arcs if node in (arc.source, arc.target) for end in (arc.source, arc.target))
+    taken = np.array([_caption_way(points, node), *(_unit(points[end] - points[node]) for end in ends if end != node)])
+    angles = np.arange(16) * np.pi / 8
+    ways = np.stack([np.sin(angles), -np.cos(angles)], axis=1)
+    return ways[(ways @ taken.T).max(1).argmin()]
+
+
+def _arc(sketch: Sketch, arc: Arc, points: np.ndarray, bend: float) -> str:
     start, end = points[arc.source], points[arc.target]
     if arc.source == arc.target:
-        size = 62 + abs(bend)
-        pulls = start + np.array([[-0.6, -1], [0.6, -1]]) * size
-        spot = start + np.array([0, -0.85 * size - 8])
+        size, way = 62 + abs(bend), _loop_way(sketch, points, arc.source)
+        pulls = start + (way + np.outer([0.6, -0.6], [way[1], -way[0]])) * size
+        spot = start + way * (0.85 * size + 8 + abs(way[0]) * min(len(arc.caption), 22) * 3)
     else:
         along = _unit(end - start) * (1 if arc.source < arc.target else -1)
         aside = np.array([along[1], -along[0]])
@@ -112,26 +125,27 @@ def _arc(arc: Arc, points: np.ndarray, bend: float) -> str:
     return drawn + _text(spot, arc.caption, 11, 22, arc.colour)
 
 
-def _node(node: Node, point: np.ndarray, middle: np.ndarray) -> str:
+def _node(node: Node, point: np.ndarray, caption_way: np.ndarray) -> str:
     colour, place = _colour(node.colour), 'cx="{:.0f}" cy="{:.0f}"'.format(*point)
     dashes = "3 3" if node.faint else "none"
     outline = f'stroke="{colour}" stroke-width="1.5" stroke-dasharray="{dashes}"'
     drawn = f'<circle {place} r="{_RADIUS}" fill="{colour}" fill-opacity="0.14" {outline}/>'
     if node.ringed:
         drawn += f'<circle {place} r="{_RADIUS + 4}" fill="none" stroke="{colour}" stroke-width="2"/>'
-    beside = point + np.array([0, (_RADIUS + 14) * (-1 if point[1] < middle[1] - 5 else 1)])
+    beside = point + caption_way * (_RADIUS + 14)
     return drawn + _text(point, node.name, 13 if len(node.name) < 5 else 9, 7) + _text(beside, node.caption, 11, 20)
 
 
 def draw(sketch: Sketch) -> str:
-    points = _positions(sketch)
+    room = _LOOP_ROOM if any(arc.source == arc.target for arc in sketch.arcs) else 0
+    points = _positions(sketch) + room
     pairs = [frozenset((arc.source, arc.target)) for arc in sketch.arcs]
     totals, seen, parts = Counter(pairs), Counter[frozenset[int]](), []
     for arc, pair in zip(sketch.arcs, pairs):
-        parts.append(_arc(arc, points, 30 * (seen[pair] - ((totals[pair] - 1) / 2 if len(pair) == 2 else 0))))
+        parts.append(_arc(sketch, arc, points, 30 * (seen[pair] - ((totals[pair] - 1) / 2 if len(pair) == 2 else 0))))
         seen[pair] += 1
-    parts += [_node(node, point, points.mean(0)) for node, point in zip(sketch.nodes, points)]
-    width, height = points.max(0) + _MARGIN
+    parts += [_node(node, points[at], _caption_way(points, at)) for at, node in enumerate(sketch.nodes)]
+    width, height = points.max(0) + _MARGIN + room
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 0 {width:.0f} {height:.0f}" '
         f'width="{width:.0f}" style="max-width:100%;height:auto;font-family:sans-serif;overflow:visible">'

@@ -22,7 +22,8 @@ CREATE PROPERTY GRAPH bank
 """
 PATTERNS = {
     "trips": {
-        "pattern": "(c)-[:HOLDS]->(a)-[t:PAID*2..4 WHERE prev(t).day < t.day AND t.day <= first(t).day + 3]->(b)<-[:HOLDS]-(c)"
+        "pattern": "(c)-[:HOLDS]->(a)-[t:PAID*2..4 WHERE prev(t).day < t.day AND t.day <= first(t).day + 3]->(b), "
+        "(c)-[:HOLDS]->(b)"
     },
     "logins": {"query": "MATCH (c)-[u:USED]->(d) RETURN c.id AS who, d.id AS device"},
 }

@@ -14,12 +14,13 @@ import pytest
 
 from stwig_spark import StwigError
 from stwig_spark.execution.search import search
-from stwig_spark.planner.nodes import Filter, matches, walk
+from stwig_spark.planner.nodes import Filter
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.reductions import Numbering
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.search.walking import Slide
 from stwig_spark.settings import Settings
 from stwig_spark.storage.blocks.parallels import has_parallel_edges

@@ -17,9 +17,9 @@ from stwig_spark.execution.search import search
 from stwig_spark.kernels import path_program as p
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
-from stwig_spark.planner.nodes import matches
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.traversal import matches
 from stwig_spark.search.paths import running
 from stwig_spark.settings import Settings
 from tests.support.cases import random_settings

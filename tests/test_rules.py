@@ -12,19 +12,7 @@ from stwig_spark.language.motif import parse_motif
 from stwig_spark.planner import bind, rules
 from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.lowering import query_of
-from stwig_spark.planner.nodes import (
-    SUM_OF_COUNTS,
-    Aggregate,
-    Distinct,
-    Filter,
-    Limit,
-    Match,
-    Project,
-    Union,
-    matches,
-    rewrite,
-    walk,
-)
+from stwig_spark.planner.nodes import SUM_OF_COUNTS, Aggregate, Distinct, Filter, Limit, Match, Project, Union
 from stwig_spark.planner.physical.query import KEY, SERIAL
 from stwig_spark.planner.rules import (
     break_symmetry,
@@ -36,6 +24,7 @@ from stwig_spark.planner.rules import (
     push_predicates,
     split_new_edges,
 )
+from stwig_spark.planner.traversal import matches, rewrite, walk
 from tests.support.plans import DAY, N, W, bound, queried
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")

@@ -20,7 +20,6 @@ from stwig_spark.planner.nodes import (
     Identities,
     Match,
     Node,
-    matches,
 )
 from stwig_spark.planner.outputs import (
     choice_outputs,
@@ -33,6 +32,7 @@ from stwig_spark.planner.outputs import (
 from stwig_spark.planner.physical.query import IDENTITY, KEY, ROUTE
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
+from stwig_spark.planner.traversal import matches
 from stwig_spark.search.output import canonical_name
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.evolution import type_sql

@@ -37,16 +37,12 @@ from stwig_spark.planner.nodes import (
     Sort,
     Start,
     Union,
-    branches,
-    exprs_of,
-    is_query,
-    match_below,
-    walk,
 )
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.aggregates import Aggregates
 from stwig_spark.planner.physical.query import KEY
 from stwig_spark.planner.physical.reductions import too_many
+from stwig_spark.planner.traversal import branches, exprs_of, is_query, match_below, walk
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union, union_by_name
 from stwig_spark.sides import Side

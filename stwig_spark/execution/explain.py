@@ -12,11 +12,12 @@ from stwig_spark.execution.reducers.exploration import stwigs_of
 from stwig_spark.execution.report import Report, describe
 from stwig_spark.execution.search import executor_of, place, route_of
 from stwig_spark.planner.filters import filters_of
-from stwig_spark.planner.nodes import Aggregate, Filter, Limit, Match, Node, Union, is_query, match_below, matches, walk
+from stwig_spark.planner.nodes import Aggregate, Filter, Limit, Match, Node, Union
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.estimates import part_bytes
 from stwig_spark.planner.plan_text import plan_lines
 from stwig_spark.planner.route import History, Kernel, Placement, Reducer
+from stwig_spark.planner.traversal import is_query, match_below, matches, walk
 from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.sources.source import MatchSource, PlannedQuestion
 

@@ -23,9 +23,9 @@ from stwig_spark.planner.nodes import (
     Project,
     Sort,
     Unwind,
-    matches,
 )
 from stwig_spark.planner.predicates import spark_condition
+from stwig_spark.planner.traversal import matches
 from stwig_spark.storage.tables.hashing import comparable_sql
 from stwig_spark.text import backticked
 

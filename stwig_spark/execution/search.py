@@ -19,10 +19,11 @@ from stwig_spark.execution.reducers.late_materialisation import mark_edges
 from stwig_spark.execution.reducers.signatures import filter_candidates
 from stwig_spark.execution.reducers.timeless_edges import reduce_timeless_edges
 from stwig_spark.planner.choice import choose
-from stwig_spark.planner.nodes import Aggregate, Limit, Match, walk
+from stwig_spark.planner.nodes import Aggregate, Limit, Match
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.estimates import estimated_rows
 from stwig_spark.planner.route import History, Placement, Reducer, Route
+from stwig_spark.planner.traversal import walk
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.built.source import BlockSource

@@ -8,8 +8,9 @@ from typing import Any
 from pyspark.sql import types as t
 
 from stwig_spark.planner.filters import filters_of
-from stwig_spark.planner.nodes import Aggregate, Fields, Filter, Match, Node, Project, matches, walk
+from stwig_spark.planner.nodes import Aggregate, Fields, Filter, Match, Node, Project
 from stwig_spark.planner.predicates import steps_read
+from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import GraphSchema
 

@@ -14,9 +14,10 @@ from stwig_spark.errors import warn
 from stwig_spark.planner.bind import labels_of
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
 from stwig_spark.planner.columns_read import columns_named, is_exact
-from stwig_spark.planner.nodes import Node, matches
+from stwig_spark.planner.nodes import Node
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.traversal import matches
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.layout import column_name

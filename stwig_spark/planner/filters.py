@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from stwig_spark.language.elements import Edge, Negation, Vertex
 from stwig_spark.language.expr import Expr
 from stwig_spark.language.pattern_text import value_text
-from stwig_spark.planner.nodes import Filter, Match, Node, matches, rewrite
+from stwig_spark.planner.nodes import Filter, Match, Node
+from stwig_spark.planner.traversal import matches, rewrite
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.selection import LabelCodes
 from stwig_spark.storage.tables.properties import Columns, bare_columns, column_named, readable_columns

@@ -12,7 +12,7 @@ from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.elements import Edge, Negation, Vertex
 from stwig_spark.language.symmetry import Arc, Shape, drawn, full_chain
 from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of, filters_of
-from stwig_spark.planner.nodes import Grouping, Match, Node, matches
+from stwig_spark.planner.nodes import Grouping, Match, Node
 from stwig_spark.planner.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.planner.physical.aggregates import Aggregates, Reduction
 from stwig_spark.planner.physical.query import (
@@ -33,6 +33,7 @@ from stwig_spark.planner.physical.query import (
 )
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
 from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds

@@ -17,11 +17,11 @@ from stwig_spark.planner.nodes import (
     Project,
     Sort,
     Unwind,
-    children,
 )
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.query import IN_DELTA, LENGTH, ROUTE
 from stwig_spark.planner.physical.sinks import Output
+from stwig_spark.planner.traversal import children
 
 _OF_PATH = {LENGTH: "length", ROUTE: "route", IN_DELTA: "is new"}
 _MOST_SQL = 200

@@ -15,9 +15,10 @@ from stwig_spark.language.pattern import Pattern
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
-from stwig_spark.planner.nodes import Node, matches
+from stwig_spark.planner.nodes import Node
 from stwig_spark.planner.possible_tables import with_tables
 from stwig_spark.planner.route import INDEXED, STRATEGIES
+from stwig_spark.planner.traversal import matches
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.schema import GraphSchema
 from stwig_spark.text import sql_text

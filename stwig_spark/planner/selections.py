@@ -14,8 +14,9 @@ from stwig_spark.language.elements import Edge, Negation, PatternGraph, Tables, 
 from stwig_spark.language.labels import Labels, single
 from stwig_spark.planner.comparisons import is_plain_text
 from stwig_spark.planner.filters import PushedFilter, filter_of
-from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.possible_tables import PossibleTables
+from stwig_spark.planner.traversal import matches
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.element_tables import End

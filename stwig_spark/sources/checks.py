@@ -22,9 +22,10 @@ from stwig_spark.language.expr import Expr, all_of
 from stwig_spark.language.steps import step_references
 from stwig_spark.planner.comparisons import ACCEPTS
 from stwig_spark.planner.filters import PushedFilter, distinct_filters
-from stwig_spark.planner.nodes import Match, Node, Predicate, is_query, matches, walk
+from stwig_spark.planner.nodes import Match, Node, Predicate
 from stwig_spark.planner.predicates import steps_read, variable_struct
 from stwig_spark.planner.question import regex_test
+from stwig_spark.planner.traversal import is_query, matches, walk
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.properties import column_named, row_of, struct_of
 from stwig_spark.storage.tables.schema import GraphSchema, column, find_name

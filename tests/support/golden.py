@@ -16,12 +16,12 @@ from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
 from stwig_spark.planner.choice import choose
 from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.lowering import obstacle_to_rows, query_of, seeds_of, sink_of
-from stwig_spark.planner.nodes import matches
 from stwig_spark.planner.physical.estimates import GraphStatistics
 from stwig_spark.planner.physical.slices import KEY_BYTES, columns_of_side, marked_columns
 from stwig_spark.planner.route import Placement, Statistics
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sides import Side

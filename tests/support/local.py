@@ -13,11 +13,12 @@ from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.filters import delta_filter, filters_of
 from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
-from stwig_spark.planner.nodes import Choose, Fields, Filter, matches, walk
+from stwig_spark.planner.nodes import Choose, Fields, Filter
 from stwig_spark.planner.outputs import named, outputs_read
 from stwig_spark.planner.physical.estimates import GraphStatistics
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
+from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sides import Side

@@ -1,4 +1,4 @@
-"""Semi-joins among a pattern's timeless edges, on the driver. Every slice gets those, so each that goes counts often."""
+"""Semi-joins among a pattern's timeless edges, on the driver. Every slice would get them all."""
 
 from __future__ import annotations
 

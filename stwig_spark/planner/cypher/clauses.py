@@ -44,11 +44,10 @@ from stwig_spark.planner.nodes import (
     Start,
     Union,
     Unwind,
-    match_below,
-    rewrite,
     select,
 )
 from stwig_spark.planner.physical.query import KEY
+from stwig_spark.planner.traversal import match_below, rewrite
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.vertex_names import columns_at, made_name_sql
 from stwig_spark.text import backticked

@@ -17,12 +17,11 @@ from stwig_spark.planner.nodes import (
     Predicate,
     Project,
     Unwind,
-    exprs_of,
     field_number,
-    match_below,
     where,
 )
 from stwig_spark.planner.predicates import step_names
+from stwig_spark.planner.traversal import exprs_of, match_below
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import GraphSchema
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from stwig_spark.language.symmetry import symmetry_count
 from stwig_spark.planner.lowering import conditioned_shape, drawn_shape
-from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, matches, rewrite, walk
+from stwig_spark.planner.nodes import Distinct, Filter, Match, Node
 from stwig_spark.planner.physical.differences import StepGaps
+from stwig_spark.planner.traversal import matches, rewrite, walk
 
 
 def break_symmetry(plan: Node) -> Node:

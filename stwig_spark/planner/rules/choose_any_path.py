@@ -3,7 +3,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.language.elements import ANY, Selector
-from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.nodes import Match, Node
+from stwig_spark.planner.traversal import rewrite
 
 
 def choose_any_path(plan: Node) -> Node:

@@ -3,7 +3,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.language.lengths import expand
-from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, Project, Union, is_query, rewrite
+from stwig_spark.planner.nodes import Distinct, Filter, Match, Node, Project, Union
+from stwig_spark.planner.traversal import is_query, rewrite
 
 
 def expand_lengths(plan: Node) -> Node:

@@ -6,9 +6,10 @@ from math import inf
 
 from stwig_spark.language.elements import PREV, Edge, Group, PatternGraph, Vertex
 from stwig_spark.planner.filters import filter_of
-from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.differences import StepGaps
 from stwig_spark.planner.physical.query import Comparison
+from stwig_spark.planner.traversal import rewrite
 from stwig_spark.tuning import TUNING
 
 

@@ -7,9 +7,10 @@ from math import ceil, inf, isfinite
 
 from stwig_spark.kernels.program import EQUAL, LESS
 from stwig_spark.language.elements import FIRST, PREV, Edge, Repeats
-from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.differences import StepGaps, differences
 from stwig_spark.planner.physical.query import NO_GAP, TIMELESS, Comparison, Operand, Window
+from stwig_spark.planner.traversal import rewrite
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.selection import share_no_label
 

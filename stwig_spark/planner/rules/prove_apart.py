@@ -6,8 +6,9 @@ from itertools import combinations, product
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.elements import Edge
-from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.query import Comparison
+from stwig_spark.planner.traversal import rewrite
 from stwig_spark.storage.blocks.selection import share_no_label
 
 Pairs = set[frozenset[int]]  # of elements

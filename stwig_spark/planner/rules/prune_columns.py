@@ -3,8 +3,9 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Expression, Fields, Filter, Match, Node, Project, with_children
+from stwig_spark.planner.nodes import Expression, Fields, Filter, Match, Node, Project
 from stwig_spark.planner.outputs import choice_outputs, identity_output, named, outputs_read
+from stwig_spark.planner.traversal import with_children
 
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 

@@ -3,20 +3,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from stwig_spark.language.expr import Read
-from stwig_spark.planner.nodes import (
-    Aggregate,
-    Computed,
-    Fields,
-    Match,
-    Node,
-    Project,
-    exprs_of,
-    is_query,
-    match_below,
-    reads_of,
-    with_children,
-)
+from stwig_spark.planner.nodes import Aggregate, Computed, Fields, Match, Node, Project
 from stwig_spark.planner.physical.query import IDENTITY
+from stwig_spark.planner.traversal import exprs_of, is_query, match_below, reads_of, with_children
 
 _AS_KEY = ""  # a field that stands for whatever tells the column's values apart
 

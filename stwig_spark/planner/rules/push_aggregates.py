@@ -5,20 +5,8 @@ from dataclasses import replace
 from stwig_spark.kernels.distinct import TOO_MANY
 from stwig_spark.language.symmetry import symmetry_count
 from stwig_spark.planner.lowering import conditioned_shape
-from stwig_spark.planner.nodes import (
-    COUNT_ROWS,
-    SUM_OF_COUNTS,
-    Aggregate,
-    Fields,
-    Limit,
-    Match,
-    Node,
-    Project,
-    Union,
-    branches,
-    is_query,
-    rewrite,
-)
+from stwig_spark.planner.nodes import COUNT_ROWS, SUM_OF_COUNTS, Aggregate, Fields, Limit, Match, Node, Project, Union
+from stwig_spark.planner.traversal import branches, is_query, rewrite
 
 _LISTABLE_ROWS = 1 << 31
 

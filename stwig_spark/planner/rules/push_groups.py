@@ -23,18 +23,12 @@ from stwig_spark.planner.nodes import (
     Total,
     Union,
     Unwind,
-    children,
-    exprs_of,
-    is_query,
-    match_below,
-    reads_of,
-    rewrite,
     select,
     where,
-    with_children,
 )
 from stwig_spark.planner.physical.query import IDENTITY, KEY
 from stwig_spark.planner.rules.prune_variables import narrowed
+from stwig_spark.planner.traversal import children, exprs_of, is_query, match_below, reads_of, rewrite, with_children
 from stwig_spark.sides import Side
 from stwig_spark.text import backticked
 

@@ -3,7 +3,8 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Aggregate, Filter, Match, Node, Project, rewrite, with_children
+from stwig_spark.planner.nodes import Aggregate, Filter, Match, Node, Project
+from stwig_spark.planner.traversal import rewrite, with_children
 from stwig_spark.text import backticked
 
 _AT_LEAST = re.compile(r"\((?:(?P<bound>\d+) (?P<sign><=?|=) `(?P<name>\w+)`|`(?P<equal>\w+)` = (?P<to>\d+))\)")

@@ -13,8 +13,9 @@ from stwig_spark.language.expr import split_condition
 from stwig_spark.language.steps import QUOTED_SQL, step_name
 from stwig_spark.planner.comparisons import inequalities
 from stwig_spark.planner.linear import literal
-from stwig_spark.planner.nodes import Choose, Filter, Match, Node, Predicate, matches, rewrite
+from stwig_spark.planner.nodes import Choose, Filter, Match, Node, Predicate
 from stwig_spark.planner.predicates import Condition, is_on_the_ends, predicate_of
+from stwig_spark.planner.traversal import matches, rewrite
 from stwig_spark.storage.tables.schema import find_name
 from stwig_spark.text import backticked, unbackticked
 

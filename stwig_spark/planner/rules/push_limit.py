@@ -2,7 +2,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Distinct, Limit, Match, Node, Project, Union, rewrite, with_children
+from stwig_spark.planner.nodes import Distinct, Limit, Match, Node, Project, Union
+from stwig_spark.planner.traversal import rewrite, with_children
 
 
 def push_limit(plan: Node) -> Node:

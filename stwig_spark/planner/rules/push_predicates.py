@@ -11,10 +11,11 @@ from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.elements import FIRST, PREV
 from stwig_spark.planner.comparisons import Pushdown, pushdown_of
 from stwig_spark.planner.linear import Field, Forms
-from stwig_spark.planner.nodes import Filter, Match, Node, Predicate, Probe, rewrite
+from stwig_spark.planner.nodes import Filter, Match, Node, Predicate, Probe
 from stwig_spark.planner.physical.query import KEY, Bound, Comparison, Operand
 from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.planner.predicates import is_on_the_ends, skips_first_step, step_names
+from stwig_spark.planner.traversal import rewrite
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.properties import column_named
 from stwig_spark.storage.tables.schema import find_name

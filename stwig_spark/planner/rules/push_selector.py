@@ -2,8 +2,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Choose, Filter, Node, matches, rewrite
+from stwig_spark.planner.nodes import Choose, Filter, Node
 from stwig_spark.planner.predicates import is_on_the_ends
+from stwig_spark.planner.traversal import matches, rewrite
 
 
 def push_selector(plan: Node) -> Node:

@@ -6,9 +6,10 @@ from stwig_spark import limits
 from stwig_spark.errors import PatternError
 from stwig_spark.language.elements import PatternGraph
 from stwig_spark.language.lengths import as_groups, obstacle_to_expanding
-from stwig_spark.planner.nodes import Filter, Match, Node, rewrite, walk
+from stwig_spark.planner.nodes import Filter, Match, Node
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
 from stwig_spark.planner.physical.slices import MOST_EDGES
+from stwig_spark.planner.traversal import rewrite, walk
 
 _MOST_VERTICES = 62  # a set of them is one 64-bit word
 

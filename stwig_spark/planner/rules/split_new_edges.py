@@ -2,8 +2,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Match, Node, rewrite
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.query import Delta
+from stwig_spark.planner.traversal import rewrite
 
 
 def split_new_edges(plan: Node) -> Node:

@@ -2,7 +2,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from stwig_spark.planner.nodes import Fields, Match, Node, Project, rewrite
+from stwig_spark.planner.nodes import Fields, Match, Node, Project
+from stwig_spark.planner.traversal import rewrite
 from stwig_spark.sides import Side
 
 _FEWEST_EDGES = 3  # with fewer, the pass that looks for parallel edges may cost more than it saves

@@ -14,12 +14,13 @@ import numpy as np
 from stwig_spark.execution.reducers.late_materialisation import marked_rows
 from stwig_spark.language.elements import Edge, Negation, PatternGraph
 from stwig_spark.planner.lowering import obstacle_to_rows, query_of
-from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, Window
 from stwig_spark.planner.physical.slices import marked_columns
 from stwig_spark.planner.rules import RULES, infer_bounds, optimise
 from stwig_spark.planner.selections import MOST_SELECTIONS, Selection, Selections, Use
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Runtime
 from stwig_spark.scan.keyed.cells import EVERY

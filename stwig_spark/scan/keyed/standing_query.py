@@ -13,9 +13,10 @@ from stwig_spark.language.elements import Vertex
 from stwig_spark.language.pattern import Pattern
 from stwig_spark.planner.catalog import Ranges
 from stwig_spark.planner.drafts import bound_to_tables
-from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
+from stwig_spark.planner.traversal import matches
 from stwig_spark.scan.config import MATCH_ID, Watch
 from stwig_spark.scan.identity import Identified
 from stwig_spark.scan.keyed.records import Records

@@ -12,10 +12,11 @@ from stwig_spark.failures import SparkFailure
 from stwig_spark.planner.bind import warn_of_unknown_labels
 from stwig_spark.planner.filters import distinct_filters, filters_of, with_failing
 from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
-from stwig_spark.planner.nodes import Match, matches
+from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
+from stwig_spark.planner.traversal import matches
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.filters import evaluate_filters
 from stwig_spark.sources.built.reader import Conditions

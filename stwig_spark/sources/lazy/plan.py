@@ -11,11 +11,12 @@ from stwig_spark.planner.columns_read import compared_columns, used_columns
 from stwig_spark.planner.drafts import bound_to_tables
 from stwig_spark.planner.filters import with_failing
 from stwig_spark.planner.lowering import obstacle_to_rows, query_of
-from stwig_spark.planner.nodes import Match, matches
+from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.selections import Selection, Selections
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import is_ansi, time_zone
 from stwig_spark.runtime.stages import Persisted

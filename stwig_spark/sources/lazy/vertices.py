@@ -13,9 +13,10 @@ import pyarrow as pa
 from stwig_spark.language.elements import Tables, Vertex
 from stwig_spark.language.expr import all_of
 from stwig_spark.planner.lowering import query_of, sink_of
-from stwig_spark.planner.nodes import Match, Node, matches
+from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.slices import walked_columns
 from stwig_spark.planner.selections import Selection, Selections, columns_at_end
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import ArrowConditions, Pushed
