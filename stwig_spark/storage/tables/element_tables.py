@@ -65,3 +65,10 @@ class ElementTable:
             other_keys=tuple(map(kept, self.other_keys)),
             ends=tuple(replace(end, sources=moved(end.sources, Side.VERTEX)) for end in self.ends),
         )
+
+
+def tables_from_json(data: object) -> tuple[ElementTable, ...]:
+    """It stands here since older versions of pydantic look for the fields' types in the caller's module."""
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(tuple[ElementTable, ...]).validate_python(data)

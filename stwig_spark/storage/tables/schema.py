@@ -19,7 +19,7 @@ from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import Layout
 from stwig_spark.storage.blocks.stand_ins import KEEP
 from stwig_spark.storage.tables.doubts import doubts_of, schema_with_doubts
-from stwig_spark.storage.tables.element_tables import ElementTable
+from stwig_spark.storage.tables.element_tables import ElementTable, tables_from_json
 from stwig_spark.text import backticked
 
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
@@ -235,11 +235,9 @@ class GraphSchema:
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> GraphSchema:
-        from pydantic import TypeAdapter
-
         fields: dict[str, Any] = {name: t.StructType.fromJson(data[name]) for name in ("vertex", "edge")}
         for name in data.keys() & {"vertex_tables", "edge_tables"}:
-            fields[name] = TypeAdapter(tuple[ElementTable, ...]).validate_python(data[name])
+            fields[name] = tables_from_json(data[name])
         return GraphSchema(**(data | fields))
 
 
