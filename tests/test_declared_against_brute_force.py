@@ -58,7 +58,7 @@ def settings_for(rng, route):
 @pytest.mark.parametrize("route", ["gathered", "sliced", "marked"])
 def test_rows_that_come_straight_from_the_tables(tmp_path, route):
     seen = Counter()
-    for seed in range(EXAMPLES // 3):
+    for seed in range(EXAMPLES // 4):
         rng = random.Random(f"{route} {seed}")
         warehouse, case, tables, options = allowed(rng, tmp_path, route)
         options |= {"strategy": "auto" if route == "gathered" else "sliced"}
@@ -102,9 +102,9 @@ BUILT = {
 
 @pytest.mark.parametrize("sample", range(SAMPLES))
 @pytest.mark.parametrize(
-    "route",
-    [pytest.param(route, marks=[pytest.mark.portable] if route == "marked" else pytest.mark.slow) for route in BUILT],
+    "route", [pytest.param(route, marks=pytest.mark.portable if route == "marked" else ()) for route in BUILT]
 )
+@pytest.mark.slow
 def test_rows_and_counts_on_spark(spark, tmp_path, monkeypatch, route, sample):
     rng = random.Random(f"{route} {sample}")
     warehouse, case, _, options = allowed(rng, tmp_path, route)

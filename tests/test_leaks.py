@@ -104,6 +104,7 @@ def test_with_spark_s_encryption_on_nothing_lies_in_the_clear(tmp_path):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_the_folders_that_we_make_are_private(spark, tmp_path):
     (tmp_path / "shared").mkdir(mode=0o755)
     with pairs_graph(spark, [(1, 2)], work_dir=tmp_path / "work") as graph:

@@ -63,10 +63,8 @@ def test_another_policy_is_refused(graph_of):
 def test_a_row_that_comes_later_takes_its_stand_in_s_place(spark, graph_of, tmp_path):
     with graph_of("built") as graph:
         graph.save(tmp_path / "store")
-    late, more = (
-        table(spark, [(9, "B", 7)], "id long, label string, w int"),
-        table(spark, [(None, 8, 17)], "src long, dst long, n int"),
-    )
+    late = table(spark, [(9, "B", 7)], "id long, label string, w int")
+    more = table(spark, [(None, 8, 17)], "src long, dst long, n int")
     with Graph.load(spark, tmp_path / "store") as loaded, loaded.append(vertices=late, edges=more) as grown:
         assert rows(grown.query("MATCH (a:B)-[t]->() RETURN a.w, t.n")) == [(7, 12)]
         assert (loaded.count("(a)-[t]->(b)"), grown.count("(a)-[t]->(b)"), grown.count("(a)")) == (6, 7, 8)

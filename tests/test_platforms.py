@@ -25,6 +25,7 @@ from tests.support.published import ROOT
 from tests.test_stores import FIXTURE, PAYMENTS, payments
 
 
+@pytest.mark.slow
 def test_a_table_is_found_where_a_relative_path_is_an_error(spark):
     table(spark, [(1, 2)], "src long, dst long").createOrReplaceTempView("`bank-transfers`")
     with mock.patch.object(Files, "find", side_effect=IllegalArgumentException("Path must be absolute: bank")):

@@ -26,7 +26,8 @@ TUNINGS = {
     "a large neighbourhood": {"driver_rows": 0},
     "too large a neighbourhood": {"binding_keys": 3},
 }
-ALSO_WITH_NO_JVM = ("steps", "whole cells")
+# With no JVM, or in the tests of leaks.
+TESTED_ELSEWHERE = ("steps", "whole cells", "every match of a neighbourhood", "purged logs")
 PATCHES = {
     "colliding hashes": [(hashing, "HASH_BITS", 4)],
     "files that only Spark can read": [(logs, "local_path", lambda _: None)],
@@ -95,6 +96,7 @@ def test_several_tables_that_change_at_once(spark, tmp_path, near, missing_ends)
 
 
 @pytest.mark.histories
+@pytest.mark.thorough
 def test_edges_that_are_dropped_on_request_are_counted(spark, tmp_path, near):
     totals = follow(CheckedScan(spark, tmp_path, History(SEED, missing_ends="drop"), ("flagged", "one_way")), 3)
     assert totals["changes"] and totals["left_out"]
@@ -109,7 +111,7 @@ def test_every_kind_of_pattern_in_the_whole_graph(spark, tmp_path):
 @pytest.mark.histories
 @pytest.mark.parametrize(
     "way",
-    [pytest.param(way, marks=pytest.mark.thorough if way in ALSO_WITH_NO_JVM else ()) for way in (*TUNINGS, *PATCHES)],
+    [pytest.param(way, marks=pytest.mark.thorough if way in TESTED_ELSEWHERE else ()) for way in (*TUNINGS, *PATCHES)],
 )
 def test_each_way_of_following(spark, tmp_path, near, tuned, monkeypatch, way):
     tuned(**TUNINGS.get(way, {}))

@@ -61,9 +61,10 @@ def test_the_change_feed_is_read_and_a_run_with_nothing_new_reads_no_data(spark,
 
 
 @pytest.mark.histories
-def test_thirty_runs(spark, tmp_path, near):
+@pytest.mark.parametrize("runs", [11, pytest.param(30, marks=pytest.mark.thorough)])
+def test_many_runs(spark, tmp_path, near, runs):
     scan, ways = DeltaScan(spark, tmp_path, History(2), ("ring", "one_way"), retain=6).create(FEED, VECTORS), []
-    for run in range(1, 31):
+    for run in range(1, runs + 1):
         ways.append(scan.run()["read"]["edges"])
         if run % 7 == 0:
             scan.vacuum()
@@ -73,7 +74,8 @@ def test_thirty_runs(spark, tmp_path, near):
             scan.on_each("OPTIMIZE {}")
         if run % 10 == 0:
             scan.vacuum()  # and with it the feed that is still to be read
-    assert (ways.count("its change feed"), sum("compared" in way for way in ways)) == (27, 2)
+    compared = (runs - 1) // 10
+    assert (ways.count("its change feed"), sum("compared" in way for way in ways)) == (runs - 1 - compared, compared)
     assert scan.totals["reported"] and scan.totals["withdrawn"]
     assert len(list(tmp_path.glob("store/commits/*"))) <= 5 and len(list(tmp_path.glob("store/rows/*"))) <= 45
 

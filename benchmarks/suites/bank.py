@@ -162,20 +162,16 @@ def _scans(payments: int) -> dict[str, Timing]:
 
 def run(sheet: Sheet) -> None:
     payments = 100_000 if sheet.quick else 20_000_000
-    ours, folder = (
-        in_new_process(_questions, payments, 1 if sheet.quick else _ROUNDS),
-        workloads.FILES / f"bank-{payments}",
-    )
+    ours = in_new_process(_questions, payments, 1 if sheet.quick else _ROUNDS)
+    folder = workloads.FILES / f"bank-{payments}"
     trips, shared = _checked_by_duckdb(folder)
     agreed("the ring", [ours["one table"], ours["ring"]])
     agreed("the small tables", [ours["small tables"]], shared)
     agreed("the round trip", [ours["round trip"]], trips)
     if sheet.quick:
         return
-    tables, warm_up = (
-        {name: folder / name for name in ("accounts", "payments")},
-        Question("SELECT max(payer) FROM payments"),
-    )
+    tables = {name: folder / name for name in ("accounts", "payments")}
+    warm_up = Question("SELECT max(payer) FROM payments")
     with Peer(FromFiles("Spark SQL"), tables, warm_up, _CUT_OFF_SECONDS) as peer:
         sql = peer.time([Question(_ROUND_TRIP_SQL)])
     agreed("the round trip", [ours["round trip"], sql], trips)

@@ -161,10 +161,8 @@ class Columns:
             structs = ", ".join(self._struct(element, expression) for element in elements)
             return f"array({structs})" if is_path else structs
         if self._match.in_query or expression.form is Form.KEY:  # whose structs are not just of columns
-            steps, struct = (
-                self._names[next(outputs_read(self._match, [expression]))],
-                self._struct(elements[0], expression, "[_stwig_step]"),
-            )
+            steps = self._names[next(outputs_read(self._match, [expression]))]
+            struct = self._struct(elements[0], expression, "[_stwig_step]")
             return f"transform({steps}, (_stwig_element, _stwig_step) -> {struct})"
         fields, named = self._match.catalog.schema.fields(side), self._named(expression)
         row = t.StructType([t.StructField(name, fields[at].dataType) for name, at in named])
@@ -192,10 +190,8 @@ class Columns:
 def true_count(found: Column, symmetry: SymmetryConstraints) -> Column:
     """`SymmetryConstraints.true_count` in SQL, for a decimal that must come out as a long."""
     most = min((2**63 - 1) * symmetry.divisor // symmetry.multiplier, 10**37)
-    divisor, multiplier = (
-        sql.lit(str(min(symmetry.divisor, 10**37))).cast("decimal(38, 0)"),
-        min(symmetry.multiplier, 2**63 - 1),
-    )
+    divisor = sql.lit(str(min(symmetry.divisor, 10**37))).cast("decimal(38, 0)")
+    multiplier = min(symmetry.multiplier, 2**63 - 1)
     too_many = sql.raise_error("a vertex's count does not fit in 64 bits; `count` with `seeds` gives it exactly")
     exact = sql.call_function("div", found, divisor) * multiplier
     return sql.when(found <= sql.lit(str(most)).cast("decimal(38, 0)"), exact).otherwise(too_many).cast("long")

@@ -103,10 +103,8 @@ class Executor:
     def __init__(self, planned: PlannedQuestion, search: Callable[[Match, Any], Found]) -> None:
         """`search` runs a `Match`, given the schema of its batches if it has any."""
         self.planned, self._search, self._runtime = planned, search, planned.runtime
-        self._tuning, self._is_query = (
-            self._runtime.settings.tuning,
-            isinstance(planned.bound, Project) and is_query(planned.plan),
-        )
+        self._tuning = self._runtime.settings.tuning
+        self._is_query = isinstance(planned.bound, Project) and is_query(planned.plan)
         self._starts = Starts(self._tuning)
         self._arguments: list[Any] = []  # the left sides of the joins that feed the node at hand
         self._most_rows = 0.0  # that a search has given; infinite if the driver does not hold them

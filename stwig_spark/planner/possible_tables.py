@@ -122,7 +122,7 @@ class PossibleTables:
         def likeness(number: int) -> float:
             its = [end.table for end in schema.edge_tables[number].ends]
             fits = max(sum(table in end for table, end in zip(its[::way], ends)) + way / 4 for way in (1, -1))
-            return fits + 2 * (number in _allowed(schema, edge))
+            return fits + 2 if number in _allowed(schema, edge) else fits
 
         asked = form(ends[0], caption_of(edge.labels), ends[1], ">" if edge.directed else "")
         if not schema.edge_tables:

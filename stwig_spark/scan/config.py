@@ -213,10 +213,8 @@ class Watch(_Section):
             )
         if self.query:
             return
-        pattern, without = (
-            Pattern.parse(self.pattern or ""),
-            "pattern: without source.key, a scan finds matches by their new edges",
-        )
+        pattern = Pattern.parse(self.pattern or "")
+        without = "pattern: without source.key, a scan finds matches by their new edges"
         if source.is_keyed and MATCH_ID in map(str.casefold, pattern.columns):
             raise ValueError(f"pattern: no name can be {MATCH_ID!r}, which the scan adds")
         if not source.is_keyed and pattern.selector:

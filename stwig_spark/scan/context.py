@@ -98,10 +98,8 @@ class RunContext:
                 with opening(files, self.definition, table):
                     found[name] = snapshot_of(files, origin.text, by_origin[origin], Side.EDGE, self._options(name))
             return found
-        options, paths = (
-            split_options({**source.read, **source.roles}),
-            {"edges": source.edges, "vertices": source.vertices},
-        )
+        options = split_options({**source.read, **source.roles})
+        paths = {"edges": source.edges, "vertices": source.vertices}
         return {
             side: snapshot_of(files, path, options[Side(side)], Side(side), self._options(side))
             for side, path in paths.items()

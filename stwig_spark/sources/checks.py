@@ -107,10 +107,8 @@ def check_condition(spark: Any, what: str, fields: Sequence[t.StructField], cond
 
 def _check_predicates(spark: Any, predicates: Sequence[Predicate], match: Match) -> None:
     """They have the same names in scope. All are tried at once, and then halves, to find the one that fails."""
-    conjunct, scope = (
-        predicates[0].conjunct,
-        {fields.name: fields for one in predicates for fields in _in_scope(one, match)},
-    )
+    conjunct = predicates[0].conjunct
+    scope = {fields.name: fields for one in predicates for fields in _in_scope(one, match)}
     text = all_of(predicate.conjunct.text for predicate in predicates) if predicates[1:] else conjunct.text
     try:
         check_condition(spark, f"where {conjunct.written[:200]!r}", list(scope.values()), partial(sql.expr, text))

@@ -30,10 +30,8 @@ def schema(hashed=False, directed=True):
 
 
 def bound(pattern, action="match", by=None, **options):
-    call, catalog = (
-        Call.of(Pattern.parse(pattern), Options(**options)),
-        Catalog(schema(), RANGES, {}, {}, lambda: "UTC"),
-    )
+    call = Call.of(Pattern.parse(pattern), Options(**options))
+    catalog = Catalog(schema(), RANGES, {}, {}, lambda: "UTC")
     return bind.count_by(by, call, catalog) if by else getattr(bind, action)(call, catalog)
 
 

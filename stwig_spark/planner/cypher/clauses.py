@@ -124,10 +124,8 @@ def _union(rows: Rows, query: Query) -> dict[str, Value]:
 
 
 def _clauses(rows: Rows, clauses: Sequence[Clause]) -> dict[str, Value]:
-    waiting, returned = (
-        [named(clause) if isinstance(clause, MatchClause) else clause for clause in reversed(clauses)],
-        {},
-    )
+    waiting = [named(clause) if isinstance(clause, MatchClause) else clause for clause in reversed(clauses)]
+    returned = {}
     while waiting:
         clause = waiting.pop()
         if isinstance(clause, Projection):

@@ -147,10 +147,8 @@ class Elements:
             except PatternError as error:
                 raise Refusal(str(error)) from None
             having = self.schema.tables(element.side, tables_with(self.schema, element.side, labels))
-            label, labels = (
-                self.column(element, self.schema.label(element.side) or 0),
-                tuple(table.tag for table in having),
-            )
+            label = self.column(element, self.schema.label(element.side) or 0)
+            labels = tuple(table.tag for table in having)
         else:
             label = self.label(element)
         test = "array_contains({}, {})" if label.kind == "list" else "{} = {}"

@@ -55,10 +55,8 @@ def _for_paths(node: Distinct, match: Match, is_filtered: bool) -> Node:
     moves = (gaps.least_move for gaps in StepGaps.of(match.comparisons, pattern.edge_element(0)) if gaps.trend)
     if group.left != group.right or match.fixed is not None or any(moves):
         return _with_match(node.child, replace(match, canonical=False))
-    start, on_start = (
-        pattern.vertices[group.left],
-        (fields.name for predicate in match.predicates for fields in predicate.reads),
-    )
+    start = pattern.vertices[group.left]
+    on_start = (fields.name for predicate in match.predicates for fields in predicate.reads)
     inner = {pattern.vertices[at].name for at in group.vertices} | {edge.name}
     is_like_the_rest = not (start.labels or start.properties or match.seeds) and inner.issuperset(on_start)
     if is_like_the_rest and not (is_filtered or match.comparisons):

@@ -224,10 +224,8 @@ class BatchReader:
         tables, batch = intake.tables, batch.withColumn(MARKER, self._marker)
         arrivals, every_vertex = None, None
         if tables.vertices is not None and (every_edge is not None or not self._has_same_vertices):
-            id, stored = (
-                tables.vertices.columns[find_name(self._source.id, tables.vertices.columns) or 0],
-                self.context.stored_graph.stored(Side.VERTEX),
-            )
+            id = tables.vertices.columns[find_name(self._source.id, tables.vertices.columns) or 0]
+            stored = self.context.stored_graph.stored(Side.VERTEX)
             marked, vanished = changes.compare(tables.vertices, stored)
             self._stop_if_any("vertices", vanished)
             unlike = marked.where(sql.col(MARKER).isNull()).drop(MARKER)

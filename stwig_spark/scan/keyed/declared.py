@@ -215,11 +215,9 @@ class DeclaredTables(FollowedTables):
     def _feed(self, table: SourceTable, log: RowLog) -> Feed:
         side, schema, element = table.side, table.schema, table.element
         assert element
-        reading, frame, scope = (
-            self.readings[self._origin(side, table.number)],
-            table.rows.frame,
-            self._scope(side, element.tag),
-        )
+        reading = self.readings[self._origin(side, table.number)]
+        frame = table.rows.frame
+        scope = self._scope(side, element.tag)
         has_time = any(schema.fields(side)[at].name == self.time for at, _ in element.sources)
         if reading.is_nothing:
             return Feed(reading, scope, has_time)

@@ -235,11 +235,9 @@ class NeighbourhoodSearch:
         def outside_whole_cells(edges: EdgeRows) -> EdgeRows:
             return _where(edges, cells.of(cells.times(edges.table)) & whole == 0) if cells else edges
 
-        roles, kept, expansion = (
-            self.reach.roles,
-            [outside_whole_cells(origins)],
-            Expansion[Hop](self._tuning.binding_keys),
-        )
+        roles = self.reach.roles
+        kept = [outside_whole_cells(origins)]
+        expansion = Expansion[Hop](self._tuning.binding_keys)
         found = {Hop(0, use): _where(origins, has_role(origins, 1 << use)) for use in range(len(roles))}
         for round in range(1, max((link.hop.round for link in links or ()), default=1) + 1):
             if not expansion.advance(self._arrivals(found, round, cells)):

@@ -48,11 +48,9 @@ class Reach:
         self._rules = StandInRules(self.runtime.spark, schema)
         # The later rules may fold the pattern into another shape.
         plan = reduce(lambda node, rule: rule(node), RULES[: RULES.index(infer_bounds) + 1], self.bound)
-        self._matches, self._selections, self._uses = (
-            matches(plan),
-            Selections(schema, self._rules.admits, tests_ends=not schema.typed),
-            list[Use](),
-        )
+        self._matches = matches(plan)
+        self._selections = Selections(schema, self._rules.admits, tests_ends=not schema.typed)
+        self._uses = list[Use]()
         self._of_edges = [[self._numbers(match, edge) for edge in match.pattern.edges] for match in self._matches]
         blocking = [at for match in self._matches for no in match.pattern.negations for at in self._numbers(match, no)]
         is_induced = self._matches[0].mode == "induced"

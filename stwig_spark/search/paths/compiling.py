@@ -128,10 +128,8 @@ class Compiled:
         part, leg = self._part, self.legs[at]
         leg[[p.STEP_CEILING, p.FIRST_CEILING, p.PLANE]] = p.NONE
         leg[[p.NEAR, p.FAR, p.EDGE]] = move.near, move.far, self.schedule.plain_edge(move)
-        leg[p.FAR_IS_BOUND], leg[p.FAR_ROLES] = (
-            self.schedule.bound_by[move.far] < at,
-            part.roles(self.itinerary, move.far),
-        )
+        leg[p.FAR_IS_BOUND] = self.schedule.bound_by[move.far] < at
+        leg[p.FAR_ROLES] = part.roles(self.itinerary, move.far)
         leg[p.FIRST_STEP], leg[p.STEP_CHECKS] = len(self._steps), self.schedule.step_checks(at)
         if move.leg is None:
             leg[[p.PICKS, p.SIZE, p.LEAST, p.MOST]] = 1

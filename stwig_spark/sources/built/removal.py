@@ -37,10 +37,10 @@ def _checked(state: BuiltState, side: Side, text: str) -> PushedFilter:
 
 def state_without(state: BuiltState, edges: str | None, vertices: str | None) -> BuiltState:
     given = {number: text for number, text in ((EDGES, edges), (VERTICES, vertices)) if text is not None}
-    filters, numbers = (
-        [_checked(state, Side.VERTEX if number == VERTICES else Side.EDGE, text) for number, text in given.items()],
-        list(given),
-    )
+    filters = [
+        _checked(state, Side.VERTEX if number == VERTICES else Side.EDGE, text) for number, text in given.items()
+    ]
+    numbers = list(given)
     try:
         found = evaluate_filters(state, filters).bitmaps
     except SparkFailure as error:

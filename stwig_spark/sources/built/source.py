@@ -53,12 +53,10 @@ class BlockSource(MatchSource):
     ) -> None:
         """If `graph` is the driver's copy, the `original` has the same query on the graph itself."""
         super().__init__(graph.runtime, query, sink, strategy, trace)
-        self.graph, self.graph_statistics, self.conditions, self._original = (
-            graph,
-            graph_statistics,
-            conditions,
-            original,
-        )
+        self.graph = graph
+        self.graph_statistics = graph_statistics
+        self.conditions = conditions
+        self._original = original
         self.partitions, self.most_vertices = graph.layout.partitions, graph_statistics.vertex_total
         self._estimates: Estimates | None = None
         self._broadcasts: dict[Bindings, Broadcast[Bindings]] = {}

@@ -113,8 +113,6 @@ def with_own_labels(tables: GraphTables) -> GraphTables:
         as_array = "labels" if ("labels", "array<string>") in vertices.dtypes else "array(CAST(labels AS STRING))"
         every = sql.expr(f"array_union(array(label), array_compact(coalesce({as_array}, array())))")
         if vertices.where(sql.size(every) > 1).take(1):
-            schema, vertices = (
-                replace(schema, vertex_label=len(schema.vertex)),
-                vertices.withColumn("all_labels", every),
-            )
+            schema = replace(schema, vertex_label=len(schema.vertex))
+            vertices = vertices.withColumn("all_labels", every)
     return GraphTables.of_frames(vertices, edges, replace(schema, vertex=vertices.schema, edge=edges.schema))

@@ -61,10 +61,8 @@ class TablePlan(PlannedQuestion):
         self.rules = StandInRules(self.runtime.spark, schema)
         none = Selections(schema, self.rules.admits)
         self.selections = none.of_plan(self.plan) if self.narrows else none.of_everything()
-        self._used, self._reads = (
-            used_columns(self.bound, self.plan, schema),
-            VertexReads(self.rules, self.selections, self.plan),
-        )
+        self._used = used_columns(self.bound, self.plan, schema)
+        self._reads = VertexReads(self.rules, self.selections, self.plan)
         self._statistics = TableStatistics(self.runtime, self.selections)
 
     def _plan_with(self, ranges: Ranges | None) -> None:

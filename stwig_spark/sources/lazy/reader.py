@@ -36,10 +36,8 @@ class TableProfile(NamedTuple):
 
     @staticmethod
     def of_parts(parts: Sequence[TableProfile]) -> TableProfile:
-        passing, ranges = (
-            sum((part.passing for part in parts), Counter[int]()),
-            spanning(dict(part.ranges) for part in parts),
-        )
+        passing = sum((part.passing for part in parts), Counter[int]())
+        ranges = spanning(dict(part.ranges) for part in parts)
         totals = [sum(getattr(part, name) for part in parts) for name in ("rows", "null_ends")]
         return TableProfile(totals[0], passing, ranges, joined(part.times for part in parts), totals[1])
 
