@@ -225,7 +225,7 @@ def test_the_commands_take_a_definition(spark, stwig, bank, tmp_path):
     assert stwig("match", bank, "(a)-[t:PAID]->(b)", "--count", "--missing-ends", "drop")[:2] == (0, "1\n")
     assert re.search("^tables: +holdings$", stwig("explain", bank, "(c)-[:HOLDS]->(a)")[1], re.M)
     assert stwig("match", bank, "(c)-[:HOLDS]->(a)", "--output", tmp_path / "payments", "--overwrite")[0] == 2
-    assert stwig("save", bank, tmp_path / "store")[0] == 0
+    assert stwig("build", bank, tmp_path / "store")[0] == 0
     shutil.copytree(tmp_path / "payments", tmp_path / "more")
     assert stwig("append", tmp_path / "store", tmp_path / "more", "--table", "payments")[0] == 0
     assert stwig("match", tmp_path / "store", "(a)-[t:PAID]->(b)", "--count")[:2] == (0, "10\n")

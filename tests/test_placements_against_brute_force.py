@@ -117,6 +117,14 @@ def trip_of(length, rng):
     )
 
 
+def with_lone_owner(data):
+    """It has one edge, and so cannot own both ends."""
+    owned = next(iter(data.vertices))
+    owner = {"id": "lone" if isinstance(owned, str) else 99, "label": None, "w": 0}
+    edge = {"src": owner["id"], "dst": owned, "label": "Y", "n": len(data.edges), "w": None, "day": 0}
+    return Data(data.vertices | {owner["id"]: owner}, [*data.edges, edge])
+
+
 def in_time(row):
     times = [element["w"] for name, element in row.items() if name[0] == "e"]
     return None not in times and times == sorted(times) and times[-1] <= times[0] + 2
@@ -129,9 +137,9 @@ def test_timeless_edges_do_not_void_a_window(tmp_path, source):
         rng = random.Random(seed)
         shapes, data = [trip_of(length, random.Random(seed)) for length in (1, 2)], random_data(rng)
         data, _ = planted(rng, replace(data, directed=True), shapes[0], "injective")
-        data, _ = planted(rng, data, shapes[1], "injective")
+        data = with_lone_owner(planted(rng, data, shapes[1], "injective")[0])
         counts = [len(brute_force(data, shape, keep=in_time)) for shape in shapes]
-        settings = replace(random_settings(rng), task_memory=rng.choice([400, 2 << 10]))
+        settings = replace(random_settings(rng), task_memory=rng.choice([400, 8 << 10, 8 << 10]))
         graph = TableGraph(data, settings, tmp_path) if source == "tables" else LocalGraph.of_data(data, settings)
         fixed, soon = shapes[1].text(), "e0.w <= e1.w AND e1.w <= e0.w + 2"
         step = "-[t:X*1..2 WHERE prev(t).w <= t.w AND t.w <= first(t).w + 2]->"

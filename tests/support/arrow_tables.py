@@ -61,12 +61,12 @@ class ArrowPlan(TablePlan):
         return [quickest]
 
     def narrowed(self, side, column):
-        """That column of the rows that a build would get; None if it would get no table."""
+        """That column of the rows that a build would get."""
         readers = [self._choices(reader)[0] for reader in self.spark_readers(side)]
         intakes = [replace(one, made=ArrowColumns(one.table, [*one.made.stored, column])) for one in readers]
         intakes = [one.intake(self.narrowing_request(one, [column]), to_driver) for one in intakes]
         pieces = [piece for intake in intakes for piece in self.runtime.fetch("", intake)]
-        return {value for piece in pieces for value in piece.table.column(0).to_pylist()} if readers else None
+        return {value for piece in pieces for value in piece.table.column(0).to_pylist()}
 
 
 def driver_runtime(settings):
@@ -101,11 +101,11 @@ class TableGraph:
 
     def _narrowed(self, plan, strategy):
         ids, numbers = plan.narrowed(Side.VERTEX, plans.ID), plan.narrowed(Side.EDGE, plans.N)
-        ids = self.data.vertices.keys() if ids is None else ids
-        edges = [edge for edge in self.data.edges if edge["n"] in numbers and {edge["src"], edge["dst"]} <= ids]
+        edges = [edge for edge in self.data.edges if edge["n"] in numbers]
         self.dropped_rows += len(self.data.edges) - len(edges)
-        # A vertex that no selection takes is in no match, and a graph needs one.
-        vertices = {id_: row for id_, row in self.data.vertices.items() if id_ in ids} or self.data.vertices
+        # As in a build, an end whose row was not read is a stand-in. A graph needs one vertex.
+        stand_ins = {edge[end]: {"id": edge[end], "label": None, "w": None} for edge in edges for end in ("src", "dst")}
+        vertices = stand_ins | {id_: self.data.vertices[id_] for id_ in ids} or self.data.vertices
         graph = LocalGraph.of_data(Data(vertices, edges, self.data.directed), self.runtime.settings)
         return graph.with_indexes() if strategy in INDEXED else graph
 
