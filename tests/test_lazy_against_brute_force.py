@@ -62,7 +62,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
     options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):
-        text, columns = case.shape.text(), [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        text, columns = case.shape.text(), case.shape.columns
         case.check_rows([tuple(row) for row in graph.match(text, **options).select(*columns).collect()])
         if route == "listed":
             assert graph.explain(text, **options).to_dict()["details"]["built"] == "nothing"

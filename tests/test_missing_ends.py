@@ -94,7 +94,7 @@ def test_generated_cases(spark, request, way):
             break
     given = Data({id_: row for id_, row in vertices.items() if id_ not in missing}, case.data.edges)
     with Graph(*data_tables(spark, given), directed=case.data.directed, lazy=way != "built") as graph:
-        columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        columns = case.shape.columns
         case.check_rows(
             [tuple(row) for row in graph.match(case.shape.text(), **case.options()).select(*columns).collect()]
         )

@@ -32,7 +32,7 @@ def test_what_is_left_matches_as_brute_force_does(spark, strategy):
     rng = random.Random(f"without {strategy}")
     cases = iter(lambda: Case.windowed(rng) if strategy == "sliced" else Case.random(rng), None)
     case = next(case for case in cases if len(case.occurrences) > 1 and len(case.data.edges) > 12 and case.shape.arrows)
-    options, columns = case.options(), [name + ".n" * (name[0] == "e") for name in case.shape.names]
+    options, columns = case.options(), case.shape.columns
     whole = tuned_graph(*data_tables(spark, with_intruders(rng, case.data)), case.data.directed)
     with whole, whole.without(edges="day = 7", vertices="abs(w) = 77") as left:
         assert left._state.built.tombstones and left._state.built.segments[0].blocks in whole._state.built.blocks

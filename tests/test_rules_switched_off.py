@@ -37,7 +37,7 @@ def telling_case(sample):
 def test_generated_cases_equal_brute_force(spark, sample, monkeypatch):
     case = telling_case(sample)
     text, options = case.shape.text(), case.options()
-    columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]
+    columns = case.shape.columns
     with Graph(*data_tables(spark, case.data), directed=case.data.directed) as graph:
         for off in [*([rule] for rule in OPTIONAL), OPTIONAL]:
             without(monkeypatch, *off)

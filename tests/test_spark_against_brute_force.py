@@ -48,7 +48,7 @@ def test_a_built_graph_s_slices_fetch_only_the_marked_edges(spark):
     )
     options = case.options() | {"strategy": "sliced"}
     with tuned_graph(*data_tables(spark, case.data), case.data.directed, settings, **ALWAYS_MARKING) as graph:
-        columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        columns = case.shape.columns
         case.check_rows([tuple(row) for row in graph.match(case.shape.text(), **options).select(*columns).collect()])
         assert "late_fetch" in graph.explain(case.shape.text(), analyze=True, **options).to_dict()["details"]
 
@@ -57,7 +57,7 @@ def check(spark, case, settings, strategy, sample):
     options = case.options() | {"strategy": strategy}
     with tuned_graph(*data_tables(spark, case.data), case.data.directed, settings) as plain:
         graph, text = plain.with_index(strategy) if strategy in INDEXED else plain, case.shape.text()
-        columns = [name + ".n" * (name[0] == "e") for name in case.shape.names]
+        columns = case.shape.columns
         case.check_rows([tuple(row) for row in graph.match(text, **options).select(*columns).collect()])
         if sample % 2:
             assert dict(graph.count_by(text, "v0", **options).collect()) == case.counts_by(0)

@@ -24,7 +24,7 @@ from stwig_spark.storage.blocks.runtime_filters import RuntimeFilter
 KEYS = ("key", "far_key")  # a scan's columns for a vertex's id, or for an edge's source and target
 ROLES = "roles"  # and for the roles of each row, unless all rows have all of them
 Piece = EdgeRows | VertexRows
-NULL_KEY = -1  # of every null end, until `lazy.reader` gives each its own
+NULL_KEY = -1  # of every null end, until `lazy.pieces` gives each its own
 
 
 @dataclass(frozen=True)

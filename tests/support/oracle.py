@@ -33,6 +33,11 @@ class Shape:
     def names(self):
         return [f"v{number}" for number in range(len(self.labels))] + [a.name for a in self.arrows if a.name]
 
+    @property
+    def columns(self):
+        """Of a result, that give a row of `brute_force`."""
+        return [f"{name}.n" if name[0] == "e" else name for name in self.names]
+
     def text(self):
         def tagged(labels):
             return ":" + "|".join(labels) if labels else ""

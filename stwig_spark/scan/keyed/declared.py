@@ -35,7 +35,7 @@ from stwig_spark.storage.tables.evolution import converted, is_flat
 from stwig_spark.storage.tables.hashing import text_sql
 from stwig_spark.storage.tables.properties import column_named, properties_of, stored_columns, why_no_property
 from stwig_spark.storage.tables.schema import HIDDEN, GraphSchema, column, nullable
-from stwig_spark.storage.tables.vertex_names import ESCAPES, SEPARATOR, name_prefix
+from stwig_spark.storage.tables.vertex_names import SEPARATOR, escaped_sql, name_prefix
 from stwig_spark.text import backticked, sql_text
 
 # The logs' own columns: a vertex's name, and an edge's with those of its ends.
@@ -62,9 +62,7 @@ def _with_names(schema: GraphSchema) -> GraphSchema:
 def _edge_name(frame: Any, table: ElementTable) -> str:
     """As SQL. Without a key it is a digest of the row's ends and properties, to which a null adds nothing."""
     if table.key_names:
-        parts = [text_sql(backticked(name), frame.schema[name].dataType) for name in table.key_names]
-        for sign, escape in ESCAPES:
-            parts = [f"replace({part}, {sql_text(sign)}, {sql_text(escape)})" for part in parts]
+        parts = [escaped_sql(text_sql(backticked(name), frame.schema[name].dataType)) for name in table.key_names]
         text = f", '{SEPARATOR}', ".join(parts)
     else:
         names = {name for _, name in table.sources}.union(*(end.references for end in table.ends))

@@ -34,14 +34,20 @@ def typed_name(label: str, *key: object) -> bytes:
     return (name_prefix(label) + SEPARATOR.join(parts)).encode(errors="surrogatepass")
 
 
+def escaped_sql(text: str) -> str:
+    """As one part of a key of several."""
+    for sign, escape in ESCAPES:
+        text = f"replace({text}, {sql_text(sign)}, {sql_text(escape)})"
+    return text
+
+
 def _text_sql(schema: GraphSchema, key: Sequence[int], spell: Spell) -> str:
     """Null if a part is."""
     parts = []
     for at in key:
         kind = schema.vertex[at].dataType
         text = name_sql(spell(at), kind)
-        for sign, escape in ESCAPES if key[1:] and is_text(kind) else ():
-            text = f"replace({text}, {sql_text(sign)}, {sql_text(escape)})"
+        text = escaped_sql(text) if key[1:] and is_text(kind) else text
         parts.append(text if is_text(kind) else f"IF({spell(at)} IS NULL, NULL, {text})")
     return "concat(" + f", '{SEPARATOR}', ".join(parts) + ")"
 
