@@ -100,14 +100,12 @@ class DeltaSnapshot(Snapshot):
             raise CannotTell("a column has been dropped or given another type")
         if hidden := {commit["operation"] for commit in commits} - _SHOWS_ITS_CHANGES:
             raise CannotTell(f"its history has {min(hidden)}, which may change any row")
+        only_adds = all(commit["isBlindAppend"] or commit["operation"] in _LEAVES_FILES_WHOLE for commit in commits)
         if self._has_feed:
-            return self._feed(commits[-1]["version"])
+            return self._feed(commits[-1]["version"], only_adds)
         if mark.files is None or self._properties.get("delta.columnmapping.mode", "none") != "none":
             raise CannotTell("it has no change feed; set delta.enableChangeDataFeed")
-        has_vectors = "delta.feature.deletionvectors" in self._properties
-        if has_vectors and not all(
-            commit["isBlindAppend"] or commit["operation"] in _LEAVES_FILES_WHOLE for commit in commits
-        ):
+        if "delta.feature.deletionvectors" in self._properties and not only_adds:
             raise CannotTell("it has deletion vectors but no change feed; set delta.enableChangeDataFeed")
         return self._changed_files(mark)
 
@@ -124,10 +122,11 @@ class DeltaSnapshot(Snapshot):
             raise CannotTell(f"its history no longer has version {mark.commit[0]} as it was read")
         return history[:count]
 
-    def _feed(self, first: int) -> Reading:
+    def _feed(self, first: int, only_adds: bool) -> Reading:
+        """Rows with no sign are stored as they come, with no shuffle to set them against those that went."""
         feed = self._read(readChangeFeed=True, startingVersion=first, endingVersion=self._commit[0])
         sign = f"IF(_change_type IN ('insert', 'update_postimage'), 1, -1) AS {SIGN}"
-        rows = feed.selectExpr(*map(backticked, self._table.columns), sign)
+        rows = feed.selectExpr(*map(backticked, self._table.columns), *([] if only_adds else [sign]))
         return self._reading(rows, "its change feed", commit=self._commit)
 
     def _changed_files(self, mark: Mark) -> Reading:
