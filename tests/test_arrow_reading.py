@@ -11,9 +11,11 @@ import pytest
 
 from stwig_spark import Graph
 from stwig_spark.kernels.program import GREATER
+from stwig_spark.sources import parquet
+from stwig_spark.sources.chunks import Chunk, StoredColumns
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader
-from stwig_spark.storage.blocks.arrow_tests import Compare, every
+from stwig_spark.storage.blocks.arrow_tests import Compare, IsNull, Joined, Not, OneOf, every
 from tests.support.graphs import rows, setting, table
 
 MOMENT = datetime.datetime(2026, 3, 8, 7, tzinfo=datetime.timezone.utc)
@@ -120,3 +122,42 @@ def test_row_groups_are_shared_out_once_and_skipped_by_their_statistics(tmp_path
 
     assert read(every(), 0, 0.05, 0.31, 0.35, 1) == list(range(100))
     assert read(Compare(0, GREATER, 79), 0, 1) == list(range(80, 100))
+
+
+def random_test(rng, depth=2):
+    if depth and rng.random() < 0.5:
+        parts = tuple(random_test(rng, depth - 1) for _ in range(rng.randint(1, 3)))
+        return Not(parts[0]) if rng.random() < 0.2 else Joined(parts, either=rng.random() < 0.5)
+    column, constants = rng.choice([(0, range(-1, 9)), (1, [b"", b"a", b"b", b"c"])])
+    one_of = OneOf(column, tuple(rng.sample(constants, 2)))
+    return rng.choice([Compare(column, rng.randint(1, 6), rng.choice(constants)), one_of, IsNull(column)])
+
+
+@pytest.mark.parametrize("chunk_rows", [3, 12, 1000])
+def test_joined_row_groups_and_their_statistics_give_the_rows_that_pass(tmp_path, monkeypatch, chunk_rows):
+    """Their rows are fewer or more than a chunk's, and some have one value alone, with or without nulls."""
+    monkeypatch.setattr(parquet, "_CHUNK_ROWS", chunk_rows)
+    rng, path = random.Random(chunk_rows), tmp_path / "rows.parquet"
+    for _ in range(100):
+        nulls = rng.choice([0, 0.1])
+        columns = ([n // 5 for n in range(40)], sorted(rng.choices(rng.choice(["a", "abc"]), k=40)))
+        columns = [[None if rng.random() < nulls else value for value in values] for values in columns]
+        whole, test = pa.table([*columns, range(40)], names=["c0", "c1", "c2"]), random_test(rng)
+        pq.write_table(whole, path, row_group_size=4)
+        reader = ParquetReader(dict(enumerate(whole.schema)), [[FileShare(str(path))]])
+        chunks = reader.chunks(pa.table({"task": [0]}).to_batches(), test, [0, 1, 2])
+        found = [row for chunk in chunks for row in chunk.passing(test).table([0, 1, 2]).to_pylist()]
+        assert found == whole.filter(test.on(whole)).to_pylist(), test
+
+
+def test_a_column_is_read_only_from_the_groups_that_have_a_wanted_row_and_not_if_statistics_settle_it():
+    asked = []
+
+    def read(groups, columns):
+        asked.append((list(groups), list(columns)))
+        return {at: pa.array([10 * group + row for group in groups for row in range(10)]) for at in columns}
+
+    chunk = Chunk(StoredColumns([10] * 6, read, {2: (0, 59)}, is_null_free=lambda column: True))
+    picked = chunk.passing(every(Compare(2, GREATER, -1), OneOf(0, (12, 19, 40))))
+    assert picked.table([1])["c1"].to_pylist() == [12, 19, 40]
+    assert asked == [([0, 1, 2, 3, 4, 5], [0]), ([1, 4], [1])]

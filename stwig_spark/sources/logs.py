@@ -21,9 +21,10 @@ from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake, Runtime
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import is_plain
+from stwig_spark.sources.chunks import Chunk, StoredColumns
 from stwig_spark.sources.parquet import FileShare, ParquetReader, divided
 from stwig_spark.sources.request import KEYS, Keying, Piece, Role, ScanRequest, Unsupported
-from stwig_spark.sources.row_picker import Chunk, RowPicker
+from stwig_spark.sources.row_picker import RowPicker
 from stwig_spark.sources.source import Source
 from stwig_spark.storage.blocks.arrays import in_chunks, joined_tables, writable
 from stwig_spark.storage.blocks.arrow_tests import Compare, InKeys, Test, every, some
@@ -149,8 +150,8 @@ def _from_files(pick: Callable[..., Any], reader: ParquetReader, test: Test, tas
 
 
 def _from_batches(pick: Callable[..., Any], fields: Mapping[int, pa.Field], batches: Any) -> list[tuple[int, Any]]:
-    def values(rows: pa.Table, columns: Sequence[int]) -> dict[int, Any]:
+    def values(rows: pa.Table, groups: Sequence[int], columns: Sequence[int]) -> dict[int, Any]:
         # Spark's writes differ in whether a list may have nulls.
         return {at: rows[fields[at].name].cast(fields[at].type) for at in columns}
 
-    return pick(Chunk(len(rows), partial(values, rows)) for rows in in_chunks(batches))
+    return pick(Chunk(StoredColumns([len(rows)], partial(values, rows))) for rows in in_chunks(batches))

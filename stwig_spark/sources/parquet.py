@@ -12,7 +12,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -20,12 +20,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from stwig_spark.sources.chunks import Chunk, Derived, StoredColumns, inputs_of
 from stwig_spark.sources.request import Unsupported
-from stwig_spark.sources.row_picker import Chunk, Derived, inputs_of
 from stwig_spark.storage.blocks.arrow_tests import Extremes, Test
 from stwig_spark.storage.blocks.summary import exact_values
 
-_BATCH_ROWS = 1 << 18
+# A chunk has so many rows at most. Small row groups are joined up to so many bytes, since each step has a fixed cost.
+_CHUNK_ROWS, _JOINED_BYTES = 1 << 18, 32 << 20
+# Buffering ahead also reads the columns that lie between the wanted ones, and takes up to three times as long.
+_OPENING = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -110,61 +113,113 @@ class ParquetReader:
         """
         for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
             for share in self.shares[task]:
-                with _reading(share), pq.ParquetFile(share.path, coerce_int96_timestamp_unit="us") as file:
-                    yield from self._of_file(file, share, test, wanted)
+                with _reading(share), pq.ParquetFile(share.path, **_OPENING) as file:
+                    opened = _OpenFile(self, file, share, test)
+                    for groups in opened.runs():
+                        stored = opened.stored(groups, inputs_of(wanted, self.derived))
+                        yield from (Chunk(columns, self.derived) for columns in stored)
 
-    def _of_file(self, file: pq.ParquetFile, share: FileShare, test: Test, wanted: Collection[int]) -> Iterator[Chunk]:
-        names = {at: field.name for at, field in self.columns.items()}
-        if self.is_ours:
-            held = set(file.schema_arrow.names)
-            constants = {at: pa.scalar(None, self.columns[at].type) for at, name in names.items() if name not in held}
+
+class _RowGroup(NamedTuple):
+    number: int
+    metadata: pq.RowGroupMetaData
+    extremes: Extremes  # of the columns that are tested
+
+
+@dataclass
+class _OpenFile:
+    reader: ParquetReader
+    file: pq.ParquetFile
+    share: FileShare
+    test: Test
+
+    def __post_init__(self) -> None:
+        self._columns, schema = self.reader.columns, self.file.schema
+        if self.reader.is_ours:
+            held = set(self.file.schema_arrow.names)
+            lacking = {at: field for at, field in self._columns.items() if field.name not in held}
+            self._constants = {at: pa.scalar(None, field.type) for at, field in lacking.items()}
         else:
-            constants = _checked_constants(file, share, self.columns)
-        leaves = {file.schema.column(leaf).path: leaf for leaf in range(len(file.schema))}
-        tested = {at: leaves[names[at]] for at in test.columns - constants.keys() if names.get(at) in leaves}
+            self._constants = _checked_constants(self.file, self.share, self._columns)
+        leaves = {schema.column(leaf).path: leaf for leaf in range(len(schema))}
+        self._leaves = {
+            at: leaves[field.name]
+            for at, field in self._columns.items()
+            if field.name in leaves and at not in self._constants
+        }
+        self._tested = self.test.columns & self._leaves.keys()
 
-        def stored(columns: Iterable[int]) -> list[str]:
-            return [names[at] for at in columns if at not in constants]
-
-        def values(rows: Any, columns: Iterable[int]) -> dict[int, Any]:
-            return {
-                at: pa.repeat(constants[at], len(rows))
-                if at in constants
-                else rows[names[at]].cast(self.columns[at].type)
-                for at in columns
-            }
-
-        def read(group: int, columns: Sequence[int]) -> dict[int, Any]:
-            with _reading(share):
-                return values(file.read_row_group(group, stored(columns), use_threads=False), columns)
-
-        groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+    def runs(self) -> Iterator[list[_RowGroup]]:
+        """The share's row groups in which the test may hold, as many at a time as make a chunk."""
+        groups = [self.file.metadata.row_group(number) for number in range(self.file.num_row_groups)]
         sizes = np.array([group.num_rows + 1 for group in groups])
-        for number, middle in enumerate((np.cumsum(sizes) - sizes / 2) / sizes.sum()):
-            group = groups[number]
-            if not (share.start <= middle < share.end and test.may_hold(self._extremes(group, tested, constants))):
+        run, filled = list[_RowGroup](), 0.0
+        for number, (group, middle) in enumerate(zip(groups, (np.cumsum(sizes) - sizes / 2) / sizes.sum())):
+            if not (self.share.start <= middle < self.share.end and self.test.may_hold(known := self._extremes(group))):
                 continue
-            counts = {at: group.column(leaves[name]).statistics for at, name in names.items() if name in leaves}
-            null_free = frozenset(
-                at for at, known in counts.items() if known and known.has_null_count and not known.null_count
-            )
-            if group.num_rows <= _BATCH_ROWS:
-                yield Chunk(group.num_rows, partial(read, number), self.derived, null_free)
-                continue
-            for batch in file.iter_batches(
-                _BATCH_ROWS, [number], stored(inputs_of(wanted, self.derived)), use_threads=False
-            ):
-                yield Chunk(len(batch), partial(values, batch), self.derived, null_free)
+            size = max(group.num_rows / _CHUNK_ROWS, group.total_byte_size / _JOINED_BYTES)
+            if run and filled + size > 1:
+                yield run
+                run, filled = [], 0
+            run.append(_RowGroup(number, group, known))
+            filled += size
+        if run:
+            yield run
 
-    def _extremes(self, group: Any, leaves: Mapping[int, int], constants: Mapping[int, pa.Scalar]) -> Extremes:
+    def stored(self, groups: Sequence[_RowGroup], wanted: Sequence[int]) -> Iterator[StoredColumns]:
+        """A row group that is larger than a chunk comes in batches, which have all the `wanted` columns."""
+        lengths, is_null_free = (
+            [group.metadata.num_rows for group in groups],
+            cache(partial(self._is_null_free, groups)),
+        )
+        extremes = {
+            at: (min(group.extremes[at][0] for group in groups), max(group.extremes[at][1] for group in groups))
+            for at in groups[0].extremes
+            if all(at in group.extremes for group in groups)
+        }
+        if lengths[0] <= _CHUNK_ROWS:
+            yield StoredColumns(lengths, partial(self._read, groups), extremes, is_null_free)
+            return
+        for batch in self.file.iter_batches(_CHUNK_ROWS, [groups[0].number], self._names(wanted), use_threads=False):
+            yield StoredColumns([len(batch)], partial(self._values, batch), extremes, is_null_free)
+
+    def _names(self, columns: Iterable[int]) -> list[str]:
+        return [self._columns[at].name for at in columns if at not in self._constants]
+
+    def _read(self, groups: Sequence[_RowGroup], chosen: Sequence[int], columns: Sequence[int]) -> dict[int, Any]:
+        numbers = [groups[at].number for at in chosen]
+        with _reading(self.share):
+            rows = self.file.read_row_groups(numbers, self._names(columns), use_threads=False)
+            return self._values(rows, chosen, columns)
+
+    def _values(self, rows: Any, chosen: Sequence[int], columns: Sequence[int]) -> dict[int, Any]:
+        return {
+            at: pa.repeat(self._constants[at], len(rows))
+            if at in self._constants
+            else rows[self._columns[at].name].cast(self._columns[at].type)
+            for at in columns
+        }
+
+    def _is_null_free(self, groups: Sequence[_RowGroup], at: int) -> bool:
+        if at not in self._leaves:
+            return at in self._constants and self._constants[at].is_valid
+        each = (group.metadata.column(self._leaves[at]).statistics for group in groups)
+        return all(known and known.has_null_count and not known.null_count for known in each)
+
+    @cached_property
+    def _constant_extremes(self) -> Extremes:
         found: dict[int, tuple[Any, Any]] = {}
-        for at, value in constants.items():
+        for at, value in self._constants.items():
             if value.is_valid and pa.types.is_string(value.type):
                 found[at] = (value.as_py().encode(),) * 2
             elif value.is_valid:
                 found[at] = (exact_values(pa.chunked_array([pa.repeat(value, 1)]))[0].as_py(),) * 2
-        for at, leaf in leaves.items():
-            statistics, kind = group.column(leaf).statistics, self.columns[at].type
+        return found
+
+    def _extremes(self, group: pq.RowGroupMetaData) -> Extremes:
+        found = dict(self._constant_extremes)
+        for at in self._tested:
+            statistics, kind = group.column(self._leaves[at]).statistics, self._columns[at].type
             if statistics is None or not statistics.has_min_max:
                 continue
             if pa.types.is_timestamp(kind) and "microseconds" not in str(statistics.logical_type):

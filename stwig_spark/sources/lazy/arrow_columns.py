@@ -12,9 +12,9 @@ from pyspark.sql import types as t
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import is_plain
+from stwig_spark.sources.chunks import Derived
 from stwig_spark.sources.derived_columns import cast_unless_null, constant, made_name, struct
 from stwig_spark.sources.request import Unsupported
-from stwig_spark.sources.row_picker import Derived
 from stwig_spark.sources.tables import SourceTable, Stored
 from stwig_spark.storage.tables.schema import is_integer, is_plain_id, is_text
 from stwig_spark.storage.tables.vertex_names import ESCAPES, SEPARATOR, name_prefix

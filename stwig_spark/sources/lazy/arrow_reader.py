@@ -18,12 +18,13 @@ from stwig_spark.runtime.sessions import read_setting
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import ArrowConditions
+from stwig_spark.sources.chunks import inputs_of
 from stwig_spark.sources.lazy.arrow_columns import ArrowColumns
 from stwig_spark.sources.lazy.pieces import Send
 from stwig_spark.sources.lazy.reader import NullEnds, ProfileRequest, TableProfile, TableReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader, divided
 from stwig_spark.sources.request import ScanRequest, Unsupported
-from stwig_spark.sources.row_picker import RowPicker, inputs_of
+from stwig_spark.sources.row_picker import RowPicker
 from stwig_spark.sources.tables import ParquetFolder
 from stwig_spark.storage.blocks.arrays import NO_KEYS
 from stwig_spark.storage.blocks.arrow_tests import IsNull, Test, every, some

@@ -47,6 +47,10 @@ class Test(ABC):
     def may_hold(self, extremes: Extremes) -> bool:
         return True
 
+    def must_hold(self, extremes: Extremes) -> bool:
+        """Of each row that has no null."""
+        return False
+
 
 @dataclass(frozen=True)
 class ColumnTest(Test):
@@ -78,6 +82,10 @@ class Compare(ColumnTest):
         possible = {LESS: low < constant, EQUAL: low <= constant <= high, GREATER: high > constant}
         return any(is_possible and self.accepts & outcome for outcome, is_possible in possible.items())
 
+    def must_hold(self, extremes: Extremes) -> bool:
+        opposite = Compare(self.column, (LESS | EQUAL | GREATER) ^ self.accepts, self.constant)
+        return not opposite.may_hold(extremes)
+
 
 @dataclass(frozen=True)
 class OneOf(ColumnTest):
@@ -89,6 +97,9 @@ class OneOf(ColumnTest):
 
     def may_hold(self, extremes: Extremes) -> bool:
         return any(Compare(self.column, EQUAL, constant).may_hold(extremes) for constant in self.constants)
+
+    def must_hold(self, extremes: Extremes) -> bool:
+        return self.column in extremes and len(set(extremes[self.column])) == 1 and self.may_hold(extremes)
 
 
 @dataclass(frozen=True)
