@@ -1,5 +1,8 @@
 """Scans of a definition, and scans of edges whose ends are missing or null."""
 
+import shutil
+from pathlib import Path
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -7,9 +10,11 @@ import pytest
 from stwig_spark import Graph, StwigError, run_scan
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.storage.tables import hashing
+from tests.support.graphs import rows
 from tests.support.histories import rows_of_run
 from tests.support.scans import Bank, ScanFolder
 
+FIXTURE = Path(__file__).parent / "fixtures" / "format-4" / "declared"
 DEFINITION = """
 CREATE PROPERTY GRAPH bank
   VERTEX TABLES ('accounts' KEY (iban) LABEL Account, Customer WITHOUT TABLE, Device WITHOUT TABLE)
@@ -33,43 +38,73 @@ def test_a_null_end_has_the_hash_that_a_scan_looks_for(spark):
     assert spark.sql(f"SELECT {hashing.hash_of_texts(['NULL'])}").first()[0] == hashing.NULL_HASH
 
 
+class DeclaredBank:
+    def __init__(self, spark, folder):
+        self.spark, self.folder = spark, folder
+
+    def write(self, name, file, **columns):
+        (self.folder / name).mkdir(exist_ok=True)
+        pq.write_table(pa.table(columns), self.folder / name / f"{file}.parquet")
+
+    def run(self):
+        source = {"graph": self.folder / "bank.sql", "retain": {"column": "day", "last": 50}}
+        patterns = {
+            name: watch | {key: {"path": self.folder / key / name} for key in ("output", "withdrawn")}
+            for name, watch in PATTERNS.items()
+        }
+        return run_scan(self.spark, {"store": self.folder / "store", "source": source, "patterns": patterns})
+
+    def first_day(self):
+        (self.folder / "bank.sql").write_text(DEFINITION)
+        self.write("accounts", "all", iban=["a", "b", "c"], holder=[1, 1, 2])
+        self.write("payments", "1", tx=[1, 2, 3], payer=["a", "out", "a"], payee=["out", "b", "c"], day=[60, 61, 1])
+        self.write("logins", "1", who=[1, 1], device=["d", "d"])
+        return self.run()
+
+    def second_day(self):
+        self.write("accounts", "all", iban=["a", "b", "c"], holder=[1, 2, 1])
+        self.write("payments", "2", tx=[4, 5], payer=["out", None], payee=["c", "a"], day=[62, 62])
+        return self.run()
+
+
+def edges_by_label(graph):
+    return [graph.count(f"()-[e:{label}]->()") for label in ("PAID", "HOLDS", "USED")]
+
+
+@pytest.mark.slow
+def test_a_declared_graph_and_its_scan_in_format_4_open_whole(spark, tmp_path):
+    """The fixture is the bank after its first day, with its graph saved as `built`."""
+    bank = DeclaredBank(spark, shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True))
+    with Graph.load(spark, tmp_path / "built") as graph:
+        assert edges_by_label(graph) == [3, 3, 2]
+        assert rows(graph.match("(c)-[:HOLDS]->(a)<-[:PAID]-(b)", seeds={"b": ["out"]})) == [(1, "b", "out")]
+    (reported,) = pq.read_table(tmp_path / "output" / "trips").to_pylist()
+    summary = bank.second_day()
+    assert summary["matches"] == {"trips": 1, "logins": 0}
+    (withdrawn,) = rows_of_run(tmp_path / "withdrawn" / "trips", summary["run_id"])
+    assert withdrawn["match_id"] == reported["match_id"]
+
+
 @pytest.mark.slow
 @pytest.mark.portable
 def test_each_table_is_followed_by_its_own_means(spark, tmp_path, near):
-    def write(name, file, **columns):
-        (tmp_path / name).mkdir(exist_ok=True)
-        pq.write_table(pa.table(columns), tmp_path / name / f"{file}.parquet")
+    bank = DeclaredBank(spark, tmp_path)
+    assert bank.first_day()["matches"] == {"trips": 1, "logins": 2}
 
-    def run():
-        source = {"graph": tmp_path / "bank.sql", "retain": {"column": "day", "last": 50}}
-        patterns = {
-            name: watch | {key: {"path": tmp_path / key / name} for key in ("output", "withdrawn")}
-            for name, watch in PATTERNS.items()
-        }
-        return run_scan(spark, {"store": tmp_path / "store", "source": source, "patterns": patterns})
-
-    (tmp_path / "bank.sql").write_text(DEFINITION)
-    write("accounts", "all", iban=["a", "b", "c"], holder=[1, 1, 2])
-    write("payments", "1", tx=[1, 2, 3], payer=["a", "out", "a"], payee=["out", "b", "c"], day=[60, 61, 1])
-    write("logins", "1", who=[1, 1], device=["d", "d"])
-    assert run()["matches"] == {"trips": 1, "logins": 2}
-
-    write("accounts", "all", iban=["a", "b", "c"], holder=[1, 2, 1])
-    write("payments", "2", tx=[4, 5], payer=["out", None], payee=["c", "a"], day=[62, 62])
-    summary = run()
+    summary = bank.second_day()
     assert (summary["matches"], summary["withdrawn"]) == ({"trips": 1, "logins": 0}, {"trips": 1, "logins": 0})
     assert summary["read"]["logins"] == NOTHING
     assert summary["searched"]["trips"].endswith("near the changes")
     (trip,) = rows_of_run(tmp_path / "output" / "trips", summary["run_id"])
     assert (trip["c"], trip["b"], [edge["tx"] for edge in trip["t"]]) == (1, "c", [1, 4])
 
-    write("logins", "2", who=[1], device=["d"])
-    assert run()["matches"] == {"trips": 0, "logins": 1}
+    bank.write("logins", "2", who=[1], device=["d"])
+    assert bank.run()["matches"] == {"trips": 0, "logins": 1}
     with Graph.load(spark, tmp_path / "store") as graph:  # one payment has aged, and no edge without a day
-        assert [graph.count(f"()-[e:{label}]->()") for label in ("PAID", "HOLDS", "USED")] == [4, 3, 3]
+        assert edges_by_label(graph) == [4, 3, 3]
     (tmp_path / "bank.sql").write_text(DEFINITION.replace("KEY (tx)", "KEY (tx, day)"))
     with pytest.raises(StwigError, match="--accept-changes"):
-        run()
+        bank.run()
 
 
 @pytest.mark.slow
