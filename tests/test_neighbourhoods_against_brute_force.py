@@ -8,7 +8,8 @@ import os
 import random
 from collections import Counter
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from functools import partial
+from itertools import combinations_with_replacement, pairwise
 
 import pyarrow as pa
 import pytest
@@ -26,13 +27,50 @@ from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import GraphSchema
 from stwig_spark.tuning import Tuning
 from tests.support.arrow_logs import ArrowLog, hashed, spark_schema
-from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, WATCHED, History
+from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, WATCHED, History, Watched
+from tests.support.oracle import Arrow, Shape, brute_force
 
 HISTORIES = int(os.environ.get("STWIG_EXAMPLES", 100)) // 10  # of each pattern
 SCHEMA = GraphSchema(spark_schema(VERTEX_COLUMNS), spark_schema(EDGE_COLUMNS), 0, 1, 2, 1, 3, True, implied=False)
 RANGES = Ranges({}, {"c0": (0, 1000), "c4": (0, 9), "c5": (0, 100)})
 SEARCHED_WHOLE = ("paths", "rings", "reachable")  # no window bounds their paths
 RECORD_COLUMNS = {MATCH_ID: pa.string(), VERTICES: pa.list_(pa.int64()), EDGES: pa.list_(pa.int64())}
+
+
+def with_timeless(lengths, *timeless):
+    """Payments (X) from v0 to v1 in rising days, and edges with no time (Y). One length is drawn, several repeat."""
+
+    def shape(length):
+        vertices = max(1, *(end for pair in timeless for end in pair)) + 1
+        stops = [0, *range(vertices, vertices + length - 1), 1]
+        paid = [Arrow(*pair, labels=("X",), name=f"e{at}") for at, pair in enumerate(pairwise(stops))]
+        held = [Arrow(*pair, False, ("Y",), f"e{length + at}") for at, pair in enumerate(timeless)]
+        return Shape([None] * (vertices + length - 1), paid + held)
+
+    def rises(length, row):
+        days = [row[f"e{at}"]["day"] for at in range(length)]
+        return days == sorted(days) and days[-1] <= days[0] + 4
+
+    def matches(data):
+        return [row for length in lengths for row in brute_force(data, shape(length), keep=partial(rises, length))]
+
+    if len(lengths) == 1:
+        tests = [f"e{at - 1}.day <= e{at}.day AND e{at}.day <= e0.day + 4" for at in range(1, lengths[0])]
+        return Watched({"pattern": shape(lengths[0]).text(), "where": " AND ".join(tests)}, matches, None)
+    path = f"(v0)-[t:X*{lengths[0]}..{lengths[-1]} WHERE prev(t).day <= t.day AND t.day <= first(t).day + 4]->(v1)"
+    held = (f"(v{near})-[y{at}:Y]-(v{far})" for at, (near, far) in enumerate(timeless))
+    return Watched({"pattern": ", ".join([path, *held])}, matches, None)
+
+
+# Each with its shortcut from a changed timeless edge: so many hops among those, and so many rounds among the others.
+TIMELESS = {
+    "same_holder": (with_timeless([2], (2, 0), (2, 1)), (1, 0)),
+    "related": (with_timeless([3], (0, 1)), (0, 1)),
+    "related_path": (with_timeless([2, 3], (0, 1)), (0, 1)),
+    "owner_of_holder": (with_timeless([2], (0, 2), (2, 3)), None),
+}
+PATTERNS = {name: watched for name, watched in WATCHED.items() if name not in SEARCHED_WHOLE}
+PATTERNS |= {name: watched for name, (watched, _) in TIMELESS.items()}
 
 
 def records(watched, standing, data):
@@ -62,15 +100,21 @@ def found_near(near, watched, standing, data):
     return {record[MATCH_ID] for record in found}, len(part.edges) < len(data.edges)
 
 
-def follow(name, rng, folder, seen):
-    tuning = Tuning(neighbourhood_share=10, dense_share=rng.choice([0, 0.05, 10]), delta_edges=rng.choice([0, 10**6]))
-    runtime, watched, history = DriverRuntime(Settings(tuning=tuning), 2), WATCHED[name], History(rng.random(), 24)
-    standing = StandingQuery(name, Watch(**watched.settings, output={"path": "unused"}), SCHEMA, ["n", "src", "dst"])
-    reach, retain = Reach(standing, standing.bound(RANGES, "UTC"), runtime), rng.choice([None, 6])
+def scan_of(name, tuning, folder):
+    """Its standing query, that query's reach, and empty logs of its edges, its vertices and its matches."""
+    runtime, watch = DriverRuntime(Settings(tuning=tuning), 2), Watch(**PATTERNS[name].settings, output={"path": "x"})
+    standing = StandingQuery(name, watch, SCHEMA, ["n", "src", "dst"])
+    reach = Reach(standing, standing.bound(RANGES, "UTC"), runtime)
     assert not (standing.obstacle or reach.obstacle)
     edges = ArrowLog(runtime, folder / "edges", EDGE_COLUMNS, "n", ends=["src", "dst"], time="day")
     vertices = ArrowLog(runtime, folder / "vertices", VERTEX_COLUMNS, "id")
-    matches = ArrowLog(runtime, folder / "matches", RECORD_COLUMNS, MATCH_ID)
+    return standing, reach, edges, vertices, ArrowLog(runtime, folder / "matches", RECORD_COLUMNS, MATCH_ID)
+
+
+def follow(name, rng, folder, seen):
+    tuning = Tuning(neighbourhood_share=10, dense_share=rng.choice([0, 0.05, 10]), delta_edges=rng.choice([0, 10**6]))
+    watched, history, retain = PATTERNS[name], History(rng.random(), 24), rng.choice([None, 6])
+    standing, reach, edges, vertices, matches = scan_of(name, tuning, folder)
     days = {}
     for run in range(1, 5):
         earlier, horizon = edges.log.stored.horizon, retain and history.day - retain
@@ -95,9 +139,27 @@ def follow(name, rng, folder, seen):
         history.advance()
 
 
-@pytest.mark.parametrize("name", [name for name in WATCHED if name not in SEARCHED_WHOLE])
+@pytest.mark.parametrize("name", PATTERNS)
 def test_a_neighbourhood_has_every_match_that_came_and_suspects_every_one_that_went(tmp_path, name):
     seen = Counter()
     for seed in range(HISTORIES):
         follow(name, random.Random(f"{name} {seed}"), tmp_path / str(seed), seen)
     assert seen["gained"] and seen["lost"] and (seen["narrowed"] or name == "induced"), seen
+
+
+@pytest.mark.parametrize("growth", [0, 8], ids=["at a hub", "by the shortcut"])
+@pytest.mark.parametrize("name", TIMELESS)
+def test_whichever_edge_of_a_match_comes_last_leads_to_all_the_others(tmp_path, name, growth):
+    """The graph is that one match, so no other edge can make up for a hop too few."""
+    history, tuning = History(0, 80), Tuning(neighbourhood_share=10, dense_share=10, timeless_growth=growth)
+    longest = max(PATTERNS[name].matches(history.data()), key=len)
+    bound = {n: history.edges[n] for n in longest if isinstance(n, int)}
+    for last in bound:
+        _, reach, edges, _, matches = scan_of(name, tuning, tmp_path / str(last))
+        edges.follow(1, {n: edge for n, edge in bound.items() if n != last})
+        edges.follow(2, bound)
+        (near,) = results_of(
+            [NeighbourhoodSearch(reach, edges.source, None, matches.source, 2, 1, False, None).passes()], 2
+        )
+        assert set(near.keys.tolist()) == set(map(hashed, bound)), last
+    assert reach.timeless_uses and reach.shortcut == TIMELESS[name][1]

@@ -7,8 +7,10 @@ follows has the rows themselves.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product
 from operator import or_
 from typing import NamedTuple
 
@@ -22,7 +24,8 @@ from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.cells import CELLS, EVERY, AtFrontier, InCells, TimeCells
-from stwig_spark.scan.keyed.reach import Hop, Reach, with_times
+from stwig_spark.scan.keyed.hops import Hop
+from stwig_spark.scan.keyed.reach import Reach, with_times
 from stwig_spark.scan.keyed.records import EDGES, VERTICES
 from stwig_spark.scan.keyed.shared_passes import Asked, Passes
 from stwig_spark.search.slices import EdgeRows, all_edges, has_role
@@ -192,16 +195,28 @@ class NeighbourhoodSearch:
 
     def _near(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
         """The edges of every match that has one of these. The `scattered` ones may have any time."""
-        timeless, depth = self.reach.timeless_uses, self.reach.timeless_depth or 0
+        timeless, rounds = self.reach.timeless_uses, self.reach.rounds
         if not timeless:
-            return (yield from self._in_reach(added, scattered))
-        # A match that has a changed edge with no time has an edge with one nearby, from which it is then sought.
+            return (yield from self._in_reach(added, [(scattered, rounds)]))
         both = self._together(added, scattered)
-        around = yield from self._around(_where(both, has_role(both, timeless)), timeless, depth - 1)
-        (nearest,) = (yield [self._at_ends(around, ~timeless)]) if len(around) else [around]
-        timed = (_where(edges, has_role(edges, ~timeless)) for edges in (added, self._together(scattered, nearest)))
-        found = yield from self._in_reach(*timed)
-        return found and (yield from self._around(found, timeless, depth))
+        nearest = yield from self._nearest_timed(_where(both, has_role(both, timeless)))
+        added, scattered = (_where(edges, has_role(edges, ~timeless)) for edges in (added, scattered))
+        found = yield from self._in_reach(added, [(scattered, rounds), nearest])
+        return found and (yield from self._around(found, self.reach.timeless_depth or 0))
+
+    def _nearest_timed(self, changed: EdgeRows) -> Passes[tuple[EdgeRows, int]]:
+        """A match with one of these timeless edges is sought from its nearest timed ones, in so many rounds."""
+        reach, shortcut = self.reach, self.reach.shortcut
+        if not len(changed):
+            return changed, reach.rounds
+        most = self._tuning.timeless_growth * len(changed)
+        if shortcut and (around := (yield from self._around(changed, shortcut.hops, most))):
+            rounds = shortcut.rounds
+        else:
+            around, rounds = (yield from self._around(changed, (reach.timeless_depth or 0) - 1)), reach.rounds
+        assert around
+        (nearest,) = yield [self._at_ends(around, ~reach.timeless_uses)]
+        return nearest, rounds
 
     def _at_ends(self, edges: EdgeRows, uses: int) -> tuple[LogSource, ScanRequest]:
         """The edges of these uses that meet those."""
@@ -209,28 +224,36 @@ class NeighbourhoodSearch:
         roles = [role for role in request.roles if role.bit & uses]
         return source, replace(request, where=every(some(*(role.condition for role in roles)), request.where))
 
-    def _around(self, edges: EdgeRows, uses: int, hops: int) -> Passes[EdgeRows]:
+    def _around(self, edges: EdgeRows, hops: int, most: float | None = None) -> Passes[EdgeRows | None]:
+        """With the timeless edges within so many hops. None if a hop finds more than the `most`."""
         last = edges
         for _ in range(hops if len(edges) else 0):
-            (last,) = yield [self._at_ends(last, uses)]
+            source, request = self._at_ends(last, self.reach.timeless_uses)
+            room = request.most_bytes if most is None else request.most_bytes / 2  # so that it can do without
+            (last,) = yield [(source, replace(request, most_bytes=room))]
+            if most is not None and (last is None or len(last) > most):
+                return None
             edges = self._together(edges, last)
         return edges
 
-    def _in_reach(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
-        """Along the links. With a window, of the edges that it holds."""
+    def _in_reach(self, added: EdgeRows, scattered: Sequence[tuple[EdgeRows, int]]) -> Passes[EdgeRows | None]:
+        """Along the links; from the `scattered` edges in so many rounds. With a window, of the edges that it holds."""
         window, links = self.reach.window, self.reach.links
-        added, scattered = (with_times(edges, window) if window else edges for edges in (added, scattered))
-        if not len(origins := self._together(added, scattered)):
+        pieces, rounds = zip((added, self.reach.rounds), *scattered)
+        pieces = tuple(with_times(edges, window) if window else edges for edges in pieces)
+        if not len(origins := self._together(*pieces)):
             return origins
+        last_rounds = np.repeat(rounds, list(map(len, pieces)))
         cells, whole = TimeCells.around(window, origins.times) if window else None, 0
         if cells:
             # Where changes are dense, taking every edge of a cell costs less than stepping from them. A path's
             # steps are so many that this holds of all new edges.
             numbers, least = cells.number(origins.times), self._tuning.dense_share * self.edges.log.rows
             is_dense = np.bincount(numbers, minlength=CELLS)[numbers] >= (0 if links is None else least)
-            is_dense[: len(added)] |= self.reach.has_paths
+            is_dense[: len(pieces[0])] |= self.reach.has_paths
             whole = int(np.bitwise_or.reduce(cells.near(origins.times[is_dense])))
-            origins = _where(origins, cells.near(origins.times) & ~whole != 0)
+            reaches_further = cells.near(origins.times) & ~whole != 0
+            origins, last_rounds = _where(origins, reaches_further), last_rounds[reaches_further]
 
         def outside_whole_cells(edges: EdgeRows) -> EdgeRows:
             return _where(edges, cells.of(cells.times(edges.table)) & whole == 0) if cells else edges
@@ -238,8 +261,11 @@ class NeighbourhoodSearch:
         roles = self.reach.roles
         kept = [outside_whole_cells(origins)]
         expansion = Expansion[Hop](self._tuning.binding_keys)
-        found = {Hop(0, use): _where(origins, has_role(origins, 1 << use)) for use in range(len(roles))}
-        for round in range(1, max((link.hop.round for link in links or ()), default=1) + 1):
+        found = {
+            Hop(0, use, last_round=last): _where(origins, has_role(origins, 1 << use) & (last_rounds == last))
+            for use, last in product(range(len(roles)), set(rounds))
+        }
+        for round in range(1, self.reach.rounds + 1):
             if not expansion.advance(self._arrivals(found, round, cells)):
                 return None
             frontiers = expansion.frontiers.items()
@@ -259,8 +285,9 @@ class NeighbourhoodSearch:
     def _arrivals(self, found: dict[Hop, EdgeRows], round: int, cells: TimeCells | None) -> dict[Hop, list[KeyMasks]]:
         """The vertices that a round starts from, each with the cells that its edges may lie in."""
         arrivals: dict[Hop, list[KeyMasks]] = {}
-        for earlier, end, hop in self.reach.links or ():
-            if hop.round == round and (edges := found.get(earlier)):
+        for (earlier, end, hop), last in product(self.reach.links or (), range(round, self.reach.rounds + 1)):
+            if hop.round == round and (edges := found.get(earlier._replace(last_round=last))):
                 masks = cells.near(cells.times(edges.table)) if cells else np.full(len(edges), EVERY)
-                arrivals.setdefault(hop, []).append(KeyMasks(self._linked_ends(edges)[end], masks[:, None]))
+                ends = KeyMasks(self._linked_ends(edges)[end], masks[:, None])
+                arrivals.setdefault(hop._replace(last_round=last), []).append(ends)
         return arrivals

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from stwig_spark.execution.reducers.late_materialisation import marked_rows
-from stwig_spark.language.elements import Edge, Negation, PatternGraph
+from stwig_spark.language.elements import Edge, Negation
 from stwig_spark.planner.lowering import obstacle_to_rows, query_of
 from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.bounds import times_of
@@ -24,6 +22,7 @@ from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Runtime
 from stwig_spark.scan.keyed.cells import EVERY
+from stwig_spark.scan.keyed.hops import Link, Span, ends_of, hops_to_cover, joined_to, links_of, spans_of
 from stwig_spark.scan.keyed.standing_query import StandingQuery, is_connected
 from stwig_spark.search.slices import EdgeRows, has_role, role
 from stwig_spark.sides import Side
@@ -35,6 +34,22 @@ from stwig_spark.storage.blocks.arrow_tests import OneOf, Test, every
 from stwig_spark.storage.blocks.layout import column_name
 
 _ANY_EDGE = Use(-1, (None, None))
+
+
+class Shortcut(NamedTuple):
+    """From one timeless edge of a match to all its timed ones."""
+
+    hops: int  # to all the timeless edges that are joined to it
+    rounds: int  # from the timed edges that meet those
+
+
+def _timed_and_timeless(match: Match, probes: bool = True) -> tuple[list[Span], list[Span]]:
+    assert match.window
+    spans, count = spans_of(match.pattern), len(match.pattern.edges) - (0 if probes else len(match.probes))
+    timeless = match.window.timeless
+    return [spans[at] for at in range(count) if at not in timeless], [
+        spans[at] for at in range(count) if at in timeless
+    ]
 
 
 @dataclass
@@ -101,10 +116,26 @@ class Reach:
     @cached_property
     def timeless_depth(self) -> int | None:
         """How many edges with no time may lie one beyond the other, from those that have one. None if too many."""
-        depth = max(
-            (_depth(match.pattern, match.window.timeless) for match in self._matches if match.window), default=0
-        )
+        parts = (_timed_and_timeless(match) for match in self._matches if match.window)
+        depth = max((hops_to_cover(ends_of(timed), timeless) for timed, timeless in parts), default=0)
         return int(depth) if depth <= self.runtime.settings.tuning.expansion_hops else None
+
+    @cached_property
+    def rounds(self) -> int:
+        return max((link.hop.round for link in self.links or ()), default=1)
+
+    @cached_property
+    def shortcut(self) -> Shortcut | None:
+        """Timeless edges may join far parts of a match, as a holder's two accounts do. None if that spares no round."""
+        hops, rounds = 0.0, 0.0
+        for timed, timeless in (_timed_and_timeless(match, probes=False) for match in self._matches):
+            for span in timeless:
+                joined = joined_to(span.ends, timeless)
+                rounds = max(rounds, hops_to_cover(ends_of(joined), timed) - 1)
+                joined.remove(span)
+                hops = max(hops, span.length - 1 + hops_to_cover(span.ends, joined))
+        pays = self.links and rounds < self.rounds and hops <= self.runtime.settings.tuning.expansion_hops
+        return Shortcut(int(hops), int(rounds)) if pays else None
 
     @property
     def has_paths(self) -> bool:
@@ -187,67 +218,6 @@ class Reach:
         # One row has stood for an unnamed edge, and that may be a version that has gone.
         pairs = fingerprints(np.minimum(*ends), np.maximum(*ends), np.zeros(1, np.int64))
         return edges.take(np.flatnonzero(np.isin(pairs, pairs[marked])))
-
-
-def _depth(pattern: PatternGraph, timeless: frozenset[int]) -> float:
-    lengths = {
-        at: inf if group.repeats[1] is None else group.repeats[1] * len(group.edges)
-        for group in pattern.groups
-        for at in group.edges
-    }
-    outer = {at: (group.left, group.right) for group in pattern.groups for at in group.edges}
-    ends = [outer.get(at, (edge.source, edge.target)) for at, edge in enumerate(pattern.edges)]
-    distances: dict[int, float] = {end: 0 for at, pair in enumerate(ends) if at not in timeless for end in pair}
-    for at in list(timeless) * len(timeless):
-        for near, far in (ends[at], ends[at][::-1]):
-            distances[far] = min(distances.get(far, inf), distances.get(near, inf) + lengths.get(at, 1))
-    return max((min(distances[end] for end in ends[at]) + lengths.get(at, 1) for at in timeless), default=0)
-
-
-class Hop(NamedTuple):
-    """The edges of one use that a round reaches by one end: 0 is the source. Round 0 has the changed edges."""
-
-    round: int
-    use: int
-    end: int = 0
-
-
-class Link(NamedTuple):
-    """`hop` starts from this end of the edges that `earlier` found."""
-
-    earlier: Hop
-    end: int
-    hop: Hop
-
-
-def links_of(edges: Sequence[Edge], uses: Sequence[Sequence[int]]) -> Iterator[Link]:
-    """Breadth first from each edge. An edge's `uses` are as it is drawn and, if it may be, with its ends swapped.
-
-    >>> from stwig_spark import Pattern
-    >>> for link in sorted(set(links_of(Pattern.parse("(a)-->(b)-->(c)-->(a)").edges, [[0]] * 3))):
-    ...     print(link.end, link.hop)
-    0 Hop(round=1, use=0, end=1)
-    1 Hop(round=1, use=0, end=0)
-    """
-    for first, edge in enumerate(edges):
-        holders: dict[int, list[tuple[Hop, int]]] = defaultdict(list)  # per vertex, the ends that it may be
-        for swapped, use in enumerate(uses[first]):
-            holders[edge.source].append((Hop(0, use), swapped))
-            holders[edge.target].append((Hop(0, use), 1 - swapped))
-        waiting = {at: edge for at, edge in enumerate(edges) if at != first}
-        for round in range(1, len(edges)):
-            known = set(holders)
-            for at, next_edge in [item for item in waiting.items() if known & {item[1].source, item[1].target}]:
-                del waiting[at]
-                near, far, end = (
-                    (next_edge.source, next_edge.target, 0)
-                    if next_edge.source in known
-                    else (next_edge.target, next_edge.source, 1)
-                )
-                for swapped, use in enumerate(uses[at]):
-                    hop = Hop(round, use, end ^ swapped)
-                    yield from (Link(*holder, hop) for holder in holders[near])
-                    holders[far] += [] if far in known else [(hop, 1 - hop.end)]
 
 
 def with_times(edges: EdgeRows, window: Window) -> EdgeRows:
