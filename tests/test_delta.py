@@ -6,6 +6,7 @@ from importlib.metadata import version
 import pytest
 
 from stwig_spark import Graph
+from stwig_spark.runtime.pyspark_insides import is_connect
 from stwig_spark.sources.lazy.statistics import TableStatistics
 from stwig_spark.storage import documents
 from tests.support.graphs import lose_blocks, ring, rows, table
@@ -105,7 +106,9 @@ def test_a_lazy_query_does_not_mix_the_flags_of_two_versions(spark, tmp_path, mo
     vertices = vertices if way == "a folder" else spark.table(name if way == "a table" else "seen")
     with Graph(vertices, edges, lazy=True, driver_memory=0) as graph:
         monkeypatch.setattr(TableStatistics, "collect_rare_vertices", collect_and_then_update)
-        assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(1, 2)]
+        # A Connect client cannot hold a view at one version, and reads it once, after the update. A mix has no row.
+        is_read_once = way == "a view" and is_connect(spark)
+        assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(3, 4) if is_read_once else (1, 2)]
         monkeypatch.undo()
         spark.sql(f"UPDATE {name} SET risky = id = 3").collect()
         assert rows(graph.match("(a)-->(b)", where="a.risky")) == [(3, 4)]
