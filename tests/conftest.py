@@ -1,4 +1,5 @@
 import os
+from contextlib import ExitStack
 from dataclasses import replace
 
 import pytest
@@ -10,6 +11,7 @@ from stwig_spark.kernels import compile_kernels
 from stwig_spark.planner.choice import choose, why_no_copy
 from stwig_spark.planner.route import Placement
 from tests.support import sparks
+from tests.support.graphs import setting
 from tests.support.published import DATA, ROOT
 
 
@@ -30,6 +32,15 @@ def spark_kind(request):
 def spark(spark_kind):
     with sparks.KINDS[spark_kind]() as session:
         yield session
+
+
+@pytest.fixture(scope="module")
+def compiled(spark):
+    """Spark compiles queries, as it does for users: for large data, and for what may exceed its compiler's limits."""
+    with ExitStack() as stack:
+        for name, value in sparks.COMPILED.items():
+            stack.enter_context(setting(spark, name, value))
+        yield
 
 
 @pytest.fixture(scope="session")

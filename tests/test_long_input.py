@@ -15,6 +15,7 @@ from stwig_spark.sources.files import delimited
 from tests.support.exports import edges_of
 from tests.support.graphs import graph_on_driver, rows, table, tuned_lazy
 
+pytestmark = pytest.mark.usefixtures("compiled")
 EDGE = "(a)-[e]->(b)"
 RING = [(at, (at + 1) % 8, at) for at in range(8)]
 

@@ -10,6 +10,8 @@ from tests.support.graphs import rows
 from tests.support.local import LocalGraph
 from tests.support.published import answers, ring
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 @pytest.mark.parametrize("strategy", ["stwig", "auto", "spath", "summa"])
 @pytest.mark.parametrize("name", ["hprd", "yeast"])

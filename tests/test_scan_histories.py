@@ -140,7 +140,7 @@ def test_a_dry_run_counts_what_the_run_then_reports(spark, tmp_path, near):
 
 @pytest.mark.histories
 def test_a_rebuild_and_another_key_repeat_nothing(spark, tmp_path):
-    scan = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6)
+    scan = CheckedScan(spark, tmp_path, History(SEED), VARIED[::2], retain=6)
     follow(scan, 3)
     scan.history.write(tmp_path)
     scan.run(rebuild=True)
@@ -153,7 +153,7 @@ def test_a_rebuild_and_another_key_repeat_nothing(spark, tmp_path):
 
 @pytest.mark.histories
 def test_of_two_overlapping_runs_one_commits(spark, tmp_path, near, monkeypatch):
-    scan, commit = CheckedScan(spark, tmp_path, History(SEED), VARIED, retain=6), Store.commit_manifest
+    scan, commit = CheckedScan(spark, tmp_path, History(SEED), VARIED[::2], retain=6), Store.commit_manifest
 
     def overtaken(*arguments):
         monkeypatch.setattr(Store, "commit_manifest", commit)

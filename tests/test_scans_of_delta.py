@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 from pyspark.errors import AnalysisException
 
-from stwig_spark import run_scan
+from stwig_spark import StwigError, run_scan
 from stwig_spark.scan.sources.delta import DeltaSnapshot
 from tests.support import sparks
 from tests.support.histories import EDGE_COLUMNS, VERTEX_COLUMNS, CheckedScan, History
@@ -58,6 +58,19 @@ def test_the_change_feed_is_read_and_a_run_with_nothing_new_reads_no_data(spark,
     with sparks.counting_jobs(spark) as jobs:
         assert run_scan(spark, scan.config)["run_id"] is None
     assert jobs.count <= 6
+
+
+@pytest.mark.peers
+def test_appended_rows_are_reported_and_one_that_repeats_a_key_is_refused(spark, tmp_path):
+    edges, config = f"delta.`{tmp_path}/edges`", flagged(tmp_path, tmp_path / "edges")
+    spark.sql(f"CREATE TABLE {edges} USING delta TBLPROPERTIES ({FEED}) AS SELECT 1 n, 1 src, 2 dst, 'x' flag")
+    run_scan(spark, config)
+    spark.sql(f"INSERT INTO {edges} VALUES (2, 2, 3, NULL), (3, 3, 4, 'x')")
+    summary = run_scan(spark, config)
+    assert (summary["read"]["edges"], summary["new_edges"], summary["matches"]) == ("its change feed", 2, {"open": 1})
+    spark.sql(f"INSERT INTO {edges} VALUES (2, 2, 3, NULL)")
+    with pytest.raises(StwigError, match="2 rows where 'n' is 2"):
+        run_scan(spark, config)
 
 
 @pytest.mark.histories

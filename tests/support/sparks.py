@@ -24,6 +24,10 @@ SPARK_HOME = Path(pyspark.__file__).parent
 SCALA = "2.12" if pyspark.__version__ < "4" else "2.13"
 SPARK_SUBMIT = str(SPARK_HOME / "bin" / "spark-submit")
 
+# Compiling a query for a few rows takes a third of a test's time. `COMPILED` has Spark's defaults.
+INTERPRETED = {"spark.sql.codegen.wholeStage": "false", "spark.sql.codegen.factoryMode": "NO_CODEGEN"}
+COMPILED = {"spark.sql.codegen.wholeStage": "true", "spark.sql.codegen.factoryMode": "FALLBACK"}
+
 os.environ.update(
     PYSPARK_PYTHON=sys.executable, SPARK_HOME=str(SPARK_HOME), SPARK_SCALA_VERSION=SCALA, SPARK_LOCAL_IP="127.0.0.1"
 )
@@ -59,6 +63,7 @@ def settings_in(folder, short_lived=True):
         flags = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
         settings["spark.driver.extraJavaOptions"] += f" {flags}"
         settings["spark.driver.memory"] = "2g"
+        settings |= INTERPRETED
     return settings
 
 
@@ -153,7 +158,7 @@ def serverless(extra=None):
 
     caching = dict.fromkeys(("persist", "cache", "unpersist", "checkpoint", "localCheckpoint"), refuse)
     with (
-        connect({"spark.sql.ansi.enabled": "true"} | (extra or {})) as spark,
+        connect(COMPILED | {"spark.sql.ansi.enabled": "true"} | (extra or {})) as spark,
         mock.patch.multiple(DataFrame, **caching),
         mock.patch.multiple(RuntimeConf, get=get, set=refuse),
     ):
