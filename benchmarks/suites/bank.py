@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -38,7 +39,7 @@ _ROUND_TRIP_SQL = f"""
     SELECT {_SUMMARY} FROM payments s JOIN pairs ON s.payer = sender JOIN payments u ON u.payee = receiver
     JOIN payments t ON t.payer = s.payee AND t.payee = u.payer WHERE {_RISING} AND {_IMPLIED} AND {_APART}
     AND s.booked_at < u.booked_at"""
-_ROUNDS, _DAYS_FOLLOWED, _CHANGED_ROWS, _CUT_OFF_SECONDS = 3, 4, 100, 180
+_ROUNDS, _DAYS_FOLLOWED, _CHANGED_ROWS, _CUT_OFF_SECONDS = 3, 7, 100, 180
 _PAYMENTS_ALONE = {"src": "payer", "dst": "payee"}
 
 
@@ -101,7 +102,7 @@ def _checked_by_duckdb(folder: Path) -> tuple[str, int]:
 
 
 class _Warehouse:
-    """Delta tables with change feeds. Each day brings payments, and some accounts and customers change."""
+    """Delta tables with change feeds. Each day brings payments."""
 
     def __init__(self, spark: Any, payments: int, folder: Path) -> None:
         self.spark, self.folder, self.customers = spark, folder, payments // 30
@@ -117,6 +118,8 @@ class _Warehouse:
 
     def advance(self, day: int) -> None:
         self.spark.read.parquet(str(self._to_come[day])).write.save(str(self.folder / "payments"), "delta", "append")
+
+    def change_holders(self, day: int) -> None:
         for name, change in (("accounts", "held.customer_id + 1"), ("customers", "1 - risk")):
             chosen = np.random.default_rng([day, len(name)]).choice(self.customers, _CHANGED_ROWS, replace=False)
             update = f"WHEN MATCHED THEN UPDATE SET {'risk' if name == 'customers' else 'customer_id'} = {change}"
@@ -148,16 +151,23 @@ def _scans(payments: int) -> dict[str, Timing]:
         bank, risky = _Warehouse(spark, payments, Path(folder, "bank")), f"{_RISING} AND c.risk > 0.1"
         alone = {"edges": bank.folder / "payments", "key": "txn_id", **_PAYMENTS_ALONE}
         scans = {
-            "payments alone": partial(bank.scan, "rings", alone, _RING.format(""), _RISING),
-            "three tables": partial(bank.scan, "trips", {"graph": bank.folder / "bank.sql"}, _ROUND_TRIP, risky),
+            "rings": partial(bank.scan, "rings", alone, _RING.format(""), _RISING),
+            "trips": partial(bank.scan, "trips", {"graph": bank.folder / "bank.sql"}, _ROUND_TRIP, risky),
         }
-        runs = [{name: once(scan) for name, scan in scans.items()}]
+        for scan in scans.values():
+            scan()
+        seconds = defaultdict(list)
         for day in range(_DAYS_FOLLOWED):
             bank.advance(day)
-            runs.append({name: once(scan) for name, scan in scans.items()})
+            if changes_all := day % 2 == 0:
+                bank.change_holders(day)
+            ring, trip = (once(scan).seconds for scan in scans.values())
+            if day:  # the first warms up
+                seconds["ring on one table"].append(ring)
+                seconds["three tables change" if changes_all else "payments change"].append(trip)
         bank.check("rings", _RING.format(":PAID"), _RISING)
         bank.check("trips", _ROUND_TRIP, risky)
-    return {name: Timing(median(run[name].seconds for run in runs[1:])) for name in scans}
+    return {name: Timing(median(each)) for name, each in seconds.items()}
 
 
 def run(sheet: Sheet) -> None:
@@ -185,5 +195,9 @@ def run(sheet: Sheet) -> None:
     )
     sheet.faster("A round trip to a customer, against Spark SQL", [sql], [ours["round trip"]], 5)
     sheet.target("A question of the small tables", "no file of the payments opened", "the same", True)
-    slowdown = runs["three tables"].seconds / runs["payments alone"].seconds
-    sheet.at_most("A scan's run on three tables, against one on the payments", slowdown, 1.3)
+    for name, other in {
+        "payments change": "one with new payments alone",
+        "ring on one table": "a ring's scan of one table",
+    }.items():
+        slowdown = runs["three tables change"].seconds / runs[name].seconds
+        sheet.at_most(f"A scan's run with changes in three tables, against {other}", slowdown, 1.3)
