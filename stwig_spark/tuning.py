@@ -47,9 +47,7 @@ class Tuning:
     small_log_rows: int = 50_000  # searching them all takes fewer jobs than finding what lies near the changes
     dense_share: float = 1 / 500  # of a log; with so many changes in a stretch of time, all its edges are taken
     neighbourhood_share: float = 1 / 3  # of a log; a larger neighbourhood gains nothing
-    timeless_growth: float = (
-        8  # in the timeless edges that a hop from changed ones finds; more is a hub, and no shortcut
-    )
+    timeless_growth: float = 8  # in one hop from changed timeless edges; more is a hub, and no shortcut
     delta_edges: int = 1000  # fewer have too few matches to repay one search for each pattern edge
 
     # These choose nothing, but tests must reach their limits with small graphs.

@@ -17,6 +17,7 @@ import pytest
 from stwig_spark.planner.catalog import Ranges
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.scan.config import MATCH_ID, Watch
+from stwig_spark.scan.keyed.hops import last_round
 from stwig_spark.scan.keyed.neighbourhoods import NeighbourhoodSearch
 from stwig_spark.scan.keyed.reach import Reach
 from stwig_spark.scan.keyed.records import EDGES, VERTICES
@@ -34,15 +35,16 @@ HISTORIES = int(os.environ.get("STWIG_EXAMPLES", 100)) // 10  # of each pattern
 SCHEMA = GraphSchema(spark_schema(VERTEX_COLUMNS), spark_schema(EDGE_COLUMNS), 0, 1, 2, 1, 3, True, implied=False)
 RANGES = Ranges({}, {"c0": (0, 1000), "c4": (0, 9), "c5": (0, 100)})
 SEARCHED_WHOLE = ("paths", "rings", "reachable")  # no window bounds their paths
+SLOW_BY_BRUTE_FORCE = ("long_related_path", "held_ring", "held_ring_path")
 RECORD_COLUMNS = {MATCH_ID: pa.string(), VERTICES: pa.list_(pa.int64()), EDGES: pa.list_(pa.int64())}
 
 
-def with_timeless(lengths, *timeless):
-    """Payments (X) from v0 to v1 in rising days, and edges with no time (Y). One length is drawn, several repeat."""
+def with_timeless(lengths, *timeless, end=1):
+    """Payments (X) from v0 to `end` in rising days, and edges with no time (Y). Several lengths make a path."""
 
     def shape(length):
-        vertices = max(1, *(end for pair in timeless for end in pair)) + 1
-        stops = [0, *range(vertices, vertices + length - 1), 1]
+        vertices = max(1, *(vertex for pair in timeless for vertex in pair)) + 1
+        stops = [0, *range(vertices, vertices + length - 1), end]
         paid = [Arrow(*pair, labels=("X",), name=f"e{at}") for at, pair in enumerate(pairwise(stops))]
         held = [Arrow(*pair, False, ("Y",), f"e{length + at}") for at, pair in enumerate(timeless)]
         return Shape([None] * (vertices + length - 1), paid + held)
@@ -57,7 +59,7 @@ def with_timeless(lengths, *timeless):
     if len(lengths) == 1:
         tests = [f"e{at - 1}.day <= e{at}.day AND e{at}.day <= e0.day + 4" for at in range(1, lengths[0])]
         return Watched({"pattern": shape(lengths[0]).text(), "where": " AND ".join(tests)}, matches, None)
-    path = f"(v0)-[t:X*{lengths[0]}..{lengths[-1]} WHERE prev(t).day <= t.day AND t.day <= first(t).day + 4]->(v1)"
+    path = f"(v0)-[t:X*{lengths[0]}..{lengths[-1]} WHERE prev(t).day <= t.day AND t.day <= first(t).day + 4]->(v{end})"
     held = (f"(v{near})-[y{at}:Y]-(v{far})" for at, (near, far) in enumerate(timeless))
     return Watched({"pattern": ", ".join([path, *held])}, matches, None)
 
@@ -67,6 +69,9 @@ TIMELESS = {
     "same_holder": (with_timeless([2], (2, 0), (2, 1)), (1, 0)),
     "related": (with_timeless([3], (0, 1)), (0, 1)),
     "related_path": (with_timeless([2, 3], (0, 1)), (0, 1)),
+    "long_related_path": (with_timeless([2, 3, 4], (0, 1)), (0, 1)),
+    "held_ring": (with_timeless([4], (0, 1), (1, 2), end=0), (1, 1)),
+    "held_ring_path": (with_timeless([2, 3, 4], (0, 1), (1, 2), end=0), (1, 1)),
     "owner_of_holder": (with_timeless([2], (0, 2), (2, 3)), None),
 }
 PATTERNS = {name: watched for name, watched in WATCHED.items() if name not in SEARCHED_WHOLE}
@@ -139,7 +144,7 @@ def follow(name, rng, folder, seen):
         history.advance()
 
 
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize("name", [name for name in PATTERNS if name not in SLOW_BY_BRUTE_FORCE])
 def test_a_neighbourhood_has_every_match_that_came_and_suspects_every_one_that_went(tmp_path, name):
     seen = Counter()
     for seed in range(HISTORIES):
@@ -152,14 +157,15 @@ def test_a_neighbourhood_has_every_match_that_came_and_suspects_every_one_that_w
 def test_whichever_edge_of_a_match_comes_last_leads_to_all_the_others(tmp_path, name, growth):
     """The graph is that one match, so no other edge can make up for a hop too few."""
     history, tuning = History(0, 80), Tuning(neighbourhood_share=10, dense_share=10, timeless_growth=growth)
-    longest = max(PATTERNS[name].matches(history.data()), key=len)
-    bound = {n: history.edges[n] for n in longest if isinstance(n, int)}
-    for last in bound:
-        _, reach, edges, _, matches = scan_of(name, tuning, tmp_path / str(last))
-        edges.follow(1, {n: edge for n, edge in bound.items() if n != last})
-        edges.follow(2, bound)
-        (near,) = results_of(
-            [NeighbourhoodSearch(reach, edges.source, None, matches.source, 2, 1, False, None).passes()], 2
-        )
-        assert set(near.keys.tolist()) == set(map(hashed, bound)), last
-    assert reach.timeless_uses and reach.shortcut == TIMELESS[name][1]
+    of_each_length = {len(match): match for match in PATTERNS[name].matches(history.data())}
+    for length, match in of_each_length.items():
+        bound = {n: history.edges[n] for n in match if isinstance(n, int)}
+        for last in bound:
+            _, reach, edges, _, matches = scan_of(name, tuning, tmp_path / f"{length}-{last}")
+            edges.follow(1, {n: edge for n, edge in bound.items() if n != last})
+            edges.follow(2, bound)
+            search = NeighbourhoodSearch(reach, edges.source, None, matches.source, 2, 1, False, None)
+            (near,) = results_of([search.passes()], 2)
+            assert set(near.keys.tolist()) == set(map(hashed, bound)), last
+    assert reach.timeless_uses
+    assert (reach.shortcut and (reach.shortcut.hops, last_round(reach.shortcut.links))) == TIMELESS[name][1]

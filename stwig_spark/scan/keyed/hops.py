@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise, product
 from math import inf
 from typing import NamedTuple
 
-from stwig_spark.language.elements import Edge, PatternGraph
+from stwig_spark.language.elements import Edge, Group, PatternGraph
 
 
 class Hop(NamedTuple):
@@ -16,7 +17,8 @@ class Hop(NamedTuple):
     round: int
     use: int
     end: int = 0
-    last_round: int = 0  # of the search that it is part of; a `Link` leaves it open
+    closes: bool = False  # its other end is known too, and an edge must have both
+    is_shortcut: bool = False  # its round 0 has, instead, the timed edges that changed timeless ones lead to
 
 
 class Link(NamedTuple):
@@ -27,34 +29,49 @@ class Link(NamedTuple):
     hop: Hop
 
 
-def links_of(edges: Sequence[Edge], uses: Sequence[Sequence[int]]) -> Iterator[Link]:
-    """Breadth first from each edge. An edge's `uses` are as it is drawn and, if it may be, with its ends swapped.
+def links_of(
+    edges: Sequence[Edge], uses: Sequence[Sequence[int]], firsts: Collection[int], is_shortcut: bool = False
+) -> Iterator[Link]:
+    """Breadth first from the `firsts`. An edge's `uses` are as it is drawn and, if it may be, with its ends swapped.
 
     >>> from stwig_spark import Pattern
-    >>> for link in sorted(set(links_of(Pattern.parse("(a)-->(b)-->(c)-->(a)").edges, [[0]] * 3))):
-    ...     print(link.end, link.hop.round, link.hop.end)
-    0 1 1
-    1 1 0
+    >>> for link in sorted(links_of(Pattern.parse("(a)-->(b)-->(c)-->(d)-->(a)").edges, [[0]] * 4, [0])):
+    ...     print(f"round {link.hop.round}: from end {link.end} to end {link.hop.end}, closes={link.hop.closes}")
+    round 1: from end 0 to end 1, closes=False
+    round 1: from end 1 to end 0, closes=False
+    round 2: from end 1 to end 0, closes=True
+    round 2: from end 0 to end 1, closes=True
     """
-    for first, edge in enumerate(edges):
-        holders: dict[int, list[tuple[Hop, int]]] = defaultdict(list)  # per vertex, the ends that it may be
+    holders: dict[int, list[tuple[Hop, int]]] = defaultdict(list)  # per vertex, the ends that it may be
+    for first in firsts:
         for swapped, use in enumerate(uses[first]):
-            holders[edge.source].append((Hop(0, use), swapped))
-            holders[edge.target].append((Hop(0, use), 1 - swapped))
-        waiting = {at: edge for at, edge in enumerate(edges) if at != first}
-        for round in range(1, len(edges)):
-            known = set(holders)
-            for at, next_edge in [item for item in waiting.items() if known & {item[1].source, item[1].target}]:
-                del waiting[at]
-                near, far, end = (
-                    (next_edge.source, next_edge.target, 0)
-                    if next_edge.source in known
-                    else (next_edge.target, next_edge.source, 1)
-                )
-                for swapped, use in enumerate(uses[at]):
-                    hop = Hop(round, use, end ^ swapped)
-                    yield from (Link(*holder, hop) for holder in holders[near])
-                    holders[far] += [] if far in known else [(hop, 1 - hop.end)]
+            for end, vertex in enumerate((edges[first].source, edges[first].target)):
+                holders[vertex].append((Hop(0, use, is_shortcut=is_shortcut), end ^ swapped))
+    waiting = {at: (edge.source, edge.target) for at, edge in enumerate(edges) if at not in firsts}
+    for round in range(1, len(edges)):
+        known = set(holders)
+        for at, ends in [item for item in waiting.items() if known.intersection(item[1])]:
+            del waiting[at]
+            near = [end for end, vertex in enumerate(ends) if vertex in known]
+            for (swapped, use), end in product(enumerate(uses[at]), near):
+                hop = Hop(round, use, end ^ swapped, len(near) == 2, is_shortcut)
+                yield from (Link(*holder, hop) for holder in holders[ends[end]])
+                if not hop.closes:
+                    holders[ends[1 - end]].append((hop, 1 - hop.end))
+
+
+def last_round(links: Iterable[Link]) -> int:
+    return max((link.hop.round for link in links), default=0)
+
+
+def unrolled(group: Group, edge: Edge, length: int) -> list[Edge]:
+    """A path that repeats one edge. The hops that cover it also cover any shorter one.
+
+    >>> [edge.written_ends for edge in unrolled(Group(0, 1, (2, 3), (0,), (1, 3)), Edge(3, 2), 3)]
+    [(1, -1), (-1, -2), (-2, 0)]
+    """
+    start, end = (group.left, group.right) if edge.source == group.vertices[0] else (group.right, group.left)
+    return [Edge(*ends) for ends in pairwise([start, *range(-1, -length, -1), end])]
 
 
 class Span(NamedTuple):

@@ -7,7 +7,7 @@ follows has the rows themselves.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -24,7 +24,7 @@ from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.scan.config import MATCH_ID
 from stwig_spark.scan.keyed.cells import CELLS, EVERY, AtFrontier, InCells, TimeCells
-from stwig_spark.scan.keyed.hops import Hop
+from stwig_spark.scan.keyed.hops import Hop, Link, last_round
 from stwig_spark.scan.keyed.reach import Reach, with_times
 from stwig_spark.scan.keyed.records import EDGES, VERTICES
 from stwig_spark.scan.keyed.shared_passes import Asked, Passes
@@ -75,6 +75,15 @@ def _ends(edges: EdgeRows) -> np.ndarray:
 def _pairs(edges: EdgeRows) -> np.ndarray:
     """A hash of each edge's ends, in either order."""
     return np.minimum(edges.sources, edges.targets) >> 1 ^ np.maximum(edges.sources, edges.targets)
+
+
+def _at_known_ends(tests: Mapping[Hop, Test]) -> Iterator[tuple[Hop, Test]]:
+    """A hub has many edges, but few that close a ring."""
+    for hop, test in tests.items():
+        if not hop.closes:
+            yield hop, test
+        elif not hop.end and (other := tests.get(hop._replace(end=1))):
+            yield hop, every(test, other)
 
 
 @dataclass
@@ -195,28 +204,25 @@ class NeighbourhoodSearch:
 
     def _near(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
         """The edges of every match that has one of these. The `scattered` ones may have any time."""
-        timeless, rounds = self.reach.timeless_uses, self.reach.rounds
+        timeless = self.reach.timeless_uses
         if not timeless:
-            return (yield from self._in_reach(added, [(scattered, rounds)]))
+            return (yield from self._in_reach(added, [(scattered, False)]))
         both = self._together(added, scattered)
         nearest = yield from self._nearest_timed(_where(both, has_role(both, timeless)))
         added, scattered = (_where(edges, has_role(edges, ~timeless)) for edges in (added, scattered))
-        found = yield from self._in_reach(added, [(scattered, rounds), nearest])
+        found = yield from self._in_reach(added, [(scattered, False), nearest])
         return found and (yield from self._around(found, self.reach.timeless_depth or 0))
 
-    def _nearest_timed(self, changed: EdgeRows) -> Passes[tuple[EdgeRows, int]]:
-        """A match with one of these timeless edges is sought from its nearest timed ones, in so many rounds."""
-        reach, shortcut = self.reach, self.reach.shortcut
+    def _nearest_timed(self, changed: EdgeRows) -> Passes[tuple[EdgeRows, bool]]:
+        """The edges from which a match with one of these timeless ones is sought, and whether by the shortcut."""
         if not len(changed):
-            return changed, reach.rounds
-        most = self._tuning.timeless_growth * len(changed)
-        if shortcut and (around := (yield from self._around(changed, shortcut.hops, most))):
-            rounds = shortcut.rounds
-        else:
-            around, rounds = (yield from self._around(changed, (reach.timeless_depth or 0) - 1)), reach.rounds
+            return changed, False
+        reach, most = self.reach, self._tuning.timeless_growth * len(changed)
+        joined_to_them = reach.shortcut and (yield from self._around(changed, reach.shortcut.hops, most))
+        around = joined_to_them or (yield from self._around(changed, (reach.timeless_depth or 0) - 1))
         assert around
         (nearest,) = yield [self._at_ends(around, ~reach.timeless_uses)]
-        return nearest, rounds
+        return nearest, bool(joined_to_them)
 
     def _at_ends(self, edges: EdgeRows, uses: int) -> tuple[LogSource, ScanRequest]:
         """The edges of these uses that meet those."""
@@ -236,14 +242,14 @@ class NeighbourhoodSearch:
             edges = self._together(edges, last)
         return edges
 
-    def _in_reach(self, added: EdgeRows, scattered: Sequence[tuple[EdgeRows, int]]) -> Passes[EdgeRows | None]:
-        """Along the links; from the `scattered` edges in so many rounds. With a window, of the edges that it holds."""
-        window, links = self.reach.window, self.reach.links
-        pieces, rounds = zip((added, self.reach.rounds), *scattered)
+    def _in_reach(self, added: EdgeRows, scattered: Sequence[tuple[EdgeRows, bool]]) -> Passes[EdgeRows | None]:
+        """Along the links, or those of the shortcut for the edges that say so. With a window, of the edges in it."""
+        window, links, shortcut = self.reach.window, self.reach.links, self.reach.shortcut
+        pieces, ways = zip((added, False), *scattered)
         pieces = tuple(with_times(edges, window) if window else edges for edges in pieces)
         if not len(origins := self._together(*pieces)):
             return origins
-        last_rounds = np.repeat(rounds, list(map(len, pieces)))
+        by_shortcut = np.repeat(ways, list(map(len, pieces)))
         cells, whole = TimeCells.around(window, origins.times) if window else None, 0
         if cells:
             # Where changes are dense, taking every edge of a cell costs less than stepping from them. A path's
@@ -253,7 +259,7 @@ class NeighbourhoodSearch:
             is_dense[: len(pieces[0])] |= self.reach.has_paths
             whole = int(np.bitwise_or.reduce(cells.near(origins.times[is_dense])))
             reaches_further = cells.near(origins.times) & ~whole != 0
-            origins, last_rounds = _where(origins, reaches_further), last_rounds[reaches_further]
+            origins, by_shortcut = _where(origins, reaches_further), by_shortcut[reaches_further]
 
         def outside_whole_cells(edges: EdgeRows) -> EdgeRows:
             return _where(edges, cells.of(cells.times(edges.table)) & whole == 0) if cells else edges
@@ -262,32 +268,37 @@ class NeighbourhoodSearch:
         kept = [outside_whole_cells(origins)]
         expansion = Expansion[Hop](self._tuning.binding_keys)
         found = {
-            Hop(0, use, last_round=last): _where(origins, has_role(origins, 1 << use) & (last_rounds == last))
-            for use, last in product(range(len(roles)), set(rounds))
+            Hop(0, use, is_shortcut=way): _where(origins, has_role(origins, 1 << use) & (by_shortcut == way))
+            for use, way in product(range(len(roles)), set(ways))
         }
-        for round in range(1, self.reach.rounds + 1):
-            if not expansion.advance(self._arrivals(found, round, cells)):
+        followed = [*(links or ()), *(shortcut.links if shortcut else ())]
+        for round in range(1, max(last_round(followed), 1) + 1):
+            if not expansion.advance(
+                self._arrivals(found, [link for link in followed if link.hop.round == round], cells)
+            ):
                 return None
             frontiers = expansion.frontiers.items()
             tests = {hop: AtFrontier(self.edges.column(_ENDS[hop.end]), keys, cells) for hop, keys in frontiers}
-            wanted: list[Test] = [every(test, roles[hop.use].condition) for hop, test in tests.items()]
+            wanted: list[Test] = [every(test, roles[hop.use].condition) for hop, test in _at_known_ends(tests)]
             wanted += [InCells(cells.window.column, cells, whole)] if cells and whole and round == 1 else []
             if not wanted:
                 break
             (edges,) = yield [self._edges(some(*wanted), self.edges.is_row)]
             edges = _where(edges, has_role(edges, ~self.reach.timeless_uses))
             kept.append(edges if round == 1 else outside_whole_cells(edges))
-            for hop, test in tests.items():
+            for hop, test in (item for item in tests.items() if not item[0].closes):
                 is_reached = test.reached((edges.sources, edges.targets)[hop.end], edges.table)
                 found[hop] = _where(edges, is_reached & has_role(edges, 1 << hop.use))
         return self._together(*kept)
 
-    def _arrivals(self, found: dict[Hop, EdgeRows], round: int, cells: TimeCells | None) -> dict[Hop, list[KeyMasks]]:
+    def _arrivals(
+        self, found: dict[Hop, EdgeRows], links: Sequence[Link], cells: TimeCells | None
+    ) -> dict[Hop, list[KeyMasks]]:
         """The vertices that a round starts from, each with the cells that its edges may lie in."""
         arrivals: dict[Hop, list[KeyMasks]] = {}
-        for (earlier, end, hop), last in product(self.reach.links or (), range(round, self.reach.rounds + 1)):
-            if hop.round == round and (edges := found.get(earlier._replace(last_round=last))):
+        for earlier, end, hop in links:
+            if edges := found.get(earlier):
                 masks = cells.near(cells.times(edges.table)) if cells else np.full(len(edges), EVERY)
                 ends = KeyMasks(self._linked_ends(edges)[end], masks[:, None])
-                arrivals.setdefault(hop._replace(last_round=last), []).append(ends)
+                arrivals.setdefault(hop, []).append(ends)
         return arrivals

@@ -22,7 +22,17 @@ from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Runtime
 from stwig_spark.scan.keyed.cells import EVERY
-from stwig_spark.scan.keyed.hops import Link, Span, ends_of, hops_to_cover, joined_to, links_of, spans_of
+from stwig_spark.scan.keyed.hops import (
+    Link,
+    Span,
+    ends_of,
+    hops_to_cover,
+    joined_to,
+    last_round,
+    links_of,
+    spans_of,
+    unrolled,
+)
 from stwig_spark.scan.keyed.standing_query import StandingQuery, is_connected
 from stwig_spark.search.slices import EdgeRows, has_role, role
 from stwig_spark.sides import Side
@@ -40,7 +50,7 @@ class Shortcut(NamedTuple):
     """From one timeless edge of a match to all its timed ones."""
 
     hops: int  # to all the timeless edges that are joined to it
-    rounds: int  # from the timed edges that meet those
+    links: set[Link]  # from the timed edges that meet those
 
 
 def _timed_and_timeless(match: Match, probes: bool = True) -> tuple[list[Span], list[Span]]:
@@ -121,30 +131,30 @@ class Reach:
         return int(depth) if depth <= self.runtime.settings.tuning.expansion_hops else None
 
     @cached_property
-    def rounds(self) -> int:
-        return max((link.hop.round for link in self.links or ()), default=1)
-
-    @cached_property
     def shortcut(self) -> Shortcut | None:
         """Timeless edges may join far parts of a match, as a holder's two accounts do. None if that spares no round."""
-        hops, rounds = 0.0, 0.0
-        for timed, timeless in (_timed_and_timeless(match, probes=False) for match in self._matches):
+        if not (self.timeless_uses and self.links and self._shapes):
+            return None
+        hops, links = 0.0, set[Link]()
+        for match, (edges, uses) in zip(self._matches, self._shapes):
+            _, timeless = _timed_and_timeless(match, probes=False)
             for span in timeless:
                 joined = joined_to(span.ends, timeless)
-                rounds = max(rounds, hops_to_cover(ends_of(joined), timed) - 1)
+                met = [at for at, edge in enumerate(edges) if {edge.source, edge.target} & ends_of(joined)]
+                links.update(links_of(edges, uses, met, is_shortcut=True))
                 joined.remove(span)
                 hops = max(hops, span.length - 1 + hops_to_cover(span.ends, joined))
-        pays = self.links and rounds < self.rounds and hops <= self.runtime.settings.tuning.expansion_hops
-        return Shortcut(int(hops), int(rounds)) if pays else None
+        pays = last_round(links) < last_round(self.links) or any(link.hop.closes for link in links)
+        return Shortcut(int(hops), links) if pays and hops <= self.runtime.settings.tuning.expansion_hops else None
 
     @property
     def has_paths(self) -> bool:
         return any(match.pattern.groups for match in self._matches)
 
     @cached_property
-    def links(self) -> set[Link] | None:
-        """None if no few rounds reach all of a match. With a window, that is all the edges that it holds."""
-        most, links = self.runtime.settings.tuning.expansion_hops, set[Link]()
+    def _shapes(self) -> list[tuple[list[Edge], list[list[int]]]] | None:
+        """Per match, its edges with their uses; with a window, those that it holds. None if they are too far apart."""
+        shapes = []
         for match, uses in zip(self._matches, self._of_edges):
             window, pattern = match.window if self.window else None, match.pattern
             numbers = [
@@ -152,16 +162,25 @@ class Reach:
             ]
             edges, used = [pattern.edges[at] for at in numbers], [uses[at] for at in numbers]
             if pattern.groups:
-                length = (
-                    next(group.repeats[1] for group in pattern.groups if numbers[0] in group.edges) if window else None
-                )
-                if length is None or length > most + 1:
+                group = next(group for group in pattern.groups if numbers[0] in group.edges) if window else None
+                length = group.repeats[1] if group else None
+                if not group or length is None or length > self.runtime.settings.tuning.expansion_hops + 1:
                     return None
-                edges, used = [Edge(at, at + 1) for at in range(length)], used * length
+                edges, used = unrolled(group, edges[0], length), used * length
             if not is_connected([{edge.source, edge.target} for edge in edges]):
                 return None
-            links.update(links_of(edges, used))
-        return None if any(link.hop.round > most for link in links) else links
+            shapes.append((edges, used))
+        return shapes
+
+    @cached_property
+    def links(self) -> set[Link] | None:
+        """From any one edge of a shape to all its others. None if no few rounds do that."""
+        if self._shapes is None:
+            return None
+        links = {
+            link for edges, uses in self._shapes for at in range(len(edges)) for link in links_of(edges, uses, [at])
+        }
+        return None if last_round(links) > self.runtime.settings.tuning.expansion_hops else links
 
     @property
     def compared(self) -> list[int]:
