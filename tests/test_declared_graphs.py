@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -92,6 +93,21 @@ def test_a_vertex_is_given_and_seeded_as_its_key(spark, bank):
             (("Account", "nl,1"),),
             (("Customer", "2"),),
         ]
+
+
+@pytest.mark.slow
+def test_a_seed_may_be_any_value_that_equals_its_key(spark):
+    """As a warehouse's keys are often decimals, and their users write integers."""
+    wires = spark.sql(
+        "SELECT CAST(id AS DECIMAL(12)) AS payer, DATE '2026-01-02' AS day, id AS payee FROM range(9, 12)"
+    )
+    text = """CREATE PROPERTY GRAPH g VERTEX TABLES (Payer WITHOUT TABLE KEY (number, day), Payee WITHOUT TABLE)
+              EDGE TABLES (wires SOURCE KEY (payer, day) REFERENCES Payer DESTINATION KEY (payee) REFERENCES Payee)"""
+    with Graph.define(spark, text, tables={"wires": wires}) as graph:
+        seeds = [(9, "2026-01-02"), (Decimal("10.6"), "2026-01-02"), (10, "2026-01-03")]
+        assert rows(graph.match("(a)-->(b)", seeds={"a": seeds}).select("b")) == [(9,)]
+        with pytest.raises(GraphDataError, match="seed 'soon' of 'a' is not an id of type date"):
+            graph.match("(a)-->(b)", seeds={"a": [(9, "soon")]})
 
 
 @pytest.mark.slow

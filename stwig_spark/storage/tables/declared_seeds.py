@@ -15,6 +15,7 @@ from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.tables.element_tables import ElementTable
 from stwig_spark.storage.tables.foreign import session_for
 from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, is_integer, is_plain_id
+from stwig_spark.storage.tables.seed_values import cast_seeds, seed_table
 from stwig_spark.storage.tables.vertex_names import made_name_sql, typed_name
 from stwig_spark.text import sql_text
 
@@ -64,16 +65,15 @@ def _suits(value: Any, kind: t.DataType) -> bool:
 def _names_in(name: str, keys: list[tuple[Any, ...]], schema: GraphSchema, number: int) -> Iterable[bytes]:
     table: ElementTable = schema.tables(Side.VERTEX)[number]
     fields = [t.StructField(column_name(at), schema.vertex[at].dataType) for at in table.key]
-    types = ", ".join(field.dataType.simpleString() for field in fields)
     if all(is_plain_id(field.dataType) for field in fields):
+        types = ", ".join(field.dataType.simpleString() for field in fields)
         for key in keys:
             if not all(_suits(part, field.dataType) for part, field in zip(key, fields)):
                 raise GraphDataError(f"seed {key if key[1:] else key[0]!r} of {name!r} is no key of the type {types}")
         return (typed_name(table.tag, *key) for key in keys)
-    try:
-        frame = session_for(()).createDataFrame(keys, t.StructType(fields))
-    except (TypeError, ValueError) as error:
-        raise GraphDataError(f"the seeds of {name!r} do not suit a key of the type {types}: {error}") from None
+    frame = seed_table(session_for(()), name, keys, t.StructType(fields))
+    for field in fields:
+        frame = cast_seeds(name, frame, field.name, field.dataType)
     values = {0: sql_text(table.tag)} | {at: column_name(at) for at in table.key}
     made = made_name_sql(schema, lambda at: values.get(at, "NULL"), frozenset([number]))
     return (bytes(row[0]) for row in frame.selectExpr(made).collect())

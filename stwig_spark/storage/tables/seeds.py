@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
 from stwig_spark.errors import GraphDataError, listing
-from stwig_spark.failures import is_from_spark
 from stwig_spark.language.elements import Tables
 from stwig_spark.storage.blocks.arrays import distinct
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.declared_seeds import collected_seeds, declared_names
-from stwig_spark.storage.tables.evolution import is_flat, type_sql
-from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, session_for, table_of_records
-from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind, is_collated, is_text, nullable
+from stwig_spark.storage.tables.foreign import as_dataframe, is_foreign_table, session_for
+from stwig_spark.storage.tables.schema import GraphSchema, column, find_name, id_kind, is_collated
+from stwig_spark.storage.tables.seed_values import cast_seeds, seed_table
 from stwig_spark.storage.tables.vertex_names import made_name_sql, typed_name
 
 
@@ -52,39 +50,15 @@ def _from_table(name: str, table: Any, schema: GraphSchema) -> list[Any]:
 
 
 def _as_table(spark: Any, name: str, values: list[Any], schema: GraphSchema) -> Any:
-    kind = nullable(schema.vertex[schema.id].dataType)
-    try:
-        rows = (
-            [(str(label), id) for label, id in map(_pair, values)] if schema.typed else [(value,) for value in values]
-        )
-        labels = {"label": "string"} if schema.typed else {}
-        if is_flat(kind):
-            return table_of_records(spark, [dict(zip([*labels, "id"], row)) for row in rows], {**labels, "id": ""})
-        fields = [*(t.StructField(label, t.StringType()) for label in labels), t.StructField("id", kind)]
-        return spark.createDataFrame(rows, t.StructType(fields))
-    except (TypeError, ValueError) as error:
-        raise GraphDataError(f"the seeds of {name!r} do not suit ids of type {schema.id_type}: {error}") from None
+    labels = [t.StructField("label", t.StringType())] if schema.typed else []
+    fields = t.StructType([*labels, t.StructField("id", schema.vertex[schema.id].dataType)])
+    rows = ((str(label), id) for label, id in map(_pair, values)) if schema.typed else ((value,) for value in values)
+    return seed_table(spark, name, rows, fields)
 
 
 def _names(name: str, table: Any, schema: GraphSchema, vertices: Callable[[], Any] | None) -> list[Any]:
-    """A number that the ids' type would round is no id, and is left out like any other that the graph lacks."""
-    kind, given = nullable(schema.vertex[schema.id].dataType), table.schema[-1].dataType
-    columns = list(map(column_name, schema.identity))
-    id, table = columns[-1], table.toDF(*columns).dropna()
-    cast = f"try_cast({id} AS {type_sql(kind)})"
-    try:
-        misfit = table.where(f"{cast} IS NULL").first() if not isinstance(given, t.NumericType) else None
-        table = table.where(f"{cast} = {id}") if isinstance(given, t.NumericType) and not is_text(kind) else table
-        _ = table.schema
-    except Exception as error:
-        if not (is_from_spark(error) and "DATATYPE_MISMATCH" in str(error)):
-            raise
-        raise GraphDataError(
-            f"the seeds of {name!r} are {given.simpleString()}, but the ids are {schema.id_type}"
-        ) from None
-    if misfit:
-        raise GraphDataError(f"seed {misfit[-1]!r} of {name!r} is not an id of type {schema.id_type}")
-    table = table.withColumn(id, sql.expr(cast))
+    kind, columns = schema.vertex[schema.id].dataType, list(map(column_name, schema.identity))
+    table = cast_seeds(name, table.toDF(*columns).dropna(), columns[-1], kind)
     if is_collated(kind) and vertices:
         held = vertices().select(*(column(schema.vertex.names[at]) for at in schema.identity))
         table = held.toDF(*columns).join(table, columns, "left_semi")
