@@ -63,7 +63,7 @@ test-storage: .venv-peers/installed
 
 # The oldest NumPy that is supported needs Python 3.10 or 3.11.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) $(PARALLEL) -m portable
+	.venv-oldest/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and slow)"
 	.venv-oldest/bin/python $(PYTEST) -m "portable$(if $(BRIEF), and not slow)" --spark connect
 
 bench: .venv-peers/installed

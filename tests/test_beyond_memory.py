@@ -301,6 +301,7 @@ def test_shared_ranks_tiers_and_large_bindings_on_spark(spark, monkeypatch, sear
         assert "filter large bindings" in [step.name for step in trace_of(FIGURES[1], 0, "stwig").supersteps]
 
 
+@pytest.mark.slow
 def test_host_memory_is_a_setting_and_explain_shows_the_costs(spark):
     ring = spark.range(0, 40_000, 1, 2).selectExpr("id AS src", "(id + 1) % 4 + id div 4 * 4 AS dst")
     with Graph(None, ring, host_memory="200k", driver_memory=0) as graph:

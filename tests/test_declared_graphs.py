@@ -134,6 +134,7 @@ def test_a_question_reads_only_the_tables_that_it_needs(spark, bank, never_small
         assert rows(graph.match("(c)-[:HOLDS]->(a)", where="c.risk > 0.5 AND a.risk = 'b'")) == [(11, ("nl", 2))]
 
 
+@pytest.mark.slow
 def test_a_property_is_refused_only_where_its_tables_disagree(spark, bank):
     with Graph.define(spark, bank) as graph:
         assert graph.query("MATCH (c)-[:HOLDS]->(a) RETURN c.risk, a.risk").dtypes == [

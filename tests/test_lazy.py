@@ -221,6 +221,7 @@ def test_a_small_file_is_answered_with_no_python_worker(spark, stwig, tmp_path, 
     assert built[1].splitlines()[1].startswith("x,x,y,1,y,")
 
 
+@pytest.mark.slow
 def test_generated_payments_are_seeded_and_hold_their_planted_rings_and_fans(spark, stwig, tmp_path):
     model = Payments(20_000)
     assert model.payment_chunk(0) == Payments(20_000).payment_chunk(0) != replace(model, seed=1).payment_chunk(0)

@@ -118,6 +118,7 @@ def test_explain_shows_what_runs_inside_the_search(graph):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_slices_on_the_executors_read_vertex_rows_from_a_broadcast(tables):
     asked = {"params": {"least": 2}, "strategy": "sliced"}
     with tuned_graph(*tables, shared_vertex_edges=0) as graph:
@@ -126,6 +127,7 @@ def test_slices_on_the_executors_read_vertex_rows_from_a_broadcast(tables):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables, tmp_path, never_small):
     tables[1].write.parquet(str(tmp_path / "e"))
     with tuned_lazy(Graph.read(spark, tmp_path / "e", lazy=True), Settings(driver_memory=0, task_memory=600)) as graph:

@@ -52,6 +52,7 @@ def test_a_store_of_format_1_opens_whole_under_another_path(spark, store):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_appending_leaves_the_old_graph_and_its_store_as_they_were(spark, tmp_path):
     with pairs_graph(spark, [(1, 2), (2, 3)]) as graph:
         graph.save(tmp_path / "store")

@@ -89,6 +89,7 @@ def test_the_usual_spellings_reach_the_search_and_make_a_window(spark, zone):
             assert plan["where"][1]["place"] in ([INSIDE] if condition in exact else [INSIDE, LOOSELY]), condition
 
 
+@pytest.mark.slow
 def test_a_burst_and_a_window_that_no_task_can_hold(spark):
     """Nine tenths of the edges have one time, and `task_memory` holds about a hundred."""
     rng, moment = random.Random(1), datetime.datetime(2026, 1, 1)

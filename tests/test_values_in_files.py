@@ -97,6 +97,7 @@ def test_what_cannot_be_told_stays_text_with_a_warning(texts, reason):
 
 
 @pytest.mark.parametrize("name", ["wei.csv", "wei.jsonl"])
+@pytest.mark.slow
 def test_amounts_past_64_bits_compare_as_numbers(spark, tmp_path, name):
     payments = [("x", "y", 7 * 10**18, "0.1000000000000000001"), ("y", "z", 31 * 10**18, "0.1000000000000000002")]
     line = "{},{},{},{}\n" if name.endswith("csv") else '{{"from": "{}", "to": "{}", "value": {}, "fee": {}}}\n'
