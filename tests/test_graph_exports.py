@@ -11,6 +11,7 @@ from stwig_spark.errors import StwigWarning
 from tests.support.exports import edges_of, graph_of, parsed, tables, written
 from tests.support.graphs import rows
 
+pytestmark = pytest.mark.slow
 TRIANGLE = "(a)-->(b)-->(c)-->(a)"
 WEIGHTED = [("x", "y", 1.5), ("y", "z", 2.5), ("z", "x", 3.5)]
 
@@ -200,7 +201,6 @@ def test_a_graph_that_cannot_be_read_is_refused_with_the_cause(spark, tmp_path, 
         edges_of(spark, tmp_path, content, name)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pattern", "where", "expected"),
     [

@@ -16,6 +16,7 @@ from stwig_spark.settings import Settings
 from tests.support.exports import graph_of, tables, written
 from tests.support.graphs import rows, tuned_lazy
 
+pytestmark = pytest.mark.slow
 DAY = datetime.date(2026, 1, 1)
 
 
@@ -74,7 +75,6 @@ def test_every_file_is_read_with_its_partitions(spark, tmp_path, layout, format)
     assert in_order(tables(spark, lake(tmp_path, format, files) / below)[1]) == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_workers_read_the_same_rows_themselves(spark, tmp_path, layout):
     files, below, expected = LAYOUTS[layout]

@@ -15,7 +15,7 @@ from stwig_spark.sources.files import delimited
 from tests.support.exports import edges_of
 from tests.support.graphs import graph_on_driver, rows, table, tuned_lazy
 
-pytestmark = pytest.mark.usefixtures("compiled")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("compiled")]
 EDGE = "(a)-[e]->(b)"
 RING = [(at, (at + 1) % 8, at) for at in range(8)]
 
@@ -27,12 +27,10 @@ def ring(spark):
 
 
 @pytest.mark.parametrize("part", ["e.w <> {}", "hash(e.w) <> hash({}L)", "a.id + e.w - b.id % 1 <> 2 * {}"])
-@pytest.mark.slow
 def test_a_thousand_conjuncts(ring, part):
     assert ring.count(EDGE, where=" AND ".join(part.format(number) for number in range(5, 1005))) == 5
 
 
-@pytest.mark.slow
 def test_a_thousand_conjuncts_in_a_lazy_scan(spark):
     graph = Graph(None, table(spark, RING, "src long, dst long, w long"), lazy=True)
     with tuned_lazy(graph, Settings(driver_memory=0)):

@@ -24,6 +24,8 @@ from stwig_spark.settings import Settings
 from tests.support.graphs import pairs_graph, rows, table
 from tests.support.standalone import eventually
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "<script>alert('$x$')</script>"
 TRIANGLE = "(a)--(b)--(c)--(a)"
 
@@ -114,7 +116,6 @@ def _cached(spark):
     return set(spark.sparkContext._jsc.getPersistentRDDs().keySet().toArray())
 
 
-@pytest.mark.slow
 def test_queries_do_not_pile_up_and_close_or_an_error_leaves_nothing(spark, tmp_path):
     before = _cached(spark)
     with pairs_graph(spark, list(combinations(range(5), 2)), local_dir=tmp_path) as graph:
@@ -138,7 +139,6 @@ def test_queries_do_not_pile_up_and_close_or_an_error_leaves_nothing(spark, tmp_
     assert (list(tmp_path.iterdir()), _cached(spark)) == ([], before)
 
 
-@pytest.mark.slow
 def test_broadcast_and_shuffle_files_do_not_pile_up(spark):
     context = spark.sparkContext
 

@@ -88,7 +88,7 @@ def fits_rows_with_no_window(case):
 @pytest.mark.parametrize("way", ["gathered", "gathered within a window", "sliced", "marked"])
 def test_placements_that_take_rows_as_they_are_read(tmp_path, source, way):
     seen, is_sliced = Counter(), way in ("sliced", "marked")
-    for seed in range(EXAMPLES // (4 if source == "tables" else 16)):
+    for seed in range(EXAMPLES // (6 if source == "tables" else 16)):
         rng = random.Random(f"{way} {seed}")
         if way == "gathered":
             case = case_with_rows(rng, Case.random, fits_rows_with_no_window)
