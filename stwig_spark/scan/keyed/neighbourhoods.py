@@ -204,13 +204,16 @@ class NeighbourhoodSearch:
 
     def _near(self, added: EdgeRows, scattered: EdgeRows) -> Passes[EdgeRows | None]:
         """The edges of every match that has one of these. The `scattered` ones may have any time."""
-        timeless = self.reach.timeless_uses
+        timeless, nothing = self.reach.timeless_uses, added.take(NO_KEYS)
         if not timeless:
-            return (yield from self._in_reach(added, [(scattered, False)]))
+            return (yield from self._in_reach(added, scattered, nothing))
         both = self._together(added, scattered)
-        nearest = yield from self._nearest_timed(_where(both, has_role(both, timeless)))
+        nearest, is_shortcut = yield from self._nearest_timed(_where(both, has_role(both, timeless)))
         added, scattered = (_where(edges, has_role(edges, ~timeless)) for edges in (added, scattered))
-        found = yield from self._in_reach(added, [(scattered, False), nearest])
+        if is_shortcut:
+            found = yield from self._in_reach(added, scattered, nearest)
+        else:
+            found = yield from self._in_reach(added, self._together(scattered, nearest), nothing)
         return found and (yield from self._around(found, self.reach.timeless_depth or 0))
 
     def _nearest_timed(self, changed: EdgeRows) -> Passes[tuple[EdgeRows, bool]]:
@@ -242,21 +245,21 @@ class NeighbourhoodSearch:
             edges = self._together(edges, last)
         return edges
 
-    def _in_reach(self, added: EdgeRows, scattered: Sequence[tuple[EdgeRows, bool]]) -> Passes[EdgeRows | None]:
-        """Along the links, or those of the shortcut for the edges that say so. With a window, of the edges in it."""
+    def _in_reach(self, added: EdgeRows, scattered: EdgeRows, for_shortcut: EdgeRows) -> Passes[EdgeRows | None]:
+        """Along the links, and from the last along the shortcut's. With a window, of the edges that it holds."""
         window, links, shortcut = self.reach.window, self.reach.links, self.reach.shortcut
-        pieces, ways = zip((added, False), *scattered)
-        pieces = tuple(with_times(edges, window) if window else edges for edges in pieces)
-        if not len(origins := self._together(*pieces)):
+        if window:
+            added, scattered, for_shortcut = (with_times(edges, window) for edges in (added, scattered, for_shortcut))
+        if not len(origins := self._together(added, scattered, for_shortcut)):
             return origins
-        by_shortcut = np.repeat(ways, list(map(len, pieces)))
+        by_shortcut = np.arange(len(origins)) >= len(added) + len(scattered)
         cells, whole = TimeCells.around(window, origins.times) if window else None, 0
         if cells:
             # Where changes are dense, taking every edge of a cell costs less than stepping from them. A path's
             # steps are so many that this holds of all new edges.
             numbers, least = cells.number(origins.times), self._tuning.dense_share * self.edges.log.rows
             is_dense = np.bincount(numbers, minlength=CELLS)[numbers] >= (0 if links is None else least)
-            is_dense[: len(pieces[0])] |= self.reach.has_paths
+            is_dense[: len(added)] |= self.reach.has_paths
             whole = int(np.bitwise_or.reduce(cells.near(origins.times[is_dense])))
             reaches_further = cells.near(origins.times) & ~whole != 0
             origins, by_shortcut = _where(origins, reaches_further), by_shortcut[reaches_further]
@@ -269,13 +272,12 @@ class NeighbourhoodSearch:
         expansion = Expansion[Hop](self._tuning.binding_keys)
         found = {
             Hop(0, use, is_shortcut=way): _where(origins, has_role(origins, 1 << use) & (by_shortcut == way))
-            for use, way in product(range(len(roles)), set(ways))
+            for use, way in product(range(len(roles)), (False, True))
         }
         followed = [*(links or ()), *(shortcut.links if shortcut else ())]
         for round in range(1, max(last_round(followed), 1) + 1):
-            if not expansion.advance(
-                self._arrivals(found, [link for link in followed if link.hop.round == round], cells)
-            ):
+            of_round = [link for link in followed if link.hop.round == round]
+            if not expansion.advance(self._arrivals(found, of_round, cells)):
                 return None
             frontiers = expansion.frontiers.items()
             tests = {hop: AtFrontier(self.edges.column(_ENDS[hop.end]), keys, cells) for hop, keys in frontiers}
@@ -286,7 +288,9 @@ class NeighbourhoodSearch:
             (edges,) = yield [self._edges(some(*wanted), self.edges.is_row)]
             edges = _where(edges, has_role(edges, ~self.reach.timeless_uses))
             kept.append(edges if round == 1 else outside_whole_cells(edges))
-            for hop, test in (item for item in tests.items() if not item[0].closes):
+            for hop, test in tests.items():
+                if hop.closes:  # it leads to no new vertex
+                    continue
                 is_reached = test.reached((edges.sources, edges.targets)[hop.end], edges.table)
                 found[hop] = _where(edges, is_reached & has_role(edges, 1 << hop.use))
         return self._together(*kept)
