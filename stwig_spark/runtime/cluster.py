@@ -1,14 +1,14 @@
-"""What the two Spark runtimes share: named jobs, their wiring, and the retry of partitions that miss their files."""
+"""What the two Spark runtimes share: the wiring of stages into jobs, also for partitions that miss their files."""
 
 from __future__ import annotations
 
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from stwig_spark import failures, limits
@@ -16,31 +16,28 @@ from stwig_spark.budget import Budget
 from stwig_spark.errors import SourceChanged, StwigError, warn
 from stwig_spark.kernels import cache, compile_kernels
 from stwig_spark.paths import literal_path
-from stwig_spark.progress import progress
 from stwig_spark.runtime import jobs, stored, wire, work_dir, worker
 from stwig_spark.runtime.cleanup import clean_up_worker, return_free_memory
 from stwig_spark.runtime.delivery import Delivery, Portion
 from stwig_spark.runtime.scratch import Scratch
 from stwig_spark.runtime.sessions import Compute, as_arrow
-from stwig_spark.runtime.stages import Intake, Persisted, Runtime, Stage, new_token
+from stwig_spark.runtime.stages import Intake, Persisted, Stage, new_token
 from stwig_spark.runtime.threads import in_background
+from stwig_spark.runtime.watching import WatchedRuntime
 from stwig_spark.settings import Settings
 
-T = TypeVar("T")
 Transform = Callable[[Iterable[Any]], Iterable[tuple[int, bytes]]]  # from a task's frames to those that it sends
 
 # After this many jobs in a row in which most receivers of a shuffle missed, they evidently land away from their files.
 _STRAYS_BORNE = 3
 _PARTITIONS_PER_TASK = 16
-_CANCEL_ATTEMPTS = 3
-_WORKERS_PER_CORE = 4  # that one task may chain
 # Spark 3.5 hands a worker 10,000 rows of a DataFrame at a time, whatever their size.
 SMALL_FRAME_BYTES = 8 << 10
 LARGE_FRAME_BYTES = 1 << 20
 _computes: WeakKeyDictionary[Any, Compute] = WeakKeyDictionary()
 
 
-class ClusterRuntime(Runtime):
+class ClusterRuntime(WatchedRuntime):
     frame_bytes = SMALL_FRAME_BYTES
 
     def __init__(self, spark: Any, settings: Settings, idle: bool = False) -> None:
@@ -115,48 +112,6 @@ class ClusterRuntime(Runtime):
             # Where the platform takes no files, each host compiles for itself.
             with suppress(Exception):
                 self._send_file(str(archive))
-
-    @contextmanager
-    def running(self, name: str) -> Iterator[None]:
-        """Name the jobs started inside, show progress, and cancel them on an interrupt."""
-        title, tag = f"stwig: {name}", f"stwig: {name} #{new_token()}".replace(",", "")
-        try:
-            with progress(title, partial(self._share_done, tag)), self._tagged(title, tag):
-                yield
-        except BaseException as error:
-            if failures.is_interrupt(error):
-                self._cancel_patiently(tag)
-                jobs.note_cancellation(self.spark)
-                raise KeyboardInterrupt from None
-            if not failures.is_from_spark(error):
-                raise
-            if jobs.is_graph_closed():
-                raise StwigError("this graph is closed") from error
-            raise failures.translated(name, error) from error
-
-    def run(self, name: str, work: Callable[[], T]) -> T:
-        """`running`, for jobs that are safe to start again if Spark gives them a worker that it has closed."""
-        closed_workers = 0
-        while True:
-            try:
-                with self.running(name):
-                    return work()
-            except StwigError as error:
-                closed_workers += 1
-                if not failures.met_a_closed_worker(error) or closed_workers > _WORKERS_PER_CORE * self.parallelism:
-                    raise
-
-    def _share_done(self, tag: str) -> float | None:
-        """Of the tasks of the job that is running. A platform that does not tell is no reason to fail."""
-        with suppress(Exception):
-            done, tasks = self._tasks_done(tag)
-            return done / tasks
-        return None
-
-    def _cancel_patiently(self, tag: str) -> None:
-        for _ in range(_CANCEL_ATTEMPTS):
-            with suppress(Exception):
-                return self._cancel(tag)
 
     def _job(self, step: Callable[[Any], Any], width: int, channel: str, **manner: Any) -> worker.Job:
         return worker.Job(step, width, channel, self._scratch, self.settings.task_memory, self.frame_bytes, **manner)
@@ -373,16 +328,6 @@ class ClusterRuntime(Runtime):
 
     @abstractmethod
     def _rows(self, stage: Stage, portion: Portion, delivery: Delivery, job: worker.Job, schema: Any) -> Any: ...
-
-    @abstractmethod
-    def _tagged(self, title: str, tag: str) -> AbstractContextManager[None]: ...
-
-    @abstractmethod
-    def _tasks_done(self, tag: str) -> tuple[int, int]:
-        """And how many there are."""
-
-    @abstractmethod
-    def _cancel(self, tag: str) -> None: ...
 
     @abstractmethod
     def _send_file(self, path: str) -> None:
