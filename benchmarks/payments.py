@@ -87,28 +87,28 @@ class Asked:
         return Question(motif=motif, condition=" AND ".join(tests), summary=self.summary())
 
 
-def _rising(names: str, window: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def rising(names: str, window: str, column: str = "ts") -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The conditions as a user writes them, and the windows that they imply."""
     pairs = list(combinations(names, 2))
-    within = {pair: "{1}.ts <= {0}.ts + {2}".format(*pair, window) for pair in pairs}
-    later = {pair: "{}.ts < {}.ts".format(*pair) for pair in pairs}
+    within = {pair: f"{pair[1]}.{column} <= {pair[0]}.{column} + {window}" for pair in pairs}
+    later = {pair: f"{pair[0]}.{column} < {pair[1]}.{column}" for pair in pairs}
     written = (*(later[pair] for pair in pairwise(names)), within[names[0], names[-1]])
     return written, tuple(test for test in (*later.values(), *within.values()) if test not in written)
 
 
 def ring(length: int, window: str, *conditions: str) -> Asked:
     vertices, names = "abcdfg"[:length], "stuwxy"[:length]
-    written, implied = _rising(names, window)
+    written, implied = rising(names, window)
     return Asked(tuple(zip(vertices, names, vertices[1:] + "a")), (*written, *conditions), implied, window=window)
 
 
 def _two_hops() -> Asked:
-    written, _ = _rising("st", "INTERVAL 30 DAYS")
+    written, _ = rising("st", "INTERVAL 30 DAYS")
     return Asked((("a", "s", "b"), ("b", "t", "c")), ("b.risk > 0.99", *written))
 
 
 def _fan() -> Asked:
-    written, implied = _rising("stu", "INTERVAL 1 HOUR")
+    written, implied = rising("stu", "INTERVAL 1 HOUR")
     return Asked(tuple(zip("abc", "stu", "ddd")), written, implied, window="INTERVAL 1 HOUR")
 
 

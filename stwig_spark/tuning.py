@@ -30,10 +30,17 @@ class Tuning:
     fuse_bytes: int = 1 << 20  # STwigs with fewer result bytes share one job
     refine_bytes: int = 4 << 20  # refining the load sets takes a job for each hop, and must be able to save this
     signature_share: float = 0.2  # of the candidates; if more pass SPath's test, exploration does as well alone
+    hop_rows: int = 100_000  # fewer cost less to gather than one more pass over their table does
+    hop_gain: float = 16  # an edge with so many times fewer rows than one beside it is read first, to narrow that
+    named_hop_rows: int = 5_000  # so few come with their ids' text, in case those are few enough to be listed
     expansion_hops: int = 8  # each is a job, or a pass over a scan's log
     expansion_share: float = 1 / 8  # of all vertices; a wider neighbourhood has most of the edges
 
+    # Joins.
+    join_growth: float = 30  # times the edges; listing more rows in Spark takes longer than building blocks does
+
     # Slices.
+    core_edges: int = 20_000  # among fewer, no hub is busy enough to repay marking a window's edges first
     marked_edges: int = 1_000_000  # with fewer, a second pass costs more than sending every column
     marking_gain: float = 2  # a second pass and a second search cost about as much as sending the keys once more
     rescan_cost: float = 0.25  # of reading a byte of a table again, against sending one

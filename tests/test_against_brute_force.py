@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 from stwig_spark.execution import drain
 from stwig_spark.execution.search import search
 from stwig_spark.kernels import program as p
-from stwig_spark.planner.route import INDEXED, STRATEGIES
+from stwig_spark.planner.route import INDEXED
 from stwig_spark.search import equivalence, halving, kernel_state, running
 from stwig_spark.settings import Settings
 from tests.support.cases import Case, random_settings
-from tests.support.local import LocalGraph, tuples
+from tests.support.local import SEARCHES, LocalGraph, tuples
 from tests.support.oracle import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
@@ -59,7 +59,7 @@ def test_rows_and_counts_equal_brute_force(seed):
     rng = random.Random(seed)
     case = Case.random(rng)
     graph = LocalGraph.of_data(case.data, random_settings(rng), batches=rng.choice([1, 1, 2, 4]))
-    for strategy in STRATEGIES:
+    for strategy in SEARCHES:
         if not graph.built.indexes and (strategy in INDEXED or rng.random() < 0.03):
             graph.with_indexes(rng.randint(1, 3))
         note(strategy)

@@ -18,7 +18,7 @@ from stwig_spark.planner.nodes import Filter
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.reductions import Numbering
 from stwig_spark.planner.question import Question
-from stwig_spark.planner.route import INDEXED, STRATEGIES
+from stwig_spark.planner.route import INDEXED
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.search.walking import Slide
@@ -27,7 +27,7 @@ from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.tuning import Tuning
 from tests.support import query_cases
 from tests.support.cases import FIGURES, random_settings
-from tests.support.local import LocalGraph
+from tests.support.local import SEARCHES, LocalGraph
 from tests.support.plans import RANGES
 from tests.support.query_cases import AGGREGATES, Hop, query_data
 
@@ -114,7 +114,7 @@ def test_groups_equal_brute_force():
         (match,) = matches(plan)
         if not match.grouping or any(isinstance(node, Filter) and node.child is match for node in walk(plan)):
             continue
-        for strategy in ("auto", "sliced" if match.window else "replicated", rng.choice(list(STRATEGIES))):
+        for strategy in ("auto", "sliced" if match.window else "replicated", rng.choice(list(SEARCHES))):
             rows = partial_rows(graph.with_indexes() if strategy in INDEXED else graph, match, strategy)
             found = merged(match, rows, keys, function)
             assert {key: total for key, total in found.items() if not least or total >= least} == expected, (

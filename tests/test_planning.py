@@ -9,11 +9,10 @@ from math import comb, perm
 import pytest
 
 from stwig_spark.execution.search import place, search
-from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.planner.trace import Trace
 from stwig_spark.search import halving, planning, running
 from stwig_spark.settings import Settings
-from tests.support.local import LocalGraph, rmat
+from tests.support.local import SEARCHES, LocalGraph, rmat
 from tests.support.searches import search_for, workspace
 
 ENDLESS = "--".join(f"(v{n % 12})" for n in range(13))
@@ -55,7 +54,7 @@ def test_many_small_visits_at_a_hub_pay_for_the_running_sum(monkeypatch):
     assert counting.work < len(near) ** 2
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", SEARCHES)
 def test_limits_past_64_bits(strategy):
     star = ", ".join(f"(hub)--(v{leaf})" for leaf in range(20))
     graph, rows = LocalGraph.of_pairs([(0, leaf) for leaf in range(1, 501)]).with_indexes(), perm(500, 20)
@@ -85,7 +84,7 @@ class WriteOnlyTrace(Trace):
         return super().__getattribute__(name)
 
 
-@pytest.mark.parametrize(("strategy", "task_memory"), [*((name, 1 << 26) for name in STRATEGIES), ("auto", 32 << 10)])
+@pytest.mark.parametrize(("strategy", "task_memory"), [*((name, 1 << 26) for name in SEARCHES), ("auto", 32 << 10)])
 @pytest.mark.parametrize("pattern", ["(a)--(b)--(c)--(d)--(a)", "(a:1)--(b)--(c)"])
 def test_the_trace_steers_nothing(strategy, task_memory, pattern):
     graph = rmat(300, 2000, 8, task_memory=task_memory).with_indexes()

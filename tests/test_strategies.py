@@ -12,7 +12,6 @@ from stwig_spark import Pattern
 from stwig_spark.errors import UsageError
 from stwig_spark.execution.search import search
 from stwig_spark.planner.physical.decomposition import decompose
-from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.search import halving
 from stwig_spark.settings import Settings
 from stwig_spark.sources.generated.queries import depth_first_query, random_query
@@ -21,7 +20,7 @@ from stwig_spark.storage.blocks import container
 from stwig_spark.storage.blocks.arrays import owners_of
 from stwig_spark.storage.blocks.layout import Block
 from stwig_spark.tuning import Tuning
-from tests.support.local import LocalGraph, rmat, tuples
+from tests.support.local import SEARCHES, LocalGraph, rmat, tuples
 
 SQUARE = "(a)--(b)--(c)--(d)--(a)"
 
@@ -66,7 +65,7 @@ def test_bindings_refine_the_load_sets_where_theorem_4_cannot():
     assert trace.load_bytes["theorem_4"] == trace.load_bytes["no_pruning"]
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", SEARCHES)
 @pytest.mark.slow
 def test_large_symmetric_patterns_and_counts_past_64_bits(strategy):
     clique = ", ".join(f"(v{a})--(v{b})" for a, b in combinations(range(12), 2))
@@ -81,7 +80,7 @@ def test_large_symmetric_patterns_and_counts_past_64_bits(strategy):
     assert graph.count(star, strategy, mode="homomorphic") == 500**20 + 500
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", SEARCHES)
 def test_a_pattern_of_64_vertices(strategy):
     graph = LocalGraph.of_pairs([(n, (n + 1) % 100) for n in range(100)]).with_indexes()
     assert graph.count("--".join(f"(v{n})" for n in range(64)), strategy) == 200

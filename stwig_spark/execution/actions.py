@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
+from stwig_spark.execution.executor import Executor
 from stwig_spark.execution.explain import analyzed, outlined
 from stwig_spark.execution.report import Report
-from stwig_spark.execution.search import executor_of
+from stwig_spark.execution.search import executed
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.drafts import warn_of_lacking_columns
+from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.question import Question
 from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.sources.checks import require_all
@@ -24,7 +26,7 @@ T = TypeVar("T")
 def answer(state: GraphState, question: Question) -> Any:
     """A DataFrame, or for a plain count an `int`, which may pass 64 bits."""
     warn_of_lacking_columns(question, state.schema)
-    return _with_plan(state, question, lambda planned: executor_of(planned).result())
+    return _with_plan(state, question, partial(executed, use=Executor.result))
 
 
 def explain(state: GraphState, question: Question, analyze: bool) -> Report:
@@ -43,6 +45,8 @@ class _WithoutGraph(PlannedQuestion):
         self.runtime, self.bound = state.runtime, question.bind(catalog, {})
         self.plan = self.bound
 
-    def blocks(self) -> Any:
-        """It has no `Match` that would read them."""
-        return self
+    def source(self, match: Match) -> NoReturn:
+        raise AssertionError("it has no pattern")
+
+    def blocks(self) -> NoReturn:
+        raise AssertionError("it has no pattern")

@@ -13,6 +13,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from stwig_spark.execution.placements import driver
+from stwig_spark.execution.placements.joins import JoinedPlan
 from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.planner.physical.sinks import Allowance, OutOfTime, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
@@ -31,6 +32,7 @@ class Found(NamedTuple):
     results: list[Any]
     tables: list[Any]
     symmetry: SymmetryConstraints
+    is_joined: bool = False  # no Python worker of ours makes the tables' rows
 
     def total(self, limit: int | None) -> int:
         """Of a count."""
@@ -38,9 +40,12 @@ class Found(NamedTuple):
         return found if limit is None else min(found, limit)
 
 
-def drain(source: MatchSource, plan: DistributedPlan | LocalPlan, schema: Any) -> Found:
+def drain(source: MatchSource, plan: DistributedPlan | LocalPlan | JoinedPlan, schema: Any) -> Found:
     """A count is made now. Batches, which need a `schema`, are lazy but for those that the driver finds itself."""
     source, results = source.on_executors, list[Any]()
+    if isinstance(plan, JoinedPlan):
+        is_lazy = source.sink.gives_batches
+        return Found([] if is_lazy else [plan.count()], [plan.rows(schema)] if is_lazy else [], plan.symmetry, True)
     with source.trace.timed("search"):
         if isinstance(plan, LocalPlan):
             results, plan = _search_on_driver(source, plan)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from math import inf
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import functions as sql
@@ -18,6 +16,7 @@ from stwig_spark.errors import PatternError
 from stwig_spark.execution.columns import Columns, true_count
 from stwig_spark.execution.drain import Found
 from stwig_spark.execution.relational import applied, limited, skipped
+from stwig_spark.execution.starts import Starts, is_narrowed
 from stwig_spark.failures import explanation, is_from_spark, without_logged_errors
 from stwig_spark.language.expr import Expr
 from stwig_spark.planner.lowering import sink_of
@@ -25,9 +24,7 @@ from stwig_spark.planner.nodes import (
     SUM_OF_COUNTS,
     Aggregate,
     Argument,
-    Choose,
     Computed,
-    Filter,
     Join,
     Limit,
     Match,
@@ -38,65 +35,19 @@ from stwig_spark.planner.nodes import (
     Start,
     Union,
 )
-from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.aggregates import Aggregates
-from stwig_spark.planner.physical.query import KEY
 from stwig_spark.planner.physical.reductions import too_many
-from stwig_spark.planner.traversal import branches, exprs_of, is_query, match_below, walk
+from stwig_spark.planner.traversal import branches, exprs_of, is_query, match_below, matches, walk
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.unions import union, union_by_name
-from stwig_spark.sides import Side
 from stwig_spark.sources.source import PlannedQuestion
-from stwig_spark.storage.blocks.arrays import among, distinct, joined, writable
-from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.evolution import with_nulls_allowed
 from stwig_spark.storage.tables.local import local_table, packed_table
 from stwig_spark.storage.tables.snapshots import snapshot
 from stwig_spark.text import backticked
-from stwig_spark.tuning import Tuning
 
 _DRAINED_LIMIT = 1_000_000
 _LEAST_PACKED_ROWS, _MOST_PACKED_BYTES = 2_000, 32 << 20
-
-
-class Starts:
-    """Any set that has all the vertices will do, since the join leaves out the others."""
-
-    def __init__(self, tuning: Tuning) -> None:
-        self._few = tuning.few_starts
-        self._found: dict[str, np.ndarray] = {}  # per variable, its keys in the results that the driver holds
-        self._given: dict[str, list[tuple[Start, Any]]] = {}
-
-    def record(self, match: Match, batches: Sequence[pa.RecordBatch]) -> None:
-        names = {(output.element, output.column): output.name for output in outputs_of(match)}
-        for name, (elements, side, is_path) in match.variables.items():
-            if side is Side.VERTEX and not is_path and (column := names.get((elements[0], KEY))):
-                self._found[name] = distinct(joined(writable(batch[column], np.int64) for batch in batches))
-
-    def known(self, start: Start, left: Node) -> np.ndarray | None:
-        """The keys, if they can be had without running the left side."""
-        read = None if start.are_ids or start.is_array else start.values.as_read
-        keys = self._found.get(read.column) if read else None
-        is_narrowed = any(isinstance(node, Filter | Choose | Limit) for node in walk(left))
-        return keys if keys is not None and (len(keys) <= self._few or not is_narrowed) else None
-
-    def give(self, start: Start, values: np.ndarray | pa.ChunkedArray) -> None:
-        self._given.setdefault(start.variable, []).append((start, values))
-
-    def seeded(self, match: Match) -> Match:
-        if not self._given:
-            return match
-        seeds = dict(match.seeds)
-        for vertex, node in enumerate(match.pattern.vertices):
-            for start, values in self._given.get(node.name or "", ()):
-                new = (
-                    match.catalog.seeds_for(node, values.to_pylist())
-                    if start.are_ids
-                    else Seeds(distinct(writable(values, np.int64)))
-                )
-                old = seeds.get(vertex, new)
-                seeds[vertex] = Seeds(old.keys[among(old.keys, new.keys)], old.names)
-        return replace(match, seeds=tuple(seeds.items()))
 
 
 class Executor:
@@ -183,7 +134,8 @@ class Executor:
         found = self._search(match, schema := columns.schema())
         self._most_rows = max(self._most_rows, inf if found.tables else sum(map(len, found.results)))
         results = found.results if found.tables else self._finished(match, found.results)
-        tables = found.tables if match.limit is None or match.limit > _DRAINED_LIMIT else map(_drained, found.tables)
+        is_cut_short = match.limit is not None and match.limit <= _DRAINED_LIMIT and not found.is_joined
+        tables = map(_drained, found.tables) if is_cut_short else found.tables
         table = union([*tables, *([self._local(results, schema)] if results or not found.tables else [])])
         if match.key is None:
             return table
@@ -209,8 +161,9 @@ class Executor:
 
     def _joined(self, join: Join) -> Any:
         """The left side runs first, and the searches on the right start from the vertices that it has bound."""
-        left = self._table(join.children[0])
-        known = {start: self._starts.known(start, join.children[0]) for start in join.starts}
+        left, before = self._table(join.children[0]), join.children[0]
+        is_wide = not is_narrowed(before) and any(map(self.planned.is_wide, map(self._starts.seeded, matches(before))))
+        known = {start: self._starts.known(start, before) for start in (() if is_wide else join.starts)}
         if join.feeds or any(keys is None for keys in known.values()):
             left, rows = self._settled(left, join)
             known |= {start: self._values(start, left, rows) for start, keys in known.items() if keys is None}

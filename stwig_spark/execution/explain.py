@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from stwig_spark.execution.executor import Executor
 from stwig_spark.execution.placements import colours, stwig, summa
 from stwig_spark.execution.placements.psgl import rounds
 from stwig_spark.execution.reducers.exploration import stwigs_of
 from stwig_spark.execution.report import Report, describe
-from stwig_spark.execution.search import executor_of, place, route_of
+from stwig_spark.execution.search import executed, place, route_of
 from stwig_spark.planner.filters import filters_of
 from stwig_spark.planner.nodes import Aggregate, Filter, Limit, Match, Node, Union
 from stwig_spark.planner.physical.bindings import Bindings
@@ -33,14 +34,15 @@ _OUTLINES: dict[Placement, Callable[[BlockSource, Bindings], object]] = {
 
 
 def outlined(text: str, planned: PlannedQuestion) -> Report:
-    rows = planned.rows()
-    if rows and route_of(rows, rows.seeds, History()).placement is not Placement.BLOCKS:
-        return _report(text, planned, [rows], [{"supersteps": []}])
-    blocks = planned.blocks()
-    sources = [blocks.source(match) for match in matches(blocks.plan)]
+    sources = [] if planned.needs_blocks else list(map(planned.source, matches(planned.plan)))
+    routes = [route_of(source, source.seeds, History()) for source in sources]
+    if planned.needs_blocks or any(route.placement is Placement.BLOCKS for route in routes):
+        planned = planned.blocks()
+        sources = list(map(planned.source, matches(planned.plan)))
     for source in sources:
-        _outline(source)
-    return _report(text, blocks, sources, [{"supersteps": []}] * len(sources))
+        if isinstance(source, BlockSource):
+            _outline(source)
+    return _report(text, planned, sources, [{"supersteps": []}] * len(sources))
 
 
 def _outline(source: BlockSource) -> None:
@@ -66,11 +68,12 @@ def analyzed(text: str, planned: PlannedQuestion) -> Report:
         source.trace.is_measured = True
         sources.append(source)
 
-    executor = executor_of(planned, opened)
-    if executor.planned is not planned:
+    def counted(executor: Executor) -> Report:
         sources.clear()
-    counts = [{"rows": executor.count(part)} for part in _parts(executor.planned.plan)]
-    return _report(text, executor.planned, sources, counts)
+        counts = [{"rows": executor.count(part)} for part in _parts(executor.planned.plan)]
+        return _report(text, executor.planned, sources, counts)
+
+    return executed(planned, counted, opened)
 
 
 def _parts(plan: Node) -> list[Node]:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from stwig_spark import limits
 from stwig_spark.errors import warn
 from stwig_spark.execution.drain import Found, drain
 from stwig_spark.execution.executor import Executor
-from stwig_spark.execution.placements import colours, driver, frontiers, host_copy, slices, stwig, summa
+from stwig_spark.execution.placements import colours, driver, frontiers, host_copy, joins, slices, stwig, summa
+from stwig_spark.execution.placements.joins import JoinedPlan
 from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.execution.placements.psgl import rounds
 from stwig_spark.execution.reducers.expansion import expand
 from stwig_spark.execution.reducers.exploration import explore
+from stwig_spark.execution.reducers.hops import follow_hops
+from stwig_spark.execution.reducers.join_sizes import estimate_joined_rows
 from stwig_spark.execution.reducers.late_materialisation import mark_edges
 from stwig_spark.execution.reducers.signatures import filter_candidates
 from stwig_spark.execution.reducers.timeless_edges import reduce_timeless_edges
@@ -29,7 +34,8 @@ from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.sources.source import MatchSource, NoRows, PlannedQuestion
 
-Placed = DistributedPlan | LocalPlan
+Placed = DistributedPlan | LocalPlan | JoinedPlan
+T = TypeVar("T")
 
 
 def _sample(source: MatchSource, bindings: Bindings) -> Bindings:
@@ -48,20 +54,22 @@ def _require_absent_edges(source: BlockSource, bindings: Bindings) -> Bindings:
     return bindings
 
 
-# Those that take a `BlockSource` are chosen only for blocks.
+# Those that take one kind of source are chosen only for that.
 REDUCERS: dict[Reducer, Callable[[Any, Bindings], Bindings]] = {
     Reducer.ABSENT_EDGES: _require_absent_edges,
     Reducer.EXPANSION: expand,
+    Reducer.HOPS: follow_hops,
+    Reducer.JOIN_SIZES: estimate_joined_rows,
     Reducer.SIGNATURES: filter_candidates,
     Reducer.EXPLORATION: explore,
     Reducer.SAMPLING: _sample,
     Reducer.TIMELESS_EDGES: reduce_timeless_edges,
     Reducer.LATE_MATERIALISATION: mark_edges,
 }
-# Each gives None if the rows turn out to be other than the statistics said.
+# On the executors. Each gives None if the rows turn out to be other than the statistics said.
 PLACEMENTS: dict[Placement, Callable[[Any, Bindings], Placed | None]] = {
     Placement.NOWHERE: lambda *_: DistributedPlan(),
-    Placement.DRIVER: driver.plan,
+    Placement.JOINS: joins.plan,
     Placement.BROADCAST: driver.broadcast,
     Placement.HOST_COPY: host_copy.plan,
     Placement.SLICES: slices.plan,
@@ -90,8 +98,11 @@ def place(source: MatchSource) -> Placed | None:
                 history = History((*history.reduced, route.reducers[0]), overflowed)
                 continue
             # Stages that are left to the executors must read the executors' blocks.
-            reader = source if route.placement is Placement.DRIVER else source.on_executors
-            if (placed := PLACEMENTS[route.placement](reader, bindings)) is not None:
+            if route.placement is Placement.DRIVER:
+                placed: Placed | None = driver.plan(source, bindings, route)
+            else:
+                placed = PLACEMENTS[route.placement](source.on_executors, bindings)
+            if placed is not None:
                 return placed
             history = history._replace(overflowed=history.overflowed | {route.placement})
     except NoRows:
@@ -100,28 +111,35 @@ def place(source: MatchSource) -> Placed | None:
     return None
 
 
+class _NeedsBlocks(Exception):
+    pass
+
+
 def search(source: MatchSource, schema: Any = None) -> Found:
     """`schema` is that of the sink's batches, if it has any."""
-    placed = place(source)
-    assert placed is not None
+    if (placed := place(source)) is None:
+        raise _NeedsBlocks
     return drain(source, placed, schema)
 
 
-def executor_of(planned: PlannedQuestion, opened: Callable[[MatchSource], None] = lambda _: None) -> Executor:
-    """`opened` gets the source of each `Match` before that is searched."""
-    if source := planned.rows():
-        opened(source)
-        if (placed := place(source)) is not None:
-            return Executor(planned, lambda _, schema: drain(source, placed, schema))
-    blocks = planned.blocks()
+def executed(
+    planned: PlannedQuestion, use: Callable[[Executor], T], opened: Callable[[MatchSource], None] = lambda _: None
+) -> T:
+    """On tables' rows if all its patterns turn out to allow that. `opened` gets each one's source before its search."""
 
-    def found(match: Match, schema: Any) -> Found:
-        opened(source := blocks.source(match))
-        if not any(isinstance(node, Aggregate | Limit) for node in walk(blocks.bound)):
+    def found(planned: PlannedQuestion, match: Match, schema: Any) -> Found:
+        opened(source := planned.source(match))
+        if isinstance(source, BlockSource) and not any(
+            isinstance(node, Aggregate | Limit) for node in walk(planned.bound)
+        ):
             _warn_if_astronomical(source, match)
         return search(source, schema)
 
-    return Executor(blocks, found)
+    with suppress(_NeedsBlocks):
+        if not planned.needs_blocks:
+            return use(Executor(planned, partial(found, planned)))
+    blocks = planned.blocks()
+    return use(Executor(blocks, partial(found, blocks)))
 
 
 def _warn_if_astronomical(source: BlockSource, match: Match) -> None:

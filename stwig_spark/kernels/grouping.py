@@ -30,6 +30,27 @@ def bucket_rows(groups: Ints, offsets: Longs, order: Longs) -> None:
         order[offsets[groups[row]]] = row
 
 
+@kernel
+def deal_rows(firsts: Longs, lasts: Longs, offsets: Longs, order: Longs) -> None:
+    """As `bucket_rows`, where a row is in each group from its first to its last.
+
+    >>> import numpy as np
+    >>> offsets, order = np.zeros(3, np.int64), np.zeros(3, np.int64)
+    >>> deal_rows(np.int64([1, 0]), np.int64([1, 1]), offsets, order)
+    >>> offsets.tolist(), order.tolist()
+    ([0, 1, 3], [1, 0, 1])
+    """
+    for row in range(len(firsts)):
+        for group in range(firsts[row], lasts[row] + 1):
+            offsets[group] += 1
+    for group in range(1, len(offsets)):
+        offsets[group] += offsets[group - 1]
+    for row in range(len(firsts) - 1, -1, -1):
+        for group in range(firsts[row], lasts[row] + 1):
+            offsets[group] -= 1
+            order[offsets[group]] = row
+
+
 @helper
 def _precedes(rows: LongTable, left: int, right: int) -> bool:
     for column in range(rows.shape[1]):

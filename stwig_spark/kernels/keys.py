@@ -11,6 +11,7 @@ import numpy as np
 
 from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, helper, kernel
 from stwig_spark.kernels.prefetching import prefetch
+from stwig_spark.kernels.words import load_word, store_word
 
 _CACHED_SLOTS, _KEYS_AHEAD = 1 << 17, 16
 
@@ -156,20 +157,27 @@ def locate_keys(keys: Longs, by_key: Ints, wanted: Longs, positions: Longs) -> N
         positions[i] = by_key[low] if low < len(by_key) and keys[by_key[low]] == wanted[i] else -1
 
 
-@kernel
-def prefix_texts(offsets: Longs, data: Bytes, prefix: Bytes, out: Bytes) -> None:
-    """`out` gets each text `data[offsets[i]:offsets[i + 1]]` in turn, with the prefix before it.
+@helper
+def _copy(data: Bytes, start: int, end: int, out: Bytes, at: int) -> int:
+    """Gives where the copy ends. It may write beyond that, where the next copy belongs."""
+    if end + 8 <= len(data) and at + end - start + 8 <= len(out):
+        for place in range(0, end - start, 8):
+            store_word(out, at + place, load_word(data, start + place))
+    else:
+        for place in range(end - start):
+            out[at + place] = data[start + place]
+    return at + end - start
 
-    >>> out = np.zeros(7, np.uint8)
-    >>> prefix_texts(np.int64([0, 2, 3]), np.uint8(list(b"abc")), np.uint8(list(b"1:")), out)
-    >>> out.tobytes()
-    b'1:ab1:c'
+
+@kernel
+def prefix_texts(offsets: Longs, data: Bytes, prefix: Bytes, length: int, ends: Longs, out: Bytes) -> None:
+    """`out` gets each text `data[offsets[i]:offsets[i + 1]]` in turn, with `prefix[:length]` before it.
+
+    >>> ends, out = np.zeros(3, np.int64), np.zeros(7, np.uint8)
+    >>> prefix_texts(np.int64([0, 2, 3]), np.uint8(list(b"abc")), np.uint8(list(b"1:")), 2, ends, out)
+    >>> ends.tolist(), out.tobytes()
+    ([0, 4, 7], b'1:ab1:c')
     """
-    at = np.uint64(0)
+    at = ends[0] = 0
     for i in range(len(offsets) - 1):
-        for byte in prefix:
-            out[at] = byte
-            at += np.uint64(1)
-        for place in range(offsets[i], offsets[i + 1]):
-            out[at] = data[np.uint64(place)]
-            at += np.uint64(1)
+        at = ends[i + 1] = _copy(data, offsets[i], offsets[i + 1], out, _copy(prefix, 0, length, out, at))

@@ -13,7 +13,7 @@ _READ, _KEEP_CLOSE, _DATA = 0, 3, 1
 
 @intrinsic
 def prefetch(typing_context: Any, items: Any, index: Any) -> Any:
-    """`prefetch(items, index)`, for a contiguous array of one dimension. The index may lie outside it."""
+    """`prefetch(items, index)`, for a contiguous array, as if it were flat. The index may lie outside it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data

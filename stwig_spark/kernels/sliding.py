@@ -5,21 +5,21 @@ from __future__ import annotations
 from stwig_spark.kernels.compiler import Ints, IntTable, Longs, LongTable, kernel
 from stwig_spark.kernels.walking import FAR_AND_ROW, TIME
 
-NEAR, EDGES, NEIGHBOURS = range(3)  # what is found for an anchor
+NEAR, LOW, HIGH, NEIGHBOURS = range(4)  # what is found for an anchor; its window is a range of the other entries
 
 
 @kernel
 def slide_window(
     entries: LongTable, anchors: Longs, others: Longs, before: int, after: int, held: Ints, out: IntTable
 ) -> None:
-    """For each anchor edge, count the other edges at its vertex that are within the window, and their far ends.
+    """For each anchor edge, find the other edges at its vertex that are within the window, and count their far ends.
 
     `anchors` and `others` are the offsets of lists in time order. `held` has a zero for each vertex, and is left so.
 
     >>> import numpy as np
-    >>> entries, out = np.int64([[0, 1 << 32], [2, 1 << 32], [3, 2 << 32]]), np.zeros((3, 3), np.int32)
+    >>> entries, out = np.int64([[0, 1 << 32], [2, 1 << 32], [3, 2 << 32]]), np.zeros((4, 3), np.int32)
     >>> slide_window(entries, np.int64([0, 3]), np.int64([0, 3]), 0, 2, np.zeros(3, np.int32), out)
-    >>> out[EDGES].tolist(), out[NEIGHBOURS].tolist()
+    >>> (out[HIGH] - out[LOW]).tolist(), out[NEIGHBOURS].tolist()
     ([2, 2, 1], [1, 2, 1])
     """
     for near in range(len(anchors) - 1):
@@ -38,6 +38,7 @@ def slide_window(
                 neighbours -= held[far] == 0
                 low += 1
             at = anchor - anchors[0]
-            out[NEAR, at], out[EDGES, at], out[NEIGHBOURS, at] = near, high - low, neighbours
+            out[NEAR, at], out[NEIGHBOURS, at] = near, neighbours
+            out[LOW, at], out[HIGH, at] = low - others[0], high - others[0]
         for entry in range(low, high):
             held[entries[entry, FAR_AND_ROW] >> 32] = 0

@@ -9,18 +9,21 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stwig_spark.kernels.checks import NEEDS, Checks, compares, keeps_bound
 from stwig_spark.kernels.compiler import Flags, Ints, IntTable, Longs, LongTable, helper, kernel
+from stwig_spark.kernels.prefetching import prefetch
 
 LEAVING, ARRIVING, BETWEEN = range(3)  # a relation's lists: by source; by target; by source and then target
 TIME, FAR_AND_ROW = range(2)  # an entry
 SOURCE, TARGET, SLOT, RELATION, LEAST = range(5)  # a pattern edge; it needs `LEAST` candidates beside the first edge
 EDGE, WAY, AT, END, BOUND, EARLIEST = range(6)  # a level
-DEPTH, NEAR, FOUND = range(3)  # the place
+DEPTH, NEAR, UNMATCHED, FOUND = range(4)  # the place; `UNMATCHED` has the slots of a start that is in no match yet
 LIST, COUNT, MARK = range(3)  # what becomes of the matches
 _ROW = 0xFFFFFFFF
 _NEVER = 2**63 - 1
-_SCANNED = 8  # a list this short is not worth halving
+_AHEAD = 12  # entries; so many cover the wait for memory
 
 
 class TimedEdges(NamedTuple):
@@ -42,7 +45,9 @@ class Walk(NamedTuple):
     vertices: int
     injective: bool
     owned_before: int  # only a match with an edge before this time is given
+    first_start: int  # the times that the first edge may have
     last_start: int
+    keeps_unmatched: bool  # a first edge that is in no match is given once, with -1 in all other slots
     checks: Checks
 
 
@@ -60,7 +65,6 @@ class Progress(NamedTuple):
 def fill_lists(nears: Ints, fars: Ints, times: Longs, rows: Ints, offsets: Longs, entries: LongTable) -> None:
     """A stable counting sort by `nears`. `offsets` starts as the place in `entries` and then zeros.
 
-    >>> import numpy as np
     >>> offsets, entries = np.zeros(3, np.int64), np.zeros((3, 2), np.int64)
     >>> fill_lists(np.int32([1, 0, 1]), np.int32([0, 0, 0]), np.int64([5, 6, 7]), np.int32([0, 1, 2]), offsets, entries)
     >>> offsets.tolist(), entries.tolist()
@@ -71,6 +75,9 @@ def fill_lists(nears: Ints, fars: Ints, times: Longs, rows: Ints, offsets: Longs
     for vertex in range(1, len(offsets)):
         offsets[vertex] += offsets[vertex - 1]
     for edge in range(len(nears) - 1, -1, -1):
+        if edge >= 2 * _AHEAD:
+            prefetch(offsets, nears[edge - 2 * _AHEAD])
+            prefetch(entries, 2 * offsets[nears[edge - _AHEAD]] - 1)
         at = offsets[nears[edge]] - 1
         offsets[nears[edge]] = at
         entries[at, TIME], entries[at, FAR_AND_ROW] = times[edge], fars[edge] << 32 | rows[edge]
@@ -80,7 +87,6 @@ def fill_lists(nears: Ints, fars: Ints, times: Longs, rows: Ints, offsets: Longs
 def fill_pairs(arriving: Longs, cursors: Longs, entries: LongTable) -> None:
     """Deal the `ARRIVING` lists out by source, each source's from its cursor on. That sorts by target and then time.
 
-    >>> import numpy as np
     >>> entries = np.int64([[9, 1 << 32], [5, 1 << 32 | 1], [0, 0], [0, 0]])
     >>> fill_pairs(np.int64([0, 1, 2]), np.int64([2, 2]), entries)
     >>> entries[2:, TIME].tolist(), (entries[2:, FAR_AND_ROW] >> 32).tolist()
@@ -88,6 +94,9 @@ def fill_pairs(arriving: Longs, cursors: Longs, entries: LongTable) -> None:
     """
     for target in range(len(arriving) - 1):
         for entry in range(arriving[target], arriving[target + 1]):
+            if entry + 2 * _AHEAD < arriving[-1]:
+                prefetch(cursors, entries[entry + 2 * _AHEAD, FAR_AND_ROW] >> 32)
+                prefetch(entries, 2 * cursors[entries[entry + _AHEAD, FAR_AND_ROW] >> 32])
             source = entries[entry, FAR_AND_ROW] >> 32
             at = cursors[source]
             cursors[source] = at + 1
@@ -97,15 +106,13 @@ def fill_pairs(arriving: Longs, cursors: Longs, entries: LongTable) -> None:
 
 @helper
 def _first_from(entries: LongTable, column: int, start: int, end: int, least: int) -> int:
-    while end - start > _SCANNED:
-        middle = (start + end) >> 1
-        if entries[middle, column] < least:
-            start = middle + 1
-        else:
-            end = middle
-    while start < end and entries[start, column] < least:
-        start += 1
-    return start
+    """With no branch that depends on the entries, since none could be predicted."""
+    size = end - start
+    while size > 1:
+        half = size >> 1
+        start += half * (entries[np.uint64(start + half - 1), column] < least)
+        size -= half
+    return start + (entries[np.uint64(start), column] < least) if size else start
 
 
 @helper
@@ -188,6 +195,18 @@ def _is_tested_last(walk: Walk, slot: int) -> bool:
     return len(walk.checks.bounds) > 0
 
 
+@helper
+def _prefetch_lists(graph: TimedEdges, walk: Walk, first: int, at: int) -> None:
+    """Those at the far ends of the next starts: where they lie, and for nearer starts the lists themselves."""
+    vertex, vertices = walk.edges[first, TARGET], graph.offsets.shape[1]
+    later, soon = graph.entries[at + 2 * _AHEAD, FAR_AND_ROW] >> 32, graph.entries[at + _AHEAD, FAR_AND_ROW] >> 32
+    for edge in range(len(walk.edges)):
+        if edge != first and vertex in (walk.edges[edge, SOURCE], walk.edges[edge, TARGET]):
+            lists = 2 * walk.edges[edge, RELATION] + (walk.edges[edge, SOURCE] != vertex)
+            prefetch(graph.offsets, lists * vertices + later)
+            prefetch(graph.entries, 2 * graph.offsets[lists, soon])
+
+
 @kernel
 def walk_edges(
     graph: TimedEdges, walk: Walk, progress: Progress, purpose: int, moves: int, out: IntTable, marks: Flags
@@ -200,6 +219,14 @@ def walk_edges(
     levels, bound, edges, entries = progress.levels, progress.bound, walk.edges, graph.entries
     depth, near, filled, deepest = progress.place[DEPTH], progress.place[NEAR], 0, len(edges) - 1
     while depth >= 0 and moves > 0 and filled < out.shape[1]:
+        if depth == 0 and progress.place[UNMATCHED]:
+            if purpose == LIST:
+                for each in range(len(bound)):
+                    out[each, filled] = bound[each] if progress.place[UNMATCHED] >> each & 1 else -1
+                filled += 1
+            progress.place[FOUND] += 1
+            progress.place[UNMATCHED] = 0
+            continue
         at = levels[depth, AT]
         if at == levels[depth, END]:
             depth -= 1
@@ -210,6 +237,7 @@ def walk_edges(
         # Parallel edges that close the pattern are counted by where their window begins and ends.
         if purpose == COUNT and depth == deepest and way == BETWEEN and is_owned and not _is_tested_last(walk, slot):
             progress.place[FOUND] += levels[depth, END] - at
+            progress.place[UNMATCHED] = 0
             depth -= 1
             continue
         levels[depth, AT] = at + 1
@@ -218,7 +246,11 @@ def walk_edges(
         if depth == 0:
             while graph.offsets[2 * edges[edge, RELATION], near + 1] <= at:
                 near += 1
-            if time > walk.last_start or (len(progress.may_start) and not progress.may_start[near]):
+            if at + 2 * _AHEAD < levels[0, END]:
+                _prefetch_lists(graph, walk, edge, at)
+            if not walk.first_start <= time <= walk.last_start:
+                continue
+            if len(progress.may_start) and not progress.may_start[near]:
                 continue
             bound[edges[edge, SOURCE]], progress.binders[edges[edge, SOURCE]] = near, row
             now |= 1 << edges[edge, SOURCE]
@@ -230,18 +262,21 @@ def walk_edges(
             now |= 1 << vertex
         bound[slot] = row
         now |= 1 << slot
+        if depth == 0 and walk.keeps_unmatched:
+            progress.place[UNMATCHED] = now
         if not _passes(walk, bound, before, now):
             continue
         if depth < deepest:
             depth += _descend(graph, walk, progress, depth, time, now)
         elif is_owned or time < walk.owned_before:
             progress.place[FOUND] += 1
+            progress.place[UNMATCHED] = 0
             if purpose == LIST:
                 for each in range(len(bound)):
                     out[each, filled] = bound[each]
                 filled += 1
             elif purpose == MARK:
-                for each in range(walk.vertices, len(bound)):
-                    marks[bound[each]] = True
+                for each in range(len(edges)):
+                    marks[bound[edges[each, SLOT]]] = True
     progress.place[DEPTH], progress.place[NEAR] = depth, near
     return filled

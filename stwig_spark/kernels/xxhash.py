@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stwig_spark.kernels.compiler import Bytes, Longs, helper, kernel
+from stwig_spark.kernels.words import load_word
 
 _P1, _P2, _P3 = np.uint64(0x9E3779B185EBCA87), np.uint64(0xC2B2AE3D27D4EB4F), np.uint64(0x165667B19E3779F9)
 _P4, _P5 = np.uint64(0x85EBCA77C2B2AE63), np.uint64(0x27D4EB2F165667C5)
@@ -47,8 +48,8 @@ def _avalanche(state: Any) -> Any:
 def _of_stripes(data: Bytes, start: int, end: int, seed: Any) -> Any:
     a, b, c, d = seed + _P1 + _P2, seed + _P2, seed, seed - _P1
     for at in range(start, end, 32):
-        a, b = _round(a, _little_endian(data, at, 8)), _round(b, _little_endian(data, at + 8, 8))
-        c, d = _round(c, _little_endian(data, at + 16, 8)), _round(d, _little_endian(data, at + 24, 8))
+        a, b = _round(a, load_word(data, at)), _round(b, load_word(data, at + 8))
+        c, d = _round(c, load_word(data, at + 16)), _round(d, load_word(data, at + 24))
     state = _rotated(a, 1) + _rotated(b, 7) + _rotated(c, 12) + _rotated(d, 18)
     for lane in (a, b, c, d):
         state = (state ^ _round(_ZERO, lane)) * _P1 + _P4
@@ -70,9 +71,9 @@ def xxhash_texts(offsets: Longs, data: Bytes, salt: int, keys: Longs) -> None:
         at = start + (end - start) // 32 * 32
         state = (_of_stripes(data, start, at, seed) if at > start else seed + _P5) + np.uint64(end - start)
         while at + 8 <= end:
-            state, at = _with_word(state, _little_endian(data, at, 8)), at + 8
+            state, at = _with_word(state, load_word(data, at)), at + 8
         if at + 4 <= end:
             state, at = _rotated(state ^ _little_endian(data, at, 4) * _P1, 23) * _P2 + _P3, at + 4
         for last in range(at, end):
-            state = _rotated(state ^ np.uint64(data[last]) * _P5, 11) * _P1
+            state = _rotated(state ^ np.uint64(data[np.uint64(last)]) * _P5, 11) * _P1
         keys[i] = np.int64(_avalanche(state))

@@ -144,7 +144,12 @@ def _source(call: Call, catalog: Catalog) -> Match:
         check_doubtful_columns(conjunct, lambda _: [struct_of(schema, Side.EDGE, bare_columns(schema, Side.EDGE))])
     seeds, options = tuple(call.seeds.items()), call.options
     source = Match(
-        catalog, with_tables(call.pattern, schema), options.mode, seeds, call.new_edges, canonical=bool(options.unique)
+        catalog,
+        with_tables(call.pattern, schema),
+        options.mode,
+        seeds,
+        new_edges=call.new_edges,
+        canonical=bool(options.unique),
     )
     source = replace(source, apart=call.pattern.parallel_pairs if options.mode != "trail" else ())
     return replace(source, strategy=options.strategy, awaits_choice=call.pattern.selector is not None)

@@ -52,6 +52,7 @@ class Catalog:
     seeds: Callable[[tuple[Any, ...], Tables], Seeds] | None = None  # for ids; the same ones give the same object
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
+    keys: Callable[[Any], Any] | None = None  # of an array of names, in a graph whose results have those for keys
     is_ansi: Callable[[], bool] = lambda: True  # if the session is not, its integers wrap round
 
     @staticmethod

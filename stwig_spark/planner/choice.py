@@ -19,6 +19,7 @@ from stwig_spark.tuning import Tuning
 _PLACEMENTS = {"colours": Placement.COLOURS, "psgl": Placement.PSGL, "stwig": Placement.LOAD_SETS}
 _PLACEMENTS |= {"spath": Placement.LOAD_SETS, "summa": Placement.REGIONS}
 _TIMELESS_ROW_BYTES = 128  # on the driver, with the text of their ids
+_JOINS = Route("joins", Placement.JOINS, Kernel.SQL)
 _WITHIN_A_WINDOW = "all of a match's edges lie within a window"
 
 
@@ -36,9 +37,11 @@ def choose(
         strategy, remarks = "auto", {"not_sliced": obstacle}
     elif strategy == "colours" and not ways_to_colour(query, sink):
         strategy, remarks = "auto", {"not_coloured": TOO_LARGE}
-    choice, estimates = _Choice(query, sink, statistics, budget, strategy, history.overflowed), statistics.estimates
+    elif strategy == "joins" and Kernel.SQL in statistics.obstacles and statistics.estimates:
+        strategy, remarks = "auto", {"not_joined": statistics.obstacles[Kernel.SQL]}
+    choice, estimates = _Choice(query, sink, statistics, budget, strategy, *history), statistics.estimates
     route = choice.on_blocks(estimates) if estimates else choice.on_rows()
-    if sink.limit == 0 or (estimates.is_impossible if estimates else not statistics.edges):
+    if sink.limit == 0 or (estimates.is_impossible if estimates else statistics.is_counted and not statistics.edges):
         route = Route(route.strategy, Placement.NOWHERE, None, "no row is possible")
     reducers = tuple(reducer for reducer in route.reducers if reducer not in history.reduced)
     return replace(route, reducers=reducers, remarks=remarks)
@@ -74,6 +77,7 @@ class _Choice:
     statistics: Statistics
     budget: Budget
     strategy: str
+    reduced: tuple[Reducer, ...]
     overflowed: frozenset[Placement]
 
     def _on_driver(self, strategy: str, kernel: Kernel, reason: str) -> Route:
@@ -106,19 +110,64 @@ class _Choice:
         is_wide = known.row_bytes > tuning.marking_gain * known.key_bytes
         return is_wide and known.edges * known.row_bytes > tuning.rescan_cost * known.table_bytes
 
+    @property
+    def _core_pays(self) -> bool:
+        """The edges that are in a match of the pattern's windowed part leave the rest of it little to do."""
+        is_free = self.strategy == "auto" and self.query.core is not None
+        return is_free and self.statistics.edges >= self.budget.tuning.core_edges
+
     def on_rows(self) -> Route:
         """Of tables, for a query that has no `obstacle_to_rows`."""
-        fits = self.statistics.edges * self.statistics.row_bytes < self.budget.driver_table_rows
-        fits = fits and Placement.DRIVER not in self.overflowed
-        if self.query.window:
+        known = self.statistics
+        if self.strategy == "joins":
+            return self._on_blocks_instead(known.obstacles[Kernel.SQL]) if Kernel.SQL in known.obstacles else _JOINS
+        if not known.is_counted:
+            return replace(_JOINS, reason="one edge needs no search, and no first pass")
+        narrowing = [Reducer.HOPS] * known.has_narrow_hop + [Reducer.LATE_MATERIALISATION] * self._core_pays
+        if waiting := [reducer for reducer in narrowing if reducer not in self.reduced]:
+            # They are expected to leave few rows, and the choice is made again after each.
+            return self._placed_rows(fits=True).after(*waiting)
+        fits = known.edges * known.row_bytes < self.budget.driver_table_rows
+        return self._placed_rows(fits and Placement.DRIVER not in self.overflowed)
+
+    def _on_blocks_instead(self, reason: str) -> Route:
+        return Route(self.strategy, Placement.BLOCKS, None, reason)
+
+    def _placed_rows(self, fits: bool) -> Route:
+        query, known, tuning = self.query, self.statistics, self.budget.tuning
+        can_join, can_walk = (kernel not in known.obstacles for kernel in (Kernel.SQL, Kernel.WALK))
+        is_few = fits and (known.is_narrowed or known.edges <= tuning.driver_rows)
+        if can_join and len(known.edge_rows) <= 1 and not is_few:
+            return replace(_JOINS, reason="one edge needs no search")
+        if query.window and can_walk:
             return self._within_window(fits)
-        if fits:
-            return self._on_driver("replicated", self._edge_by_edge, "the rows that the pattern can use are few")
-        return Route(self.strategy, Placement.BLOCKS, None, "it has no window, and its rows do not fit on the driver")
+        if fits and (kernel := self._kernel_on_driver()):
+            return self._on_driver("replicated", kernel, "the rows that the pattern can use are few")
+        if not can_join:
+            unfit = "it has no window, and its rows do not fit on the driver"
+            return self._on_blocks_instead(known.obstacles.get(Kernel.WALK, unfit))
+        if not (query.is_cyclic or self.sink.factorises) or len(query.positive_edges) < 2:
+            return replace(_JOINS, reason="the joins of a tree have few rows beyond those of its result")
+        if known.joined_rows is None or known.joined_rows <= tuning.join_growth * known.edges:
+            return replace(_JOINS, reason="no join should much outgrow its tables").after(Reducer.JOIN_SIZES)
+        return self._on_blocks_instead(
+            "its joins would blow up, it has no window, and its rows do not fit on the driver"
+        )
+
+    def _kernel_on_driver(self) -> Kernel | None:
+        """The walk needs no blocks, but only Generic Join counts by arithmetic and intersects lists."""
+        query, obstacles = self.query, self.statistics.obstacles
+        is_simple = not query.is_cyclic or len(query.edges) <= self.budget.tuning.walked_cycle_edges
+        walks = query.paths or len(query.edges) == 1 or (is_simple and not self.sink.factorises)
+        kernels = [Kernel.WALK, Kernel.JOIN][:: 1 if walks else -1]
+        found = next((kernel for kernel in kernels if kernel not in obstacles), None)
+        return self._edge_by_edge if found is Kernel.WALK else found
 
     def on_blocks(self, estimates: Estimates) -> Route:
         query = self.query
-        if query.paths:
+        if self.strategy == "joins":
+            route = _JOINS
+        elif query.paths:
             route = self._of_paths(estimates)
         elif query.window and self.strategy in ("auto", "sliced"):
             route = self._within_window(estimates.all_bytes <= self._room_for_rows)
@@ -129,6 +178,7 @@ class _Choice:
             route = self._by_cost(estimates) if self.strategy == "auto" else self._by_name(estimates)
         if query.delta_filter is not None and not query.paths and len(query.components) == 1:
             route = route.after(Reducer.EXPANSION)
+        route = route.after(Reducer.LATE_MATERIALISATION) if self._core_pays else route
         return route.after(Reducer.ABSENT_EDGES) if query.absent else route
 
     @property

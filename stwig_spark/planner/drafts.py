@@ -39,8 +39,9 @@ def bound_to_tables(
     **session: Any,
 ) -> Node:
     """Every label in it is taken to exist. `keys` hashes text ids, and `session` has fields of the `Catalog`."""
-    resolve = partial(resolve_seeds, schema=schema, keys=keys or partial(keys_of_texts, salt=0))
-    catalog = replace(Catalog.of_schema(schema), summary=ranges or _made_up_ranges(schema), **session)
+    keys = keys or partial(keys_of_texts, salt=0)
+    resolve = partial(resolve_seeds, schema=schema, keys=keys)
+    catalog = replace(Catalog.of_schema(schema), summary=ranges or _made_up_ranges(schema), keys=keys, **session)
     catalog, seeds = replace(catalog, seeds=partial(resolve, "")), question.resolved_seeds(schema, resolve)
     if schema.knows_tables:
         return question.bind(catalog, seeds)

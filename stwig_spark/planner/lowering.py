@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -12,7 +12,7 @@ from stwig_spark.kernels.program import GREATER, LESS
 from stwig_spark.language.elements import Edge, Negation, Vertex
 from stwig_spark.language.symmetry import Arc, Shape, drawn, full_chain
 from stwig_spark.planner.filters import PushedFilter, delta_filter, filter_of, filters_of
-from stwig_spark.planner.nodes import Grouping, Match, Node
+from stwig_spark.planner.nodes import Grouping, Match
 from stwig_spark.planner.outputs import column_output, outputs_of, outputs_read
 from stwig_spark.planner.physical.aggregates import Aggregates, Reduction
 from stwig_spark.planner.physical.query import (
@@ -32,13 +32,12 @@ from stwig_spark.planner.physical.query import (
     role_column,
 )
 from stwig_spark.planner.physical.sinks import Count, Groups, Rows, Sink
-from stwig_spark.planner.physical.slices import obstacle_to_slicing, obstacle_to_walking
-from stwig_spark.planner.traversal import matches
+from stwig_spark.planner.physical.slices import MOST_EDGES, obstacle_to_slicing
 from stwig_spark.runtime.pyspark_insides import arrow_type
+from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest
-from stwig_spark.tuning import TUNING
+from stwig_spark.storage.blocks.selection import EdgeTest, LabelCodes, VertexTest, share_no_label
 
 
 def _drawn(match: Match) -> tuple[list[Hashable], list[Arc]]:
@@ -60,23 +59,35 @@ def drawn_shape(match: Match) -> Shape:
 
 def conditioned_shape(match: Match) -> Shape:
     """With just the symmetries that the conditions keep, which are those that the search may break."""
-    (colours, arcs), seeds = _drawn(match), dict(match.seeds)
+    (colours, arcs), seeds, starts = _drawn(match), dict(match.seeds), dict(match.starts)
     conditioned = [
-        (colour, element.tables, filter_of(match, element), seeds.get(at), at if at in match.watched else None)
+        (
+            colour,
+            element.tables,
+            filter_of(match, element),
+            seeds.get(at),
+            starts.get(at),
+            at if at in match.watched else None,
+        )
         for at, (colour, element) in enumerate(zip(colours, match.pattern.elements))
     ]
     return Shape.of(conditioned, [*arcs, *_compared(match)])
 
 
+Codes = Callable[[Vertex | Edge | Negation], LabelCodes]
+
+
 class _Edges:
     """A pattern's edges and negations, each where it is tested: between two vertices, at one, or in the whole graph."""
 
-    def __init__(self, match: Match, filters: Mapping[PushedFilter | None, int]) -> None:
-        self._match, self._filters, self._catalog = match, filters, match.catalog
+    def __init__(
+        self, match: Match, filters: Mapping[PushedFilter | None, int], labels: Sequence[LabelCodes], codes: Codes
+    ) -> None:
+        self._match, self._filters, self._catalog, self._codes = match, filters, match.catalog, codes
         # The path search keeps vertices apart by itself, and a path of length 0 makes two of them one.
         self._injective = match.mode != "homomorphic" and not match.searches_paths
         self._directed = match.catalog.schema.directed
-        self.labels = list(map(match.catalog.codes, match.pattern.vertices))
+        self.labels = labels
         self.between: list[QueryEdge] = []
         self.at_vertex: list[set[EdgeTest]] = [set() for _ in self.labels]
         self.absent: list[AbsentEdge] = []
@@ -84,7 +95,7 @@ class _Edges:
     def _test(self, edge: Edge | Negation, far: LabelCodes, allows_loops: bool, is_loop: bool) -> EdgeTest:
         ways = OUT if edge.directed and self._directed else OUT | IN
         zero_is_any = self._match.pattern.zero_is_unlabelled and not self._catalog.edge_codes
-        labels = None if zero_is_any and edge.labels == ("0",) else self._catalog.codes(edge)
+        labels = None if zero_is_any and edge.labels == ("0",) else self._codes(edge)
         number = self._filters.get(filter_of(self._match, edge))
         return EdgeTest(LOOP if is_loop else ways | LOOP * allows_loops, labels, far, number)
 
@@ -97,7 +108,7 @@ class _Edges:
 
     def add_negation(self, negation: Negation) -> None:
         source, target = negation.source, negation.target
-        near, far = (self.labels[end] if isinstance(end, int) else self._catalog.codes(end) for end in (source, target))
+        near, far = (self.labels[end] if isinstance(end, int) else self._codes(end) for end in (source, target))
         bound = isinstance(source, int) and isinstance(target, int)
         is_loop = source == target if bound else _name(source) is not None and _name(source) == _name(target)
         test = self._test(negation, far, not (bound and self._injective), is_loop)
@@ -158,7 +169,18 @@ def _stand_ins(match: Match, vertex: Vertex) -> LabelCodes:
 def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = None) -> Query:
     """`filters` has the number that each pushed-down filter was evaluated under, if it was."""
     filters = filters or {pushed: number for number, pushed in enumerate(filters_of(match))}
-    pattern, found, injective = match.pattern, _Edges(match, filters), match.mode != "homomorphic"
+    codes = match.catalog.codes
+    return _lowered(match, filters, _Edges(match, filters, list(map(codes, match.pattern.vertices)), codes))
+
+
+def query_by_labels(match: Match, labels: Sequence[LabelCodes], codes: Codes) -> Query:
+    """For a graph whose labels say all that the pattern asks of a single row: those of each vertex, and each edge's."""
+    query = _lowered(match, {}, _Edges(match, {}, labels, codes))
+    return replace(query, vertices=tuple(replace(test, seeds=None, stand_ins=None) for test in query.vertices))
+
+
+def _lowered(match: Match, filters: Mapping[PushedFilter | None, int], found: _Edges) -> Query:
+    pattern, injective = match.pattern, match.mode != "homomorphic"
     found.add_edges()
     for negation in pattern.negations:
         found.add_negation(negation)
@@ -188,7 +210,33 @@ def query_of(match: Match, filters: Mapping[PushedFilter | None, int] | None = N
     )
     query = _for_paths(query, match) if match.searches_paths else _of_fixed_length(query, match)
     # Only slices need the times. If they cannot be cut, the whole part goes to one search.
-    return replace(query, window=None) if obstacle_to_slicing(query) else query
+    return replace(query, window=None, core=_core(query, match)) if obstacle_to_slicing(query) else query
+
+
+def _core(query: Query, match: Match) -> Query | None:
+    """The timed edges, and the timeless ones that hang on them and can be none of their rows."""
+    window, edges = match.window or match.core, query.positive_edges
+    if (
+        not window
+        or query.paths
+        or query.delta_filter is not None
+        or not len(edges) == len(match.pattern.edges) <= MOST_EDGES
+    ):
+        return None
+    timed = [edge for edge in edges if edge.number not in window.timeless]
+    apart = [edge for edge in edges if all(share_no_label(edge.test.labels, other.test.labels) for other in timed)]
+    reached = replace(query, edges=(*timed, *apart)).distances([timed[0].source])
+    kept = [edge for edge in edges if edge.source in reached and edge in (*timed, *apart)]
+    if not set(timed) <= set(kept):
+        return None
+    elements = {edge.element for edge in kept}
+    return replace(
+        query,
+        edges=tuple(kept),
+        comparisons=tuple(test for test in query.comparisons if elements.issuperset(test.elements)),
+        bounds=tuple(bound for bound in query.bounds if all(term.element in elements for term in bound.operands)),
+        window=replace(window, gaps=window.of_edges([edge.number for edge in kept]).gaps),
+    )
 
 
 def _for_paths(query: Query, match: Match) -> Query:
@@ -241,7 +289,8 @@ def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
         for name, function, argument in grouping.totals
     )
     outputs = (*keys, *(total.argument for total in totals))
-    ids = (key for key in keys if match.is_vertex(key.element) and key.column in match.catalog.schema.identity)
+    telling = (*match.catalog.schema.identity, *match.catalog.schema.names(Side.VERTEX))
+    ids = (key for key in keys if match.is_vertex(key.element) and key.column in telling)
     settles = grouping.is_final and (grouping.least or any(total.function == "distinct" for total in totals))
     return Aggregates(
         outputs,
@@ -267,31 +316,3 @@ def sink_of(match: Match) -> Sink:
         bounds = tuple((bound, _places_among_outputs(match, bound)) for bound in _bounds(match))
         return Rows(outputs_of(match), match.limit, canonical=canonical, bounds=bounds)
     return Groups(outputs_of(match), group_key=match.fixed) if match.key else Count(limit=match.limit)
-
-
-def obstacle_to_rows(plan: Node, strategy: str) -> str | None:
-    """Why a table's rows cannot be searched as they are read, however few they are, so that blocks must be built."""
-    if len(matches(plan)) != 1:
-        return "one build serves all its patterns"
-    if strategy not in ("auto", "sliced"):
-        return f"strategy={strategy!r} runs on blocks"
-    (match,) = matches(plan)
-    query, sink = query_of(match), sink_of(match)
-    if match.pattern.selector or match.new_edges:
-        return "only blocks break a selector's ties, and tell new edges apart"
-    if len(query.edges) < len(match.pattern.edges) or match.pattern.zero_is_unlabelled:
-        return "what an edge of the pattern stands for depends on the others"
-    if query.window:
-        return None if _slices_tell_edges_apart(query, sink) else "each slice would number the edges in another way"
-    if obstacle := obstacle_to_walking(query) or (strategy == "sliced" and obstacle_to_slicing(query)):
-        return obstacle
-    is_small = not query.is_cyclic or len(query.edges) <= TUNING.walked_cycle_edges
-    return None if query.paths or (is_small and not sink.factorises) else "no window bounds its matches"
-
-
-def _slices_tell_edges_apart(query: Query, sink: Sink) -> bool:
-    """The result may have the serials only of a match's earliest edge, which is in one slice alone."""
-    numbered = {output.element for output in sink.outputs if output.column == SERIAL}
-    if not (numbered and query.window):
-        return True
-    return len(numbered) == 1 and not query.paths and query.window.is_earliest(query.named_edges[min(numbered)].number)

@@ -110,6 +110,7 @@ class Grouping:
     totals: tuple[Total, ...] = ()
     needs_witness_only: bool = False  # nothing reads the weight
     is_final: bool = False  # that `Aggregate` has these very groups, so one that is seen whole can be finished
+    is_direct: bool = False  # nothing stands between, so it gains nothing from groups that Spark has made
     least: tuple[tuple[str, int], ...] = ()  # a whole group is dropped if one of these columns is below its bound
 
 
@@ -127,6 +128,7 @@ class Match:
     pattern: PatternGraph
     mode: str
     seeds: tuple[tuple[int, Seeds], ...] = ()  # per vertex; equal seeds are one object
+    starts: tuple[tuple[int, Seeds], ...] = ()  # as `seeds`, from an earlier clause; a row without them may be given
     new_edges: tuple[Expr, ...] = ()
     fixed: int | None = None  # a vertex that no symmetry may move, since rows are counted by it
     canonical: bool = False  # each row also says which occurrence it is
@@ -146,6 +148,7 @@ class Match:
     loosened: tuple[Predicate, ...] = ()  # the search prunes by these, and a `Filter` above still checks them
     implied: tuple[Comparison, ...] = ()
     window: Window | None = None
+    core: Window | None = None  # if it has no window: that of some edges. The `timeless` ones may be any rows.
     deltas: tuple[Delta, ...] = ()
     unique: bool = False  # one row for all that a symmetry of the pattern and its conditions turns into each other
     watched: frozenset[int] = frozenset()  # elements that a node above tells apart

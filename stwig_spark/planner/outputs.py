@@ -22,6 +22,8 @@ def column_output(match: Match, element: int, column: int) -> Output:
     """An integer id is the key, and the ends of an edge that goes one way are ids that the row has anyway."""
     schema, bound = match.catalog.schema, match.pattern.elements[element]
     if not isinstance(bound, Edge):
+        if column == KEY and schema.hashed and not match.catalog.is_built:
+            return Output(element, schema.names(Side.VERTEX)[0])  # no build has shown that no two ids share a key
         is_key = column == schema.id and not schema.hashed
         return Output(element, KEY, INTEGERS[schema.id_type]) if is_key else Output(element, column)
     if column == KEY:

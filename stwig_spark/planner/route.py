@@ -10,7 +10,7 @@ from typing import NamedTuple
 from stwig_spark.planner.physical.costs import Cost
 from stwig_spark.planner.physical.estimates import Estimates
 
-STRATEGIES = ("auto", "stwig", "replicated", "colours", "psgl", "spath", "summa", "sliced")
+STRATEGIES = ("auto", "stwig", "replicated", "colours", "psgl", "spath", "summa", "sliced", "joins")
 INDEXED = ("spath", "summa")
 
 
@@ -19,9 +19,11 @@ class Reducer(Enum):
 
     ABSENT_EDGES = "absent edges"
     EXPANSION = "expansion"
+    HOPS = "hops"
     SIGNATURES = "signatures"
     EXPLORATION = "exploration"
     SAMPLING = "sampling"
+    JOIN_SIZES = "join sizes"
     TIMELESS_EDGES = "timeless edges"
     LATE_MATERIALISATION = "late materialisation"
 
@@ -31,6 +33,7 @@ class Placement(Enum):
 
     NOWHERE = "nowhere"  # no row is possible
     BLOCKS = "blocks"  # a table's rows will not do, so blocks are built of them, and the choice is made there
+    JOINS = "joins"
     DRIVER = "driver"
     BROADCAST = "broadcast"
     HOST_COPY = "host copy"
@@ -44,6 +47,7 @@ class Placement(Enum):
 
 class Kernel(Enum):
     JOIN = "generic join"
+    SQL = "Spark SQL"
     WALK = "edge walk"
     PATHS = "path search"
     BREADTH_FIRST = "breadth-first search"
@@ -78,6 +82,13 @@ class Statistics:
     candidates: Sequence[float]  # per pattern vertex
     table_bytes: int = 0  # that a second pass would read
     timeless_edges: float = 0  # among the edges, as far as is known
+    obstacles: Mapping[Kernel, str] = field(default_factory=dict)  # why one cannot search this source's rows
+    # Only tables have these.
+    is_counted: bool = True  # or else no first pass has been made
+    edge_rows: Sequence[float] = ()  # per edge of the pattern, and then per negation
+    has_narrow_hop: bool = False
+    is_narrowed: bool = False  # by a runtime filter
+    joined_rows: float | None = None  # the most that a chain of joins would have at any step, if it has been sampled
     # Only blocks have the rest.
     estimates: Estimates | None = None
     partitions: int = 1

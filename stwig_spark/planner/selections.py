@@ -101,7 +101,7 @@ def has_label(schema: GraphSchema, side: Side, labels: Labels) -> tuple[Among, .
     return (Among(at, single(labels), as_text=not is_plain_text(kind)),)
 
 
-def _listed(schema: GraphSchema, seeds: Seeds | None, tables: Tables) -> Among | None:
+def listed_ids(schema: GraphSchema, seeds: Seeds | None, tables: Tables) -> Among | None:
     """Few seeds go into the scan's condition, by which a file format can skip rows."""
     column, prefix = schema.id, b""
     if schema.typed:
@@ -178,7 +178,7 @@ class Selections:
         tables = possible.of_vertex(vertex) if (possible := self._tables(match)) else None
         among = (
             *has_label(self.schema, Side.VERTEX, described.labels),
-            *filter(None, [_listed(self.schema, seeds, tables)]),
+            *filter(None, [listed_ids(self.schema, seeds, tables)]),
         )
         filters = () if described is vertex else tuple(filter(None, [filter_of(match, described)]))
         return Selection(among, filters, seeds, tables, match.names_only_rows and described.name is not None)
@@ -194,7 +194,7 @@ class Selections:
             known = columns_at_end(self.schema, edges.tables, end) if self.tests_ends else set()
             told = [part for part in vertex.parts if part.columns <= known]
             edges = reduce(and_, (part.at_end(end, self.schema) for part in told), edges)
-            are_seeds_told = not vertex.seeds or (bool(known) and _listed(self.schema, vertex.seeds, vertex.tables))
+            are_seeds_told = not vertex.seeds or (bool(known) and listed_ids(self.schema, vertex.seeds, vertex.tables))
             narrowing[end] = None if are_seeds_told and len(told) == len(vertex.parts) else number
         return Use(self.number(Side.EDGE, edges), (narrowing[0], narrowing[1]))
 
@@ -218,21 +218,21 @@ class Selections:
         tables = enumerate(self.schema.edge_tables)
         return frozenset(at for at, table in tables if has_ends(table.ends)) if self.schema.knows_tables else None
 
-    def _add_stand_ins(self, number: int) -> None:
-        """Any edge may be all that makes a vertex exist."""
+    def of_stand_ins(self, number: int) -> Iterator[Use]:
+        """Any edge may be all that makes a vertex exist: as its source, and then as its target."""
         vertex = self.of[Side.VERTEX][number]
         if self.admits_stand_ins(vertex):
             leaving = self._edge_tables(lambda ends: vertex.reads(ends[0].table))
             arriving = self._edge_tables(lambda ends: vertex.reads(ends[1].table))
-            self.uses.add(self._use(Selection(tables=leaving), (number, None)))
-            self.uses.add(self._use(Selection(tables=arriving), (None, number)))
+            yield self._use(Selection(tables=leaving), (number, None))
+            yield self._use(Selection(tables=arriving), (None, number))
 
     def _add(self, match: Match) -> None:
         pattern = match.pattern
         numbers = [self.of_vertex(match, vertex) for vertex in range(len(pattern.vertices))]
         self.uses.update(use for edge in pattern.arrows for use in self.of_edge(match, edge))
         for vertex in set(range(len(numbers))) - pattern.vertices_at_edges:
-            self._add_stand_ins(numbers[vertex])
+            self.uses.update(self.of_stand_ins(numbers[vertex]))
         if match.mode == "induced" or pattern.zero_is_unlabelled:
             vertices = [self.of[Side.VERTEX][number] for number in numbers]
             tables = self._edge_tables(lambda ends: all(any(one.reads(end.table) for one in vertices) for end in ends))

@@ -39,6 +39,10 @@ class Trace:
     supersteps: list[Superstep] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
+    def copy(self) -> Trace:
+        """For one of the patterns that share what has been done so far."""
+        return replace(self, supersteps=list(self.supersteps), details=dict(self.details))
+
     def add(self, superstep: Superstep) -> None:
         self.supersteps.append(superstep)
 

@@ -141,8 +141,8 @@ def _listed(sequence: Any) -> list[Any]:
     return [sequence.apply(at) for at in range(sequence.size())]
 
 
-def _delta_leaf_at_its_snapshot(spark: Any, leaf: Any) -> Any | None:
-    """The same columns, from a read by time travel. None if the leaf reads no Delta table."""
+def _delta_leaf_at_its_snapshot(spark: Any, leaf: Any) -> tuple[Any, int] | None:
+    """The same columns from a read by time travel, and its version. None if the leaf reads no Delta table."""
     from py4j.java_gateway import is_instance_of
 
     gateway, relation = spark.sparkContext._gateway, leaf.relation() if leaf.nodeName() == "LogicalRelation" else None
@@ -151,7 +151,7 @@ def _delta_leaf_at_its_snapshot(spark: Any, leaf: Any) -> Any | None:
         return None
     if not (index := relation.location()).getClass().getName().endswith("TahoeLogFileIndex"):
         return None
-    reader = spark.read.format("delta").option("versionAsOf", index.getSnapshot().version())
+    reader = spark.read.format("delta").option("versionAsOf", version := index.getSnapshot().version())
     if leaf.catalogTable().isDefined():
         fixed = reader.table(leaf.catalogTable().get().identifier().quotedString())
     else:
@@ -160,22 +160,23 @@ def _delta_leaf_at_its_snapshot(spark: Any, leaf: Any) -> Any | None:
     arguments[0] = fixed._jdf.queryExecution().analyzed().collectLeaves().head().relation()
     for at in range(1, len(arguments)):
         arguments[at] = leaf.productElement(at)
-    return leaf.makeCopy(arguments)
+    return leaf.makeCopy(arguments), version
 
 
-def at_delta_snapshots(table: Any) -> Any | None:
-    """A classic DataFrame whose Delta tables stay as they are now. None if it reads none."""
+def at_delta_snapshots(table: Any) -> tuple[Any, tuple[int, ...]]:
+    """A classic DataFrame whose Delta tables stay as they are now, and their versions."""
     spark, plan = table.sparkSession, table._jdf.queryExecution().analyzed()
-    replacements = spark._jvm.java.util.HashMap()
+    replacements, versions = spark._jvm.java.util.HashMap(), []
     for part in (plan, *_listed(plan.subqueriesAll())):
         for leaf in _listed(part.collectLeaves()):
             if (fixed := _delta_leaf_at_its_snapshot(spark, leaf)) is not None:
-                replacements.put(leaf, fixed)
-    if replacements.isEmpty():
-        return None
+                replacements.put(leaf, fixed[0])
+                versions.append(fixed[1])
+    if not versions:
+        return table, ()
     # To Scala, a map is a rule that rewrites its keys.
     rewritten = plan.transformUpWithSubqueries(spark._jvm.PythonUtils.toScalaMap(replacements))
-    return _table_of_plan(spark, rewritten, spark._jsparkSession)
+    return _table_of_plan(spark, rewritten, spark._jsparkSession), tuple(versions)
 
 
 # RDDs.

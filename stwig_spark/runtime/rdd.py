@@ -71,6 +71,10 @@ class RddRuntime(ClusterRuntime):
         self._context.cancelJobsWithTag(tag)
         jobs.cancel_late_jobs(partial(self._context.cancelJobsWithTag, tag))
 
+    @property
+    def is_one_machine(self) -> bool:
+        return self._compute.is_local
+
     def broadcast(self, value: T) -> Broadcast[T]:
         return self._broadcasts.broadcast(value)
 

@@ -173,6 +173,11 @@ class Runtime(ABC):
     @abstractmethod
     def budget(self) -> Budget: ...
 
+    @property
+    def is_one_machine(self) -> bool:
+        """Whether the workers run where this process does."""
+        return False
+
     def tasks_for(self, width: int) -> int:
         """How many Spark tasks run so many partitions. Partition p is in task p modulo that."""
         return width

@@ -21,6 +21,7 @@ _LEAVES = ("spark.connect.Read", "spark.connect.SQL", "spark.connect.CachedRemot
 class Pinned(NamedTuple):
     table: Any
     is_sure: bool  # if not, it may still read some Delta table's newest version
+    versions: tuple[int, ...] = ()  # of the Delta tables that it reads, as far as they are known
 
 
 def _leaves(message: Any) -> Iterator[Any]:
@@ -48,8 +49,8 @@ def _current_version(spark: Any, table: str) -> int | None:
     return version
 
 
-def _pin(spark: Any, read: Any) -> bool:
-    """Says whether it is sure to read no Delta table's newest version."""
+def _pin(spark: Any, versions: list[int], read: Any) -> bool:
+    """Says whether it is sure to read no Delta table's newest version. `versions` gets the one that it reads."""
     if read.HasField("named_table"):
         source, table = read.named_table, read.named_table.unparsed_identifier
     elif read.data_source.format.lower() == "delta":
@@ -58,30 +59,35 @@ def _pin(spark: Any, read: Any) -> bool:
     else:
         return bool(read.data_source.format)
     if _TIME_TRAVEL & {name.lower() for name in source.options} or DELTA_VERSION.search(table):
+        given = (text for name, text in source.options.items() if name.lower() == "versionasof")
+        versions += map(int, filter(str.isdecimal, given))
         return True
     if (version := _current_version(spark, table)) is not None:
         source.options["versionAsOf"] = str(version)
+        versions.append(version)
     return version is not None
 
 
 def _on_connect(table: Any) -> Pinned:
     """A table behind a view or in SQL text is out of a client's reach."""
     are_fixed: list[bool] = []
+    versions: list[int] = []
 
     def pin_all(relation: Any) -> None:
         are_fixed.extend(
-            leaf.DESCRIPTOR.name == "Read" and _pin(table.sparkSession, leaf) for leaf in _leaves(relation)
+            leaf.DESCRIPTOR.name == "Read" and _pin(table.sparkSession, versions, leaf) for leaf in _leaves(relation)
         )
 
-    return Pinned(insides.with_edited_relation(table, pin_all), all(are_fixed))
+    pinned = insides.with_edited_relation(table, pin_all)
+    return Pinned(pinned, all(are_fixed), tuple(versions))
 
 
 def at_current_versions(table: Any) -> Pinned:
     try:
         if is_connect(table):
             return _on_connect(table)
-        pinned = insides.at_delta_snapshots(table)
-        return Pinned(table, False) if pinned is None else Pinned(pinned, True)
+        pinned, versions = insides.at_delta_snapshots(table)
+        return Pinned(pinned, bool(versions), versions)
     except Exception as error:
         # These are the insides of PySpark and of Delta, and a table may refuse time travel.
         if not (is_from_spark(error) or isinstance(error, AttributeError | TypeError)):

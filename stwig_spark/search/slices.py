@@ -14,7 +14,7 @@ from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.slices import MOST_EDGES, Slices
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.storage.blocks import container
-from stwig_spark.storage.blocks.arrays import KeyTable, joined, joined_tables
+from stwig_spark.storage.blocks.arrays import KeyTable, joined, joined_tables, sorting_order
 from stwig_spark.storage.blocks.container import write_stream
 
 
@@ -191,7 +191,7 @@ def relation_of(data: Slice, query: Query, number: int, recorded: int, by_time: 
 
     def taking(backward: bool) -> np.ndarray:
         ends = (data.targets, data.sources) if backward else (data.sources, data.targets)
-        taken = np.broadcast_to(roles & role(number, backward) != 0, len(by_time))
+        taken = np.broadcast_to(roles & role(edge.number, backward) != 0, len(by_time))
         if not taken.any():
             return taken
         for vertex, numbers in zip(edge.ends, ends):
@@ -220,7 +220,7 @@ def _one_for_each_pair(found: Taken) -> Taken:
 def relation_key(data: Slice, query: Query, number: int, recorded: int) -> object:
     """Equal for pattern edges that take the same rows."""
     edge = query.edges[number]
-    flags = [data.edges.roles & role(number, backward) != 0 for backward in (False, True)]
+    flags = [data.edges.roles & role(edge.number, backward) != 0 for backward in (False, True)]
     allowed = [_allowed(data, end, recorded) for end in edge.ends]
     flags += [np.zeros(0, bool) if of_end is None else of_end for of_end in allowed]
     return edge.is_loop, edge.element is None, *(np.packbits(flag).tobytes() for flag in flags)
@@ -228,14 +228,15 @@ def relation_key(data: Slice, query: Query, number: int, recorded: int) -> objec
 
 def timed_edges(data: Slice, query: Query, recorded: int, space: Workspace) -> tuple[TimedEdges, list[int]]:
     """And for each pattern edge the number of its relation. `recorded` has a bit for each vertex that needs a row."""
-    by_time = np.argsort(data.edges.times).astype(np.int32)
+    by_time = sorting_order(data.edges.times)
     keys = [relation_key(data, query, number, recorded) for number in range(len(query.edges))]
     distinct = list(dict.fromkeys(keys))
     relations = []
     for number in map(keys.index, distinct):
         found = relation_of(data, query, number, recorded, by_time)
         relations.append(_one_for_each_pair(found) if query.edges[number].element is None else found)
-    lists = 3 if len(query.edges) >= len(query.vertices) else 2  # only a cycle asks for edges between two vertices
+    # Only a cycle asks for edges between two vertices.
+    lists = 3 if len(query.edges) >= len({end for edge in query.edges for end in edge.ends}) else 2
     offsets = space.zeros((2 * len(relations), len(data.keys) + 1), np.int64)
     entries = space.zeros((lists * sum(len(relation.rows) for relation in relations), 2), np.int64)
     shifts, start = np.array([2 * len(relation.rows) for relation in relations], np.int64), 0

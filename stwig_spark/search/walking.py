@@ -66,12 +66,13 @@ class Slide:
         walk, edges, space = self.walk, (self.anchor, 1 - self.anchor), allowance.workspace()
         anchors, others = (graph.offsets[2 * walk.edges[edge, w.RELATION] + way] for edge, way in zip(edges, self.ways))
         entries, slots = graph.entries[anchors[0] : anchors[-1]], walk.edges[self.anchor].tolist()
-        found, held = space.zeros((3, len(entries)), np.int32), space.zeros(len(anchors), np.int32)
+        found, held = space.zeros((4, len(entries)), np.int32), space.zeros(len(anchors), np.int32)
         slide_window(graph.entries, anchors, others, walk.gaps[edges[::-1]], walk.gaps[edges], held, found)
         for start in range(0, len(entries), allowance.batch_rows):
             allowance.check_deadline()
             part = slice(start, start + allowance.batch_rows)
-            packed, (nears, rows, neighbours) = entries[part, w.FAR_AND_ROW], found[:, part]
+            packed, (nears, lows, highs, neighbours) = entries[part, w.FAR_AND_ROW], found[:, part]
+            rows = highs - lows
             bound = {slots[self.ways[0]]: nears, slots[1 - self.ways[0]]: packed >> 32}
             bound[slots[w.SLOT]] = packed & 0xFFFFFFFF
             kept = (rows > 0) & (entries[part, w.TIME] < walk.owned_before)
@@ -170,8 +171,8 @@ class EdgeWalk(SearchTask):
         way = w.BETWEEN if self.query.edges[self.first].is_loop else w.LEAVING
         levels[0] = self.first, way, offsets[0], offsets[-1], 0, NEVER
         lows, highs = (np.full((edges, edges), limit) for limit in (-NEVER, NEVER - 1))
-        bound, binders = (np.zeros(count, np.int64) for count in (walk.vertices + edges, walk.vertices))
-        return Progress(np.zeros(3, np.int64), levels, lows, highs, bound, binders, self.may_start)
+        bound, binders = (np.zeros(count, np.int64) for count in (walk.edges[:, w.SLOT].max() + 1, walk.vertices))
+        return Progress(np.zeros(4, np.int64), levels, lows, highs, bound, binders, self.may_start)
 
     def run(self, allowance: Allowance) -> Iterator[Matches]:
         progress, sink = self._begin(), self.sink
@@ -245,4 +246,4 @@ def _compiled(
         return Scheduled(test, sum({1 << slot for slot in slots}), slots)
 
     checks = operands.checks([*map(scheduled, tests), *map(scheduled, query.bounds)])
-    return Walk(np.array(edges, np.int64), gaps, vertices, query.injective, end, last_start, checks)
+    return Walk(np.array(edges, np.int64), gaps, vertices, query.injective, end, -NEVER, last_start, False, checks)

@@ -22,12 +22,11 @@ from stwig_spark.planner.comparisons import ACCEPTS, is_plain_text
 from stwig_spark.planner.filters import PushedFilter
 from stwig_spark.planner.linear import literal
 from stwig_spark.planner.physical.query import mirrored
-from stwig_spark.planner.selections import Selection
-from stwig_spark.runtime.sessions import as_arrow
+from stwig_spark.planner.selections import Among, Selection
 from stwig_spark.sides import Side
 from stwig_spark.sources.request import Unsupported
+from stwig_spark.sources.spark_conditions import exact_time
 from stwig_spark.storage.blocks.arrow_tests import Compare, IsNan, IsNull, Joined, Not, OneOf, Test, every
-from stwig_spark.storage.blocks.summary import exact_values
 from stwig_spark.storage.tables.properties import Columns, column_named
 from stwig_spark.storage.tables.schema import GraphSchema
 
@@ -76,13 +75,9 @@ class ArrowConditions:
             return Pushed(every(), "only Spark can read a column that it tests")
         if any(among.as_text or among.in_list for among in selection.among):
             return Pushed(every(), "the labels are neither plain text nor integers")
-        labelled = (
-            OneOf(column, tuple(value.encode() if isinstance(value, str) else value for value in values))
-            for column, values, *_ in selection.among
-        )
         filters = list(map(self.of, selection.filters))
         inexact = next(filter(None, (pushed.inexact for pushed in filters)), None)
-        return Pushed(every(*labelled, *(pushed.test for pushed in filters)), inexact)
+        return Pushed(every(*map(one_of, selection.among), *(pushed.test for pushed in filters)), inexact)
 
     def _type(self, column: int) -> t.DataType:
         return self.schema.field(self.side, column).dataType
@@ -165,8 +160,9 @@ class ArrowConditions:
             raise Unsupported
         constant = sql.expr(value) if isinstance(value, _Moment) else sql.lit(value)
         try:
-            both = self.spark.range(0, 1, 1, 1).select(constant.alias("given"), constant.cast(kind).alias("cast"))
-            given, (found,) = both.schema[0].dataType, exact_values(as_arrow(both)["cast"]).to_pylist()
+            # Spark works these out as it plans, with no job.
+            both = self.spark.sql("VALUES (1)").select(constant.alias("given"), constant.cast(kind).alias("cast"))
+            given, found = both.schema[0].dataType, both.select(exact_time(sql.col("cast"), kind)).collect()[0][0]
         except Exception as error:
             if not is_from_spark(error):
                 raise
@@ -174,6 +170,10 @@ class ArrowConditions:
         if found is None or given not in (kind, t.DateType(), t.StringType()):
             raise Unsupported
         return found
+
+
+def one_of(among: Among) -> Test:
+    return OneOf(among.column, tuple(value.encode() if isinstance(value, str) else value for value in among.values))
 
 
 def _between_integers(column: int, accepts: int, constant: Fraction) -> Test:

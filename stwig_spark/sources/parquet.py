@@ -9,43 +9,53 @@ import dataclasses
 import datetime
 import os
 import re
+import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
-from urllib.parse import unquote
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from stwig_spark.planner.physical.query import SERIAL
 from stwig_spark.sources.chunks import Chunk, Derived, StoredColumns, inputs_of
 from stwig_spark.sources.request import Unsupported
 from stwig_spark.storage.blocks.arrow_tests import Extremes, Test
 from stwig_spark.storage.blocks.summary import exact_values
 
+if TYPE_CHECKING:
+    from stwig_spark.sources.direct.object_stores import ObjectStore
+
 # A chunk has so many rows at most. Small row groups are joined up to so many bytes, since each step has a fixed cost.
 _CHUNK_ROWS, _JOINED_BYTES = 1 << 18, 32 << 20
 # Buffering ahead also reads the columns that lie between the wanted ones, and takes up to three times as long.
 _OPENING = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_DAYS_BEFORE_1900 = -25_567  # from then on, all of Spark's calendars agree
+_ROW_BITS = 32
 
 
 class FileShare(NamedTuple):
     """The row groups whose middles lie in this part of a file, as fractions of its length."""
 
     path: str
-    folders: tuple[str, ...] = ()  # below the table's own, such as "day=2026-01-01"
+    partitions: tuple[tuple[str, str | None], ...] = ()  # each such column with its value, as text
     start: float = 0
     end: float = 1
+    size: int | None = None  # in bytes, where a listing has told it
+    rows: int | None = None  # that Spark has read of it, where that might be other than all, once
+    deleted: bytes | None = None  # a bit for each row, compressed
+    may_be_rebased: bool = False  # an option that we cannot see may have Spark move its ancient dates
+    number: int = 0  # among all the graph's files, which gives each of its rows a number of its own
 
 
-def _partition_value(text: str, kind: pa.DataType) -> pa.Scalar:
-    if text in (_NO_PARTITION, ""):
+def _partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
+    if not text:
         return pa.scalar(None, kind)
     if pa.types.is_string(kind):
-        return pa.scalar(unquote(text), kind)
+        return pa.scalar(text, kind)
     if pa.types.is_integer(kind) and re.fullmatch(r"-?[0-9]+", text):
         return pa.scalar(int(text), kind)
     if pa.types.is_date32(kind) and re.fullmatch(r"\d{4}-\d\d-\d\d", text):
@@ -62,15 +72,30 @@ def _same_values(stored: pa.DataType, wanted: pa.DataType, physical: str) -> boo
     return stored == wanted or (types.is_large_string(stored) and types.is_string(wanted))
 
 
-def _require_modern_calendar(metadata: Mapping[bytes, bytes]) -> None:
-    version = metadata.get(b"org.apache.spark.version", b"3.1")
-    if version < b"3.1" or any(key.startswith(b"org.apache.spark.legacy") for key in metadata):
+def _is_modern(chunk: pq.ColumnChunkMetaData) -> bool:
+    known = chunk.statistics
+    if known and known.has_min_max and chunk.physical_type != "INT96":
+        unit = 1000 if "milliseconds" in str(known.logical_type) else 10**6
+        return known.min_raw >= _DAYS_BEFORE_1900 * (1 if chunk.physical_type == "INT32" else 86_400 * unit)
+    return bool(known and known.has_null_count and known.null_count == chunk.num_values)
+
+
+def _require_modern_calendar(file: pq.ParquetFile, rebased_leaf: int | None) -> None:
+    """Spark's own files say which calendar they have. For others it is up to an option."""
+    metadata = file.metadata.metadata or {}
+    version = metadata.get(b"org.apache.spark.version")
+    if (version and version < b"3.1") or any(key.startswith(b"org.apache.spark.legacy") for key in metadata):
         raise Unsupported("a file has dates in Spark's old calendar")
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    if not (version or rebased_leaf is None or all(_is_modern(group.column(rebased_leaf)) for group in groups)):
+        raise Unsupported("a file may have dates before 1900, and does not say in which calendar")
 
 
 def _checked_constants(file: pq.ParquetFile, share: FileShare, columns: Mapping[int, pa.Field]) -> dict[int, pa.Scalar]:
     """The values of the partition columns. Each other column must be in the file, as Spark would read it."""
-    folders = {unquote(name).casefold(): text for name, _, text in (folder.partition("=") for folder in share.folders)}
+    if share.rows not in (None, file.metadata.num_rows) or file.metadata.num_rows >> _ROW_BITS:
+        raise Unsupported("a file has other rows than Spark reads of it")
+    folders = {name.casefold(): text for name, text in share.partitions}
     schema, leaves, constants = file.schema_arrow, list(map(file.schema.column, range(len(file.schema)))), {}
     for at, field in columns.items():
         if (name := field.name).casefold() in folders:
@@ -82,13 +107,17 @@ def _checked_constants(file: pq.ParquetFile, share: FileShare, columns: Mapping[
         if not _same_values(schema.field(name).type, field.type, alike[0].physical_type):
             raise Unsupported(f"a file holds {name!r} as {schema.field(name).type}")
         if pa.types.is_temporal(field.type):
-            _require_modern_calendar(file.metadata.metadata or {})
+            _require_modern_calendar(file, leaves.index(alike[0]) if share.may_be_rebased else None)
     return constants
+
+
+def _size(file: FileShare) -> int:
+    return file.size or (os.path.getsize(file.path) if os.path.isfile(file.path) else 0)
 
 
 def divided(files: Sequence[FileShare], tasks: int) -> list[list[FileShare]]:
     """The files laid end to end, and cut into equal parts. A Connect client may not see them, and counts all alike."""
-    sizes = np.array([os.path.getsize(file.path) + 1 if os.path.isfile(file.path) else 1 for file in files], float)
+    sizes = np.array([_size(file) + 1 for file in files], float)
     ends = np.cumsum(sizes) * tasks / sizes.sum()
     shares: list[list[FileShare]] = [[] for _ in range(tasks)]
     for file, start, end in zip(files, [0, *ends], ends):
@@ -105,6 +134,7 @@ class ParquetReader:
     shares: Sequence[Sequence[FileShare]]  # per task
     is_ours: bool = False  # we wrote the files, and one lacks only the columns that were added after it
     derived: Mapping[int, Derived] = dataclasses.field(default_factory=dict)
+    store: ObjectStore | None = None
 
     def chunks(self, tasks: Iterable[pa.RecordBatch], test: Test, wanted: Collection[int]) -> Iterator[Chunk]:
         """Of the tasks with these numbers, but for the row groups in which the test cannot hold.
@@ -113,15 +143,19 @@ class ParquetReader:
         """
         for task in [number for batch in tasks for number in batch.column(0).to_pylist()]:
             for share in self.shares[task]:
-                with _reading(share), pq.ParquetFile(share.path, **_OPENING) as file:
+                with _reading(share), self._opened(share) as file:
                     opened = _OpenFile(self, file, share, test)
                     for groups in opened.runs():
-                        stored = opened.stored(groups, inputs_of(wanted, self.derived))
-                        yield from (Chunk(columns, self.derived) for columns in stored)
+                        for columns in opened.stored(groups, inputs_of(wanted, self.derived)):
+                            yield opened.without_deleted(Chunk(columns, self.derived))
+
+    def _opened(self, share: FileShare) -> pq.ParquetFile:
+        return pq.ParquetFile(share.path, filesystem=self.store and self.store.system, **_OPENING)
 
 
 class _RowGroup(NamedTuple):
     number: int
+    first_row: int
     metadata: pq.RowGroupMetaData
     extremes: Extremes  # of the columns that are tested
 
@@ -153,7 +187,7 @@ class _OpenFile:
         """The share's row groups in which the test may hold, as many at a time as make a chunk."""
         groups = [self.file.metadata.row_group(number) for number in range(self.file.num_row_groups)]
         sizes = np.array([group.num_rows + 1 for group in groups])
-        run, filled = list[_RowGroup](), 0.0
+        run, filled, firsts = list[_RowGroup](), 0.0, np.cumsum(sizes - 1) - (sizes - 1)
         for number, (group, middle) in enumerate(zip(groups, (np.cumsum(sizes) - sizes / 2) / sizes.sum())):
             if not (self.share.start <= middle < self.share.end and self.test.may_hold(known := self._extremes(group))):
                 continue
@@ -161,7 +195,7 @@ class _OpenFile:
             if run and filled + size > 1:
                 yield run
                 run, filled = [], 0
-            run.append(_RowGroup(number, group, known))
+            run.append(_RowGroup(number, int(firsts[number]), group, known))
             filled += size
         if run:
             yield run
@@ -180,25 +214,50 @@ class _OpenFile:
         if lengths[0] <= _CHUNK_ROWS:
             yield StoredColumns(lengths, partial(self._read, groups), extremes, is_null_free)
             return
-        for batch in self.file.iter_batches(_CHUNK_ROWS, [groups[0].number], self._names(wanted), use_threads=False):
-            yield StoredColumns([len(batch)], partial(self._values, batch), extremes, is_null_free)
+        first, names = groups[0].first_row, self._names(wanted)
+        if not names:
+            yield StoredColumns(lengths, partial(self._values, None, [(first, lengths[0])]), extremes, is_null_free)
+        for batch in self.file.iter_batches(_CHUNK_ROWS, [groups[0].number], names, use_threads=False) if names else ():
+            values = partial(self._values, batch, [(first, len(batch))])
+            yield StoredColumns([len(batch)], values, extremes, is_null_free)
+            first += len(batch)
+
+    @cached_property
+    def _deleted(self) -> np.ndarray:
+        """A flag for each row. The last ones may lack a bit."""
+        bits = np.frombuffer(zlib.decompress(self.share.deleted or b""), np.uint8)
+        return np.unpackbits(bits, count=self.file.metadata.num_rows).view(bool)
+
+    def without_deleted(self, chunk: Chunk) -> Chunk:
+        if self.share.deleted is None:
+            return chunk
+        rows = chunk.table([SERIAL]).column(0).to_numpy() & (1 << _ROW_BITS) - 1
+        return chunk.where(~self._deleted[rows])
 
     def _names(self, columns: Iterable[int]) -> list[str]:
-        return [self._columns[at].name for at in columns if at not in self._constants]
+        return [self._columns[at].name for at in columns if at != SERIAL and at not in self._constants]
 
     def _read(self, groups: Sequence[_RowGroup], chosen: Sequence[int], columns: Sequence[int]) -> dict[int, Any]:
         numbers = [groups[at].number for at in chosen]
         with _reading(self.share):
             rows = self.file.read_row_groups(numbers, self._names(columns), use_threads=False)
-            return self._values(rows, chosen, columns)
+            spans = [(groups[at].first_row, groups[at].metadata.num_rows) for at in chosen]
+            return self._values(rows, spans, chosen, columns)
 
-    def _values(self, rows: Any, chosen: Sequence[int], columns: Sequence[int]) -> dict[int, Any]:
-        return {
-            at: pa.repeat(self._constants[at], len(rows))
-            if at in self._constants
-            else rows[self._columns[at].name].cast(self._columns[at].type)
-            for at in columns
-        }
+    def _values(
+        self, rows: Any, spans: Sequence[tuple[int, int]], chosen: Sequence[int], columns: Sequence[int]
+    ) -> dict[int, Any]:
+        """`spans` say where in the file the rows lie. The column `SERIAL` has their numbers."""
+
+        def values(at: int) -> Any:
+            if at == SERIAL:
+                base = self.share.number << _ROW_BITS
+                return pa.chunked_array([np.arange(base + first, base + first + length) for first, length in spans])
+            if at in self._constants:
+                return pa.repeat(self._constants[at], sum(length for _, length in spans))
+            return rows[self._columns[at].name].cast(self._columns[at].type)
+
+        return {at: values(at) for at in columns}
 
     def _is_null_free(self, groups: Sequence[_RowGroup], at: int) -> bool:
         if at not in self._leaves:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from stwig_spark.storage.blocks.runtime_filters import RuntimeFilter
 
 KEYS = ("key", "far_key")  # a scan's columns for a vertex's id, or for an edge's source and target
 ROLES = "roles"  # and for the roles of each row, unless all rows have all of them
+NUMBERS = "serial"  # and for its number in the files, if the reader knows that
 Piece = EdgeRows | VertexRows
 NULL_KEY = -1  # of every null end, until `lazy.pieces` gives each its own
 
@@ -38,7 +39,7 @@ class Keying:
 
     def keys(self, ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
         if not self.hashed:
-            return writable(ids, np.int64)
+            return writable(ids.fill_null(0) if ids.null_count else ids, np.int64)
         keys = keys_of_texts(ids, self.salt, self.bits, xxhash_texts)
         return np.where(writable(ids.is_null(), bool), NULL_KEY, keys) if ids.null_count else keys
 
@@ -62,6 +63,8 @@ class ScanRequest:
     window: Window | None = None  # its times come too, and an edge that lacks one is left out unless it is timeless
     serials: bool = False  # the result has them, so they must be the same in every slice and search
     where: Test = field(default_factory=every)  # of a log's bookkeeping, whatever the row's role
+    listed: Mapping[int, Sequence[Any]] = field(default_factory=dict)  # per role's bit, `Among`s that its filters imply
+    share: float = 1  # of the rows, taken at random
     most_bytes: float = inf  # if more pass, a gather gives up
 
     @property
@@ -102,7 +105,8 @@ class ScanRequest:
         table = batch.select(list(map(column_name, self.columns))) if self.columns else None
         if self.side is Side.VERTEX:
             return VertexRows(keys[0], roles, table)
-        return EdgeRows(keys[0], keys[1], times, narrowed_roles(roles), table)
+        serials = writable(batch[NUMBERS], np.int64) if NUMBERS in batch.column_names else None
+        return EdgeRows(keys[0], keys[1], times, narrowed_roles(roles), table, serials)
 
 
 def fingerprints(sources: np.ndarray, targets: np.ndarray, times: np.ndarray) -> np.ndarray:

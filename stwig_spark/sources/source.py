@@ -15,19 +15,20 @@ from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.query import SERIAL, Query
 from stwig_spark.planner.physical.sinks import Sink
-from stwig_spark.planner.physical.slices import Profile, Slices, columns_of_side
+from stwig_spark.planner.physical.slices import Profile, Slices, columns_of_side, marked_columns
 from stwig_spark.planner.route import Statistics
 from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.stages import Broadcast, Intake, Persisted, Runtime, Stage
-from stwig_spark.search.slices import VertexRows
+from stwig_spark.search.slices import VertexRows, role
 from stwig_spark.sides import Side
 from stwig_spark.sources.id_check import IdCheck
 from stwig_spark.sources.request import Role, ScanRequest
 
 if TYPE_CHECKING:  # the workers import this module, and are spared the SQL parser
-    from stwig_spark.planner.nodes import Node
+    from stwig_spark.planner.nodes import Match, Node
     from stwig_spark.runtime.cluster import ClusterRuntime
     from stwig_spark.sources.built.plan import BlockPlan
+    from stwig_spark.sources.relations import Needs, Relation
 
 
 class NoRows(Exception):
@@ -55,8 +56,9 @@ class MatchSource(Source):
     renames_null_ends = False
     most_vertices: float = inf
 
-    def __init__(self, runtime: Runtime, query: Query, sink: Sink, strategy: str, trace: Trace) -> None:
-        self.runtime, self.query, self.sink, self.strategy, self.trace = runtime, query, sink, strategy, trace
+    def __init__(self, runtime: Runtime, match: Match, query: Query, sink: Sink, trace: Trace) -> None:
+        self.runtime, self.match, self.query, self.sink, self.trace = runtime, match, query, sink, trace
+        self.strategy = match.strategy
         self.tuning = runtime.settings.tuning
         self.held: list[Persisted] = []  # what a result needs for as long as it lives
 
@@ -89,6 +91,18 @@ class MatchSource(Source):
     @abstractmethod
     def scan(self, requests: Sequence[ScanRequest], slices: Slices) -> SliceInput:
         """Each edge goes to the slices that hold its time, and each vertex to those that can use it."""
+
+    @abstractmethod
+    def relations(self, bindings: Bindings, needs: Needs) -> Sequence[Relation | None]:
+        """Whose joins are the matches. None is one that can have no row."""
+
+    @property
+    def timed_request(self) -> ScanRequest:
+        """For the keys, the times and the compared columns of the edges of the query, or else of its core."""
+        query = self.query.core or self.query
+        bits = sum(role(edge.number, backward) for edge in query.edges for backward in (False, True))
+        roles = [one for one in self.roles(Side.EDGE) if one.bit & bits]
+        return ScanRequest(Side.EDGE, roles, marked_columns(query), window=query.window)
 
     def columns(self, side: Side) -> tuple[int, ...]:
         """That travel."""
@@ -124,9 +138,17 @@ class PlannedQuestion(ABC):
     bound: Node
     plan: Node
 
-    def rows(self) -> MatchSource | None:
-        """For the plan's one `Match`, if that might be searched with no blocks."""
-        return None
+    @property
+    def needs_blocks(self) -> bool:
+        """Of tables, it makes the first pass. A source may still find that its rows will not do."""
+        return False
+
+    @abstractmethod
+    def source(self, match: Match) -> MatchSource: ...
+
+    def is_wide(self, match: Match) -> bool:
+        """Whether it is known to bind too many vertices to narrow another by."""
+        return False
 
     @abstractmethod
     def blocks(self) -> BlockPlan:

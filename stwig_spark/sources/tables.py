@@ -12,6 +12,8 @@ from pyspark.sql import functions as sql
 from stwig_spark.runtime.unions import union
 from stwig_spark.runtime.versions import at_current_versions
 from stwig_spark.sides import Side
+from stwig_spark.sources.direct.file_scans import FileScan, file_scan
+from stwig_spark.sources.request import Unsupported
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.tables.element_tables import ElementTable
 from stwig_spark.storage.tables.evolution import type_sql
@@ -25,33 +27,37 @@ TableId = tuple[Side, int]  # with its number among that side's; 0 in a graph th
 
 
 @dataclass(frozen=True)
-class ParquetFolder:
-    """Or one file. `frame` is what Spark reads there, with the columns' own names."""
-
-    path: str
-    frame: Any
-
-
-@dataclass(frozen=True)
 class Rows:
     """A DataFrame, and what is known of where it comes from."""
 
     frame: Any
-    parquet: ParquetFolder | None = None  # whose columns are the frame's first
     listing: Callable[[], Hashable] | None = None  # of its files, if we read them ourselves
     may_move_on: bool = False  # it reads a Delta table that could not be held at one version
+    delta_versions: tuple[int, ...] = ()  # that it has been held at
     is_joined: bool = False  # to the graph's other tables
     checks: tuple[Callable[[], None], ...] = ()  # that need a job, and so wait until it is used
 
     def pinned(self) -> Rows:
         if self.listing:
             return self
-        frame, is_sure = at_current_versions(self.frame)
-        return replace(self, frame=frame, may_move_on=not is_sure and reads_delta(frame))
+        frame, is_sure, versions = at_current_versions(self.frame)
+        return replace(self, frame=frame, may_move_on=not is_sure and reads_delta(frame), delta_versions=versions)
+
+    @cached_property
+    def scan(self) -> FileScan | Unsupported:
+        """Its files, or why only Spark can read it."""
+        try:
+            return file_scan(self.frame, next(iter(self.delta_versions), None), is_ours=self.listing is not None)
+        except Unsupported as refusal:
+            return refusal
 
     @cached_property
     def size(self) -> int | None:
         return source_bytes(self.frame)
+
+    @property
+    def is_one_delta_version(self) -> bool:
+        return bool(self.delta_versions) and isinstance(self.scan, FileScan)
 
     @property
     def is_repeatable(self) -> bool:
@@ -226,5 +232,7 @@ class GraphTables:
         """Equal before and after several reads of a repeatable source only if they all saw the same rows."""
         listings = dict.fromkeys(rows.listing for rows in self.rows.values() if rows.listing)
         # A classic DataFrame remembers the files of its first plan, and a new one asks the catalog again.
-        others = (rows.frame.where("true").inputFiles() for rows in self.rows.values() if not rows.listing)
+        # Listing a Delta table's is a job, and a version of one never changes.
+        unfixed = (rows for rows in self.rows.values() if not (rows.listing or rows.is_one_delta_version))
+        others = (rows.frame.where("true").inputFiles() for rows in unfixed)
         return *(listing() for listing in listings), *map(frozenset, others)

@@ -1,5 +1,6 @@
 """A lazy graph with no JVM: Parquet files, the Arrow reader and the `driver` runtime."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from unittest.mock import Mock
@@ -8,23 +9,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import types as t
 
-from stwig_spark.execution.search import route_of, search
+from stwig_spark.execution.search import place, search
 from stwig_spark.language.definition_grammar import parse_definition
 from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Options
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.question import Question
-from stwig_spark.planner.route import INDEXED, History, Placement
+from stwig_spark.planner.route import INDEXED, Kernel
+from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.pyspark_insides import arrow_type
 from stwig_spark.sides import Side
 from stwig_spark.sources.declared.resolution import resolved
+from stwig_spark.sources.direct.file_scans import FileScan
 from stwig_spark.sources.lazy.arrow_columns import ArrowColumns
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.lazy.plan import HasNullEnds, TablePlan
-from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.statistics import to_driver
-from stwig_spark.sources.tables import GraphTables, ParquetFolder, Rows
+from stwig_spark.sources.parquet import FileShare
+from stwig_spark.sources.tables import GraphTables, Rows
 from stwig_spark.storage.tables.seeds import seed_ids
 from tests.support import plans
 from tests.support.arrow_logs import spark_schema
@@ -36,6 +39,10 @@ class ParquetRows(Rows):
     @property
     def size(self):
         return self.frame.path.stat().st_size
+
+    @property
+    def scan(self):
+        return FileScan([FileShare(path) for path in self.frame.inputFiles()], self.frame.columns)
 
 
 class ParquetFrame:
@@ -51,7 +58,7 @@ class ParquetFrame:
         return [str(self.path)]
 
     def as_rows(self):
-        return ParquetRows(self, ParquetFolder(str(self.path), self))
+        return ParquetRows(self)
 
 
 class ArrowPlan(TablePlan):
@@ -63,7 +70,7 @@ class ArrowPlan(TablePlan):
     def narrowed(self, side, column):
         """That column of the rows that a build would get."""
         readers = [self._choices(reader)[0] for reader in self.spark_readers(side)]
-        intakes = [replace(one, made=ArrowColumns(one.table, [*one.made.stored, column])) for one in readers]
+        intakes = [replace(one, made=ArrowColumns(one.table, one.scan, [*one.made.stored, column])) for one in readers]
         intakes = [one.intake(self.narrowing_request(one, [column]), to_driver) for one in intakes]
         pieces = [piece for intake in intakes for piece in self.runtime.fetch("", intake)]
         return {value for piece in pieces for value in piece.table.column(0).to_pylist()}
@@ -73,6 +80,14 @@ def driver_runtime(settings):
     runtime = DriverRuntime(settings, 2)
     runtime.spark = Mock(conf={"spark.sql.session.timeZone": "UTC"})
     return runtime
+
+
+def needs_no_spark(source):
+    """Whatever the reducers find, since joins are ruled out and it is placed once to see."""
+    source.obstacles[Kernel.SQL] = "there is no Spark"
+    trial = copy(source)
+    trial.trace = source.trace.copy()
+    return source.statistics(source.seeds).is_counted and place(trial) is not None
 
 
 class TableGraph:
@@ -92,10 +107,9 @@ class TableGraph:
     def source(self, pattern, strategy="auto", counts=False, limit=None, by=None, **options):
         question = Question.of(bind.match, pattern, Options(strategy=strategy, **options))
         plan = ArrowPlan(self.runtime, self.tables, replace(question, patterns=()))
-        if plan.rows() and not by:
-            match = replace(with_ids_and_numbers(plan.plan), counts=counts, limit=limit)
-            source = TableSource(plan._statistics, plan._reads, match, [])
-            if route_of(source, source.seeds, History()).placement is not Placement.BLOCKS:
+        if not (plan.needs_blocks or by):
+            source = plan.source(replace(with_ids_and_numbers(plan.plan), counts=counts, limit=limit))
+            if needs_no_spark(source):
                 return source
         return self._narrowed(plan, strategy).source(pattern, strategy, counts, limit, by=by, **options)
 
@@ -129,14 +143,16 @@ def declared_source(tables, settings, pattern, **options):
     question = question.with_seeds(tables.schema, partial(seed_ids, schema=tables.schema, vertices=None))
     plan = ArrowPlan(driver_runtime(settings), tables, question)
     try:
-        return plan.rows()
+        _ = plan.needs_blocks
     except HasNullEnds:
-        return replace(plan, has_null_ends=True).rows()
+        plan = replace(plan, has_null_ends=True)
+    source = None if plan.needs_blocks else plan.source(*matches(plan.plan))
+    return source if source and needs_no_spark(source) else None
 
 
 def keys_and_numbers(source, found, names):
     """For each name, a vertex's key or an edge's `n`."""
-    match, schema = source._match, source._schema
+    match, schema = source.match, source._schema
 
     def value(name, row):
         element = match.element_names.index(name)

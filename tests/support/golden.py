@@ -14,11 +14,19 @@ from stwig_spark.budget import Budget
 from stwig_spark.planner import bind
 from stwig_spark.planner.catalog import Catalog, Ranges, codes_by_label
 from stwig_spark.planner.choice import choose
-from stwig_spark.planner.filters import filters_of
-from stwig_spark.planner.lowering import obstacle_to_rows, query_of, seeds_of, sink_of
+from stwig_spark.planner.filters import filter_of, filters_of
+from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.obstacles import (
+    obstacle_to_joins,
+    obstacle_to_role_graph,
+    obstacle_to_rows,
+    obstacle_to_walking_rows,
+)
+from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.estimates import GraphStatistics
+from stwig_spark.planner.physical.hops import next_hops
 from stwig_spark.planner.physical.slices import KEY_BYTES, columns_of_side, marked_columns
-from stwig_spark.planner.route import Placement, Statistics
+from stwig_spark.planner.route import Kernel, Placement, Statistics
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
 from stwig_spark.planner.traversal import matches
@@ -29,6 +37,7 @@ from stwig_spark.sources.built.reader import Conditions
 from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.summary import EDGE_FOLD, VERTEX_FOLD, Summary
+from stwig_spark.tuning import TUNING
 from tests.support import plans
 
 RANGES = {f"c{column}": (0, 10**7) for column in (plans.W, plans.N, plans.DAY)}
@@ -45,6 +54,7 @@ class Described:
     edge_bytes: int = 8  # of each column
     passing: float = 0.01
     table_bytes: int | None = None  # given for a lazy graph
+    growth: float | None = None  # of its joins over its edges, if that has been sampled
     is_on_driver: bool = False
     signatures: float = 1  # the share of the candidates that pass the test of an SPath index
     machines: int = 1
@@ -84,26 +94,34 @@ class Described:
     def route(self, action, pattern, **options):
         plan, match = self.match(action, pattern, **options)
         query, sink = query_of(match), sink_of(match)
-        if self.table_bytes and obstacle_to_rows(plan, match.strategy):
+        if self.table_bytes and obstacle_to_rows(plan):
             return Placement.BLOCKS.value
-        statistics = self._of_tables(query, sink) if self.table_bytes else self._of_blocks(match, query, sink)
+        statistics = self._of_tables(match, query, sink) if self.table_bytes else self._of_blocks(match, query)
         settings = Settings(task_memory=int(self.task_mib * 2**20), host_memory=int(self.host_mib * 2**20))
         return choose(query, sink, statistics, Budget(settings, self.cores, self.machines), match.strategy)
 
-    def _of_tables(self, query, sink):
-        edges = self.edges * (1 if any(edge.test.filter is None for edge in query.edges) else self.passing)
-        read = columns_of_side(query, sink, Side.EDGE), marked_columns(query)
+    def _of_tables(self, match, query, sink):
+        rows = [self.edges * (self.passing if filter_of(match, arrow) else 1) for arrow in match.pattern.arrows]
+        read = columns_of_side(query, sink, Side.EDGE), marked_columns(query.core or query)
+        obstacles = [obstacle_to_walking_rows(query), obstacle_to_role_graph(match), obstacle_to_joins(match)]
         return Statistics(
-            edges, *(KEY_BYTES + self.edge_bytes * len(columns) for columns in read), [], self.table_bytes
+            max(rows),
+            *(KEY_BYTES + self.edge_bytes * len(columns) for columns in read),
+            [],
+            self.table_bytes,
+            obstacles={kernel: why for kernel, why in zip((Kernel.WALK, Kernel.JOIN, Kernel.SQL), obstacles) if why},
+            edge_rows=rows,
+            has_narrow_hop=bool(next_hops(query, rows, Bindings(), TUNING, ())),
+            joined_rows=self.growth and self.growth * self.edges,
         )
 
-    def _of_blocks(self, match, query, sink):
+    def _of_blocks(self, match, query):
         rows = {Side.VERTEX: self.vertices, Side.EDGE: self.edges}
         passing = {number: int(self.passing * rows[pushed.side]) for number, pushed in enumerate(filters_of(match))}
         layout = SimpleNamespace(partitions=2 * self.cores)
         graph = SimpleNamespace(runtime=DriverRuntime(Settings()), layout=layout, indexes={})
         conditions = Conditions({}, passing, seeds_of(match))
-        source = BlockSource(graph, GraphStatistics(self.summary), query, sink, conditions, match.strategy, Trace())
+        source = BlockSource(graph, GraphStatistics(self.summary), match, query, conditions, Trace())
         return replace(source.statistics(source.seeds), is_on_driver=self.is_on_driver, signature_share=self.signatures)
 
 

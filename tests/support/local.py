@@ -12,10 +12,11 @@ from stwig_spark.planner import bind
 from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.filters import delta_filter, filters_of
-from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.lowering import query_of, seeds_of
 from stwig_spark.planner.nodes import Choose, Fields, Filter
 from stwig_spark.planner.outputs import named, outputs_read
 from stwig_spark.planner.physical.estimates import GraphStatistics
+from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
 from stwig_spark.planner.traversal import matches, walk
@@ -33,6 +34,8 @@ from stwig_spark.storage.blocks.segments import BuiltGraph, NewRows, add_segment
 from tests.support import plans
 from tests.support.oracle import Data
 from tests.support.plans import ID, N
+
+SEARCHES = tuple(strategy for strategy in STRATEGIES if strategy != "joins")  # which need no Spark
 
 
 class LocalGraph:
@@ -140,8 +143,8 @@ class LocalGraph:
             for pushed in filters_of(match)
         }
         conditions = Conditions(*(self.bitmaps() if numbers else ({}, {})), seeds_of(match))
-        query, sink = query_of(match, numbers), sink_of(match)
-        return BlockSource(self.built, GraphStatistics(self.built.summary), query, sink, conditions, strategy, Trace())
+        match, statistics = replace(match, strategy=strategy), GraphStatistics(self.built.summary)
+        return BlockSource(self.built, statistics, match, query_of(match, numbers), conditions, Trace())
 
     def count(self, pattern, strategy="stwig", limit=None, **options):
         return search(self.source(pattern, strategy, True, limit, **options)).total(limit)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from math import inf
 
 from stwig_spark.errors import UsageError
 from stwig_spark.execution.placements.plan import DistributedPlan
@@ -13,6 +14,7 @@ from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.costs import tasks_for_search
 from stwig_spark.planner.physical.estimates import Estimates
 from stwig_spark.planner.physical.scans import ScanBatch, ScanList, batch_bytes
+from stwig_spark.planner.route import Kernel, Route
 from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
@@ -26,15 +28,16 @@ from stwig_spark.search.walking import walk_symmetry
 from stwig_spark.settings import format_bytes
 from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.lazy.role_graph import role_graph
 from stwig_spark.sources.source import MatchSource, NoRows
 
 _SHARES_PER_CORE = 16
 
 
-def plan(source: MatchSource, bindings: Bindings) -> LocalPlan | None:
+def plan(source: MatchSource, bindings: Bindings, route: Route) -> LocalPlan | None:
     """None if the part turns out not to fit."""
     if isinstance(source, BlockSource) and not (source.query.paths or source.query.window):
-        return _joined(source, bindings, source.budget.driver)
+        return _joined(source, bindings, source.budget.driver, source.runtime.parallelism)
     found = source.gather(source.requests(bindings))
     if any(pieces is None for pieces in found):
         return None
@@ -44,7 +47,10 @@ def plan(source: MatchSource, bindings: Bindings) -> LocalPlan | None:
         rows = search.rows(pieces, space)
         if source.id_check:
             source.id_check.require_none([rows.faults])
-        searches = search.searches(rows, space)
+        blocks = role_graph(source, rows, space) if route.kernel is Kernel.JOIN else None
+        searches = () if blocks else search.searches(rows, space)
+    if blocks:
+        return _joined(blocks, Bindings(), inf, source.runtime.parallelism)
     if source.query.window:
         trace.note(slices=1)
     return _traced(trace, LocalPlan(searches, walk_symmetry(source.query, source.sink)))
@@ -52,7 +58,7 @@ def plan(source: MatchSource, bindings: Bindings) -> LocalPlan | None:
 
 def broadcast(source: BlockSource, bindings: Bindings) -> DistributedPlan:
     budget, estimates = source.budget, source.estimate(bindings)
-    if local := _joined(source, bindings, budget.broadcast):
+    if local := _joined(source, bindings, budget.broadcast, source.runtime.parallelism):
         return distribute(source.runtime, local, [0], 1)
     size = estimates.all_bytes
     needed = f"a task_memory of up to {format_bytes(2 * size)}"
@@ -82,7 +88,7 @@ def _scan_all(scans: ScanList, most_bytes: float, reader: PartitionReader) -> Sc
     return batch
 
 
-def _joined(source: BlockSource, bindings: Bindings, most_bytes: int) -> LocalPlan | None:
+def _joined(source: BlockSource, bindings: Bindings, most_bytes: float, cores: int) -> LocalPlan | None:
     """Scan, collect and compile, unless there turn out to be more than `most_bytes`."""
     estimates, query, trace = source.estimate(bindings), source.query, source.trace
     scans = estimates.all_scans
@@ -95,7 +101,7 @@ def _joined(source: BlockSource, bindings: Bindings, most_bytes: int) -> LocalPl
         space = DriverRuntime(source.runtime.settings).workspace()
         fragment = number_fragment(scans, batches, source.most_vertices, space)
         local = plan_searches(query, source.sink, Candidates(query, scans, fragment, space), space)
-        shares = _SHARES_PER_CORE * source.runtime.parallelism
+        shares = _SHARES_PER_CORE * cores
         searches = [search.with_hubs_split(shares) for search in local.searches]
     return _traced(trace, LocalPlan(searches, local.symmetry, partial(_moves, local.searches, estimates, space)))
 

@@ -2,6 +2,8 @@
 
 Only those then travel with all their columns. An edge is known again by its ends and its time, so it needs no row
 id, and rows that are alike in those are all fetched. The first pass may mark too many, but never too few.
+
+Where only a pattern's core has a window, that alone is marked, and the rest is read at the marked edges' ends.
 """
 
 from __future__ import annotations
@@ -11,23 +13,16 @@ from functools import partial
 
 import numpy as np
 
-from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.bindings import Bindings, Marks
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import MARKING
-from stwig_spark.planner.physical.slices import (
-    NEVER,
-    SAMPLED_EDGES,
-    Profile,
-    Slices,
-    marked_columns,
-    relaxed,
-    slices_that_fit,
-)
+from stwig_spark.planner.physical.slices import NEVER, SAMPLED_EDGES, Profile, Slices, relaxed, slices_that_fit
+from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Stage, Task
 from stwig_spark.search.slice_searches import slice_searches
 from stwig_spark.search.slices import EdgeRows, all_edges
-from stwig_spark.sources.request import NULL_KEY, fingerprints
+from stwig_spark.sources.request import NULL_KEY, ScanRequest, fingerprints
 from stwig_spark.sources.source import MatchSource, NoRows
 from stwig_spark.storage.blocks.arrays import NO_KEYS, distinct, joined
 from stwig_spark.storage.blocks.runtime_filters import KeySet
@@ -41,25 +36,43 @@ def marked_rows(
     return searches[0].marked_rows(len(edges), most, space) if searches else NO_KEYS
 
 
-def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> EdgeRows | None:
-    """None if this slice has more than twice its share of `most`."""
-    space, number = task.workspace(), task.partition
-    edges = all_edges(task.shuffle_input, space)
-    task.shuffle_input.clear()
-    rows = marked_rows(query, edges, 2 * most // max(len(slices), 2), space, number, slices.owned_before(number))
+def _marked_among(
+    query: Query, pieces: list[EdgeRows], most: int, space: Workspace, number: int = 0, end: int = NEVER
+) -> EdgeRows | None:
+    """It empties `pieces`."""
+    edges = all_edges(pieces, space)
+    pieces.clear()
+    rows = marked_rows(query, edges, most, space, number, end)
     return None if rows is None else EdgeRows(edges.sources[rows], edges.targets[rows], edges.times[rows], NO_KEYS)
 
 
+def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> EdgeRows | None:
+    """None if this slice has more than twice its share of `most`."""
+    share, number = 2 * most // max(len(slices), 2), task.partition
+    return _marked_among(query, task.shuffle_input, share, task.workspace(), number, slices.owned_before(number))
+
+
+def _marked(source: MatchSource, request: ScanRequest) -> list[EdgeRows | None]:
+    query, known, bindings = source.query.core or source.query, source.statistics(request.bindings), request.bindings
+    most, profile = source.tuning.binding_keys, source.profile(bindings)
+    if source.query.core and profile.edges * known.key_bytes < request.most_bytes:
+        (pieces,) = source.gather([request])
+        if pieces is not None:
+            return [_marked_among(query, list(pieces), most, DriverRuntime(source.runtime.settings).workspace())]
+    slices = slices_that_fit(query, profile, known.key_bytes, source.budget)
+    stage = Stage(
+        partial(_mark_slice, query, slices, most), len(slices), senders=source.scan([request], slices).senders
+    )
+    with source.trace.timed(name := "mark the edges of the matches"):
+        return source.runtime.collect(name, stage)
+
+
 def mark_edges(source: MatchSource, bindings: Bindings) -> Bindings:
-    """It gives up if a slice has too many marks for the driver to pass on."""
-    query, trace, known = source.query, source.trace, source.statistics(bindings)
-    slices = slices_that_fit(query, source.profile(bindings), known.key_bytes, source.budget)
-    keys_only = replace(source.requests(bindings)[0], columns=marked_columns(query), serials=False)
-    step = partial(_mark_slice, query, slices, source.tuning.binding_keys)
-    stage = Stage(step, len(slices), senders=source.scan([keys_only], slices).senders)
-    with trace.timed(name := "mark the edges of the matches"):
-        pieces = source.runtime.collect(name, stage)
-    if any(piece is None for piece in pieces):
+    """Of the query, or else of its core. It gives up if a slice has too many marks for the driver to pass on."""
+    query, trace = source.query.core or source.query, source.trace
+    request = replace(source.timed_request, bindings=bindings, most_bytes=source.budget.driver_table_rows)
+    found = _marked(source, request)
+    if len(pieces := [piece for piece in found if piece is not None]) < len(found):
         trace.note(late_fetch="none, since too many edges are in matches")
         return bindings
     sources, targets, times = map(joined, zip(*((piece.sources, piece.targets, piece.times) for piece in pieces)))
@@ -70,7 +83,14 @@ def mark_edges(source: MatchSource, bindings: Bindings) -> Bindings:
     marked, null = times if source.marks_times else np.zeros_like(times), np.full_like(times, NULL_KEY)
     # A table's null end has another key in each pass, and is known again by having none.
     pairs = [(sources, targets), *([(null, targets), (sources, null)] if source.renames_null_ends else [])]
-    marks = KeySet(distinct(joined(fingerprints(*pair, marked) for pair in pairs)))
-    profile = Profile.of_sample(len(times), np.sort(times)[:: max(1, len(times) // SAMPLED_EDGES)])
-    ends = dict.fromkeys(range(len(query.vertices)), distinct(joined([sources, targets])))
-    return source.narrow(replace(bindings, marks=marks, profile=profile), ends)
+    prints = KeySet(distinct(joined(fingerprints(*pair, marked) for pair in pairs)))
+    ends = KeySet(distinct(joined(keys for pair in pairs for keys in pair)))
+    window = query.window if source.marks_times else None
+    bindings = replace(
+        bindings, marks=Marks(sum(request.conditions.values()), prints, window, KeySet(distinct(marked)), ends)
+    )
+    if not source.query.core:
+        sample = np.sort(times)[:: max(1, len(times) // SAMPLED_EDGES)]
+        bindings = replace(bindings, profile=Profile.of_sample(len(times), sample))
+    vertices = range(len(query.vertices)) if query.paths else {end for edge in query.edges for end in edge.ends}
+    return source.narrow(bindings, dict.fromkeys(vertices, ends.keys))

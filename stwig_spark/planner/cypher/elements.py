@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pyspark.sql import types as t
 
 from stwig_spark.errors import PatternError, listing, nearest
-from stwig_spark.language.elements import Tables
 from stwig_spark.language.labels import Labels, required
 from stwig_spark.language.tree import HIDDEN
 from stwig_spark.planner.catalog import Catalog
@@ -28,7 +27,7 @@ from stwig_spark.text import sql_text
 
 
 def identity(element: Value) -> Value:
-    """A vertex's key; or for an edge, a struct of the keys of its ends, the lesser first, and its serial."""
+    """A vertex's key, or in a lazy graph its name. An edge's has its ends' keys, the lesser first, and its serial."""
     column = KEY if element.kind == "vertex" else IDENTITY
     element.type.shape.columns.add(column)
     return element.part(HIDDEN_FIELDS[column], INTEGER if column == KEY else types.OTHER)
@@ -161,8 +160,11 @@ class Elements:
     def id(self, element: Value) -> Value:
         """As `match` gives it. In any other typed graph than a declared one, it is the key."""
         schema = self.schema
-        if element.kind == "edge" or (schema.typed and not schema.is_declared):
+        if element.kind == "edge":
             return identity(element)
+        if schema.typed and not schema.is_declared:
+            key = identity(element)
+            return key if self.catalog.is_built else unless_null(Value(f"xxhash64({key})", INTEGER), key)
         if (at := id_column(self.schema, element.type.tables)) is not None:
             return self.column(element, at)
         first, *others = schema.tables(Side.VERTEX, element.type.tables)
@@ -182,11 +184,3 @@ class Elements:
         else:
             parts = [self.column(element, at) for at in self.schema.identity]
         return Value("concat(" + f", {scalar(':')}, ".join(f"CAST({part} AS STRING)" for part in parts) + ")", STRING)
-
-    def new(self, kind: str, tables: Tables) -> Type:
-        """Where two ids may have one key, a vertex keeps its id too, which tells their groups apart."""
-        made, schema = Type(kind, tables=tables), self.schema
-        if kind == "vertex" and not self.catalog.is_built:
-            keys = [table.identity for table in schema.tables(Side.VERTEX, tables)]
-            made.shape.columns.update(keys[0] if len(keys) == 1 else {0}.union(*keys) if keys else schema.identity)
-        return made

@@ -12,7 +12,7 @@ from stwig_spark.language.labels import both
 from stwig_spark.language.tree import HIDDEN, Chain, EdgePattern, GroupPattern, NodePattern, Path, Syntax
 from stwig_spark.planner.cypher.context import Context
 from stwig_spark.planner.cypher.declarations import is_fixed, name_of
-from stwig_spark.planner.cypher.types import common, list_of
+from stwig_spark.planner.cypher.types import Type, common, list_of
 from stwig_spark.planner.cypher.values import Value, array, column, concatenated, struct
 from stwig_spark.planner.nodes import Choose, Fields, Filter, Limit, Match, Node, Predicate, Project
 from stwig_spark.planner.physical.query import PATH_STRATEGIES
@@ -76,7 +76,7 @@ class Piece:
         return Piece(context, paths, strategy, known)
 
     def _value(self, name: str, kind: str) -> Value:
-        made = self.context.elements.new(kind, self.known.get(name))
+        made = Type(kind, tables=self.known.get(name))
         column_name = self.context.new_name(name)
         self.context.shapes[column_name] = made.shape
         return column(column_name, made)
@@ -156,7 +156,7 @@ class Piece:
             else:
                 vertices.append(array([self.scope[name_of(node)]]))
                 edges.append(array([self.scope[name_of(link)]]))
-        no_edges = replace(array([]), type=list_of(self.context.elements.new("edge", frozenset())))
+        no_edges = replace(array([]), type=list_of(Type("edge", tables=frozenset())))
         lists = {"nodes": vertices, "relationships": edges}
         return struct(
             {
@@ -194,7 +194,7 @@ class Piece:
             pattern,
             "homomorphic" if fixed else "trail",
             tuple(self.seeds.items()),
-            self.context.new_edges,
+            new_edges=self.context.new_edges,
         )
         node: Node = replace(
             match, strategy=strategy, awaits_choice=bool(self._selector), in_query=True, apart=tuple(self.apart)

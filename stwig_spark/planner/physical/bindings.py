@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stwig_spark.planner.physical.decomposition import STwig
+from stwig_spark.planner.physical.query import Window
 from stwig_spark.planner.physical.slices import Profile
+from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.runtime_filters import BloomFilter, KeySet, RuntimeFilter
 
 
@@ -20,15 +22,27 @@ class Explored(NamedTuple):
     order: Sequence[int] | None  # of the join, if SPath has chosen it
 
 
+class Marks(NamedTuple):
+    """The only edges that are needed in some roles."""
+
+    roles: int
+    fingerprints: KeySet
+    window: Window | None  # None if a fingerprint is of the ends alone
+    times: KeySet  # most rows fail by these, before their ids are hashed
+    ends: KeySet
+
+
 @dataclass(frozen=True, eq=False)
 class Bindings:
     # The runtime filters, which every scan gets. A pattern vertex has one once something is known of its keys.
     filters: Mapping[int, RuntimeFilter] = field(default_factory=dict)
-    marks: KeySet | None = None  # the fingerprints of the only edges that are needed
+    marks: Marks | None = None
     # The vertices near delta edges, each with a bit for every such edge; a match's vertices have a bit in common.
     delta_neighbourhood: KeySet | None = None
     # The statistics, which stay on the driver.
     edges_seen: Mapping[int, int] = field(default_factory=dict)  # per pattern edge; later there are no more
+    ids: Mapping[int, Seeds] = field(default_factory=dict)  # of a vertex that has few, for a table's own pruning
+    joined_rows: float | None = None  # the most that a chain of joins would have at any step
     explored: Explored | None = None
     profile: Profile | None = None
 

@@ -191,6 +191,10 @@ class Window:
     def is_earliest(self, edge: int) -> bool:
         return edge not in self.timeless and all(gaps[edge] <= 0 or gaps[edge] == NO_GAP for gaps in self.gaps)
 
+    def is_owned(self, edge: int) -> bool:
+        """Whether all the matches in which a row is this edge come from one slice."""
+        return self.is_earliest(edge)
+
     def of_edges(self, edges: Sequence[int]) -> Window:
         """Of a fixed pattern that has just these."""
         gaps = tuple(tuple(self.gaps[one][other] for other in edges) for one in edges)
@@ -230,6 +234,8 @@ class Query:
     delta_filter: int | None = None  # picks the delta edges; the matches are then those of `deltas`
     deltas: tuple[Delta, ...] = ()
     paths: Paths | None = None  # if some of its vertices and edges repeat, or it is for the path search anyway
+    # If it has no window itself: the part of it that has. Its edges keep their numbers, and are only marked by it.
+    core: Query | None = None
 
     def side_of(self, element: int) -> Side:
         return Side.VERTEX if element < len(self.vertices) else Side.EDGE

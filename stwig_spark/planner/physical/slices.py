@@ -15,7 +15,7 @@ from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.query import TIMELESS, Operand, Query
 from stwig_spark.planner.physical.sinks import MARKING, Output, Sink
 from stwig_spark.sides import Side
-from stwig_spark.storage.blocks.arrays import NO_KEYS, rows_by_group, spans
+from stwig_spark.storage.blocks.arrays import NO_KEYS, rows_by_groups
 
 NEVER = 2**63 - 1
 KEY_BYTES = 24  # an edge's two keys and its time
@@ -129,9 +129,7 @@ class Slices:
         """
         first, last = (np.searchsorted(self.cuts, moments, "right") for moments in (times - self.width, times))
         first[times == TIMELESS] = 0
-        copies = last - first + 1
-        rows = np.repeat(np.arange(len(times)), copies)
-        return ((number, rows[chosen]) for number, chosen in rows_by_group(spans(first, copies), len(self)))
+        return rows_by_groups(first, last, len(self))
 
 
 ONE_SLICE = Slices(NO_KEYS, 0)

@@ -40,11 +40,11 @@ def infer_bounds(plan: Node) -> Node:
     return rewrite(plan, lambda node: _inferred(node) if isinstance(node, Match) else node)
 
 
-def _timeless(match: Match, timed: Collection[int]) -> frozenset[int] | None:
-    """The pattern's other edges. None if a row can be both one of those and one of these."""
+def _are_apart(match: Match, timeless: Collection[int]) -> bool:
+    """Whether no row can be both one of these edges and one of the others."""
     codes = list(map(match.catalog.codes, match.pattern.edges))
-    others = frozenset(range(len(codes))).difference(timed)
-    return others if all(share_no_label(codes[one], codes[other]) for one in timed for other in others) else None
+    timed = (codes[at] for at in range(len(codes)) if at not in timeless)
+    return all(share_no_label(one, codes[other]) for one in timed for other in timeless)
 
 
 def _inferred(match: Match) -> Match:
@@ -56,7 +56,7 @@ def _inferred(match: Match) -> Match:
         if all(element in edges for element in test.elements) and any(differences(test)):
             by_column.setdefault(Operand(0, test.left.column, test.left.kind), []).append(test)
     implied: list[Comparison] = []
-    windows: list[tuple[float, Window]] = []
+    windows: list[tuple[float, Window]] = []  # each with the share of its column's range that it covers
     for column, tests in by_column.items():
         low, high = match.catalog.summary.edge_ranges.get(column_name(column.column), (-inf, inf))
         if column.kind == "real":
@@ -67,12 +67,20 @@ def _inferred(match: Match) -> Match:
             new = list(_new_bounds(match, column, given, gaps))
             implied += new
             if window := _window(match, column.column, gaps):
-                windows.append((window.width / (high - low + 1), replace(window, settled=frozenset(tests + new))))
-    return replace(match, implied=tuple(implied), window=min(windows, key=_merit, default=(0, None))[1])
+                windows.append((window.width / (high - low + 1), _settling(match, window, tests + new)))
+    whole = [found for found in windows if _are_apart(match, found[1].timeless)]
+    window, core = (min(some, key=_merit, default=(0, None))[1] for some in (whole, windows))
+    return replace(match, implied=tuple(implied), window=window, core=None if window else core)
+
+
+def _settling(match: Match, window: Window, tests: list[Comparison]) -> Window:
+    pattern = match.pattern
+    timed = {pattern.edge_element(at) for at in range(len(pattern.edges)) if at not in window.timeless}
+    return replace(window, settled=frozenset(test for test in tests if timed.issuperset(test.elements)))
 
 
 def _merit(found: tuple[float, Window]) -> tuple[int, float]:
-    """Of a window, with the share of its column's range that it covers. The least is the best."""
+    """The least is the best."""
     return len(found[1].timeless), found[0]
 
 
@@ -81,8 +89,8 @@ def _path_windows(match: Match) -> Iterator[tuple[float, Window]]:
     pattern = match.pattern
     for group in (group for group in pattern.groups if len(group.edges) == 1 and pattern.edges[group.edges[0]].name):
         element = pattern.edge_element(group.edges[0])
-        timeless = _timeless(match, [*group.edges, *(probe.edge for probe in match.probes if probe.element == element)])
-        if timeless is not None:
+        timed = [*group.edges, *(probe.edge for probe in match.probes if probe.element == element)]
+        if _are_apart(match, timeless := frozenset(range(len(pattern.edges))).difference(timed)):
             windows = _step_windows(match, element, group.repeats)
             yield from ((share, replace(window, timeless=timeless)) for share, window in windows)
 
@@ -128,15 +136,16 @@ def _closed(given: Gaps, edges: range) -> Gaps:
 
 
 def _window(match: Match, column: int, gaps: Gaps, unit: float | None = None) -> Window | None:
-    """Of the edges that have any bound, if those bounds keep them all together."""
+    """Of the most edges that its bounds keep together."""
     pattern = match.pattern
-    bounded = {edge for pair, gap in gaps.items() if len({*pair}) > 1 and gap < inf for edge in pair}
     elements = [pattern.edge_element(at) if edge.name else -1 for at, edge in enumerate(pattern.edges)]
-    timeless = _timeless(match, [at for at, element in enumerate(elements) if element in bounded])
-    if timeless is None or not bounded or max(gaps[pair] for pair in product(bounded, bounded)) >= NO_GAP:
+    named = [element for element in elements if element >= 0]
+    together = ({other for other in named if max(gaps[one, other], gaps[other, one]) < NO_GAP} for one in named)
+    timed = max(together, key=len)
+    if len(timed) < 2 or max(gaps[pair] for pair in product(timed, timed)) >= NO_GAP:
         return None
-    every = tuple(tuple(int(gaps[i, j]) if {i, j} <= bounded else NO_GAP for j in elements) for i in elements)
-    return Window(column, every, unit, timeless=timeless)
+    every = tuple(tuple(int(gaps[i, j]) if {i, j} <= timed else NO_GAP for j in elements) for i in elements)
+    return Window(column, every, unit, timeless=frozenset(at for at, one in enumerate(elements) if one not in timed))
 
 
 def _real_window(match: Match, column: int, tests: list[Comparison], edges: range) -> Iterator[Window]:

@@ -32,7 +32,7 @@ def prove_apart(plan: Node) -> Node:
     return rewrite(plan, lambda node: _proved(node) if isinstance(node, Match) and node.in_query else node)
 
 
-def _unequal(comparisons: Iterable[Comparison]) -> Pairs:
+def unequal_elements(comparisons: Iterable[Comparison]) -> Pairs:
     """The elements that differ in some column, also by a chain of `<` and `<=`."""
     found: Pairs = set()
     below: dict[tuple[int, int, int], bool] = {}  # (column, lesser, greater): whether strictly
@@ -69,7 +69,7 @@ def _proved(match: Match) -> Match:
     edges = {at: element for at, element in enumerate(pattern.elements) if isinstance(element, Edge)}
     vertex_pairs = {frozenset(pair) for pair in combinations(range(len(pattern.vertices)), 2)}
     labels = list(map(catalog.codes, pattern.elements))
-    sure = _unequal(match.comparisons)
+    sure = unequal_elements(match.comparisons)
     if catalog.is_built or not catalog.schema.has_label_sets:
         sure |= {pair for pair in vertex_pairs | asked if share_no_label(*(labels[at] for at in pair))}
     if getattr(catalog.summary, "loops", None) == 0:

@@ -205,7 +205,7 @@ def _pushed(group: Aggregate) -> Node:
         return select(counted, ((measure.name, "`count`") for measure in group.measures))
     is_final = is_direct and read == by_keys and _has_whole_elements(group, leaves[0].match)
     is_witness = all(map(_ignores_repeats, group.measures))
-    weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final) for leaf in leaves}
+    weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final, is_direct) for leaf in leaves}
     measures = tuple(
         Measure(measure.name, "", sql, alone=_alone(sql)) for measure, sql in zip(group.measures, filter(None, merged))
     )
@@ -241,7 +241,7 @@ def _has_whole_elements(group: Aggregate, match: Match) -> bool:
     return all(match.variables[name].elements[0] in whole for name, _ in filter(None, keys))
 
 
-def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) -> Node:
+def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool, is_direct: bool) -> Node:
     match, project = leaf.match, leaf.project
     shown = tuple(
         filter(
@@ -261,7 +261,7 @@ def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool) ->
     parts: list[Node] = []
     clusters = _independent(match, leaf.totals, keys)
     for totals in clusters:
-        grouped = replace(match, grouping=Grouping(keys, leaf.weight, totals, is_witness, is_final))
+        grouped = replace(match, grouping=Grouping(keys, leaf.weight, totals, is_witness, is_final, is_direct))
         child = replace(project.child, child=grouped) if isinstance(project.child, Filter) else grouped
         names = [
             name

@@ -11,11 +11,12 @@ import numpy as np
 
 from stwig_spark.execution.reducers.late_materialisation import marked_rows
 from stwig_spark.language.elements import Edge, Negation
-from stwig_spark.planner.lowering import obstacle_to_rows, query_of
+from stwig_spark.planner.lowering import query_of, sink_of
 from stwig_spark.planner.nodes import Match, Node
+from stwig_spark.planner.obstacles import obstacle_to_rows
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, Window
-from stwig_spark.planner.physical.slices import marked_columns
+from stwig_spark.planner.physical.slices import marked_columns, obstacle_to_walking
 from stwig_spark.planner.rules import RULES, infer_bounds, optimise
 from stwig_spark.planner.selections import MOST_SELECTIONS, Selection, Selections, Use
 from stwig_spark.planner.traversal import matches
@@ -42,6 +43,7 @@ from stwig_spark.sources.request import Role, ScanRequest, fingerprints
 from stwig_spark.storage.blocks.arrays import writable
 from stwig_spark.storage.blocks.arrow_tests import OneOf, Test, every
 from stwig_spark.storage.blocks.layout import column_name
+from stwig_spark.tuning import TUNING
 
 _ANY_EDGE = Use(-1, (None, None))
 
@@ -83,7 +85,7 @@ class Reach:
         self.blocking_uses = EVERY if is_induced else sum(1 << at for at in set(blocking) if at < MOST_SELECTIONS)
         self._marking: tuple[Query, list[list[int]]] | None = None
         is_worth_marking = self.window or not self.query.has_unnamed_edges
-        if is_worth_marking and not obstacle_to_rows(optimised := optimise(self.bound), "auto"):
+        if is_worth_marking and _can_be_marked(optimised := optimise(self.bound)):
             (match,) = matches(optimised)
             self._marking = query_of(match), [self._numbers(match, edge) for edge in match.pattern.edges]
 
@@ -237,6 +239,15 @@ class Reach:
         # One row has stood for an unnamed edge, and that may be a version that has gone.
         pairs = fingerprints(np.minimum(*ends), np.maximum(*ends), np.zeros(1, np.int64))
         return edges.take(np.flatnonzero(np.isin(pairs, pairs[marked])))
+
+
+def _can_be_marked(plan: Node) -> bool:
+    """By a walk, which with no window is quick only for a small pattern whose rows are listed anyway."""
+    match, *others = matches(plan)
+    if others or obstacle_to_rows(plan) or obstacle_to_walking(query := query_of(match)):
+        return False
+    is_small = not query.is_cyclic or len(query.edges) <= TUNING.walked_cycle_edges
+    return bool(query.window or query.paths) or (is_small and not sink_of(match).factorises)
 
 
 def with_times(edges: EdgeRows, window: Window) -> EdgeRows:

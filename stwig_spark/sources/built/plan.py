@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from stwig_spark.errors import PatternError
 from stwig_spark.failures import SparkFailure
 from stwig_spark.planner.bind import warn_of_unknown_labels
 from stwig_spark.planner.filters import distinct_filters, filters_of, with_failing
-from stwig_spark.planner.lowering import query_of, seeds_of, sink_of
+from stwig_spark.planner.lowering import query_of, seeds_of
 from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
@@ -23,9 +24,17 @@ from stwig_spark.sources.built.reader import Conditions
 from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.sources.checks import check_conditions
 from stwig_spark.sources.source import PlannedQuestion
+from stwig_spark.storage.blocks.partition import Seeds
 
 if TYPE_CHECKING:
     from stwig_spark.sources.built.state import BuiltState
+
+
+def _narrowed(*given: tuple[tuple[int, Seeds], ...]) -> tuple[tuple[int, Seeds], ...]:
+    found: dict[int, Seeds] = {}
+    for vertex, seeds in chain(*given):
+        found[vertex] = found[vertex] & seeds if vertex in found else seeds
+    return tuple(found.items())
 
 
 class BlockPlan(PlannedQuestion):
@@ -67,7 +76,8 @@ class BlockPlan(PlannedQuestion):
     def source(self, match: Match) -> BlockSource:
         """`auto` starts on the driver's copy of a small graph."""
         state, (numbers, bitmaps, passing) = self.state, self._filtered
+        match = replace(match, seeds=_narrowed(match.seeds, match.starts), starts=())
         conditions, trace = Conditions(bitmaps, passing, seeds_of(match)), Trace(details=dict(self._details))
-        asked = (state.statistics, query_of(match, numbers), sink_of(match), conditions, match.strategy, trace)
+        asked = (state.statistics, match, query_of(match, numbers), conditions, trace)
         source, copy = BlockSource(state.built, *asked), state.driver_copy() if match.strategy == "auto" else None
         return BlockSource(copy, *asked, source) if copy else source

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stwig_spark.planner.physical.bindings import Marks
 from stwig_spark.planner.physical.query import Query, QueryEdge
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.slices import Slices, walked_columns
@@ -18,7 +19,6 @@ from stwig_spark.sources.request import Piece, Role, ScanRequest, fingerprints
 from stwig_spark.storage.blocks.arrays import distinct, joined
 from stwig_spark.storage.blocks.layout import IN, LOOP, OUT, column_name
 from stwig_spark.storage.blocks.partition import serials_of
-from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.selection import EdgeTest
 
 _ROWS_PER_MESSAGE = 1 << 19
@@ -64,7 +64,7 @@ def _roles(reader: PartitionReader, segment: int, asked: Iterable[Role]) -> np.n
     return roles
 
 
-def _edge_rows(reader: PartitionReader, request: ScanRequest, marks: KeySet | None) -> Iterator[EdgeRows]:
+def _edge_rows(reader: PartitionReader, request: ScanRequest, marks: Marks | None) -> Iterator[EdgeRows]:
     """The half-edges that leave this partition's vertices in one of its roles, each once."""
     query, partition, window = reader.query, reader.partition, request.window
     comes_twice = not query.paths and any(edge.test.directions & IN for edge in query.edges)
@@ -77,7 +77,9 @@ def _edge_rows(reader: PartitionReader, request: ScanRequest, marks: KeySet | No
                 column = partition.edge_rows(block, roots[chosen], chosen, [window.column])[column_name(window.column)]
                 times, kept = request.times(column, roles[chosen])
                 if marks:
-                    kept &= marks.contains(fingerprints(block.keys[roots[chosen]], block.neighbours[chosen], times))
+                    kept &= marks.fingerprints.contains(
+                        fingerprints(block.keys[roots[chosen]], block.neighbours[chosen], times)
+                    )
                 chosen, times = chosen[kept], times[kept]
             table = partition.edge_rows(block, roots[chosen], chosen, request.columns) if request.columns else None
             needed = comes_twice or request.serials

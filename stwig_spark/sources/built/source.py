@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from stwig_spark.planner.lowering import sink_of
+from stwig_spark.planner.nodes import Match
+from stwig_spark.planner.obstacles import obstacle_to_joins
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.copy_layout import CopyLayout
 from stwig_spark.planner.physical.estimates import Estimates, GraphStatistics
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.planner.physical.slices import KEY_BYTES, SAMPLED_EDGES, Profile, Slices, marked_columns
 from stwig_spark.planner.physical.spath import pattern_signatures
-from stwig_spark.planner.route import Statistics
+from stwig_spark.planner.route import Kernel, Statistics
 from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime import wire
 from stwig_spark.runtime.driver import DriverRuntime
@@ -26,7 +28,9 @@ from stwig_spark.runtime.stages import Broadcast, Stage, Task
 from stwig_spark.search.slices import VertexRows, all_vertices
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import Conditions, PartitionReader, QuerySetup
+from stwig_spark.sources.built.relations import block_relations
 from stwig_spark.sources.built.rows import edge_roles, requested_rows, rows_to_slices, sample_times, vertex_roles
+from stwig_spark.sources.relations import Needs, Relation
 from stwig_spark.sources.request import Role, ScanRequest
 from stwig_spark.sources.source import MatchSource, NoRows, SliceInput
 from stwig_spark.storage.blocks.arrays import joined
@@ -44,15 +48,14 @@ class BlockSource(MatchSource):
         self,
         graph: BuiltGraph,
         graph_statistics: GraphStatistics,
+        match: Match,
         query: Query,
-        sink: Sink,
         conditions: Conditions,
-        strategy: str,
         trace: Trace,
         original: BlockSource | None = None,
     ) -> None:
         """If `graph` is the driver's copy, the `original` has the same query on the graph itself."""
-        super().__init__(graph.runtime, query, sink, strategy, trace)
+        super().__init__(graph.runtime, match, query, sink_of(match), trace)
         self.graph = graph
         self.graph_statistics = graph_statistics
         self.conditions = conditions
@@ -81,9 +84,10 @@ class BlockSource(MatchSource):
         return Statistics(
             bindings.profile.edges if bindings.profile else max(map(estimates.pairs, query.edges), default=0),
             KEY_BYTES + row_bytes(Side.EDGE, self.columns(Side.EDGE)) + of_vertex,
-            KEY_BYTES + row_bytes(Side.EDGE, marked_columns(query)),
+            KEY_BYTES + row_bytes(Side.EDGE, marked_columns(query.core or query)),
             estimates.candidates,
             timeless_edges=bindings.profile.timeless if bindings.profile else 0,
+            obstacles={Kernel.SQL: obstacle} if (obstacle := obstacle_to_joins(self.match)) else {},
             estimates=estimates,
             partitions=self.partitions,
             is_on_driver=isinstance(self.runtime, DriverRuntime),
@@ -125,10 +129,12 @@ class BlockSource(MatchSource):
         filters = {edge.test.filter for edge in self.query.edges}
         if None not in filters:
             most = min(most, sum(self.conditions.passing[number] for number in filters if number is not None))
-        request = ScanRequest(Side.EDGE, self.roles(Side.EDGE), window=self.query.window)
-        step = partial(sample_times, request, max(1, most // SAMPLED_EDGES))
+        step = partial(sample_times, replace(self.timed_request, columns=()), max(1, most // SAMPLED_EDGES))
         counts, times = zip(*self.superstep("sample the times", step, bindings))
         return Profile.of_sample(sum(counts), joined(times))
+
+    def relations(self, bindings: Bindings, needs: Needs) -> list[Relation]:
+        return list(block_relations(self, bindings, needs))
 
     def rows_stage(self, requests: Sequence[ScanRequest]) -> Stage:
         """Each partition returns its pieces of each request."""

@@ -30,7 +30,6 @@ from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions, plain_path
 from stwig_spark.sources.files.tables import BY_WORDS, FileSet, PinnedOptions, Sample, Table, roles_of
-from stwig_spark.sources.tables import ParquetFolder
 from stwig_spark.storage.tables.catalog import TABLE_NAME, is_table, refresh
 from stwig_spark.storage.tables.schema import LACKING, find_name
 from stwig_spark.text import printable
@@ -141,10 +140,9 @@ def _read_typed(files: Files, source: FileSet, options: ReadOptions, roles: Role
     for column, name in zip(frame.columns, header.names):
         if lacking := [path for path, had in columns.items() if column.casefold() not in had]:
             named = named.withMetadata(name, named.schema[name].metadata | {LACKING: lacking[0].rsplit("/", 1)[-1]})
-    parquet = ParquetFolder(source.partitions.base, frame) if source.format == "parquet" else None
     notes, is_plain_files = [*header.notes, *reader.notes], source.format not in ("table", "delta")
     sizes = {name: sizes[given] for given, name in zip(frame.columns, header.names) if given in sizes}
-    return Table(named, header, notes, parquet=parquet, is_plain_files=is_plain_files, sizes=sizes)
+    return Table(named, header, notes, is_plain_files=is_plain_files, sizes=sizes)
 
 
 def read_source(files: Files, source: FileSet, options: ReadOptions, side: Side) -> Table:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import functions as sql
@@ -25,7 +25,7 @@ from stwig_spark.sources.files.neo4j import Part
 from stwig_spark.sources.files.options import DOCUMENTS, ReadOptions, split_options
 from stwig_spark.sources.files.separators import Declaration
 from stwig_spark.sources.files.tables import FileSet
-from stwig_spark.sources.tables import GraphTables, ParquetFolder
+from stwig_spark.sources.tables import GraphTables
 from stwig_spark.storage.tables.description import describe_tables
 from stwig_spark.storage.tables.doubts import doubts_of, with_doubts
 from stwig_spark.storage.tables.evolution import stacked
@@ -39,7 +39,6 @@ class GraphSource:
     vertices: Any
     edges: Any
     keywords: dict[str, Any]
-    parquet: Mapping[Side, ParquetFolder] = field(default_factory=dict)  # by whether it holds the vertices
     is_plain_files: bool = True
 
     def tables(self, listing: Callable[[], Hashable] | None = None) -> GraphTables:
@@ -48,10 +47,7 @@ class GraphSource:
             found = with_own_labels(typed_tables(self.vertices, self.edges, **keywords))
         else:
             found = GraphTables.of_frames(*describe_tables(self.vertices, self.edges, **keywords))
-        rows = {
-            table: replace(rows, parquet=self.parquet.get(table[0]), listing=listing)
-            for table, rows in found.rows.items()
-        }
+        rows = {table: replace(rows, listing=listing) for table, rows in found.rows.items()}
         return replace(found, rows=rows)
 
 
@@ -199,9 +195,8 @@ class _Reader:
             return _two_sided(edges, declaration, options, keywords["directed"])
         if declaration.matrix and vertices is None:
             vertices = self.files.spark.range(1, declaration.matrix[0] + 1).toDF(options.id)
-        parquet = {part.side: part.table.parquet for part in parts if part.table.parquet}
         keywords |= {"id": options.id, "src": options.src, "dst": options.dst}
-        return GraphSource(vertices, edges, keywords, parquet, all(part.table.is_plain_files for part in parts))
+        return GraphSource(vertices, edges, keywords, all(part.table.is_plain_files for part in parts))
 
 
 def read_graph(

@@ -137,7 +137,7 @@ class Origins:
             return False
         with opening(self._files, self._definition, table):
             found = read_source(self._files, identify(self._files, path, options), options, Side.EDGE)
-        rows = Rows(found.frame, found.parquet, partial(self._listing, path) if found.is_plain_files else None)
+        rows = Rows(found.frame, partial(self._listing, path) if found.is_plain_files else None)
         self._read[table.origin] = (rows.listing() if rows.listing else None, rows)
         return True
 

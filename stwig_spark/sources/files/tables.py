@@ -14,7 +14,6 @@ from stwig_spark.sources.files.numbers import Size
 from stwig_spark.sources.files.options import ReadOptions
 from stwig_spark.sources.files.partitions import Partitions
 from stwig_spark.sources.files.separators import Declaration
-from stwig_spark.sources.tables import ParquetFolder
 
 # In the metadata of the column `src`, which a store keeps: a pair of words in the header gave the direction.
 BY_WORDS = "stwig.direction_from_words"
@@ -67,7 +66,6 @@ class Table:
     header: Header
     notes: Sequence[str] = ()
     declaration: Declaration = field(default_factory=Declaration)
-    parquet: ParquetFolder | None = None
     is_plain_files: bool = True  # and no catalog or Delta table, whose rows a listing does not tell
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
     sizes: Mapping[str, Size] = field(default_factory=dict)  # of the fractions whose type was inferred from their text

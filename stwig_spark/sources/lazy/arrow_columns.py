@@ -14,6 +14,7 @@ from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import is_plain
 from stwig_spark.sources.chunks import Derived
 from stwig_spark.sources.derived_columns import cast_unless_null, constant, made_name, struct
+from stwig_spark.sources.direct.file_scans import FileScan
 from stwig_spark.sources.request import Unsupported
 from stwig_spark.sources.tables import SourceTable, Stored
 from stwig_spark.storage.tables.schema import is_integer, is_plain_id, is_text
@@ -25,11 +26,11 @@ _OF_FILE = 1 << 30  # and above: the numbers of the file's columns that are none
 class ArrowColumns:
     """Raises `Unsupported`. A file's column keeps the number of the first that needs it, which can then skip rows."""
 
-    def __init__(self, table: SourceTable, columns: Iterable[int]) -> None:
+    def __init__(self, table: SourceTable, scan: FileScan, columns: Iterable[int]) -> None:
         self.stored: dict[int, pa.Field] = {}
         self.derived: dict[int, Derived] = {}
-        self._table, self._schema = table, table.schema
-        self._numbers: dict[int, int] = {}  # by the place in the file
+        self._table, self._schema, self._scan = table, table.schema, scan
+        self._numbers: dict[str, int] = {}  # by the name in the files
         for at in columns:
             self._add(at)
 
@@ -37,15 +38,13 @@ class ArrowColumns:
         return self._schema.field(self._table.side, at).dataType
 
     def _of_file(self, place: int, wish: int | None = None) -> int:
-        rows = self._table.rows
-        assert rows.parquet
-        if place >= len(rows.parquet.frame.schema):
-            raise Unsupported("a property is an expression")
-        field, kind = rows.parquet.frame.schema[place], rows.frame.schema[place].dataType
-        if field.dataType != kind or not is_plain(kind) or "__CHAR_VARCHAR_TYPE_STRING" in field.metadata:
-            raise Unsupported(f"the column {field.name!r} is {kind.simpleString()}")
-        number = self._numbers.setdefault(place, _OF_FILE + place if wish is None else wish)
-        self.stored[number] = pa.field(field.name, arrow_type(kind))
+        field, name = self._table.rows.frame.schema[place], self._scan.columns[place]
+        if name is None:
+            raise Unsupported(f"the column {field.name!r} is an expression")
+        if not is_plain(field.dataType):
+            raise Unsupported(f"the column {field.name!r} is {field.dataType.simpleString()}")
+        number = self._numbers.setdefault(name, _OF_FILE + place if wish is None else wish)
+        self.stored[number] = pa.field(name, arrow_type(field.dataType))
         return number
 
     def _add_stored(self, at: int, stored: Stored) -> None:

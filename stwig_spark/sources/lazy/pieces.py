@@ -22,7 +22,10 @@ Send = Callable[[Iterator[Piece]], Iterable[tuple[int, Any]]]
 
 @dataclass(frozen=True)
 class NullEndKeys:
-    """Each null end gets a key and a name of its own, before its edge is copied to several slices."""
+    """Each null end gets a key and a name of its own, before its edge is copied to several slices.
+
+    Those of rows that have their numbers are the same in every pass.
+    """
 
     table: int
     names: Sequence[int]  # the columns of the two ends, if they travel
@@ -35,6 +38,7 @@ class NullEndKeys:
             for end, keys in enumerate(ends):
                 is_null = keys == NULL_KEY
                 numbers = taken + np.arange(np.count_nonzero(is_null))
+                numbers = numbers if piece.serials is None else piece.serials[is_null]
                 keys[is_null], taken = NULL_KEY - 1 - numbers, taken + len(numbers)
                 if self.names and len(numbers):
                     name, texts = column_name(self.names[end]), pa.array(numbers).cast(pa.string()).cast(pa.binary())

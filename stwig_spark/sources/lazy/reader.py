@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
 from math import ceil
@@ -33,25 +33,27 @@ class TableProfile(NamedTuple):
     ranges: Mapping[str, Range]
     times: np.ndarray = NO_KEYS  # of an even sample
     null_ends: int = 0  # edges that have one
+    null_at: frozenset[tuple[int, int]] = frozenset()  # each table and end at which one may be
 
     @staticmethod
     def of_parts(parts: Sequence[TableProfile]) -> TableProfile:
         passing = sum((part.passing for part in parts), Counter[int]())
         ranges = spanning(dict(part.ranges) for part in parts)
         totals = [sum(getattr(part, name) for part in parts) for name in ("rows", "null_ends")]
-        return TableProfile(totals[0], passing, ranges, joined(part.times for part in parts), totals[1])
+        null_at = frozenset().union(*(part.null_at for part in parts))
+        return TableProfile(totals[0], passing, ranges, joined(part.times for part in parts), totals[1], null_at)
 
 
 class NullEnds(Enum):
     """What a profile is to tell of them."""
 
     NOTHING = auto()
-    WHETHER = auto()
+    WHERE = auto()
     HOW_MANY = auto()
 
 
 class ProfileRequest(NamedTuple):
-    ranged: Sequence[int] = ()  # columns
+    ranged: tuple[int, ...] = ()  # columns
     window: Window | None = None
     sampled_share: float = 0  # of the window's times
     null_ends: NullEnds = NullEnds.NOTHING
@@ -66,8 +68,10 @@ class TableReader(ABC):
     selections: Mapping[int, Selection]  # those that read its table
     keying: Keying
     columns: Sequence[int]  # all that it may be asked for
+    rows: int = field(default=0, init=False)  # at least, as far as is known
     name: ClassVar[str]  # for `explain`
     bytes_per_task: ClassVar[int]
+    numbers_rows: ClassVar[bool] = False  # a row then has the same serial in every pass
 
     @property
     def side(self) -> Side:
@@ -94,6 +98,10 @@ class TableReader(ABC):
     def profile(self, request: ProfileRequest) -> TableProfile | Unsupported:
         """Or why this reader will not do."""
 
+    def learn(self, profile: TableProfile) -> None:
+        """What a first pass has found of its table."""
+        self.rows = profile.rows
+
     def share_of(self, request: ScanRequest) -> ScanRequest:
         """With just the roles that its rows can have."""
         return replace(request, roles=[role for role in request.roles if role.condition in self.selections])
@@ -101,6 +109,17 @@ class TableReader(ABC):
     @abstractmethod
     def intake(self, request: ScanRequest, send: Send) -> Intake:
         """Of its `share_of` a request. `send` makes messages of a task's pieces."""
+
+    def fetch(self, name: str, request: ScanRequest, send: Send) -> list[Any]:
+        """The values of that intake's messages."""
+        return self.runtime.fetch(name, self.intake(request, send))
+
+    @abstractmethod
+    def relation(self, request: ScanRequest) -> Any:
+        """A DataFrame of the rows that have its one role: `KEYS`, its columns, and if it asks for serials `NUMBERS`.
+
+        Each null end has a key and a name of its own.
+        """
 
     def sender(
         self, request: ScanRequest, send: Send

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import and_, or_
@@ -12,48 +12,40 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column
+from pyspark.sql import Window as Partitioned
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
-from stwig_spark.language.expr import all_of
-from stwig_spark.language.labels import required
-from stwig_spark.planner.filters import PushedFilter
-from stwig_spark.planner.physical.bindings import Bindings
+from stwig_spark.planner.physical.bindings import Bindings, Marks
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import TIMELESS, Window
-from stwig_spark.planner.selections import Among, Selection
+from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
 from stwig_spark.sources.lazy.pieces import Send
 from stwig_spark.sources.lazy.reader import NullEnds, ProfileRequest, TableProfile, TableReader
-from stwig_spark.sources.request import KEYS, NULL_KEY, ROLES, Keying, ScanRequest
+from stwig_spark.sources.request import KEYS, NULL_KEY, NUMBERS, ROLES, Keying, ScanRequest
+from stwig_spark.sources.spark_conditions import (
+    all_true,
+    exact_time,
+    hidden,
+    is_among,
+    key_of,
+    value_of,
+    with_conditions,
+)
 from stwig_spark.sources.tables import SourceTable
 from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyMasks, merged_masks, writable
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
+from stwig_spark.storage.blocks.stand_ins import NULL_NAME
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
+from stwig_spark.storage.tables.hashing import comparable_sql
 from stwig_spark.storage.tables.local import packed_table
 from stwig_spark.storage.tables.plans import has_small_rows
-
-
-def _hidden(name: object) -> str:
-    """A name that none of the pattern's can be."""
-    return f"stwig {name}"
-
-
-def _value(at: int) -> Column:
-    return sql.col(_hidden(at))
-
-
-def _time(at: int, kind: t.DataType) -> Column:
-    """As `times_of` gives it."""
-    if isinstance(kind, t.TimestampNTZType):
-        return sql.expr(f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', `{_hidden(at)}`)")
-    if isinstance(kind, t.TimestampType):
-        return sql.unix_micros(_value(at))
-    return (sql.unix_date(_value(at)) if isinstance(kind, t.DateType) else _value(at)).cast("long")
+from stwig_spark.text import backticked
 
 
 def _fingerprint(source: Column, target: Column, time: Column | None) -> Column:
@@ -63,60 +55,11 @@ def _fingerprint(source: Column, target: Column, time: Column | None) -> Column:
     return reduce(lambda left, right: left.bitwiseXOR(right), parts)
 
 
-def _is_among(among: Among) -> Column:
-    if not among.values:
-        return sql.lit(False)
-    if among.in_list:
-        labels = _value(among.column).cast("array<string>")  # without a collation
-        each = ((sql.array_contains(labels, label) for label in required(choice)) for choice in among.values)
-        return reduce(or_, map(_all, each))
-    if among.as_text:
-        return (
-            _value(among.column)
-            .cast("string")
-            .cast("binary")
-            .isin([bytearray(value.encode()) for value in among.values])
-        )
-    return _value(among.column).isin(list(among.values))
-
-
-def _all(conditions: Iterable[Column]) -> Column:
-    return reduce(and_, list(conditions) or [sql.lit(True)])
-
-
-def _with_filters(table: Any, filters: Sequence[PushedFilter]) -> Any:
-    """With a column for each. The user's text runs as it was written, over a struct that has the element's name.
-
-    Filters that need one name for different structs are evaluated one after the other.
-    """
-    rounds: list[list[int]] = []
-    for number, pushed in enumerate(filters):
-        name = pushed.name and pushed.name.casefold()
-        free = (some for some in rounds if not name or all(name != (filters[at].name or "").casefold() for at in some))
-        if (chosen := next(free, None)) is None:
-            rounds.append(chosen := [])
-        chosen.append(number)
-    for some in rounds:
-        named = (filters[number] for number in some if filters[number].name)
-        structs = {one.name: sql.struct(*(_value(at).alias(name) for name, at in one.names)) for one in named}
-        table = table.withColumns(structs) if structs else table
-        table = table.select("*", *(_holds(filters[number]).alias(_hidden(f"filter{number}")) for number in some))
-    return table
-
-
-def _holds(pushed: PushedFilter) -> Column:
-    parts = [sql.expr(all_of(conjunct.text for conjunct in pushed.conjuncts))] if pushed.conjuncts else []
-    return _all([*parts, *(_value(equality.column) == sql.lit(equality.value) for equality in pushed.equalities)])
-
-
 @dataclass
 class SparkReader(TableReader):
     runtime: ClusterRuntime
+    nullable_ends: Collection[int] = (0, 1)  # as far as is known; telling an edge by the others reads nothing
     name, bytes_per_task = "Spark", 128 << 20  # its default
-
-    def __post_init__(self) -> None:
-        self._rows = 0  # at least, as far as is known
-        self._filters = list(dict.fromkeys(pushed for one in self.selections.values() for pushed in one.filters))
 
     @staticmethod
     def testing(runtime: ClusterRuntime, table: SourceTable, selections: Sequence[Selection]) -> SparkReader:
@@ -130,19 +73,17 @@ class SparkReader(TableReader):
         return isinstance(self._type(window.column), t.IntegralType | t.DateType | t.TimestampType | t.TimestampNTZType)
 
     @cached_property
-    def _conditions(self) -> dict[int, Column]:
-        def condition(selection: Selection) -> Column:
-            filters = (sql.col(_hidden(f"filter{self._filters.index(pushed)}")) for pushed in selection.filters)
-            return _all([*map(_is_among, selection.among), *filters])
+    def _tested(self) -> tuple[Any, dict[int, Column]]:
+        columns = sorted({*self.columns, *self.ids}.union(*(one.columns for one in self.selections.values())))
+        return with_conditions(self.table.select(columns).toDF(*map(hidden, columns)), self.selections)
 
-        return {number: condition(selection) for number, selection in self.selections.items()}
-
-    @cached_property
+    @property
     def _table(self) -> Any:
-        columns = sorted(
-            {*self.columns, *self.ids}.union(*(selection.columns for selection in self.selections.values()))
-        )
-        return _with_filters(self.table.select(columns).toDF(*map(_hidden, columns)), self._filters)
+        return self._tested[0]
+
+    @property
+    def _conditions(self) -> dict[int, Column]:
+        return self._tested[1]
 
     def _passing(self, selections: Iterable[int]) -> Any:
         numbers = sorted(set(selections))
@@ -154,9 +95,10 @@ class SparkReader(TableReader):
         return self._passing([selection]).count()
 
     def repeated_id(self) -> int | str | None:
-        hashed = self.table.schema.hashed
-        id = _value(self.ids[0]).cast("binary" if hashed else "long")
-        found = self._table.where(id.isNotNull()).groupBy(id.alias("id")).count().where("count > 1").take(1)
+        """Among the rows that pass."""
+        hashed, table = self.table.schema.hashed, self._passing(self.selections)
+        id = value_of(self.ids[0]).cast("binary" if hashed else "long")
+        found = table.where(id.isNotNull()).groupBy(id.alias("id")).count().where("count > 1").take(1)
         if found and hashed:
             return bytes(found[0].id).decode(errors="replace")
         return found[0].id if found else None
@@ -168,13 +110,13 @@ class SparkReader(TableReader):
     def profile(self, request: ProfileRequest) -> TableProfile:
         columns, window, share, null_ends = request
         table = self._table if self.side is Side.VERTEX else self._passing(self.selections)
-        is_lone = _value(self.ids[0]).isNull() != _value(self.ids[-1]).isNull()
-        lone = sql.count_if(sql.lit(False) if null_ends is NullEnds.NOTHING else is_lone)
-        totals = [sql.count("*"), lone, *map(sql.count_if, self._conditions.values())]
-        ends = [end(_value(at)) for end in (sql.min, sql.max) for at in columns]
+        ids, looks = (value_of(self.ids[0]), value_of(self.ids[-1])), null_ends is not NullEnds.NOTHING
+        are_lone = (near.isNull() & far.isNotNull() if looks else sql.lit(False) for near, far in (ids, ids[::-1]))
+        totals = [sql.count("*"), *map(sql.count_if, are_lone), *map(sql.count_if, self._conditions.values())]
+        ends = [end(value_of(at)) for end in (sql.min, sql.max) for at in columns]
         # Each sampled time is a group, and all other rows are one. Spark compiles that, and no list of samples.
-        sampled = [sql.when(sql.rand(0) < share, _value(window.column)).alias(_hidden("time"))] if window else []
-        grouped = table.select("*", *sampled).groupBy(_hidden("time")) if window else table.groupBy()
+        sampled = [sql.when(sql.rand(0) < share, value_of(window.column)).alias(hidden("time"))] if window else []
+        grouped = table.select("*", *sampled).groupBy(hidden("time")) if window else table.groupBy()
         named = [figure.alias(f"f{at}") for at, figure in enumerate([*totals, *ends])]
         found = self.runtime.run(f"profile the {self.side}", lambda: as_arrow(grouped.agg(*named)))
         counts = [writable(found[f"f{at}"], np.int64) for at in range(len(totals))]
@@ -186,37 +128,48 @@ class SparkReader(TableReader):
         if window:
             is_sampled = writable(found.column(0).is_valid(), bool)
             times = np.repeat(times_of(found.column(0), window), np.where(is_sampled, counts[0], 0))
-        self._rows, lone_rows, *passing = (int(count.sum()) for count in counts)
-        return TableProfile(
-            self._rows, Counter(dict(zip(self.selections, passing))), spanning(ranges), times, lone_rows
-        )
+        rows, sourceless, targetless, *passing = (int(count.sum()) for count in counts)
+        null_at = frozenset((self.table.number, end) for end, rows in enumerate((sourceless, targetless)) if rows)
+        by_selection = Counter(dict(zip(self.selections, passing)))
+        return TableProfile(rows, by_selection, spanning(ranges), times, sourceless + targetless, null_at)
 
     def _key(self, at: int) -> Column:
-        keying = self.keying
-        if not keying.hashed:
-            return _value(at).cast("long")
-        is_plain = self._type(at) == t.StringType()
-        key = sql.xxhash64(sql.lit(keying.salt).cast("long"), _value(at) if is_plain else _value(at).cast("binary"))
-        key = key if keying.bits == 64 else key.bitwiseAND((1 << keying.bits) - 1)
-        return sql.when(_value(at).isNull(), NULL_KEY).otherwise(key) if keying.keeps_null_ends else key
+        is_plain = not self.keying.hashed or self._type(at) == t.StringType()
+        key = key_of(value_of(at) if is_plain else value_of(at).cast("binary"), self.keying)
+        return sql.when(value_of(at).isNull(), NULL_KEY).otherwise(key) if self.keying.keeps_null_ends else key
 
     def _broadcast(self, **columns: np.ndarray) -> Any:
-        schema = t.StructType([t.StructField(_hidden(name), t.LongType()) for name in columns])
+        schema = t.StructType([t.StructField(hidden(name), t.LongType()) for name in columns])
         batch = pa.record_batch(list(map(pa.array, columns.values())), names=schema.names)
         return sql.broadcast(packed_table(self.runtime.spark, [batch], schema))
+
+    def _is_marked(self, request: ScanRequest, marks: Marks, keys: Sequence[Column]) -> Column:
+        window, time = marks.window, None
+        if window:
+            time, bits = exact_time(value_of(window.column), self._type(window.column)), replace(request, window=window)
+            if timeless := [
+                self._conditions[role.condition] for role in request.roles if role.bit & bits.timeless_roles
+            ]:
+                time = sql.when(reduce(or_, timeless), TIMELESS).otherwise(time)
+        return _fingerprint(keys[0], keys[1], time) == sql.col(hidden("mark"))
 
     def _with_roles(self, request: ScanRequest) -> tuple[Any, list[Column], Column | None]:
         """The rows that have a role, their keys, and their roles unless all have all. A Bloom filter is not tested."""
         conditions, keys = request.conditions, list(map(self._key, self.ids))
         table = self._passing(selection for selection, _ in conditions)
-        if request.side is Side.EDGE and (marks := request.bindings.marks):
-            window = request.window if request.window and self.can_mark_times(request.window) else None
-            time = _time(window.column, self._type(window.column)) if window else None
-            timeless = [self._conditions[role.condition] for role in request.roles if role.bit & request.timeless_roles]
-            if time is not None and timeless:
-                time = sql.when(reduce(or_, timeless), TIMELESS).otherwise(time)
-            is_marked = _fingerprint(keys[0], keys[1], time) == sql.col(_hidden("mark"))
-            table = table.join(self._broadcast(mark=marks.keys), is_marked, "left_semi")
+        if request.listed:
+            listed = (
+                [self._conditions[at], *map(is_among, request.listed.get(bit, ()))] for bit, at, _ in request.roles
+            )
+            table = table.where(reduce(or_, map(all_true, listed)))
+        table = table if request.share == 1 else table.sample(request.share, 0)
+        marks = request.bindings.marks if request.side is Side.EDGE else None
+        unmarked = sum(conditions.values()) & ~marks.roles if marks else 0
+        if marks and sum(conditions.values()) & marks.roles:
+            marked = self._broadcast(mark=marks.fingerprints.keys), self._is_marked(request, marks, keys)
+            table = table.join(*marked, "left" if unmarked else "left_semi")
+        else:
+            marks = None
         tests = {condition: [self._conditions[condition[0]]] for condition in conditions}
         for end, key in enumerate(keys):
             at_end = {condition: known for condition in conditions if isinstance(known := condition[1][end], KeySet)}
@@ -225,27 +178,66 @@ class SparkReader(TableReader):
             # One join for each end, whose result has a bit for each set that the key is in.
             members = merged_masks([KeyMasks(known.keys, np.full((known.size, 1), bit)) for known, bit in bits.items()])
             sets = self._broadcast(**{f"key{end}": members.keys, f"sets{end}": members.masks[:, 0]})
-            table = table.join(sets, key == sql.col(_hidden(f"key{end}")), "left")
+            table = table.join(sets, key == sql.col(hidden(f"key{end}")), "left")
             for condition, known in at_end.items():
-                tests[condition].append(sql.col(_hidden(f"sets{end}")).bitwiseAND(bits[known]) != 0)
+                tests[condition].append(sql.col(hidden(f"sets{end}")).bitwiseAND(bits[known]) != 0)
         if any(parts[1:] for parts in tests.values()):
-            table = table.where(reduce(or_, map(_all, tests.values())))
-        roles = [sql.when(_all(tests[key]), sql.lit(bit)).otherwise(0).cast("long") for key, bit in conditions.items()]
-        return table, keys, None if len(roles) == 1 else reduce(lambda left, right: left.bitwiseOR(right), roles)
+            table = table.where(reduce(or_, map(all_true, tests.values())))
+        roles = [
+            sql.when(all_true(tests[key]), sql.lit(bit)).otherwise(0).cast("long") for key, bit in conditions.items()
+        ]
+        held = reduce(lambda left, right: left.bitwiseOR(right), roles)
+        if marks and unmarked:
+            held = sql.when(sql.col(hidden("mark")).isNull(), held.bitwiseAND(unmarked)).otherwise(held)
+            return table.where(held != 0), keys, held
+        return table, keys, None if len(roles) == 1 else held
 
     @property
     def _has_ids(self) -> Column:
-        return reduce(or_ if self.keying.keeps_null_ends else and_, (_value(at).isNotNull() for at in self.ids))
+        present = (
+            value_of(at).isNotNull() if end in self.nullable_ends else sql.lit(True) for end, at in enumerate(self.ids)
+        )
+        return reduce(or_ if self.keying.keeps_null_ends else and_, present)
 
     def intake(self, request: ScanRequest, send: Send) -> Intake:
         table, keys, roles = self._with_roles(request)
         chosen = [key.alias(name) for key, name in zip(keys, KEYS)] + ([] if roles is None else [roles.alias(ROLES)])
-        chosen += [_value(at).alias(column_name(at)) for at in request.read_columns]
+        chosen += [value_of(at).alias(column_name(at)) for at in request.read_columns]
         table = table.where(self._has_ids).select(*chosen)
         tested = replace(request, bindings=Bindings())
-        return Intake(table, self.sender(tested, send), has_small_rows(table, self._rows))
+        return Intake(table, self.sender(tested, send), has_small_rows(table, self.rows))
+
+    def _numbered(self) -> SparkReader:
+        """Its rows have a serial among those with the same ends, before any is turned away.
+
+        They are ordered by all that the query reads, so two rows can swap serials only if it cannot tell them apart.
+        """
+        (table, conditions), ends, numbered = self._tested, list(map(value_of, self.ids)), replace(self)
+        read = {*self.columns}.union(*(selection.columns for selection in self.selections.values()))
+        order = [sql.expr(comparable_sql(backticked(hidden(at)), self._type(at))) for at in sorted(read)]
+        serial = sql.row_number().over(Partitioned.partitionBy(*ends).orderBy(*order)).cast("long")
+        is_rising = sql.coalesce(ends[0] < ends[1], ends[0].isNull()).cast("long")
+        vars(numbered)["_tested"] = (
+            table.withColumn(NUMBERS, 2 * serial + is_rising + (self.table.number << 54)),
+            conditions,
+        )
+        return numbered
+
+    def relation(self, request: ScanRequest) -> Any:
+        reader = self._numbered() if request.serials else self
+        table, keys, _ = reader._with_roles(request)
+        table, values = table.where(self._has_ids), {at: value_of(at) for at in request.columns}
+        for end in self.nullable_ends if self.keying.keeps_null_ends else ():
+            # It says which relation this is, so that no other's can be the same.
+            tag = NULL_NAME + f"{self.table.number} {end} {request.roles[0].bit} ".encode()
+            name = sql.concat(sql.lit(bytearray(tag)), sql.monotonically_increasing_id().cast("string").cast("binary"))
+            table = table.withColumn(hidden(f"name{end}"), sql.coalesce(value_of(self.ids[end]), name))
+            values[self.ids[end]] = sql.col(hidden(f"name{end}"))
+            keys[end] = key_of(values[self.ids[end]], self.keying)
+        chosen = [*(key.alias(name) for key, name in zip(keys, KEYS)), *([NUMBERS] if request.serials else [])]
+        return table.select(*chosen, *(value.alias(column_name(at)) for at, value in values.items()))
 
     def narrowed(self, request: ScanRequest, keeps_nulls: bool) -> Any:
         """The request's columns, for a build."""
         table = self._with_roles(request)[0]
-        return (table if keeps_nulls else table.where(self._has_ids)).select(*map(_value, request.columns))
+        return (table if keeps_nulls else table.where(self._has_ids)).select(*map(value_of, request.columns))

@@ -27,7 +27,7 @@ from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.checks import check_conditions
 from stwig_spark.sources.declared.diagram import schema_html
-from stwig_spark.sources.lazy.plan import HasNullEnds, TablePlan
+from stwig_spark.sources.lazy.plan import HasNullEnds, MayFail, TablePlan
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.vertices import VertexReads
 from stwig_spark.sources.source import PlannedQuestion
@@ -127,7 +127,6 @@ class LazyState(GraphState):
             is_repeatable = all(rows.is_repeatable for rows in tables.rows.values())
         attempt = TablePlan(runtime, tables, question, reads_twice=is_repeatable)
         check_conditions(self.spark, tables.schema, attempt.plan)
-        runtime.ready_kernels()
         return self._with_retries(attempt, use)
 
     def _with_retries(self, attempt: TablePlan, use: Callable[[PlannedQuestion], T]) -> T:
@@ -138,6 +137,8 @@ class LazyState(GraphState):
                 attempt = replace(attempt, salt=attempt.salt + 1, reads_twice=attempt.salt < _MOST_SALTS)
             except HasNullEnds:
                 attempt = replace(attempt, has_null_ends=True)
+            except MayFail as conditions:
+                attempt = replace(attempt, failing=attempt.failing | conditions.args[0])
             except _Changed:
                 attempt = replace(attempt, tables=self._pinned(attempt.question), reads_twice=False)
             except SparkFailure:
@@ -146,7 +147,11 @@ class LazyState(GraphState):
                     raise
                 texts = {conjunct.written for pushed in failing for conjunct in pushed.conjuncts}
                 attempt = replace(
-                    attempt, tables=self._pinned(None), failing=attempt.failing | texts, narrows=bool(texts)
+                    attempt,
+                    tables=self._pinned(None),
+                    failing=attempt.failing | texts,
+                    narrows=bool(texts),
+                    profiles={},
                 )
 
     def _keeping(self, held: list[Persisted], answer: Callable[[], T]) -> T:

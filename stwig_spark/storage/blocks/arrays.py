@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from stwig_spark.kernels.grouping import bucket_rows, merge_masks
+from stwig_spark.kernels.grouping import bucket_rows, deal_rows, merge_masks
 from stwig_spark.kernels.keys import find_owners, hash_texts, number_keys, prefix_texts
 
 NO_KEYS = np.zeros(0, np.int64)
@@ -41,6 +41,23 @@ def distinct(keys: np.ndarray) -> np.ndarray:
     """Sorted, without repeats; on integers this beats `np.unique` several times over."""
     ordered = np.sort(keys)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+
+
+def sorting_order(values: np.ndarray) -> np.ndarray:
+    """Of 64-bit integers. Sorting them with their positions in their low bits is several times as quick.
+
+    >>> sorting_order(np.array([5, -2, 3])).tolist(), sorting_order(np.array([2**62, -(2**62), 3])).tolist()
+    ([1, 2, 0], [1, 2, 0])
+    """
+    bits, least = len(values).bit_length(), int(values.min(initial=2**63 - 1))
+    if not len(values) or int(values.max()) - least >> 63 - bits:
+        return np.argsort(values).astype(np.int32)
+    packed = values - least
+    packed <<= bits
+    packed |= np.arange(len(values), dtype=np.int32)
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed.astype(np.int32)
 
 
 def union_of(pieces: Sequence[np.ndarray | None]) -> np.ndarray | None:
@@ -83,7 +100,17 @@ def bucketed(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def rows_by_group(groups: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
     """Each group that has rows, with them."""
-    offsets, order = bucketed(groups, count)
+    return _filled_groups(*bucketed(groups, count))
+
+
+def rows_by_groups(firsts: np.ndarray, lasts: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The same, where a row is in each group from its first to its last."""
+    offsets, order = np.zeros(count + 1, np.int64), np.empty(lasts.sum() - firsts.sum() + len(firsts), np.int64)
+    deal_rows(firsts, lasts, offsets, order)
+    return _filled_groups(offsets, order)
+
+
+def _filled_groups(offsets: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     for group in np.flatnonzero(np.diff(offsets)).tolist():
         yield group, order[offsets[group] : offsets[group + 1]]
 
@@ -112,9 +139,10 @@ def with_prefix(prefix: bytes, texts: pa.Array) -> pa.Array:
     [b'1:a', None, b'1:']
     """
     offsets, data = _offsets_and_bytes(texts)
-    ends = offsets - offsets[0] + len(prefix) * np.arange(len(offsets))
-    out = pa.allocate_buffer(int(ends[-1]))
-    prefix_texts(offsets, data, np.array(list(prefix), np.uint8), np.frombuffer(out, np.uint8))
+    ends = np.empty_like(offsets)
+    out = pa.allocate_buffer(int(offsets[-1] - offsets[0]) + len(prefix) * len(texts))
+    padded = np.array(list(prefix + bytes(8)), np.uint8)  # so that it can be copied by words
+    prefix_texts(offsets, data, padded, len(prefix), ends, np.frombuffer(out, np.uint8))
     validity = texts.is_valid().buffers()[1] if texts.null_count else None
     return pa.Array.from_buffers(pa.large_binary(), len(texts), [validity, pa.py_buffer(ends), out]).cast(pa.binary())
 

@@ -28,6 +28,10 @@ class Seeds:
         """By value: equal seeds keep a symmetry, and a question that is bound again selects the same rows."""
         return isinstance(other, Seeds) and np.array_equal(self.keys, other.keys) and self.names == other.names
 
+    def __and__(self, other: Seeds) -> Seeds:
+        """Its names may then be too many."""
+        return Seeds(self.keys[among(self.keys, other.keys)], self.names)
+
     def __hash__(self) -> int:
         return hash(self.keys[:8].tobytes())
 

@@ -16,7 +16,7 @@ _REPEATABLE_NODES |= {"RepartitionByExpression", "Sort", "Generate", "Distinct",
 _FILE_RELATION = re.compile(r"Relation .*\] (parquet|orc|csv|json|text|avro)$", re.IGNORECASE)
 
 
-def _explained(table: Any, mode: str) -> str:
+def explained(table: Any, mode: str) -> str:
     try:
         return insides.explained(table, mode)
     except AttributeError:  # these are PySpark's own insides
@@ -31,7 +31,7 @@ def _section(text: str, title: str) -> list[str]:
 
 def source_bytes(table: Any) -> int | None:
     """The size of all that the table reads, if Spark knows it."""
-    lines = _section(_explained(table, "cost"), "Optimized Logical Plan")
+    lines = _section(explained(table, "cost"), "Optimized Logical Plan")
     total = 0
     for line in lines:
         if re.match(r"\w*(Relation|RelationV2|Range|RDD)\b", line):
@@ -54,21 +54,21 @@ def has_small_rows(table: Any, rows: int = 0) -> bool:
 
 def is_on_driver(table: Any) -> bool:
     """Whether Spark can give the rows without a job."""
-    return "".join(_section(_explained(table, "cost"), "Optimized Logical Plan")[:1]).startswith("LocalRelation")
+    return "".join(_section(explained(table, "cost"), "Optimized Logical Plan")[:1]).startswith("LocalRelation")
 
 
 def reads_delta(table: Any) -> bool:
-    return bool(re.search(r"Location: (\w*Delta|Tahoe)\w*Index", _explained(table, "formatted")))
+    return bool(re.search(r"Location: (\w*Delta|Tahoe)\w*Index", explained(table, "formatted")))
 
 
 def is_repeatable(table: Any) -> bool:
     """Whether two reads are sure to give the same rows, so long as the files stay the same."""
-    nodes = _section(_explained(table, "extended"), "Analyzed Logical Plan")[1:]  # the first line is the schema
+    nodes = _section(explained(table, "extended"), "Analyzed Logical Plan")[1:]  # the first line is the schema
     for node in nodes:
         name = re.split(r"\W", node)[0]
         if name not in _REPEATABLE_NODES or (name == "Relation" and not _FILE_RELATION.match(node)):
             return False
     # A long list of columns is cut short in all but the formatted plan.
     is_cut_short = any("more field" in node and "Relation" not in node for node in nodes)
-    texts = [*nodes, _explained(table, "formatted") if is_cut_short else ""]
+    texts = [*nodes, explained(table, "formatted") if is_cut_short else ""]
     return bool(nodes) and not any(map(may_differ_between_reads, texts))
