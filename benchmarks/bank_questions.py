@@ -208,7 +208,8 @@ QUESTIONS = {
         """MATCH (b)<-[first:PAID]-() WHERE first.amount > 900 AND first.channel <> 'cash'
            MATCH (b)<-[t:PAID]-(a) WHERE t.amount > 900 AND t.channel <> 'cash'
              AND first.booked_at <= t.booked_at <= first.booked_at + duration('PT24H')
-           WITH b, first, count(DISTINCT a) AS senders WHERE senders >= 3 RETURN b.iban AS iban, max(senders) AS senders""",
+           WITH b, first, count(DISTINCT a) AS senders WHERE senders >= 3
+           RETURN b.iban AS iban, max(senders) AS senders""",
         _FAN_IN.format("size(collect_set(payer)", _NEXT_DAY).replace(") AS senders FROM pay", ")) AS senders FROM pay"),
         "senders",
         duckdb=_FAN_IN.format("count(DISTINCT payer)", _NEXT_DAY),

@@ -29,7 +29,7 @@ from stwig_spark.planner.outputs import (
     outputs_of,
     outputs_read,
 )
-from stwig_spark.planner.physical.query import IDENTITY, KEY, ROUTE
+from stwig_spark.planner.physical.query import IDENTITY, KEY, PRESENT, ROUTE
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
 from stwig_spark.planner.traversal import matches
@@ -76,7 +76,9 @@ class Columns:
             like = schema.vertex[schema.id]
         if self._is_list(output):
             return t.StructField(output.name, t.ArrayType(like.dataType))
-        return t.StructField(output.name, like.dataType, like.nullable, like.metadata)
+        return t.StructField(
+            output.name, like.dataType, like.nullable or self._match.is_optional(output.element), like.metadata
+        )
 
     def schema(self) -> t.StructType:
         """Of the sink's batches."""
@@ -141,7 +143,10 @@ class Columns:
         if fields.form is Form.KEY:
             return self._key(fields, value)
         pairs = (f"{sql_text(name)}, {value(at)}" for name, at in self._named(fields))
-        return f"named_struct({', '.join(pairs)})"
+        struct = f"named_struct({', '.join(pairs)})"
+        if not self._match.is_optional(element):
+            return struct
+        return f"IF({backticked(self._names[Output(element, PRESENT)])} IS NULL, NULL, {struct})"
 
     @property
     def for_choice(self) -> list[Column]:

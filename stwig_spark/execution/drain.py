@@ -32,6 +32,7 @@ class Found(NamedTuple):
     results: list[Any]
     tables: list[Any]
     symmetry: SymmetryConstraints
+    is_walked: bool = False
     is_joined: bool = False  # no Python worker of ours makes the tables' rows
 
     def total(self, limit: int | None) -> int:
@@ -45,7 +46,10 @@ def drain(source: MatchSource, plan: DistributedPlan | LocalPlan | JoinedPlan, s
     source, results = source.on_executors, list[Any]()
     if isinstance(plan, JoinedPlan):
         is_lazy = source.sink.gives_batches
-        return Found([] if is_lazy else [plan.count()], [plan.rows(schema)] if is_lazy else [], plan.symmetry, True)
+        return Found(
+            [] if is_lazy else [plan.count()], [plan.rows(schema)] if is_lazy else [], plan.symmetry, is_joined=True
+        )
+    is_walked = plan.is_walked
     with source.trace.timed("search"):
         if isinstance(plan, LocalPlan):
             results, plan = _search_on_driver(source, plan)
@@ -54,7 +58,7 @@ def drain(source: MatchSource, plan: DistributedPlan | LocalPlan | JoinedPlan, s
         )
         try:
             if source.sink.gives_batches:
-                return Found(results, _lazy_tables(source, plan, wanted, schema), plan.symmetry)
+                return Found(results, _lazy_tables(source, plan, wanted, schema), plan.symmetry, is_walked)
             return Found(results + _run_rounds(source, plan, wanted), [], plan.symmetry)
         finally:
             for persisted in plan.temporary:

@@ -134,6 +134,8 @@ class Executor:
         found = self._search(match, schema := columns.schema())
         self._most_rows = max(self._most_rows, inf if found.tables else sum(map(len, found.results)))
         results = found.results if found.tables else self._finished(match, found.results)
+        if found.is_walked and match.grouping and match.grouping.is_final:
+            self._has_whole_groups |= getattr(sink_of(match), "gives_whole_groups", False)
         is_cut_short = match.limit is not None and match.limit <= _DRAINED_LIMIT and not found.is_joined
         tables = map(_drained, found.tables) if is_cut_short else found.tables
         table = union([*tables, *([self._local(results, schema)] if results or not found.tables else [])])

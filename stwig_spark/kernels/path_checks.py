@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.checks import NEEDS, compares, keeps_bound
-from stwig_spark.kernels.compiler import helper
+from stwig_spark.kernels.compiler import Flags, Ints, helper, kernel
 from stwig_spark.kernels.path_program import PathProgram, PathState, between
 
 
@@ -30,6 +30,14 @@ def passes(program: PathProgram, state: PathState, leg: int, start: int, group: 
         if least <= checks.bounds[index, NEEDS] <= most and not keeps_bound(checks, state.bound, index):
             return False
     return True
+
+
+@kernel
+def try_ends(program: PathProgram, state: PathState, group: int, slot: int, ends: Ints, passing: Flags) -> None:
+    """Whether each of the `ends`, in that slot, passes a group of checks that read no path."""
+    for at in range(len(ends)):
+        state.bound[slot] = ends[at]
+        passing[at] = passes(program, state, p.NONE, 0, group)
 
 
 @helper

@@ -20,7 +20,8 @@ NONE = -1
 # A leg. NEAR, FAR and EDGE are slots; LEAST and MOST count edges; the ceilings are places in `PathProgram.ceilings`.
 NEAR, FAR, EDGE, FAR_IS_BOUND, FAR_ROLES, PICKS, FIRST_STEP, SIZE, LEAST, MOST = range(10)
 TIMED, RISE, STEP_CEILING, FIRST_CEILING, STEP_CHECKS, PLANE, BLOCKS, NEEDS_FIRST, BUNDLES = range(10, 19)
-COUNTS_TO_END, LEG_COLUMNS = range(19, 21)
+COUNTS_TO_END, TRAVERSES, LEG_COLUMNS = range(19, 22)
+ONCE, TWICE_IF_IT_RETURNS = 1, 2  # how a leg TRAVERSES, if it does
 # A step. Its lists go by time, if the leg is TIMED; by far end and then time; and against the step, by time.
 SCAN, PAIRS, BACK, BINDS_ROW, DRAWS_FORWARD, DRAWS_BACKWARD, GUIDE_SHIFT = range(7)
 # A load fills a slot from a frame, which lies OFFSET beyond the start of one of the repetitions of its leg.
@@ -37,7 +38,8 @@ VERTEX, ROW, TIME, LEG, STEPS, PHASE, LENGTH, STAGE, LEFT, LOW, AT, END, CEILING
 BUNDLE_START, BUNDLE_END, WEIGHTS_END, FRAME_COLUMNS = range(16, 20)
 ARRIVED, ENDED, GOING = range(3)
 # What a leg keeps while it is searched. BASE and LAST are its frames; the rest is for `reaching`.
-BASE, LAST, TARGET, FLOOR, DEADLINE, EPOCH, HEAD, TAIL, LEVEL_END, LEVELS, CREDIT, STATE_COLUMNS = range(12)
+BASE, LAST, TARGET, FLOOR, DEADLINE, EPOCH, HEAD, TAIL, LEVEL_END, LEVELS, CREDIT = range(11)
+VISITS_FROM, VISITS_UP_TO, TRAVERSALS, STATE_COLUMNS = range(11, 15)  # for `traversals`
 # The place.
 DEPTH, FILLED, TRAILED, LOG_SIZE, WEIGHED, OVERFLOWED, MOST_LENGTH, FOUND_LENGTH, STOPS_AT_ONE = range(9)
 GUIDE_BASE, SOURCE_STAMP, PLACE_COLUMNS = range(9, 12)
@@ -92,6 +94,7 @@ class PathState(NamedTuple):
     log: LongTable  # the blocks to undo
     weights: Longs
     closers: LongTable
+    visits: LongTable  # per leg and vertex
     guide: Ints  # if not empty, the only entries to take, each at its own length
     shortest: Longs  # per end, its source's stamp plus the least length
     answered: Longs  # per end, its source's stamp

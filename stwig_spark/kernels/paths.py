@@ -24,6 +24,7 @@ from stwig_spark.kernels.reaching import (
     search_backward,
     unblock,
 )
+from stwig_spark.kernels.traversals import begin_traversal, visit_number
 
 _AHEAD = 4  # entries
 
@@ -136,6 +137,8 @@ def _open(program: PathProgram, state: PathState, depth: int, leg: int) -> None:
     left = min(legs[leg, p.MOST] - steps, place[p.MOST_LENGTH] - frames[depth, p.LENGTH])
     left = p.UNBOUNDED if left > p.UNBOUNDED // 2 else left
     frames[depth, p.AT] = frames[depth, p.END] = frames[depth, p.LEFT] = 0
+    if steps + 1 == legs[leg, p.LEAST]:
+        state.legs[leg, p.TRAVERSALS] = 0
     if left <= 0 or (steps and (time == p.NO_TIME or (program.injective and vertex == target))):
         return
     if steps and program.all_touching != p.NONE and has_chord(program, state, depth):
@@ -222,7 +225,11 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
     prunes, blocks = _uses_reach(program, leg, steps), legs[leg, p.BLOCKS] and steps > 0
     shift = program.steps[legs[leg, p.FIRST_STEP] + frames[depth, p.PHASE], p.GUIDE_SHIFT]
     level = state.place[p.GUIDE_BASE] + frames[depth, p.LENGTH] + 1
-    at = frames[depth, p.AT] - 1
+    at, visit = frames[depth, p.AT] - 1, 0
+    if legs[leg, p.TRAVERSES] and steps + 1 >= legs[leg, p.LEAST]:
+        if steps + 1 == legs[leg, p.LEAST]:
+            begin_traversal(program, state, depth, leg)
+        visit = visit_number(state, depth, leg)
     while True:
         at = first_in_reach(program, state, leg, at + 1, end, left) if prunes else at + 1
         while len(state.guide) and at < end and state.guide[shift + at] != level:
@@ -230,7 +237,7 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
         if at == end:
             return p.NONE
         far, time = lists.fars[at], lists.times[at] if timed else 0
-        if bundled and timed and lists.earlier[at] >= low:
+        if (visit and state.visits[leg, far] >= visit) or (bundled and timed and lists.earlier[at] >= low):
             continue
         if blocks and is_blocked(program, state, leg, far, time, left):
             continue
@@ -255,6 +262,8 @@ def _next_entry(program: PathProgram, state: PathState, found: Found, depth: int
                 following += 1
             if len(state.guide) and program.one_for_each_end:
                 state.guide[shift + at] = 0
+            if visit:
+                state.visits[leg, far] = visit
             frames[depth, p.AT] = following
             return at
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from stwig_spark import limits
 from stwig_spark.errors import PatternError
 from stwig_spark.language.steps import QUOTED_SQL
 from stwig_spark.language.volatility import is_volatile
-from stwig_spark.text import unbackticked
+from stwig_spark.text import backticked, unbackticked
 
 _OPENERS = {TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE}
 _CLOSERS = {TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END}
@@ -98,6 +98,19 @@ class Expr:
     def as_read(self) -> Read | None:
         """If it is no more than a column, or a field of one."""
         return self.reads[0] if _ONE_READ.fullmatch(self.text) else None
+
+    def renamed(self, columns: Mapping[str, str]) -> Expr:
+        """Of SQL that we have made.
+
+        >>> Expr("(`a`.`a` + `b`)").renamed({"a": "x"}).text
+        '(`x`.`a` + `b`)'
+        """
+
+        def new(found: re.Match[str]) -> str:
+            name = columns.get(unbackticked(found[1])) if found[1] else None
+            return found[0] if name is None else backticked(name) + found[0][len(found[1]) :]
+
+        return replace(self, text=_READS.sub(new, self.text))
 
     def without_name(self, name: str) -> tuple[str | None, ...]:
         """Equal for the same condition on another element."""

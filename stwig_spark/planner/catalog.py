@@ -14,6 +14,7 @@ from stwig_spark.language.labels import required, single
 from stwig_spark.planner.linear import Field
 from stwig_spark.planner.physical.query import Operand
 from stwig_spark.planner.possible_tables import tables_with
+from stwig_spark.planner.zones import UTC, Zone
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import NO_KEYS
 from stwig_spark.storage.blocks.layout import column_name
@@ -48,15 +49,16 @@ class Catalog:
     summary: Summary | Ranges
     vertex_codes: Mapping[str, set[int]]  # per label, those of the vertices that have it
     edge_codes: Mapping[str, set[int]]
-    time_zone: Callable[[], str]  # the session's, which its user may change between two queries
+    time_zone: Callable[[], Zone]  # the session's, which its user may change between two queries
     seeds: Callable[[tuple[Any, ...], Tables], Seeds] | None = None  # for ids; the same ones give the same object
     # Whether no two edges have the same ends: in the same direction or, given True, in either.
     is_simple: Callable[[bool], bool] | None = None
+    is_unique: Callable[[Tables, int], bool] | None = None  # whether every edge of these tables has its own value there
     keys: Callable[[Any], Any] | None = None  # of an array of names, in a graph whose results have those for keys
     is_ansi: Callable[[], bool] = lambda: True  # if the session is not, its integers wrap round
 
     @staticmethod
-    def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], str]) -> Catalog:
+    def of(graph: BuiltGraph, schema: GraphSchema, time_zone: Callable[[], Zone]) -> Catalog:
         codes = codes_by_label(graph.vertex_labels, schema.has_label_sets), codes_by_label(graph.edge_labels)
         return Catalog(schema, graph.summary, *codes, time_zone)
 
@@ -66,7 +68,7 @@ class Catalog:
         vertex_codes, edge_codes = (
             codes_by_label(dict.fromkeys(one.tag for one in schema.tables(side))) for side in Side
         )
-        return Catalog(schema, Ranges({}, {}), vertex_codes, edge_codes, lambda: "UTC", lambda *_: Seeds(NO_KEYS))
+        return Catalog(schema, Ranges({}, {}), vertex_codes, edge_codes, lambda: UTC, lambda *_: Seeds(NO_KEYS))
 
     @property
     def is_built(self) -> bool:

@@ -41,7 +41,8 @@ def choose(
         strategy, remarks = "auto", {"not_joined": statistics.obstacles[Kernel.SQL]}
     choice, estimates = _Choice(query, sink, statistics, budget, strategy, *history), statistics.estimates
     route = choice.on_blocks(estimates) if estimates else choice.on_rows()
-    if sink.limit == 0 or (estimates.is_impossible if estimates else statistics.is_counted and not statistics.edges):
+    is_impossible = estimates and estimates.is_impossible and not query.keeps_unmatched
+    if sink.limit == 0 or (is_impossible if estimates else statistics.is_counted and not statistics.edges):
         route = Route(route.strategy, Placement.NOWHERE, None, "no row is possible")
     reducers = tuple(reducer for reducer in route.reducers if reducer not in history.reduced)
     return replace(route, reducers=reducers, remarks=remarks)
@@ -105,7 +106,7 @@ class _Choice:
         """Under a limit the search itself stops early, which marking cannot. Most edges are in a grouped tree."""
         query, known, tuning = self.query, self.statistics, self.budget.tuning
         is_grouped_tree = self.sink.kept is not None and not query.paths and len(query.edges) < len(query.vertices)
-        if is_grouped_tree or self.sink.limit is not None or known.edges < tuning.marked_edges:
+        if is_grouped_tree or query.keeps_unmatched or self.sink.limit is not None or known.edges < tuning.marked_edges:
             return False
         is_wide = known.row_bytes > tuning.marking_gain * known.key_bytes
         return is_wide and known.edges * known.row_bytes > tuning.rescan_cost * known.table_bytes
@@ -172,7 +173,8 @@ class _Choice:
         elif query.window and self.strategy in ("auto", "sliced"):
             route = self._within_window(estimates.all_bytes <= self._room_for_rows)
             # A filter on edges narrows the slices by itself.
-            if self._exploration_pays(estimates, self.budget.driver) and self._has_rare_vertex(estimates):
+            is_rare = self._has_rare_vertex(estimates) and not query.keeps_unmatched
+            if is_rare and self._exploration_pays(estimates, self.budget.driver):
                 route = route.after(Reducer.EXPLORATION)
         else:
             route = self._by_cost(estimates) if self.strategy == "auto" else self._by_name(estimates)

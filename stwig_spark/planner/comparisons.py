@@ -7,10 +7,11 @@ Spark or here. Doubles go through the same IEEE operations in the same order.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from itertools import product
 from math import ceil, gcd, lcm
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from pyspark.sql import types as t
 from sqlglot import exp
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
-from stwig_spark.planner.linear import ROUNDING, Forms, Linear, Lookup, Term, Unprovable, literal, unless_nan
+from stwig_spark.planner.forms import Forms
+from stwig_spark.planner.linear import ROUNDING, Linear, Lookup, Term, Unprovable, literal, unless_nan
 from stwig_spark.planner.physical.query import Bound, Comparison, Operand, mirrored
 
 ACCEPTS = {
@@ -41,21 +43,29 @@ class Pushdown(NamedTuple):
     exact: bool = False
 
 
-class _Inequality(NamedTuple):
+class Inequality(NamedTuple):
     left: exp.Expression
     accepts: int
     right: exp.Expression
 
-    def turned(self) -> _Inequality:
-        return _Inequality(self.right, mirrored(self.accepts), self.left)
+    def turned(self) -> Inequality:
+        return Inequality(self.right, mirrored(self.accepts), self.left)
+
+    def parts(self) -> Iterator[Inequality]:
+        """They all hold exactly if it does."""
+        upper = self if self.accepts & LESS else self.turned()
+        if upper.accepts in (LESS, LESS | EQUAL) and isinstance(upper.left, exp.Abs):
+            yield from (upper._replace(left=side) for side in _both_signs(upper.left))
+        else:
+            yield self
 
 
-def pushdown_of(tree: exp.Expression, forms: Forms) -> Pushdown:
+def pushdown_of(given: Iterable[Inequality], forms: Forms) -> Pushdown:
     exact: list[Comparison | None] = []
     loose: list[Comparison | Bound] = []
-    for inequality in inequalities(tree):
+    for inequality in (part for whole in given for part in _without_extremes(whole, forms)):
         exact.append(_exact(inequality, forms))
-        if exact[-1] is None and sum(1 for _ in tree.walk()) <= _MOST_ROUNDED_NODES:
+        if exact[-1] is None and sum(1 for side in inequality[::2] for _ in side.walk()) <= _MOST_ROUNDED_NODES:
             with suppress(Unprovable, OverflowError):
                 loose += _loosened(inequality, forms)
     return Pushdown(
@@ -65,19 +75,36 @@ def pushdown_of(tree: exp.Expression, forms: Forms) -> Pushdown:
     )
 
 
-def inequalities(tree: exp.Expression) -> Iterator[_Inequality]:
+def inequalities(tree: exp.Expression) -> Iterator[Inequality]:
     """They all hold exactly if `tree` does."""
     if isinstance(tree, exp.Between) and not tree.args.get("symmetric"):
         written = [(tree.this, GREATER | EQUAL, tree.args["low"]), (tree.this, LESS | EQUAL, tree.args["high"])]
     else:
         written = [(tree.left, ACCEPTS[type(tree)], tree.right)] if type(tree) in ACCEPTS else []
     for left, accepts, right in written:
-        found = _Inequality(left.unnest(), accepts, right.unnest())
-        upper = found if accepts & LESS else found.turned()
-        if upper.accepts in (LESS, LESS | EQUAL) and isinstance(upper.left, exp.Abs):
-            yield from (upper._replace(left=side) for side in _both_signs(upper.left))
-        else:
-            yield found
+        yield from Inequality(left.unnest(), accepts, right.unnest()).parts()
+
+
+def _extremes(node: exp.Expression, kind: type[exp.Func], forms: Forms) -> list[exp.Expression]:
+    """Values of which the node is the greatest, or the least. Spark's own skip nulls, so those must have none."""
+    node, other = node.unnest(), exp.Least if kind is exp.Greatest else exp.Greatest
+    if isinstance(node, kind) and all(map(forms.is_present, values := [node.this, *node.expressions])):
+        return values
+    if not (isinstance(node, exp.Add | exp.Sub) and node.find(exp.Greatest, exp.Least)):
+        return [node]
+    pairs = product(
+        _extremes(node.left, kind, forms), _extremes(node.right, kind if isinstance(node, exp.Add) else other, forms)
+    )
+    return [type(node)(this=left.copy(), expression=right.copy()) for left, right in pairs]
+
+
+def _without_extremes(inequality: Inequality, forms: Forms) -> list[Inequality]:
+    """They all follow from it."""
+    upper = inequality if inequality.accepts & LESS else inequality.turned()
+    lefts, rights = _extremes(upper.left, exp.Greatest, forms), _extremes(upper.right, exp.Least, forms)
+    if upper.accepts not in (LESS, LESS | EQUAL) or len(lefts) * len(rights) == 1:
+        return [inequality]
+    return [Inequality(left, upper.accepts, right) for left, right in product(lefts, rights)]
 
 
 def _both_signs(absolute: exp.Abs) -> tuple[exp.Expression, exp.Expression]:
@@ -87,7 +114,7 @@ def _both_signs(absolute: exp.Abs) -> tuple[exp.Expression, exp.Expression]:
     return inner, exp.Neg(this=inner.copy())
 
 
-def _exact(inequality: _Inequality, forms: Forms) -> Comparison | None:
+def _exact(inequality: Inequality, forms: Forms) -> Comparison | None:
     for attempt in (_between_columns, _between_integers, _between_reals):
         with suppress(Unprovable):
             found = attempt(inequality, forms)
@@ -95,9 +122,14 @@ def _exact(inequality: _Inequality, forms: Forms) -> Comparison | None:
     return None
 
 
-def _between_integers(inequality: _Inequality, forms: Forms) -> Comparison:
+def _between_integers(inequality: Inequality, forms: Forms) -> Comparison:
     left, accepts, right = inequality if inequality.accepts & LESS else inequality.turned()
-    gap = forms.gap(forms.of(left), forms.of(right))
+    most = int(text) - (accepts == LESS) if (text := literal(right) or "").isdecimal() else -1
+    if accepts in (LESS, LESS | EQUAL) and most >= 0 and (quotient := forms.quotient(left)):
+        # So many whole units or fewer are less than one more, whichever way a negative number is rounded.
+        gap, accepts = quotient[0].shifted(-(most + 1) * quotient[1]), LESS
+    else:
+        gap = forms.gap(forms.of(left), forms.of(right))
     if gap.error or gap.rounds:
         raise Unprovable
     return _scaled_to_integers(gap, accepts)
@@ -126,7 +158,7 @@ def _scaled_to_integers(gap: Linear, accepts: int) -> Comparison:
     return Comparison(sides[0], sides[1], accepts)
 
 
-def _loosened(inequality: _Inequality, forms: Forms) -> Iterator[Comparison | Bound]:
+def _loosened(inequality: Inequality, forms: Forms) -> Iterator[Comparison | Bound]:
     for left, accepts, right in (inequality, inequality.turned()):
         if accepts & GREATER:
             continue
@@ -187,7 +219,7 @@ def _real(node: exp.Expression, lookup: Lookup) -> Operand:
     return replace(operand, arithmetic=(*operand.arithmetic, step))
 
 
-def _between_reals(inequality: _Inequality, forms: Forms) -> Comparison:
+def _between_reals(inequality: Inequality, forms: Forms) -> Comparison:
     lookup = forms.lookup
     for gap, accepts, bound in (inequality, inequality.turned()):
         if isinstance(gap, exp.Sub) and (constant := _double(bound)) is not None:
@@ -203,7 +235,7 @@ def is_plain_text(kind: t.DataType) -> bool:
     return isinstance(kind, t.StringType) and getattr(kind, "collation", "UTF8_BINARY") == "UTF8_BINARY"
 
 
-def _between_columns(inequality: _Inequality, forms: Forms) -> Comparison:
+def _between_columns(inequality: Inequality, forms: Forms) -> Comparison:
     left, accepts, right = forms.lookup(inequality.left), inequality.accepts, forms.lookup(inequality.right)
     if not left or not right or left.kind != right.kind:
         raise Unprovable

@@ -235,7 +235,7 @@ def _core(query: Query, match: Match) -> Query | None:
         edges=tuple(kept),
         comparisons=tuple(test for test in query.comparisons if elements.issuperset(test.elements)),
         bounds=tuple(bound for bound in query.bounds if all(term.element in elements for term in bound.operands)),
-        window=replace(window, gaps=window.of_edges([edge.number for edge in kept]).gaps),
+        window=replace(window.of_edges([edge.number for edge in kept]), timeless=window.timeless, anchor=None),
     )
 
 
@@ -291,7 +291,13 @@ def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
     outputs = (*keys, *(total.argument for total in totals))
     telling = (*match.catalog.schema.identity, *match.catalog.schema.names(Side.VERTEX))
     ids = (key for key in keys if match.is_vertex(key.element) and key.column in telling)
-    settles = grouping.is_final and (grouping.least or any(total.function == "distinct" for total in totals))
+    anchor = (
+        None if not match.window or match.window.anchor is None else match.pattern.edge_element(match.window.anchor)
+    )
+    is_whole = grouping.settles and any(key.element == anchor for key in keys)
+    settles = is_whole or (
+        grouping.settles and (grouping.least or any(total.function == "distinct" for total in totals))
+    )
     return Aggregates(
         outputs,
         kept=frozenset(output.element for output in outputs),
@@ -302,17 +308,22 @@ def _aggregates(match: Match, grouping: Grouping) -> Aggregates:
         weight=grouping.weight,
         reductions=totals,
         least=grouping.least,
+        gives_whole_groups=is_whole,
     )
 
 
 def sink_of(match: Match) -> Sink:
     if match.grouping:
         return _aggregates(match, match.grouping)
+    best = None
+    if match.best:
+        rows, element, column, descends = match.best
+        best = (rows, outputs_of(match).index(column_output(match, element, column)), descends)
     if match.searches_paths and not match.counts:
         # Each choice of lengths has its own symmetries, which the search works out.
-        return Rows(outputs_of(match), match.limit, canonical=() if match.canonical else None)
+        return Rows(outputs_of(match), match.limit, canonical=() if match.canonical else None, best=best)
     if not match.counts:
         canonical = full_chain(drawn_shape(match)) if match.canonical else None
         bounds = tuple((bound, _places_among_outputs(match, bound)) for bound in _bounds(match))
-        return Rows(outputs_of(match), match.limit, canonical=canonical, bounds=bounds)
+        return Rows(outputs_of(match), match.limit, canonical=canonical, bounds=bounds, best=best)
     return Groups(outputs_of(match), group_key=match.fixed) if match.key else Count(limit=match.limit)

@@ -80,6 +80,14 @@ class Identities(NamedTuple):
 Expression = Fields | Identities | Computed
 
 
+class Steady(NamedTuple):
+    """Closer comparisons, which hold where no time is within `reach` of one of the days on which the clocks change."""
+
+    comparisons: tuple[Comparison, ...]
+    changes: frozenset[int]
+    reach: int
+
+
 @dataclass(frozen=True)
 class Predicate:
     conjunct: Expr
@@ -87,6 +95,7 @@ class Predicate:
     can_fail: bool = False  # it has raised an error on an element that may be in no row
     comparisons: tuple[Comparison, ...] = ()  # the form in which the search can test it
     bounds: tuple[Bound, ...] = ()
+    steady: Steady | None = None
     repeated: tuple[str, ...] = ()  # if it holds at every step of a path, the names that then stand for one element
 
 
@@ -110,8 +119,18 @@ class Grouping:
     totals: tuple[Total, ...] = ()
     needs_witness_only: bool = False  # nothing reads the weight
     is_final: bool = False  # that `Aggregate` has these very groups, so one that is seen whole can be finished
+    settles: bool = False  # each of that one's groups has just one of these, whose distinct vertices can be counted
     is_direct: bool = False  # nothing stands between, so it gains nothing from groups that Spark has made
     least: tuple[tuple[str, int], ...] = ()  # a whole group is dropped if one of these columns is below its bound
+
+
+class Best(NamedTuple):
+    """A row may be left out if so many others come before it by this column."""
+
+    rows: int
+    element: int
+    column: int
+    descends: bool
 
 
 class Probe(NamedTuple):
@@ -156,6 +175,7 @@ class Match:
     key: Fields | None = None
     grouping: Grouping | None = None
     limit: int | None = None  # it may stop at this many rows
+    best: Best | None = None
     outputs: tuple[Output, ...] | None = None  # None is every column of every element
 
     @property
@@ -193,6 +213,13 @@ class Match:
 
     def properties(self, name: str) -> dict[str, int]:
         return self.properties_of(self.pattern.elements[self.variables[name].elements[0]])
+
+    def is_optional(self, element: int) -> bool:
+        """Whether it is null in the row of an anchor that has no match."""
+        if not (self.window and self.window.keeps_unmatched and self.window.anchor is not None):
+            return False
+        anchor = self.pattern.edges[self.window.anchor]
+        return element not in (anchor.source, anchor.target, self.pattern.edge_element(self.window.anchor))
 
     def may_be_null(self, vertex: int) -> bool:
         """Whether it can be bound to a null end, if the graph has one."""
@@ -330,6 +357,7 @@ class Join:
     condition: Expr
     is_optional: bool = False  # a left row without a partner stays, with nulls
     starts: tuple[Start, ...] = ()
+    same: tuple[tuple[str, str], ...] = ()  # the columns of the elements that it holds to be the same, left and right
     feeds: tuple[str, ...] | None = None  # the columns of the right side's `Argument`
 
 

@@ -19,6 +19,7 @@ from stwig_spark.planner.traversal import matches
 
 TableEnd = tuple[int, int]  # a table of edges, and its source (0) or its target (1)
 _MOST_MATCHES = 8
+_OPTIONAL = "only the walk gives an anchor that has no match"
 
 
 def obstacle_to_rows(plan: Node) -> str | None:
@@ -44,6 +45,8 @@ def _needs_blocks(match: Match) -> str | None:
 def obstacle_to_joins(match: Match) -> str | None:
     if match.searches_paths:
         return "a path's length is not fixed"
+    if match.window and match.window.keeps_unmatched:
+        return _OPTIONAL
     if match.new_edges:
         return "new_edges reads only what lies near the new edges"
     if len(match.pattern.arrows) + len(match.pattern.vertices) ** 2 * (match.mode == "induced") > 2 * MOST_EDGES:
@@ -61,6 +64,8 @@ def obstacle_to_role_graph(match: Match) -> str | None:
     pattern = match.pattern
     if match.searches_paths:
         return "a path's length is not fixed"
+    if match.window and match.window.keeps_unmatched:
+        return _OPTIONAL
     if len(pattern.vertices_at_edges) < len(pattern.vertices):
         return "a vertex with no edge must see its whole table"
     for negation in pattern.negations:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from stwig_spark.language.elements import Edge
 from stwig_spark.planner.nodes import Expression, Fields, Identities, Match
-from stwig_spark.planner.physical.query import IDENTITY, IN_DELTA, KEY, LENGTH, ROUTE, SERIAL
+from stwig_spark.planner.physical.query import IDENTITY, IN_DELTA, KEY, LENGTH, PRESENT, ROUTE, SERIAL
 from stwig_spark.planner.physical.sinks import Output
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.schema import INTEGERS
@@ -29,7 +29,12 @@ def column_output(match: Match, element: int, column: int) -> Output:
     if column == KEY:
         return Output(bound.source, KEY)  # for a struct that needs some field
     ends = {schema.src: bound.source, schema.dst: bound.target}
-    if column in ends and bound.directed and schema.directed and not schema.has_made_names:
+    if (
+        column in ends
+        and bound.directed
+        and schema.directed
+        and not (schema.has_made_names or match.is_optional(element))
+    ):
         return column_output(match, ends[column], schema.id)
     return Output(element, column)
 
@@ -50,6 +55,7 @@ def outputs_read(match: Match, expressions: Iterable[Expression]) -> Iterator[Ou
                     yield from (
                         identity_outputs(match, element) if is_identity else [column_output(match, element, column)]
                     )
+                yield from [Output(element, PRESENT)] if match.is_optional(element) else ()
         elif isinstance(expression, Identities):
             yield from (identity_output(match, element) for element in expression.elements)
 

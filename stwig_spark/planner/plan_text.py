@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from stwig_spark.language.pattern_text import pattern_text
 from stwig_spark.planner.nodes import (
@@ -74,20 +75,28 @@ def _plain(sql: object) -> str:
 
 
 def _window_text(match: Match) -> str:
-    if match.window is None:
+    if (window := match.window or match.core) is None:
         return ""
-    field, width = match.catalog.schema.edge[match.window.column], match.window.width
-    if field.dataType.typeName().startswith("timestamp"):
+    field, width = match.catalog.schema.edge[window.column], replace(window, anchor=None).width
+    if window.steady:
+        steady = replace(window, gaps=window.steady.gaps, anchor=None).width
+        size = f"{steady / 10**6:,.15g} seconds ({width / 10**6:,.15g} when the clocks change)"
+    elif field.dataType.typeName().startswith("timestamp"):
         size = f"{width / 10**6:,.15g} seconds"
     else:
-        size = f"{width * (match.window.unit or 10 ** -getattr(field.dataType, 'scale', 0)):,.15g}"
+        size = f"{width * (window.unit or 10 ** -getattr(field.dataType, 'scale', 0)):,.15g}"
     edges = match.pattern.edges
     timed = dict.fromkeys(
-        edge.name or ""
-        for at, edge in enumerate(edges[: len(edges) - len(match.probes)])
-        if at not in match.window.timeless
+        edge.name or "" for at, edge in enumerate(edges[: len(edges) - len(match.probes)]) if at not in window.timeless
     )
-    return f"{', '.join(timed) if match.window.timeless else 'all edges'} within {size} in {field.name}"
+    return f"{', '.join(timed) if window.timeless else 'all edges'} within {size} in {field.name}"
+
+
+def _anchor_text(match: Match) -> str:
+    if not match.window or match.window.anchor is None:
+        return ""
+    name = match.pattern.edges[match.window.anchor].name
+    return f"{name}, also where it has no match" if match.window.keeps_unmatched else str(name)
 
 
 def _inside(match: Match) -> dict[str, str]:
@@ -123,10 +132,14 @@ def _inside(match: Match) -> dict[str, str]:
         "searched as": pattern_text(match.pattern) if match.folded else "",
         "selector": "inside the search" if match.chooses else "",
         "window": _window_text(match),
+        "anchor": _anchor_text(match),
         "new edges": ", ".join(conjunct.text for conjunct in match.new_edges),
         "delta queries": str(len(match.deltas) or ""),
         "symmetry": "broken" if match.unique else "",
         "limit": "" if match.limit is None else f"{match.limit:,}",
+        "keeps": ""
+        if not (best := match.best)
+        else f"the {best.rows:,} {'greatest' if best.descends else 'least'} by {output_text(Output(*best[1:3]))}",
         "sink": "" if sink == "rows" else sink,
         "keeps groups with": ", ".join(f"{name} >= {least:,}" for name, least in (grouping.least if grouping else ())),
     }

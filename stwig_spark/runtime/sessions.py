@@ -6,15 +6,19 @@ import re
 import time
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from stwig_spark import __version__, failures
 from stwig_spark.errors import StwigError, UsageError
 from stwig_spark.runtime import pyspark_insides as insides
 from stwig_spark.runtime.pyspark_insides import arrow_type, is_connect
 from stwig_spark.settings import Settings, parse_bytes
+from stwig_spark.text import sql_text
 
 _CORES_FRESH_SECONDS = 2.0
 _USUAL_EXECUTOR_CORES = 4
+_DAYS_PER_BLOCK = 1024
+_offsets: WeakKeyDictionary[Any, dict[tuple[str, int], list[int]]] = WeakKeyDictionary()
 
 
 def require_session(spark: Any, call: str) -> None:
@@ -33,6 +37,18 @@ def read_setting(spark: Any, name: str) -> str | None:
 def time_zone(spark: Any) -> str:
     """Asked with a default, Spark would give that default for the JVM's own zone."""
     return spark.conf.get("spark.sql.session.timeZone")
+
+
+def daily_offsets(spark: Any, zone: str, days: range) -> list[int]:
+    """The zone's offset from UTC, in seconds, at the start of each of these days since 1970. It takes no job."""
+    known = _offsets.setdefault(spark, {})
+    blocks = range(days.start // _DAYS_PER_BLOCK, (days.stop - 1) // _DAYS_PER_BLOCK + 1)
+    for block in (block for block in blocks if (zone, block) not in known):
+        start, midnight = block * _DAYS_PER_BLOCK, "TIMESTAMP_NTZ '1970-01-01 00:00:00' + make_dt_interval(day)"
+        offset = f"timestampdiff(SECOND, {midnight}, convert_timezone('UTC', {sql_text(zone)}, {midnight}))"
+        each = f"transform(sequence({start}, {start + _DAYS_PER_BLOCK - 1}), day -> {offset})"
+        known[zone, block] = spark.sql("VALUES (1)").selectExpr(each).collect()[0][0]
+    return [known[zone, day // _DAYS_PER_BLOCK][day % _DAYS_PER_BLOCK] for day in days]
 
 
 def _is_on(spark: Any, name: str) -> bool:

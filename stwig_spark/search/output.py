@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stwig_spark.language.symmetry import Level
+from stwig_spark.planner.physical.query import PRESENT
 from stwig_spark.planner.physical.sinks import Sink
 from stwig_spark.storage.blocks.layout import column_name
 
@@ -37,6 +38,7 @@ class Decoder:
     vertex_rows: np.ndarray
     edge_table: pa.Table | None
     serials: np.ndarray
+    has_absent: bool = False
 
     def _identities(self, element: int) -> np.ndarray:
         return self.keys if element < self.vertices else self.serials
@@ -52,17 +54,24 @@ class Decoder:
         return 1 + 8 * identities + sum(column.nbytes // max(len(column), 1) + 1 for column in stored)
 
     def batch(self, sink: Sink, bound: dict[int, np.ndarray]) -> pa.RecordBatch:
-        columns, rows = [], {}
+        """An element that is bound to -1 has nulls."""
+        columns, rows = [], dict[int, pa.Array]()
+        absent = {at: flags for at, ranks in bound.items() if self.has_absent and (flags := ranks < 0).any()}
         for output in sink.outputs:
-            element = output.element
+            element, mask = output.element, absent.get(output.element)
             if output.column < 0:
                 # Arrow's pool reuses a batch's pages, where NumPy's would be given back and faulted in again.
-                taken = pc.take(self._identities(element), bound[element], boundscheck=False)
+                ranks = pa.array(bound[element], mask=mask)
+                taken = (
+                    ranks if output.column == PRESENT else pc.take(self._identities(element), ranks, boundscheck=False)
+                )
                 columns.append(taken.cast(output.arrow_type))
                 continue
             if element not in rows:
                 is_vertex = element < self.vertices
-                rows[element] = pa.array(self.vertex_rows.take(bound[element]) if is_vertex else bound[element])
+                rows[element] = pa.array(
+                    self.vertex_rows.take(bound[element]) if is_vertex else bound[element], mask=mask
+                )
             column = self.stored(element, output.column).take(rows[element])
             columns.append(column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks))
         names = [output.name for output in sink.outputs]

@@ -35,6 +35,7 @@ class LocalPlan(Generic[Compiled]):
     searches: Sequence[Compiled]
     symmetry: SymmetryConstraints
     moves: Callable[[], float] = float  # works out how long it is, if it is left to the executors
+    is_walked: bool = False  # edge by edge, as an anchor needs
 
 
 def plan_searches(

@@ -7,7 +7,7 @@ from math import inf
 
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import Sink
-from stwig_spark.planner.physical.slices import NEVER
+from stwig_spark.planner.physical.slices import Owned
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.paths.planning import plan_path_searches
 from stwig_spark.search.paths.running import PathSearch
@@ -24,16 +24,14 @@ def slice_searches(
     vertices: VertexRows | None,
     recorded: int,
     space: Workspace,
-    number: int = 0,
-    end: int = NEVER,
+    owned: Owned,
     most_vertices: float = inf,
 ) -> Sequence[SliceTask]:
-    """For the slice with this number, which owns the matches that begin before `end`."""
     vertices = vertices if recorded else None
-    if vertices is not None and not len(vertices):
+    if vertices is not None and not len(vertices) and not query.keeps_unmatched:
         return []
     if query.paths:
-        return plan_path_searches(query, sink, edges, vertices, recorded, space, number, end, most_vertices)
+        return plan_path_searches(query, sink, edges, vertices, recorded, space, owned.number, owned.end, most_vertices)
     if not len(edges):
         return []
-    return [EdgeWalk.of(Slice.of(edges, vertices, space), query, sink, recorded, space, number, end)]
+    return EdgeWalk.of(Slice.of(edges, vertices, space), query, sink, recorded, space, owned)

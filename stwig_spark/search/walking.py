@@ -4,81 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from stwig_spark.kernels import program as p
 from stwig_spark.kernels import walking as w
-from stwig_spark.kernels.sliding import slide_window
+from stwig_spark.kernels.checks import Checks
 from stwig_spark.kernels.walking import Progress, TimedEdges, Walk, walk_edges
 from stwig_spark.planner.physical.query import (
     IDENTITY,
     KEY,
     NO_GAP,
     SERIAL,
+    TIMELESS,
     Bound,
     Comparison,
     Operand,
     Query,
     QueryEdge,
+    Window,
 )
 from stwig_spark.planner.physical.sinks import Allowance, Matches, SearchTask, Sink, Tallies
-from stwig_spark.planner.physical.slices import NEVER
+from stwig_spark.planner.physical.slices import NEVER, Owned
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints, symmetry_constraints
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.operands import Operands, Scheduled, edge_identities
 from stwig_spark.search.output import Decoder
-from stwig_spark.search.slices import Slice, timed_edges
+from stwig_spark.search.slices import Slice, role, timed_edges
+from stwig_spark.search.sliding import Slide
 from stwig_spark.storage.blocks.arrays import NO_KEYS, owners_of
 
 _MOVES_PER_PAUSE = 200_000  # a few milliseconds
 _HASHES = 1 << 30
 _WORTH_OF_A_LEADER = 8
 _NO_FLAGS, _NO_OUTPUT = np.zeros(0, bool), np.zeros((0, 1), np.int32)
-
-
-@dataclass(frozen=True)
-class Slide:
-    """Two edges that share one vertex, with no condition between them but their window."""
-
-    walk: Walk
-    anchor: int
-    ways: tuple[int, int]  # how the anchor, and the other edge, lie at the shared vertex
-
-    @staticmethod
-    def of(walk: Walk, anchor: int, keys: Collection[int], counted: Collection[int]) -> Slide | None:
-        """None unless the groups are the anchor's rows, and only the other edge's far end is counted."""
-        if len(walk.edges) != 2 or walk.injective or len(walk.checks.comparisons) or len(walk.checks.bounds):
-            return None
-        anchored, other = (walk.edges[edge, : w.SLOT].tolist() for edge in (anchor, 1 - anchor))
-        shared, far = set(other) & set(anchored), set(other) - set(anchored)
-        if walk.vertices != 3 or len(shared) != 1 or len(far) != 1 or not far >= set(counted):
-            return None
-        if set(keys) != {*anchored, int(walk.edges[anchor, w.SLOT])}:
-            return None
-        return Slide(walk, anchor, (anchored.index(*shared), other.index(*shared)))
-
-    def tallies(
-        self, graph: TimedEdges, decoder: Any, may_start: np.ndarray, allowance: Allowance
-    ) -> Iterator[Tallies]:
-        """The anchor must be the earliest edge, unless the slice is the only one."""
-        walk, edges, space = self.walk, (self.anchor, 1 - self.anchor), allowance.workspace()
-        anchors, others = (graph.offsets[2 * walk.edges[edge, w.RELATION] + way] for edge, way in zip(edges, self.ways))
-        entries, slots = graph.entries[anchors[0] : anchors[-1]], walk.edges[self.anchor].tolist()
-        found, held = space.zeros((4, len(entries)), np.int32), space.zeros(len(anchors), np.int32)
-        slide_window(graph.entries, anchors, others, walk.gaps[edges[::-1]], walk.gaps[edges], held, found)
-        for start in range(0, len(entries), allowance.batch_rows):
-            allowance.check_deadline()
-            part = slice(start, start + allowance.batch_rows)
-            packed, (nears, lows, highs, neighbours) = entries[part, w.FAR_AND_ROW], found[:, part]
-            rows = highs - lows
-            bound = {slots[self.ways[0]]: nears, slots[1 - self.ways[0]]: packed >> 32}
-            bound[slots[w.SLOT]] = packed & 0xFFFFFFFF
-            kept = (rows > 0) & (entries[part, w.TIME] < walk.owned_before)
-            if len(may_start):
-                kept &= may_start[bound[slots[w.SOURCE]]]
-            yield Tallies(decoder, {slot: values[kept] for slot, values in bound.items()}, rows[kept], neighbours[kept])
 
 
 def walk_symmetry(query: Query, sink: Sink) -> SymmetryConstraints:
@@ -100,16 +59,17 @@ class EdgeWalk(SearchTask):
     is_only_slice: bool
 
     @staticmethod
-    def of(
-        data: Slice, query: Query, sink: Sink, recorded: int, space: Workspace, number: int = 0, end: int = NEVER
-    ) -> EdgeWalk:
-        """For the slice with this number, which owns the matches that begin before `end`.
+    def of(data: Slice, query: Query, sink: Sink, recorded: int, space: Workspace, owned: Owned) -> list[EdgeWalk]:
+        """One, or one for each stretch of time between the clocks' changes and around them.
 
         >>> from tests.support.local import timed_graph
         >>> ring, where = "(a)-[s]->(b)-[t]->(a)", "s.w < t.w AND t.w <= s.w + 2"
         >>> timed_graph([(1, 2, 0), (2, 1, 2), (2, 1, 3), (1, 2, 4)]).count(ring, "sliced", where=where)
         3
         """
+        window, (number, start, end) = query.window, owned
+        anchor, keeps_unmatched = (window.anchor, window.keeps_unmatched) if window else (None, False)
+        data = _without_untimed_partners(data, anchor) if anchor is not None and keeps_unmatched else data
         graph, relations = timed_edges(data, query, recorded, space)
         serials = data.edges.serials
         if serials is None:
@@ -121,7 +81,7 @@ class EdgeWalk(SearchTask):
             needed |= any(output.column == SERIAL for output in sink.outputs)
             serials = np.arange(len(data.sources)) + (number << 32) if needed else NO_KEYS
         tables = (data.vertex_table, data.vertex_rows, data.edges.table)
-        decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials)
+        decoder = Decoder(len(query.vertices), len(query.names), data.keys, *tables, serials, keeps_unmatched)
         gaps = np.array(query.window.gaps if query.window else np.zeros((len(query.edges),) * 2), np.int64)
         lateness = np.where(gaps == NO_GAP, 0, gaps).max(0)
         # The rarest edge; or else the earliest, whose matches are all this slice's own.
@@ -131,12 +91,19 @@ class EdgeWalk(SearchTask):
         leaders = (edge for edge in range(len(relations)) if _leader(query, sink, edge, is_only) is not None)
         most = _WORTH_OF_A_LEADER * graph.shifts[relations[first]]
         first = next((edge for edge in leaders if graph.shifts[relations[edge]] <= most), first)
-        last_start = min(end - 1 + int(NO_GAP if gaps[first, first] == NO_GAP else lateness[first]), NEVER)
+        starts = -NEVER, min(end - 1 + int(NO_GAP if gaps[first, first] == NO_GAP else lateness[first]), NEVER)
+        if window and anchor is not None:
+            first, lead = anchor, window.before_anchor
+            starts, end = (start + lead if number else start, min(end - 1 + lead, NEVER)), NEVER
         operands = Operands(decoder, {IDENTITY: _identities(data)} if query.compares_identities else {})
-        walk = _compiled(query, walk_symmetry(query, sink), operands, relations, gaps, end, last_start)
+        edges, checks = _compiled(query, walk_symmetry(query, sink), operands, relations)
         if (leader := _leader(query, sink, first, is_only)) is not None and leader >= len(query.vertices):
-            walk.edges[:, w.LEAST] = [_least_candidates(sink, query.edges[first], edge) for edge in query.edges]
-        return EdgeWalk(query, sink, graph, walk, first, decoder, _NO_FLAGS, is_only)
+            edges[:, w.LEAST] = [_least_candidates(sink, query.edges[first], edge) for edge in query.edges]
+        walk = Walk(edges, gaps, len(query.vertices), query.injective, end, *starts, keeps_unmatched, checks)
+        walks = _by_stretches(walk, window, data.edges.times) if window and gaps[first, first] != NO_GAP else [walk]
+        return [
+            EdgeWalk(query, sink, graph, one, first, decoder, _NO_FLAGS, is_only and len(walks) == 1) for one in walks
+        ]
 
     def __str__(self) -> str:
         edge, names = self.query.edges[self.first], self.query.names
@@ -157,7 +124,12 @@ class EdgeWalk(SearchTask):
     def tallies(
         self, keys: Collection[int], counted: Collection[int], allowance: Allowance
     ) -> Iterator[Tallies] | None:
-        slide = None if self.leader is None else Slide.of(self.walk, self.first, keys, counted)
+        is_owned = self.query.window and self.query.window.is_owned(self.first)
+        slide = (
+            Slide.of(self.walk, self.first, keys, counted)
+            if is_owned or (self.query.window and self.is_only_slice)
+            else None
+        )
         return slide.tallies(self.graph, self.decoder, self.may_start, allowance) if slide else None
 
     def share(self, numbers: Sequence[int], shares: int) -> EdgeWalk:
@@ -202,10 +174,32 @@ class EdgeWalk(SearchTask):
         return np.flatnonzero(marks)
 
 
+def _without_untimed_partners(data: Slice, anchor: int) -> Slice:
+    """An anchor with no time is there only to be given with no match."""
+    edges, is_untimed = data.edges, data.edges.times == -TIMELESS
+    if not is_untimed.any():
+        return data
+    return data._replace(edges=replace(edges, roles=np.where(is_untimed, edges.roles & role(anchor), edges.roles)))
+
+
+def _by_stretches(walk: Walk, window: Window, times: np.ndarray) -> list[Walk]:
+    """Only the starts near a change of the clocks need the wide gaps."""
+    if not window.steady:
+        return [walk]
+    steady, (start, last), walks = np.array(window.steady.gaps, np.int64), (walk.first_start, walk.last_start), []
+    earliest, latest = int(times.min()), int(times.max(initial=-NEVER, where=times != TIMELESS))
+    for low, high in (*window.steady.changes, (NEVER, NEVER)):
+        for gaps, end in ((steady, min(low - 1, last)), (walk.gaps, min(high, last))):
+            if start <= end and start <= latest and earliest <= end:
+                walks.append(walk._replace(gaps=gaps, first_start=start, last_start=end))
+            start = max(start, end + 1)
+    return walks
+
+
 def _leader(query: Query, sink: Sink, first: int, is_only_slice: bool) -> int | None:
     """Of a walk from this edge, one that the sink can use. One slice has all that begin with an edge."""
     edge = query.edges[first]
-    if edge.element in sink.runs_by and (is_only_slice or (query.window and query.window.is_earliest(first))):
+    if edge.element in sink.runs_by and (is_only_slice or (query.window and query.window.is_owned(first))):
         return edge.element
     return edge.source if is_only_slice and edge.source in sink.runs_by else None
 
@@ -225,14 +219,8 @@ def _on_serials(test: Comparison) -> bool:
 
 
 def _compiled(
-    query: Query,
-    symmetry: SymmetryConstraints,
-    operands: Operands,
-    relations: Sequence[int],
-    gaps: np.ndarray,
-    end: int,
-    last_start: int,
-) -> Walk:
+    query: Query, symmetry: SymmetryConstraints, operands: Operands, relations: Sequence[int]
+) -> tuple[np.ndarray, Checks]:
     """A named edge's slot is its element's number, and the unnamed ones follow."""
     vertices, spare = len(query.vertices), iter(range(len(query.names), 64))
     edges = [(*edge.ends, edge.element or next(spare), relation, 1) for edge, relation in zip(query.edges, relations)]
@@ -246,4 +234,4 @@ def _compiled(
         return Scheduled(test, sum({1 << slot for slot in slots}), slots)
 
     checks = operands.checks([*map(scheduled, tests), *map(scheduled, query.bounds)])
-    return Walk(np.array(edges, np.int64), gaps, vertices, query.injective, end, -NEVER, last_start, False, checks)
+    return np.array(edges, np.int64), checks

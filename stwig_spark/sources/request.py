@@ -88,6 +88,8 @@ class ScanRequest:
         """From the window's column; and flags for the rows that have one."""
         assert self.window
         times, has_time = times_of(values, self.window), writable(values.is_valid(), bool)
+        if self.window.keeps_unmatched and self.window.anchor is not None:
+            return np.where(has_time, times, -TIMELESS), has_time | (roles & role(self.window.anchor) != 0)
         if not self.window.timeless:
             return times, has_time
         is_timeless = roles & self.timeless_roles != 0

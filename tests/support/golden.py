@@ -30,6 +30,7 @@ from stwig_spark.planner.route import Kernel, Placement, Statistics
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
 from stwig_spark.planner.traversal import matches
+from stwig_spark.planner.zones import UTC
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sides import Side
@@ -87,7 +88,7 @@ class Described:
         known = Ranges(RANGES, RANGES) if self.table_bytes else self.summary
         call = bind.Call.of(Pattern.parse(pattern), bind.Options(**options))
         call = replace(call, seeds={0: Seeds(np.arange(seeds))} if seeds else {})
-        plan = optimise(getattr(bind, action)(call, Catalog(plans.schema(), known, labels, {}, lambda: "UTC")))
+        plan = optimise(getattr(bind, action)(call, Catalog(plans.schema(), known, labels, {}, lambda: UTC)))
         (match,) = matches(plan)
         return plan, match
 

@@ -20,6 +20,7 @@ from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
 from stwig_spark.planner.traversal import matches, walk
+from stwig_spark.planner.zones import UTC
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sides import Side
@@ -51,7 +52,7 @@ class LocalGraph:
             )
             self.built = compacted(add_segment(self.built, vertices, edges, None)[0])
         self.catalog = replace(
-            Catalog.of(self.built, plans.schema(hashed, directed), lambda: "UTC"), summary=plans.RANGES
+            Catalog.of(self.built, plans.schema(hashed, directed), lambda: UTC), summary=plans.RANGES
         )
 
     @staticmethod

@@ -11,6 +11,7 @@ from stwig_spark.planner.bind import Call, Options
 from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.plan_text import plan_lines
 from stwig_spark.planner.question import Question
+from stwig_spark.planner.zones import UTC
 from stwig_spark.sources.declared.layout import Draft, DraftEnd, laid_out
 from stwig_spark.sources.tables import Rows
 from stwig_spark.storage.tables.schema import GraphSchema
@@ -31,7 +32,7 @@ def schema(hashed=False, directed=True):
 
 def bound(pattern, action="match", by=None, **options):
     call = Call.of(Pattern.parse(pattern), Options(**options))
-    catalog = Catalog(schema(), RANGES, {}, {}, lambda: "UTC")
+    catalog = Catalog(schema(), RANGES, {}, {}, lambda: UTC)
     return bind.count_by(by, call, catalog) if by else getattr(bind, action)(call, catalog)
 
 

@@ -53,7 +53,7 @@ def plan(source: MatchSource, bindings: Bindings, route: Route) -> LocalPlan | N
         return _joined(blocks, Bindings(), inf, source.runtime.parallelism)
     if source.query.window:
         trace.note(slices=1)
-    return _traced(trace, LocalPlan(searches, walk_symmetry(source.query, source.sink)))
+    return _traced(trace, LocalPlan(searches, walk_symmetry(source.query, source.sink), is_walked=True))
 
 
 def broadcast(source: BlockSource, bindings: Bindings) -> DistributedPlan:

@@ -110,9 +110,10 @@ class _Search:
             self._source_bits(reader),
         )
         assert paths
-        if paths.legs[0].repeats[0] == 0:
+        leg = paths.legs[0]
+        if leg.repeats[0] == 0 and not any(test.keeps_apart(leg.left, leg.right) for test in reader.query.comparisons):
             reached = merged_masks([reached, at_sources], self.words)
-        elif paths.mode == "injective":
+        elif reader.query.keeps_apart(leg.left, leg.right):
             masks, known = reached.masks.copy(), among(at_sources.keys, reached.keys)
             masks[np.searchsorted(reached.keys, at_sources.keys[known])] &= ~at_sources.masks[known]
             reached = KeyMasks(reached.keys, masks)

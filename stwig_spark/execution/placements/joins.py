@@ -1,4 +1,4 @@
-"""Spark's own joins of a pattern's relations. On tables they need no Python worker, and a native engine can run them."""
+"""Spark's own joins of a pattern's relations. They need no Python worker, and a native engine can run them."""
 
 from __future__ import annotations
 

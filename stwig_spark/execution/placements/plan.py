@@ -21,3 +21,4 @@ class DistributedPlan:
     record_metrics: Callable[[list[list[Any]]], None] | None = None
     # Its tasks' counts may be negative, so only their whole sum means anything. They see to a limit themselves.
     is_signed: bool = False
+    is_walked: bool = False  # edge by edge, as an anchor needs

@@ -41,12 +41,12 @@ class SliceSearch:
         edges = all_edges([piece for piece in pieces if isinstance(piece, EdgeRows)], space)
         vertices = all_vertices([piece for piece in pieces if isinstance(piece, VertexRows)], space)
         pieces.clear()
-        rows, end = SliceRows(edges, vertices, {}), self.slices.owned_before(number)
+        rows, end = SliceRows(edges, vertices, {}), self.slices.owned(number).end
         return self.id_check.checked(rows, end, space) if self.id_check else rows
 
     def searches(self, rows: SliceRows, space: Workspace, number: int = 0) -> Sequence[SliceTask]:
-        given, end = (self.query, self.sink, rows.edges, rows.vertices), self.slices.owned_before(number)
-        return slice_searches(*given, self.recorded, space, number, end, self.most_vertices)
+        given = (self.query, self.sink, rows.edges, rows.vertices)
+        return slice_searches(*given, self.recorded, space, self.slices.owned(number), self.most_vertices)
 
     def of_input(self, vertices: Broadcast[VertexRows] | None, task: Task) -> Sequence[SliceTask]:
         task.shuffle_input += [task.read(vertices)] if vertices else []
@@ -72,10 +72,10 @@ def plan(source: MatchSource, bindings: Bindings) -> DistributedPlan:
     width, symmetry = len(slices), walk_symmetry(query, source.sink)
     if not source.id_check:
         stage = Stage(partial(search.of_input, shared), width, (shared,) if shared else (), senders)
-        return DistributedPlan([stage], symmetry)
+        return DistributedPlan([stage], symmetry, is_walked=True)
     # A fault must be known before any row is given, so these slices are kept, and are searched from there.
     with source.trace.timed(name := "cut the slices"):
         kept = runtime.persist(name, Stage(search.packed, width, senders=senders))
         source.held.append(kept)
         source.id_check.require_none(runtime.collect("check the ids", Stage(partial(_faults, kept), width, (kept,))))
-    return DistributedPlan([Stage(partial(search.of_packed, kept), width, (kept,))], symmetry)
+    return DistributedPlan([Stage(partial(search.of_packed, kept), width, (kept,))], symmetry, is_walked=True)

@@ -16,7 +16,7 @@ import numpy as np
 from stwig_spark.planner.physical.bindings import Bindings, Marks
 from stwig_spark.planner.physical.query import Query
 from stwig_spark.planner.physical.sinks import MARKING
-from stwig_spark.planner.physical.slices import NEVER, SAMPLED_EDGES, Profile, Slices, relaxed, slices_that_fit
+from stwig_spark.planner.physical.slices import SAMPLED_EDGES, Owned, Profile, Slices, relaxed, slices_that_fit
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Stage, Task
@@ -24,32 +24,29 @@ from stwig_spark.search.slice_searches import slice_searches
 from stwig_spark.search.slices import EdgeRows, all_edges
 from stwig_spark.sources.request import NULL_KEY, ScanRequest, fingerprints
 from stwig_spark.sources.source import MatchSource, NoRows
-from stwig_spark.storage.blocks.arrays import NO_KEYS, distinct, joined
+from stwig_spark.storage.blocks.arrays import NO_KEYS, distinct, joined, union_of
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 
 
-def marked_rows(
-    query: Query, edges: EdgeRows, most: int, space: Workspace, number: int = 0, end: int = NEVER
-) -> np.ndarray | None:
+def marked_rows(query: Query, edges: EdgeRows, most: int, space: Workspace, owned: Owned) -> np.ndarray | None:
     """The positions of those edges. None if they are over `most`."""
-    searches = slice_searches(relaxed(query), MARKING, edges, None, 0, space, number, end) if len(edges) else ()
-    return searches[0].marked_rows(len(edges), most, space) if searches else NO_KEYS
+    searches = slice_searches(relaxed(query), MARKING, edges, None, 0, space, owned) if len(edges) else ()
+    found = union_of([search.marked_rows(len(edges), most, space) for search in searches])
+    return found if found is not None and len(found) <= most else None
 
 
-def _marked_among(
-    query: Query, pieces: list[EdgeRows], most: int, space: Workspace, number: int = 0, end: int = NEVER
-) -> EdgeRows | None:
+def _marked_among(query: Query, pieces: list[EdgeRows], most: int, space: Workspace, owned: Owned) -> EdgeRows | None:
     """It empties `pieces`."""
     edges = all_edges(pieces, space)
     pieces.clear()
-    rows = marked_rows(query, edges, most, space, number, end)
+    rows = marked_rows(query, edges, most, space, owned)
     return None if rows is None else EdgeRows(edges.sources[rows], edges.targets[rows], edges.times[rows], NO_KEYS)
 
 
 def _mark_slice(query: Query, slices: Slices, most: int, task: Task) -> EdgeRows | None:
     """None if this slice has more than twice its share of `most`."""
-    share, number = 2 * most // max(len(slices), 2), task.partition
-    return _marked_among(query, task.shuffle_input, share, task.workspace(), number, slices.owned_before(number))
+    share = 2 * most // max(len(slices), 2)
+    return _marked_among(query, task.shuffle_input, share, task.workspace(), slices.owned(task.partition))
 
 
 def _marked(source: MatchSource, request: ScanRequest) -> list[EdgeRows | None]:
@@ -58,7 +55,9 @@ def _marked(source: MatchSource, request: ScanRequest) -> list[EdgeRows | None]:
     if source.query.core and profile.edges * known.key_bytes < request.most_bytes:
         (pieces,) = source.gather([request])
         if pieces is not None:
-            return [_marked_among(query, list(pieces), most, DriverRuntime(source.runtime.settings).workspace())]
+            return [
+                _marked_among(query, list(pieces), most, DriverRuntime(source.runtime.settings).workspace(), Owned())
+            ]
     slices = slices_that_fit(query, profile, known.key_bytes, source.budget)
     stage = Stage(
         partial(_mark_slice, query, slices, most), len(slices), senders=source.scan([request], slices).senders

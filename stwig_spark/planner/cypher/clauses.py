@@ -12,13 +12,15 @@ from stwig_spark.language.tree import HIDDEN, Clause, MatchClause, Projection, Q
 from stwig_spark.planner.cypher.aggregates import Aggregates
 from stwig_spark.planner.cypher.comparisons import grouping_key
 from stwig_spark.planner.cypher.context import Context
-from stwig_spark.planner.cypher.declarations import can_merge, check_variables, named, variables_of
+from stwig_spark.planner.cypher.copies import Copies
+from stwig_spark.planner.cypher.declarations import check_variables, named, variables_of
 from stwig_spark.planner.cypher.elements import keys_of_ends
 from stwig_spark.planner.cypher.expressions import ENDS, Expressions, Scope
-from stwig_spark.planner.cypher.match_clause import all_equal, bind_match, linked, outer_names
+from stwig_spark.planner.cypher.match_clause import Link, all_equal, bind_match, copies_for, linked, outer_names
 from stwig_spark.planner.cypher.pieces import column_of
 from stwig_spark.planner.cypher.projections import as_result, bind_projection, group_by, number_rows, restore_order
 from stwig_spark.planner.cypher.rows import Rows
+from stwig_spark.planner.cypher.runs import take_run
 from stwig_spark.planner.cypher.types import Refusal, Type, common, list_of
 from stwig_spark.planner.cypher.values import (
     Value,
@@ -136,16 +138,7 @@ def _clauses(rows: Rows, clauses: Sequence[Clause]) -> dict[str, Value]:
         elif clause.optional:
             _optional(rows, clause)
         else:
-            run = [clause]
-            while (
-                waiting
-                and isinstance(next_ := waiting[-1], MatchClause)
-                and not next_.optional
-                and can_merge(run, next_)
-            ):
-                run.append(next_)
-                waiting.pop()
-            bind_match(rows, run)
+            bind_match(rows, take_run(clause, waiting, rows.scope))
     return returned
 
 
@@ -170,20 +163,15 @@ def _constants(scope: Scope) -> dict[str, Value]:
     return {name: value for name, value in scope.items() if not columns_read(value.sql)}
 
 
-def _by_itself(rows: Rows, scope: Scope, clause: MatchClause) -> Rows:
-    """For a clause that needs no more of the rows so far than the variables that its paths share with them."""
+def _by_itself(rows: Rows, scope: Scope, clause: MatchClause, copies: Copies) -> tuple[Rows, Link]:
+    """For a clause that needs of the rows so far only the variables that it, and the copies, share with them."""
     check_variables(rows.context, [clause], scope)
-    shared = variables_of(clause.paths)
-    inner = Rows(
-        rows.context,
-        rows.strategy,
-        _joined,
-        scope={name: constant for name, constant in _constants(scope).items() if name not in shared},
-        joined_to=scope,
-    )
-    bind_match(inner, [clause])
+    shared, scope = variables_of(clause.paths) | {*copies.names.values()}, {**copies.aliases, **scope}
+    constants = {name: constant for name, constant in _constants(scope).items() if name not in shared}
+    inner = Rows(rows.context, rows.strategy, _joined, scope=constants, joined_to=scope)
+    bind_match(inner, [clause], copies)
     inner.scope = {name: value for name, value in inner.scope.items() if name in shared}
-    return inner
+    return inner, linked(scope, inner.scope, copies)
 
 
 def _for_each_row(rows: Rows, scope: Scope, asked: tree.Syntax) -> Rows:
@@ -211,17 +199,19 @@ def _join(rows: Rows, join: Join) -> None:
 
 
 def _optional(rows: Rows, clause: MatchClause) -> None:
-    is_alone = not outer_names(clause, rows.scope)
-    inner = _by_itself(rows, rows.scope, clause) if is_alone else _for_each_row(rows, rows.scope, clause)
-    if not is_alone:
+    copies, edges = copies_for(rows.context, rows.scope, [clause]), dict(rows.context.edges)
+    if outer_names(clause, rows.scope, copies):
+        inner, link = _for_each_row(rows, rows.scope, clause), None
         bind_match(inner, [clause])
+    else:
+        inner, link = _by_itself(rows, rows.scope, clause, copies)
+    rows.context.edges = edges  # not every row has its own
     new = {name: value for name, value in inner.scope.items() if name not in rows.scope and not name.startswith(HIDDEN)}
     paths = [(name, value) for name, value in new.items() if value.kind == "path"]
     new = {name: column(column_of(value), value.type) for name, value in new.items() if value.kind != "path"}
     new |= dict(zip(dict(paths), inner.as_columns(paths)))
-    if is_alone:
-        pairs, starts = linked(rows.scope, inner.scope)
-        _join(rows, Join((rows.node, inner.node), all_equal(pairs), is_optional=True, starts=tuple(starts)))
+    if link:
+        _join(rows, link.join(rows.node, inner.node, is_optional=True))
     else:
         _join_back(rows, inner, list(map(column_of, new.values())))
     rows.scope = rows.scope | new
@@ -238,12 +228,11 @@ def _joined(rows: Rows, asked: Subquery | tree.Call, outer: Expressions) -> Valu
                 raise context.fail(element.variable, f"the variable {element.variable.name!r} {problem}")
     aggregates = Aggregates(context.new_name)
     is_plain = isinstance(first, MatchClause) and not (first.optional or later or others)
-    if isinstance(first, MatchClause) and is_plain and asked.kind != "collect" and not outer_names(named(first), scope):
-        inner = _by_itself(rows, scope, named(first))
-        pairs, starts = linked(scope, inner.scope)
-        found, keys = _summarised(inner, asked, aggregates, [("key", value) for _, value in pairs], {})
-        condition = all_equal([(outer, key) for (outer, _), key in zip(pairs, keys)])
-        _join(rows, Join((rows.node, inner.node), condition, is_optional=True, starts=tuple(starts)))
+    clause = named(first) if isinstance(first, MatchClause) and is_plain and asked.kind != "collect" else None
+    if clause and not outer_names(clause, scope, copies := copies_for(context, scope, [clause])):
+        inner, link = _by_itself(rows, scope, clause, copies)
+        found, keys = _summarised(inner, asked, aggregates, [("key", value) for _, value in link.pairs], {})
+        _join(rows, link.join(rows.node, inner.node, True, keys))
     else:
         inner = _for_each_row(rows, scope, asked)
         returned = _union(inner, asked.query)
@@ -282,7 +271,7 @@ def _end_of(rows: Rows, call: tree.Call, outer: Expressions) -> Value:
     side = ENDS.index(call.name)
     tables = frozenset(table.ends[side].table for table in schema.tables(Side.EDGE, edge.type.tables)) or None
     alone = MatchClause(call.span, (tree.Path(call.span, None, tree.Chain(call.span, (node,), ())),), None)
-    inner = _by_itself(rows, {"end": Value("", Type("vertex", tables=tables))}, alone)
+    inner, _ = _by_itself(rows, {"end": Value("", Type("vertex", tables=tables))}, alone, Copies())
     vertex, end = inner.scope["end"], context.elements.column(edge, schema.ids(Side.EDGE)[side])
     spellings = (columns_at(schema, end.sql), lambda at: context.elements.column(vertex, at).sql)
     of_edge, of_vertex = (

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from stwig_spark import limits
 from stwig_spark.errors import PatternError, listing
+from stwig_spark.language.elements import Vertex
 from stwig_spark.language.expr import Expr
+from stwig_spark.language.labels import Labels
 from stwig_spark.language.tokens import error_at
 from stwig_spark.language.tree import Syntax
 from stwig_spark.planner.catalog import Catalog
@@ -52,6 +54,18 @@ def value_of(given: Any, depth: int = 0) -> Value:
     )
 
 
+class BoundEdge(NamedTuple):
+    """An edge that every row has. Its ends go by their columns, the source first."""
+
+    value: Value
+    labels: Labels
+    is_directed: bool
+    ends: tuple[str, ...]
+    vertices: tuple[Vertex, ...]
+    seeds: tuple[Any, ...]
+    conditions: tuple[Expr, ...]  # that read no more than it and its ends
+
+
 @dataclass
 class Context:
     text: str
@@ -67,6 +81,7 @@ class Context:
     collects: bool = False  # the query makes a list of rows, which then shows their order
     regexes: dict[str, PatternError] = field(default_factory=dict)  # its constant ones, each with the error if invalid
     shapes: dict[str, Shape] = field(default_factory=dict)  # of each element of each pattern
+    edges: dict[str, BoundEdge] = field(default_factory=dict)  # by their columns
     _taken: set[str] = field(default_factory=lambda: {"found", "key", "count"})  # the columns of a search's counts
 
     @cached_property

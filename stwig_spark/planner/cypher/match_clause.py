@@ -14,6 +14,8 @@ from stwig_spark.language.labels import single
 from stwig_spark.language.tree import EdgePattern, GroupPattern, MatchClause, NodePattern, Syntax, conjuncts, names_in
 from stwig_spark.language.volatility import is_volatile
 from stwig_spark.planner.cypher.conditions import filtered, predicates_of
+from stwig_spark.planner.cypher.context import Context
+from stwig_spark.planner.cypher.copies import Copies, bound_edges
 from stwig_spark.planner.cypher.declarations import (
     check_variables,
     elements_of,
@@ -28,7 +30,7 @@ from stwig_spark.planner.cypher.pieces import Piece, Repetition, column_of
 from stwig_spark.planner.cypher.rows import Rows
 from stwig_spark.planner.cypher.types import type_of
 from stwig_spark.planner.cypher.values import Value, mapped
-from stwig_spark.planner.nodes import Fields, Join, Predicate, Single, Start, where
+from stwig_spark.planner.nodes import Fields, Join, Node, Predicate, Single, Start, where
 from stwig_spark.planner.predicates import spark_condition
 from stwig_spark.sides import Side
 from stwig_spark.storage.tables.properties import id_column
@@ -60,30 +62,52 @@ def _conditions(clause: MatchClause) -> Iterator[_Condition]:
     yield from map(_Condition, conjuncts(clause.where))
 
 
-def outer_names(clause: MatchClause, scope: Scope) -> set[str]:
-    """The variables in scope that its conditions need, and that its own paths do not bind again."""
-    mentioned = {name for condition in _conditions(clause) for name in names_in(condition.tree)}
+def copies_for(context: Context, scope: Scope, clauses: Sequence[MatchClause]) -> Copies:
+    conditions = (condition.tree for clause in clauses for condition in _conditions(clause))
+    return Copies.of(context, scope, clauses, conditions)
+
+
+def outer_names(clause: MatchClause, scope: Scope, copies: Copies) -> set[str]:
+    """The variables in scope that its conditions need, and that neither its own paths nor the copies give it."""
+
+    def needed(condition: Syntax) -> set[str]:
+        return names_in(condition) - (set() if needs_join(condition) else copies.covered)
+
+    mentioned = {name for condition in _conditions(clause) for name in needed(condition.tree)}
     return {name for name in mentioned - variables_of(clause.paths) if name in scope and columns_read(scope[name].sql)}
 
 
-def linked(outer: Scope, inner: Scope) -> tuple[list[tuple[Value, Value]], list[Start]]:
-    """For the variables that both bind: the values that must be equal, and where the inner search may start."""
-    pairs, starts = [], []
+class Link(NamedTuple):
+    """Of the variables that both sides of a join bind."""
+
+    pairs: list[tuple[Value, Value]]  # that must be equal
+    starts: list[Start]  # of the inner search
+    same: list[tuple[str, str]]
+
+    def join(self, left: Node, right: Node, is_optional: bool = False, keys: Sequence[Value] | None = None) -> Join:
+        """`keys` are the inner values of the pairs, if the right side has grouped by them."""
+        pairs = self.pairs if keys is None else [(outer, key) for (outer, _), key in zip(self.pairs, keys)]
+        return Join((left, right), all_equal(pairs), is_optional, tuple(self.starts), tuple(self.same))
+
+
+def linked(outer: Scope, inner: Scope, copies: Copies) -> Link:
+    link, implied = Link([], [], []), copies.implied
     for name in (name for name in inner if name in outer):
         known, fresh = outer[name], inner[name]
         if known.kind == "null":
-            pairs.append((known, identity(fresh) if fresh.kind != "list" else known))
+            link.pairs.append((known, identity(fresh) if fresh.kind != "list" else known))
         elif fresh.kind == "list":
-            pairs.append(
+            link.pairs.append(
                 (known if known.type.item.kind == "null" else mapped(known, identity), mapped(fresh, identity))
             )
-        else:
-            pairs.append((identity(known), identity(fresh)))
-        if known.kind == "vertex":
-            starts.append(Start(column_of(fresh), Expr(identity(known).sql)))
+        elif name not in implied:
+            link.pairs.append((identity(known), identity(fresh)))
+        link.same.append((column_of(known), column_of(fresh)))
+        if known.kind == "vertex" and name not in implied:
+            link.starts.append(Start(column_of(fresh), Expr(identity(known).sql)))
         elif known.kind == "edge":
-            starts += [Start(column_of(end), Expr(keys_of_ends(known)), is_array=True) for end in fresh.ends]
-    return pairs, starts
+            link.starts.extend(Start(column_of(end), Expr(keys_of_ends(known)), is_array=True) for end in fresh.ends)
+    return link
 
 
 def all_equal(pairs: Sequence[tuple[object, object]], sign: str = "=") -> Expr:
@@ -94,6 +118,7 @@ def all_equal(pairs: Sequence[tuple[object, object]], sign: str = "=") -> Expr:
 class _Matcher:
     rows: Rows
     clauses: Sequence[MatchClause]
+    copies: Copies
 
     def bind(self) -> None:
         rows, paths = self.rows, [path for clause in self.clauses for path in clause.paths]
@@ -104,7 +129,9 @@ class _Matcher:
             Piece.of(rows.context, connected, rows.strategy, {**rows.joined_to, **rows.scope}) for connected in divided
         ]
         self._starts: list[Start] = []
-        visible, left = dict(rows.scope), []
+        for piece in pieces:
+            self.copies.lend_to(piece)
+        visible, left = {**self.copies.values, **rows.scope}, []
         for clause in self.clauses:
             for piece in pieces:
                 visible = {
@@ -121,17 +148,17 @@ class _Matcher:
         for sql in overlaps:
             rows.node = filtered(rows.node, sql, "the edges differ")
         for condition, scope in left:
-            self._apply(condition, {name: rows.scope[name] for name in scope}, pieces)
+            lent = {name: value for piece in pieces for name, value in piece.borrowed.items()}
+            self._apply(condition, {name: rows.scope.get(name) or lent[name] for name in scope}, pieces)
 
     def _join(self, piece: Piece) -> None:
         rows, node = self.rows, piece.node(self.clauses[0])
-        pairs, starts = linked(rows.scope, piece.scope)
-        starts += [start for start in self._starts if start.variable in {vertex.name for vertex in piece.vertices}]
-        rows.node = (
-            node
-            if isinstance(rows.node, Single) and not pairs
-            else Join((rows.node, node), all_equal(pairs), starts=tuple(starts))
+        link = linked(rows.scope, piece.scope, self.copies)
+        link.starts.extend(
+            start for start in self._starts if start.variable in {vertex.name for vertex in piece.vertices}
         )
+        rows.node = node if isinstance(rows.node, Single) and not link.pairs else link.join(rows.node, node)
+        rows.context.edges |= bound_edges(piece)
         rows.scope = piece.scope | rows.scope
         rows.is_in_order = False
 
@@ -178,11 +205,15 @@ class _Matcher:
         needed = {name for name in names_in(condition.tree) if name in visible and columns_read(visible[name].sql)}
         if condition.step is None and not needs_join(condition.tree):
             self._start_from_ids(condition.tree, visible, pieces)
-        takers = [piece for piece in pieces if needed <= piece.scope.keys() and condition.step in (None, *piece.steps)]
+        takers = [
+            piece
+            for piece in pieces
+            if needed <= {*piece.scope, *piece.borrowed} and condition.step in (None, *piece.steps)
+        ]
         if not takers or (not needed and condition.step is None):
             return False
         piece = takers[0]
-        scope = {name: piece.scope.get(name, value) for name, value in visible.items()}
+        scope = {name: (piece.borrowed | piece.scope).get(name, value) for name, value in visible.items()}
         step = None if condition.step is None else piece.steps[condition.step]
         if not step and (self._seeds(condition.tree, scope, piece) or _is_structural(condition.tree, scope, piece)):
             return True
@@ -310,6 +341,9 @@ def _negation(condition: Syntax, scope: Scope, piece: Piece) -> Negation | None:
     return Negation(source, target, bool(link.direction), link.labels)
 
 
-def bind_match(rows: Rows, clauses: Sequence[MatchClause]) -> None:
-    """Several clauses must be such as `can_merge`."""
-    _Matcher(rows, clauses).bind()
+def bind_match(rows: Rows, clauses: Sequence[MatchClause], copies: Copies | None = None) -> None:
+    """Several clauses must be such as `can_merge`. Any `copies` are of rows that these will be joined to."""
+    if copies is None:
+        copies = copies_for(rows.context, rows.scope, clauses)
+        rows.scope = {**copies.aliases, **rows.scope}
+    _Matcher(rows, [*copies.clauses(clauses[0].span), *clauses], copies).bind()

@@ -38,6 +38,7 @@ class Piece:
     strategy: str
     known: Mapping[str, Tables]  # by variable
     scope: dict[str, Value] = field(default_factory=dict)
+    borrowed: dict[str, Value] = field(default_factory=dict)  # outer values, as its copies of outer edges give them
     steps: dict[int, Repetition] = field(default_factory=dict)  # by the place of a repeated edge or group in the text
     apart: list[tuple[str, str]] = field(default_factory=list)
     negations: list[Negation] = field(default_factory=list)
@@ -48,7 +49,7 @@ class Piece:
     def __post_init__(self) -> None:
         self.vertices: list[Vertex] = []
         self.numbers: dict[str, int] = {}  # of the vertices
-        self._edges: list[Edge] = []
+        self.edges: list[Edge] = []
         self._groups: list[Group] = []
         self._selector: Selector | None = None
         self._is_impossible = False
@@ -98,7 +99,7 @@ class Piece:
             scope[name_of(link)] = replace(
                 scope[name_of(link)], ends=tuple(by_column[self.vertices[end].name or ""] for end in ends)
             )
-        self._edges.append(
+        self.edges.append(
             Edge(
                 *ends,
                 bool(link.direction),
@@ -117,12 +118,12 @@ class Piece:
         return (1, 1) if most is not None and least > most else repeats
 
     def _group(self, link: GroupPattern, left: int, right: int, scope: dict[str, Value]) -> None:
-        inner, first = [self._vertex(node, scope) for node in link.chain.nodes], len(self._edges)
+        inner, first = [self._vertex(node, scope) for node in link.chain.nodes], len(self.edges)
         for edge, near, far in zip(link.chain.links, inner, inner[1:]):
             assert isinstance(edge, EdgePattern)
             self._edge(edge, near, far, scope, None)
         self._groups.append(
-            Group(left, right, tuple(inner), tuple(range(first, len(self._edges))), self._repeats(link.repeats))
+            Group(left, right, tuple(inner), tuple(range(first, len(self.edges))), self._repeats(link.repeats))
         )
 
     def _add(self, path: Path) -> None:
@@ -178,7 +179,7 @@ class Piece:
 
     def _pattern(self) -> PatternGraph:
         names = tuple(column_of(value) for value in self.scope.values() if value.kind != "path")
-        parts = (tuple(self.vertices), tuple(self._edges), tuple(self.negations), names)
+        parts = (tuple(self.vertices), tuple(self.edges), tuple(self.negations), names)
         return PatternGraph(*parts, groups=tuple(self._groups), selector=self._selector)
 
     def node(self, where: Syntax) -> Node:

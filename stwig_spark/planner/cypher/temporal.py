@@ -349,7 +349,9 @@ def between(parts: tuple[str, ...], start: Value, end: Value) -> Value:
             else:
                 clocks = f"{zones.wall_clock(reached)}, {zones.wall_clock(end)}"
                 found[name] = Value(f"timestampdiff({name[:-1].upper()}, {clocks})", INTEGER)
-        return unless_null(_duration(*found.values()), start, end)
+        return replace(
+            unless_null(_duration(*found.values()), start, end), null_parts={name: found[name] for name in parts}
+        )
 
     if "datetime" not in kinds:
         return once(measured, _cast(start, LOCAL_DATETIME), _cast(end, LOCAL_DATETIME))

@@ -31,6 +31,7 @@ class Value:
     # What it is known to be made of, which spares taking it apart again. It is then never null.
     parts: Mapping[str, Value] = field(default_factory=dict)
     items: tuple[Value, ...] | None = None
+    null_parts: Mapping[str, Value] = field(default_factory=dict)  # as `parts`, of one that is null only when these are
     pieces: tuple[Value, ...] | None = None  # lists that it joins
     ends: tuple[Value, ...] = ()  # of an edge of a pattern, the vertices at its source and its target there
     bounds: tuple[int, int] | None = None  # of an integer, where the graph's statistics give them
@@ -50,7 +51,8 @@ class Value:
 
     def part(self, name: str, kind: Type | None = None) -> Value:
         """A field of its struct."""
-        return self.parts.get(name) or Value(f"{self.sql}.{backticked(name)}", kind or dict(self.type.fields)[name])
+        known = self.parts.get(name) or self.null_parts.get(name)
+        return known or Value(f"{self.sql}.{backticked(name)}", kind or dict(self.type.fields)[name])
 
     def __format__(self, spec: str) -> str:
         return self.sql

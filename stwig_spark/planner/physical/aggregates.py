@@ -11,13 +11,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from stwig_spark.kernels.distinct import TOO_MANY
-from stwig_spark.planner.physical.reductions import Numbering, codes_of, too_many
+from stwig_spark.planner.physical.reductions import Numbering, Ranges, codes_of, too_many
 from stwig_spark.planner.physical.sinks import Allowance, Matches, Output, Rows, SearchTask, Sink, Tallies
 from stwig_spark.storage.blocks.arrays import writable
 
@@ -85,6 +87,7 @@ class Aggregates(Sink):
     weight: str = ""
     reductions: tuple[Reduction, ...] = ()
     least: tuple[tuple[str, int], ...] = ()
+    gives_whole_groups: bool = False  # from a walk, since it is grouped by the window's anchor
     counts = False
 
     def take(self, matches: Matches) -> _Block:
@@ -98,13 +101,13 @@ class Aggregates(Sink):
     def drain(self, task: SearchTask, allowance: Allowance) -> Iterator[pa.RecordBatch]:
         room, blocks = allowance.workspace().budget // 8, map(self.take, task.run(allowance))
         keys, counted = {key.element for key in self.keys}, {output.element for output in self._counted}
-        only_counts = len(self._counted) == len(self.reductions)
-        if only_counts and (tallies := task.tallies(keys, counted, allowance)):
-            yield from _gathered(filter(len, map(self._tallied, tallies)), allowance.batch_rows, room)
-        elif task.leader in self.runs_by:
+        is_settled = task.leader in self.runs_by
+        if (is_settled or not counted) and (tallies := task.tallies(keys, counted, allowance)):
+            batches = filter(len, (self._tallied(some, is_settled) for some in tallies))
+            yield from (_gathered if is_settled else self._merging)(batches, allowance.batch_rows, room)
+        elif task.leader is not None and is_settled:
             runs = _in_whole_runs(blocks, task.leader, room // _BYTES_PER_WAITING_ROW)
-            batches = (self._grouped(block, is_whole) for block, is_whole in runs)
-            yield from _gathered(filter(len, batches), allowance.batch_rows, room)
+            yield from _gathered(filter(len, self._of_runs(runs, task.leader)), allowance.batch_rows, room)
         else:
             yield from self._merging((self._grouped(block, False) for block in blocks), allowance.batch_rows, room)
 
@@ -116,13 +119,41 @@ class Aggregates(Sink):
         names = {output.name for output in self._counted if output.element == vertex}
         return max([1, *(least for name, least in self.least if name in names)])
 
-    def _tallied(self, tallies: Tallies) -> pa.RecordBatch:
-        columns = {output.name: tallies.vertices.astype(np.int64) for output in self._counted}
-        columns[self.weight] = tallies.matches.astype(np.int64)
+    def _of_runs(self, runs: Iterable[tuple[_Block, bool]], leader: int) -> Iterator[pa.RecordBatch]:
+        """If its groups must be whole, the parts of a long run are put together again."""
+        for (is_whole, _), alike in groupby(runs, lambda run: (run[1], run[1] or run[0].bound[leader][0])):
+            parts = (self._grouped(block, is_whole) for block, _ in alike)
+            if is_whole or not self.gives_whole_groups:
+                yield from parts
+                continue
+            merged = reduce(lambda earlier, later: self._one_anchor([earlier, later]), parts)
+            yield self._settled(merged := self._one_anchor([merged]), self._of_one_anchor(merged, ()))
+
+    def _of_one_anchor(self, batch: pa.RecordBatch, further: Sequence[Output]) -> Numbering:
+        """Its rows differ at most in the keys of other elements. Those keys are plain, or follow from plain ones."""
+        codes = (codes_of(batch[output.name]) for output in (*self._telling, *further))
+        return Numbering.of([code for code in codes if code is not None], len(batch))
+
+    def _one_anchor(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+        return self._combined(batch := _one_batch(batches), self._of_one_anchor(batch, self._counted))
+
+    def _tallied(self, tallies: Tallies, is_whole: bool) -> pa.RecordBatch:
+        anchors, ranges = np.arange(len(tallies.lows)), Ranges(tallies.lows, tallies.highs)
+        weights = np.maximum(tallies.highs - tallies.lows, 1).astype(np.int64)
         # A settled vertex is decoded only for its type.
-        stand_ins = {output.element: np.zeros(len(tallies.matches), np.int32) for output in self._counted}
-        block = _Block(tallies.decoder, {**tallies.bound, **stand_ins}, columns[self.weight])
-        return self._of_groups(block, np.arange(len(tallies.matches)), columns, True)
+        stand_ins = {output.element: np.zeros(len(anchors), np.int32) for output in self._counted}
+        block = _Block(tallies.decoder, {**tallies.bound, **stand_ins}, weights)
+        columns: dict[str, Any] = {self.weight: _ones(len(anchors)).copy() if self.needs_witness_only else weights}
+        for function, argument in self.reductions:
+            if function == "distinct":
+                columns[argument.name] = tallies.vertices.astype(np.int64)
+            elif argument.element in tallies.bound:
+                (values,) = block.columns([argument], slice(None))
+                columns[argument.name] = _reduced(function, Numbering(anchors, anchors), values, weights)
+            else:
+                (values,) = _Block(tallies.decoder, tallies.beside, weights).columns([argument], slice(None))
+                columns[argument.name] = ranges.reduced(function, values)
+        return self._of_groups(block, anchors, columns, is_whole)
 
     def _grouped(self, block: _Block, is_whole: bool) -> pa.RecordBatch:
         counted = self._counted
@@ -135,7 +166,8 @@ class Aggregates(Sink):
                 columns[argument.name] = _reduced(function, numbering, values, block.weights)
             elif is_whole:
                 pairs = Numbering.of([numbering.groups, block.bound[argument.element]], len(block.weights))
-                columns[argument.name] = np.bincount(numbering.groups[pairs.firsts], minlength=len(numbering.firsts))
+                firsts = pairs.firsts[block.bound[argument.element][pairs.firsts] >= 0]
+                columns[argument.name] = np.bincount(numbering.groups[firsts], minlength=len(numbering.firsts))
         return self._of_groups(block, numbering.firsts, columns, is_whole)
 
     def _of_groups(self, block: _Block, firsts: np.ndarray, columns: dict[str, Any], is_whole: bool) -> pa.RecordBatch:
@@ -144,7 +176,7 @@ class Aggregates(Sink):
         for name, least in self.least if is_whole else ():
             kept &= columns[name] >= least
         rows = np.flatnonzero(kept)
-        columns = {name: column.take(rows) for name, column in columns.items()}
+        columns = {name: column.take(rows) for name, column in columns.items()} if not kept.all() else dict(columns)
         shown = (*self.keys, *counted)
         decoded = dict(zip((output.name for output in shown), block.columns(shown, firsts[rows])))
         for name in (output.name for output in counted):
@@ -185,12 +217,14 @@ class Aggregates(Sink):
         batch = _one_batch(batches)
         if any(pa.types.is_floating(batch[output.name].type) for output in self._telling):
             return None  # equal doubles may differ in their bits
-        if not (numbering := self._numbered(batch, ())):
-            return None
+        numbering = self._numbered(batch, ())
+        return self._settled(batch, numbering) if numbering else None
+
+    def _settled(self, batch: pa.RecordBatch, numbering: Numbering) -> pa.RecordBatch:
         columns = dict(zip(batch.schema.names, self._combined(batch, numbering).columns))
         for name in (output.name for output in self._counted):
-            if (codes := codes_of(batch[name])) is None:
-                return None
+            codes = codes_of(batch[name])
+            assert codes is not None  # a key or a name
             firsts = Numbering.of([numbering.groups, codes], len(batch)).firsts
             unsettled = np.bincount(numbering.groups[firsts[codes[firsts] >= 0]], minlength=len(numbering.firsts))
             columns[f"{name}_settled"] = numbering.sums(writable(batch[f"{name}_settled"], np.int64)) + unsettled

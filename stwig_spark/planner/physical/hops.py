@@ -46,4 +46,8 @@ def next_hops(
 
     plain = (edge for edge in edges if edge.source not in inner and rows[edge.number] <= tuning.binding_keys / 4)
     hops = [*map(Hop, filter(narrows, plain)), *_repeated(query, rows, bindings, tuning)]
-    return [hop for hop in hops if hop.edge.number not in taken and max(rows) >= tuning.hop_rows]
+    return [
+        hop
+        for hop in hops
+        if hop.edge.number not in taken and not query.keeps_unmatched and max(rows) >= tuning.hop_rows
+    ]

@@ -23,6 +23,8 @@ KEY, SERIAL, IN_DELTA = -1, -2, -3
 LENGTH, ROUTE = -4, -5
 # What tells an edge from all others, which its serial does only together with its ends.
 IDENTITY = -6
+# Of an optional element: null where it is.
+PRESENT = -7
 # The time of an edge that has none is above all others, and its gap to them is wider than any. Their sum fits 64 bits.
 TIMELESS, NO_GAP = 2**61, 2**62
 
@@ -153,6 +155,11 @@ class Comparison:
     def operands(self) -> tuple[Operand, ...]:
         return self.left, self.right
 
+    def keeps_apart(self, one: int, other: int) -> bool:
+        """Whether it says just that these two vertices differ."""
+        is_plain = self.accepts == LESS | GREATER and self.difference is None and one != other
+        return is_plain and {*self.operands} == {Operand(one, KEY), Operand(other, KEY)}
+
 
 @dataclass(frozen=True)
 class Bound:
@@ -170,6 +177,13 @@ class Bound:
         return tuple(operand for _, operand in self.terms)
 
 
+class SteadyGaps(NamedTuple):
+    """A window's narrower gaps, for the matches that have an edge outside the stretches in which the clocks change."""
+
+    gaps: tuple[tuple[int, ...], ...]
+    changes: tuple[tuple[int, int], ...]  # in order, each from its first time to its last
+
+
 @dataclass(frozen=True)
 class Window:
     """A match's edges lie close together in one column, which is here called their time; but for the `timeless` ones.
@@ -183,29 +197,49 @@ class Window:
     unit: float | None = None
     settled: frozenset[Comparison] = frozenset()  # these hold wherever the gaps do
     timeless: frozenset[int] = frozenset()  # no row can be both one of these edges and one of the others
+    steady: SteadyGaps | None = None
+    anchor: int | None = None  # the edge that a match belongs to, and so to its slice; or else its earliest
+    keeps_unmatched: bool = False  # an anchor that is in no match is given too, with nulls for the rest
 
     @property
     def width(self) -> int:
-        return max([0, *(gap for gaps in self.gaps for gap in gaps if gap < NO_GAP)])
+        around = 0 if self.anchor is None else self.before_anchor + _widest(self.gaps[self.anchor])
+        return max([around, *map(_widest, self.gaps)])
+
+    @property
+    def before_anchor(self) -> int:
+        """How much earlier than it a match may begin."""
+        return 0 if self.anchor is None else _widest(gaps[self.anchor] for gaps in self.gaps)
 
     def is_earliest(self, edge: int) -> bool:
         return edge not in self.timeless and all(gaps[edge] <= 0 or gaps[edge] == NO_GAP for gaps in self.gaps)
 
     def is_owned(self, edge: int) -> bool:
         """Whether all the matches in which a row is this edge come from one slice."""
-        return self.is_earliest(edge)
+        return self.is_earliest(edge) if self.anchor is None else edge == self.anchor
 
     def of_edges(self, edges: Sequence[int]) -> Window:
         """Of a fixed pattern that has just these."""
-        gaps = tuple(tuple(self.gaps[one][other] for other in edges) for one in edges)
+
+        def among(gaps: tuple[tuple[int, ...], ...]) -> tuple[tuple[int, ...], ...]:
+            return tuple(tuple(gaps[one][other] for other in edges) for one in edges)
+
         return replace(
-            self, gaps=gaps, timeless=frozenset(at for at, edge in enumerate(edges) if edge in self.timeless)
+            self,
+            gaps=among(self.gaps),
+            timeless=frozenset(at for at, edge in enumerate(edges) if edge in self.timeless),
+            steady=self.steady and self.steady._replace(gaps=among(self.steady.gaps)),
+            anchor=edges.index(self.anchor) if self.anchor in edges else None,
         )
+
+
+def _widest(gaps: Iterable[int]) -> int:
+    return max([0, *(gap for gap in gaps if gap < NO_GAP)])
 
 
 def role_column(edge: int) -> int:
     """The column that says whether a row may be the pattern edge with this number."""
-    return IDENTITY - 1 - edge
+    return PRESENT - 1 - edge
 
 
 def is_set(flag: Operand) -> Comparison:
@@ -245,6 +279,11 @@ class Query:
         return {edge.element: edge for edge in self.edges if edge.element is not None}
 
     @property
+    def keeps_unmatched(self) -> bool:
+        """Then no edge but the anchor may narrow a vertex."""
+        return self.window is not None and self.window.keeps_unmatched
+
+    @property
     def operands(self) -> list[Operand]:
         return [side for check in self.comparisons for side in (check.left, check.right)]
 
@@ -271,6 +310,10 @@ class Query:
         if end == edge.source:
             return edge
         return replace(edge, source=end, target=edge.source, test=edge.test.reversed(self.vertices[edge.source].labels))
+
+    def keeps_apart(self, one: int, other: int) -> bool:
+        """Of two vertices."""
+        return self.injective or any(test.keeps_apart(one, other) for test in self.comparisons)
 
     def distances(self, starts: Iterable[int], within: frozenset[int] | None = None) -> dict[int, int]:
         """From the nearest start to each vertex that it reaches, nearest first; if given, only `within` those."""

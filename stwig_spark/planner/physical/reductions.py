@@ -53,19 +53,66 @@ class Numbering(NamedTuple):
                 )
         kind, integers = pa.decimal128(38, getattr(values.type, "scale", 0)), _unscaled(values)
         if integers.dtype != object and np.abs(integers, dtype=np.float64) @ weights < 2**62:
-            return pa.array(self.sums(integers * weights), mask=is_empty).cast(WHOLE).view(kind)
-        totals = self.sums(integers.astype(object) * weights.astype(object)).tolist()
-        if max(map(abs, totals)) >= 10**38:
-            raise StwigError("a sum does not fit in 38 digits; sum toFloat() of the values instead")
-        return pa.array([None if empty else total for total, empty in zip(totals, is_empty)], WHOLE).view(kind)
+            return _decimals(self.sums(integers * weights), is_empty, kind)
+        return _decimals(self.sums(integers.astype(object) * weights.astype(object)), is_empty, kind)
 
     def extreme(self, values: pa.Array, greatest: bool) -> pa.Array:
         """As in Spark, NaN is the greatest double, and a null is left out."""
-        order = writable(pc.sort_indices(values), np.int64)[: len(values) - values.null_count]
-        order = order if greatest else order[::-1]
-        best = np.full(len(self.firsts), -1)
+        order, best = _ordered(values, greatest), np.full(len(self.firsts), -1)
         np.maximum.at(best, self.groups[order], np.arange(len(order)))
         return values.take(pa.array(np.append(order, 0)[best], mask=best < 0))
+
+
+class Ranges(NamedTuple):
+    """Groups that may overlap: each has the rows from its low up to its high."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        running = np.concatenate([np.zeros(1, values.dtype), np.cumsum(values)])
+        return running[self.highs] - running[self.lows]
+
+    def _folded(self, operation: np.ufunc, values: np.ndarray, neutral: float) -> np.ndarray:
+        """By runs whose lengths are powers of two. Taking doubles away again would spread a rounding, or a NaN."""
+        found, at, lengths = np.full(len(self.lows), neutral, values.dtype), self.lows.copy(), self.highs - self.lows
+        for bit in range(int(lengths.max(initial=0)).bit_length()):
+            taking = np.flatnonzero(lengths >> bit & 1)
+            found[taking] = operation(found[taking], values[at[taking]])
+            at[taking] += 1 << bit
+            values = operation(values[: -(1 << bit)], values[1 << bit :])
+        return found
+
+    def reduced(self, function: str, values: pa.Array) -> np.ndarray | pa.Array:
+        """As `Numbering` gives a count, a sum, a least or a greatest."""
+        counts = self._sums(writable(values.is_valid(), np.int64))
+        if function == "count":
+            return counts
+        if function != "sum":
+            order, ranks = _ordered(values, function == "max"), np.full(len(values), -1)
+            ranks[order] = np.arange(len(order))
+            return values.take(pa.array(np.append(order, 0)[self._folded(np.maximum, ranks, -1)], mask=counts == 0))
+        if pa.types.is_floating(values.type):
+            with np.errstate(all="ignore"):
+                reals = writable(values.cast(pa.float64()).fill_null(0), np.float64)
+                return pa.array(self._folded(np.add, reals, 0), mask=counts == 0)
+        kind, integers = pa.decimal128(38, getattr(values.type, "scale", 0)), _unscaled(values)
+        is_small = integers.dtype != object and np.abs(integers, dtype=np.float64).sum() < 2**62
+        return _decimals(self._sums(integers if is_small else integers.astype(object)), counts == 0, kind)
+
+
+def _ordered(values: pa.Array, greatest: bool) -> np.ndarray:
+    """The rows that are not null, with the best last."""
+    order = writable(pc.sort_indices(values), np.int64)[: len(values) - values.null_count]
+    return order if greatest else order[::-1]
+
+
+def _decimals(totals: np.ndarray, is_empty: np.ndarray, kind: pa.DataType) -> pa.Array:
+    if totals.dtype != object:
+        return pa.array(totals, mask=is_empty).cast(WHOLE).view(kind)
+    if max(map(abs, totals.tolist())) >= 10**38:
+        raise StwigError("a sum does not fit in 38 digits; sum toFloat() of the values instead")
+    return pa.array([None if empty else total for total, empty in zip(totals.tolist(), is_empty)], WHOLE).view(kind)
 
 
 def too_many() -> StwigError:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stwig_spark.errors import StwigError
 from stwig_spark.language.symmetry import Level
@@ -64,12 +65,14 @@ class Allowance:
 
 
 class Tallies(NamedTuple):
-    """Whole groups, each with its number of matches and of distinct vertices."""
+    """Anchors, each of whose matches has one of a range of the rows `beside`. One whose range is empty has none."""
 
     decoder: Any
     bound: Mapping[int, np.ndarray]
-    matches: np.ndarray
-    vertices: np.ndarray
+    beside: Mapping[int, np.ndarray]  # what the other edge, and its far end, are bound to
+    lows: np.ndarray
+    highs: np.ndarray
+    vertices: np.ndarray  # how many of those far ends are distinct
 
 
 class SearchTask(ABC):
@@ -88,7 +91,7 @@ class SearchTask(ABC):
     def tallies(
         self, keys: Collection[int], counted: Collection[int], allowance: Allowance
     ) -> Iterator[Tallies] | None:
-        """Its groups by the elements `keys`, if it can give them without listing the matches."""
+        """If an anchor has the elements `keys`, and it can tell each one's matches without listing them."""
         return None
 
     @abstractmethod
@@ -145,6 +148,7 @@ class Sink(ABC):
 @dataclass(frozen=True)
 class Rows(Sink):
     bounds: tuple[tuple[Bound, tuple[int, ...]], ...] = ()  # each with the places of its columns among the outputs
+    best: tuple[int, int, bool] | None = None  # how many rows are wanted, by which output, and whether the greatest
     counts = False
 
     def take(self, matches: Matches) -> pa.RecordBatch:
@@ -152,7 +156,18 @@ class Rows(Sink):
         batch = matches.outputs()
         for bound, places in self.bounds:
             batch = batch.filter(pa.array(passes(bound, [pa.chunked_array([batch.column(at)]) for at in places])))
+        return _best(batch, *self.best) if self.best else batch
+
+
+def _best(batch: pa.RecordBatch, rows: int, place: int, descends: bool) -> pa.RecordBatch:
+    """With all that tie with the last of them, and every null and NaN, which are left to Spark's order."""
+    values = batch.column(place)
+    is_odd = pc.is_null(values, nan_is_null=True)
+    if len(ranked := values.filter(pc.invert(is_odd))) <= rows:
         return batch
+    at = len(ranked) - rows if descends else rows - 1
+    last = ranked[pc.partition_nth_indices(ranked, pivot=at)[at].as_py()]
+    return batch.filter(pc.or_kleene(is_odd, (pc.greater_equal if descends else pc.less_equal)(values, last)))
 
 
 class Count(Sink):
@@ -196,8 +211,10 @@ def needs_only_reachability(query: Query, sink: Sink) -> bool:
     if not (paths.gives_one_path and len(paths.legs) == 1 and len(paths.legs[0].edges) == 1):
         return False
     (leg,), reads_path = paths.legs, needs_trail(paths, sink) or any(output.column <= LENGTH for output in sink.outputs)
-    has_conditions = query.comparisons or query.bounds or query.delta_filter is not None
+    tests = [test for test in query.comparisons if not test.keeps_apart(leg.left, leg.right)]
+    has_conditions = tests or query.bounds or query.delta_filter is not None
     # A trail back to its start must not return by the edge that it left by.
     may_turn = paths.mode == "trail" and leg.repeats[0] and query.edges[0].goes_either_way
     is_plain = leg in paths.pattern.groups and leg.repeats[0] <= 1 and leg.left != leg.right
+    may_turn = may_turn and not query.keeps_apart(leg.left, leg.right)
     return is_plain and not (reads_path or has_conditions or may_turn)

@@ -93,7 +93,8 @@ def relaxed(query: Query) -> Query:
     comparisons = tuple(test for test in query.comparisons if on_edges([test.left, test.right]))
     bounds = tuple(bound for bound in query.bounds if on_edges(bound.operands))
     paths = query.paths and replace(query.paths, starts_least=False)
-    return replace(query, comparisons=comparisons, bounds=bounds, unique=False, paths=paths)
+    window = query.window and replace(query.window, anchor=None)
+    return replace(query, comparisons=comparisons, bounds=bounds, unique=False, paths=paths, window=window)
 
 
 def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
@@ -107,6 +108,14 @@ def _edges_that_fit(query: Query, task_memory: int, row_bytes: float) -> int:
     return max(1, int(task_memory // (_BYTES_PER_EDGE + _BYTES_PER_LISTING * min(relations, 3) + 2 * row_bytes)))
 
 
+class Owned(NamedTuple):
+    """A slice's number, and the cuts before it and after it."""
+
+    number: int = 0
+    start: int = -NEVER
+    end: int = NEVER
+
+
 @dataclass(frozen=True)
 class Slices:
     """A slice owns the matches whose earliest edge lies between its cut and the next, so it holds `width` more."""
@@ -118,8 +127,12 @@ class Slices:
     def __len__(self) -> int:
         return len(self.cuts) + 1
 
-    def owned_before(self, number: int) -> int:
-        return int(self.cuts[number]) if number < len(self.cuts) else NEVER
+    def owned(self, number: int) -> Owned:
+        start, end = (
+            self.cuts[number - 1] if number else -NEVER,
+            self.cuts[number] if number < len(self.cuts) else NEVER,
+        )
+        return Owned(number, int(start), int(end))
 
     def holders(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each slice with the positions of the times that it holds. All hold `TIMELESS`.

@@ -6,11 +6,15 @@
 from __future__ import annotations
 
 from stwig_spark.planner.nodes import Node
+from stwig_spark.planner.rules.absorb_optional import absorb_optional
+from stwig_spark.planner.rules.anchor_groups import anchor_groups
 from stwig_spark.planner.rules.break_symmetry import break_symmetry
 from stwig_spark.planner.rules.choose_any_path import choose_any_path
+from stwig_spark.planner.rules.choose_shortest_path import choose_shortest_path
 from stwig_spark.planner.rules.expand_lengths import expand_lengths
 from stwig_spark.planner.rules.fold_rings import fold_rings
 from stwig_spark.planner.rules.infer_bounds import infer_bounds
+from stwig_spark.planner.rules.keep_best import keep_best
 from stwig_spark.planner.rules.prove_apart import prove_apart
 from stwig_spark.planner.rules.prune_columns import prune_columns
 from stwig_spark.planner.rules.prune_variables import prune_variables
@@ -32,17 +36,21 @@ RULES = (
     split_new_edges,
     push_predicates,
     infer_bounds,
+    absorb_optional,
     prove_apart,
     push_selector,
+    choose_shortest_path,
     break_symmetry,
     prune_variables,
     unname_edges,
     push_aggregates,
     push_groups,
     push_having,
+    anchor_groups,
     choose_any_path,
     fold_rings,
     push_limit,
+    keep_best,
     prune_columns,
 )
 # The search cannot run a plan without these. The others only save work.

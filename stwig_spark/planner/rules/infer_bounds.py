@@ -9,8 +9,9 @@ from stwig_spark.kernels.program import EQUAL, LESS
 from stwig_spark.language.elements import FIRST, PREV, Edge, Repeats
 from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.physical.differences import StepGaps, differences
-from stwig_spark.planner.physical.query import NO_GAP, TIMELESS, Comparison, Operand, Window
+from stwig_spark.planner.physical.query import NO_GAP, TIMELESS, Comparison, Operand, SteadyGaps, Window
 from stwig_spark.planner.traversal import rewrite
+from stwig_spark.planner.zones import DAY
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.selection import share_no_label
 
@@ -67,10 +68,28 @@ def _inferred(match: Match) -> Match:
             new = list(_new_bounds(match, column, given, gaps))
             implied += new
             if window := _window(match, column.column, gaps):
-                windows.append((window.width / (high - low + 1), _settling(match, window, tests + new)))
+                window = replace(_settling(match, window, tests + new), steady=_steady(match, window, tests, edges))
+                windows.append((window.width / (high - low + 1), window))
     whole = [found for found in windows if _are_apart(match, found[1].timeless)]
     window, core = (min(some, key=_merit, default=(0, None))[1] for some in (whole, windows))
     return replace(match, implied=tuple(implied), window=window, core=None if window else core)
+
+
+def _steady(match: Match, window: Window, tests: list[Comparison], edges: range) -> SteadyGaps | None:
+    """Of a window that must allow for the clocks' changes."""
+    timed = {match.pattern.edges[at].name for at in range(len(window.gaps)) if at not in window.timeless}
+    closer = [one.steady for one in match.loosened if one.steady and all(read.name in timed for read in one.reads)]
+    if not closer or match.catalog.schema.edge[window.column].dataType.typeName() != "timestamp":
+        return None
+    own = [test for one in closer for test in one.comparisons if test.left.column == test.right.column == window.column]
+    steady = _window(match, window.column, _closed(_given(tests + own), edges))
+    if not steady or steady.timeless != window.timeless:
+        return None
+    margin, days = (
+        window.width + max(one.reach for one in closer),
+        sorted(set().union(*(one.changes for one in closer))),
+    )
+    return SteadyGaps(steady.gaps, tuple((day * DAY - margin, (day + 1) * DAY + margin) for day in days))
 
 
 def _settling(match: Match, window: Window, tests: list[Comparison]) -> Window:

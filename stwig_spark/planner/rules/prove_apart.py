@@ -88,7 +88,12 @@ def _proved(match: Match) -> Match:
             needed |= found[0]
     needed = {pair for pair in needed if pair in vertex_pairs or ways(pair)}
     parallel = {frozenset(pair) for pair in combinations(edges, 2) if _have_same_ends(*(edges[at] for at in pair))}
-    if vertex_pairs <= sure | needed and parallel <= asked | sure:
+    # An anchor that has no match need not keep what is asked of the matches.
+    if (
+        vertex_pairs <= sure | needed
+        and parallel <= asked | sure
+        and not (match.window and match.window.keeps_unmatched)
+    ):
         return replace(match, mode="injective", apart=())
     return replace(match, apart=tuple((names[one], names[other]) for one, other in sorted(map(sorted, needed))))
 

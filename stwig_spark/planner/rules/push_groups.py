@@ -10,6 +10,7 @@ from stwig_spark.language.elements import Edge
 from stwig_spark.language.expr import Expr, Read
 from stwig_spark.planner.comparisons import is_plain_text
 from stwig_spark.planner.nodes import (
+    HIDDEN_FIELDS,
     Aggregate,
     Computed,
     Fields,
@@ -26,7 +27,7 @@ from stwig_spark.planner.nodes import (
     select,
     where,
 )
-from stwig_spark.planner.physical.query import IDENTITY, KEY
+from stwig_spark.planner.physical.query import IDENTITY, KEY, PRESENT
 from stwig_spark.planner.rules.prune_variables import narrowed
 from stwig_spark.planner.traversal import children, exprs_of, is_query, match_below, reads_of, rewrite, with_children
 from stwig_spark.sides import Side
@@ -110,7 +111,16 @@ def _counts_rows(measure: Measure) -> bool:
     )
 
 
-def _ignores_repeats(measure: Measure) -> bool:
+def _counts_optional(measure: Measure, match: Match) -> bool:
+    read = Expr(measure.argument).as_read if _counts_rows(measure) else None
+    return (
+        read is not None
+        and read.column in match.variables
+        and match.is_optional(match.variables[read.column].elements[0])
+    )
+
+
+def ignores_repeats(measure: Measure) -> bool:
     return measure.distinct or measure.function in ("min", "max", "min_by", "max_by")
 
 
@@ -133,13 +143,16 @@ def _merged(measure: Measure, leaves: Sequence[_Leaf], read: set[Read]) -> str |
     """Its SQL over weighted rows, or None if that would not be exact. What it leaves to the search goes into a leaf."""
     function, argument, plain = measure.function, measure.argument, Expr(measure.argument).as_read
     leaf = next((leaf for leaf in leaves if plain and plain.column in leaf.match.variables), None)
+    if leaf and plain and _counts_optional(measure, leaf.match):
+        leaf.totals.append(Total(f"{measure.name}_part", "count", Fields(plain.column, (PRESENT,))))
+        return f"coalesce(sum({backticked(measure.name + '_part')} * {_product(leaves, leaf)}), 0)"
     if _counts_rows(measure) and (leaf or not argument):
         weights = f"{backticked(leaf.weight)} * {_product(leaves, leaf)}" if leaf else _product(leaves)
         return f"coalesce(sum({weights}), 0)"
     if leaf and plain and plain.field and (found := _in_search(measure, leaf, plain, _product(leaves, leaf), read)):
         return found
     read.update(Expr(measure.sql).reads)
-    if _ignores_repeats(measure):
+    if ignores_repeats(measure):
         return measure.sql
     count = f"coalesce(sum(CASE WHEN {argument} IS NOT NULL THEN {_product(leaves)} END), 0)"
     if function == "count" or measure.is_decimal or function not in _SUMMED:
@@ -165,7 +178,7 @@ def _in_search(measure: Measure, leaf: _Leaf, plain: Read, others: str, read: se
         if function != "count" or not is_identity or any(mention.column == plain.column for mention in read):
             return None
         ask("distinct", name, KEY if match.catalog.is_built else schema.names(Side.VERTEX)[0])
-        return f"(count(DISTINCT {part}) + coalesce(sum({backticked(name + '_settled')}), 0))"
+        return f"(count(DISTINCT {part}) + coalesce(max({backticked(name + '_settled')}), 0))"
     if function in ("min", "max") and kind and (isinstance(kind, _ORDERED) or is_plain_text(kind)):
         ask(function, name)
         return f"{function}({part})"
@@ -196,16 +209,19 @@ def _pushed(group: Aggregate) -> Node:
     conditions = [expr for leaf in leaves for expr in exprs_of(leaf.project.child)]
     if not leaves or any(expr.is_volatile for expr in (*above, *exprs_of(group), *conditions)):
         return group
-    by_keys, merged = set(read), [_merged(measure, leaves, read) for measure in group.measures]
+    merged = [_merged(measure, leaves, read) for measure in group.measures]
     if None in merged:
         return group
     is_direct = group.child is leaves[0].project and not leaves[0].residual
-    if is_direct and not group.keys and all(map(_counts_rows, group.measures)):
+    if is_direct and not group.keys and not leaves[0].totals and all(map(_counts_rows, group.measures)):
         counted = replace(leaves[0].match, counts=True)
         return select(counted, ((measure.name, "`count`") for measure in group.measures))
-    is_final = is_direct and read == by_keys and _has_whole_elements(group, leaves[0].match)
-    is_witness = all(map(_ignores_repeats, group.measures))
-    weighted = {id(leaf.project): _weighted(leaf, read, is_witness, is_final, is_direct) for leaf in leaves}
+    whole = _whole_elements(group, nodes, leaves)
+    is_witness = all(map(ignores_repeats, group.measures))
+    keys = [key.as_read for key in exprs_of(replace(group, measures=()))]
+    is_final = is_direct and all(key and key.column in whole for key in keys)
+    manner = Grouping((), "", needs_witness_only=is_witness, is_direct=is_direct)
+    weighted = {id(leaf.project): _weighted(leaf, read, whole, replace(manner, is_final=is_final)) for leaf in leaves}
     measures = tuple(
         Measure(measure.name, "", sql, alone=_alone(sql)) for measure, sql in zip(group.measures, filter(None, merged))
     )
@@ -222,27 +238,44 @@ def _replaced(node: Node, by_id: Mapping[int, Node]) -> Node:
     return by_id.get(id(node)) or with_children(node, lambda child: _replaced(child, by_id))
 
 
-def _has_whole_elements(group: Aggregate, match: Match) -> bool:
-    """Whether the keys are whole vertices and edges, with any of their columns, and fix the ends of those edges."""
-    keys, schema = [key.as_read for key in exprs_of(replace(group, measures=()))], match.catalog.schema
-    if not all(key and key.column in match.variables for key in keys):
-        return False
-    whole = set()
-    for name, part in filter(None, keys):
-        at = KEY if part is None else match.column(name, part)
-        if at in (KEY, IDENTITY) or (
-            match.variables[name].side is Side.VERTEX and match.is_id(match.variables[name].elements[0], at)
+def _is_identifying(match: Match | None, read: Read, is_windowed: bool) -> bool:
+    if match is None:  # it comes from an earlier group
+        return read.field in (None, *HIDDEN_FIELDS.values())
+    (element, *_), side, _ = match.variables[read.column]
+    at = KEY if read.field is None else match.column(read.column, read.field)
+    if at in (KEY, IDENTITY) or side is Side.VERTEX:
+        return at in (KEY, IDENTITY) or match.is_id(element, at)
+    # It takes a pass over the column, which only the groups of a window repay.
+    is_unique = match.catalog.is_unique if is_windowed else None
+    return is_unique is not None and not match.is_optional(element) and is_unique(match.tables(read.column), at)
+
+
+def _whole_elements(group: Aggregate, nodes: Sequence[Node], leaves: Sequence[_Leaf]) -> set[str]:
+    """The variables that are the same in all of a group's rows."""
+    same = [set(pair) for node in nodes if isinstance(node, Join) for pair in node.same]
+    homes = {name: leaf.match for leaf in leaves for name in leaf.match.variables}
+    keys = filter(None, (key.as_read for key in exprs_of(replace(group, measures=()))))
+    is_windowed = any(leaf.match.window for leaf in leaves)
+    whole = {key.column for key in keys if _is_identifying(homes.get(key.column), key, is_windowed)}
+    for _ in range(len(leaves) + 1):
+        whole.update(*(pair for pair in same if pair & whole))
+        for match, edge in (
+            (leaf.match, edge) for leaf in leaves for edge in leaf.match.pattern.edges if edge.name in whole
         ):
-            whole.add(match.variables[name].elements[0])
-    for edge in [element for element in map(match.pattern.elements.__getitem__, whole) if isinstance(element, Edge)]:
-        if not (edge.directed and schema.directed) and not whole & {edge.source, edge.target}:
-            return False
-        whole |= {edge.source, edge.target}
-    return all(match.variables[name].elements[0] in whole for name, _ in filter(None, keys))
+            ends = {match.element_names[edge.source], match.element_names[edge.target]}
+            whole |= ends if (edge.directed and match.catalog.schema.directed) or ends & whole else set()
+    # An edge that goes either way is two rows, unless one of its ends is fixed.
+    loose = (
+        edge.name
+        for leaf in leaves
+        for edge in leaf.match.pattern.edges
+        if leaf.match.element_names[edge.source] not in whole
+    )
+    return whole.difference(loose)
 
 
-def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool, is_direct: bool) -> Node:
-    match, project = leaf.match, leaf.project
+def _weighted(leaf: _Leaf, read: set[Read], whole: set[str], manner: Grouping) -> Node:
+    match, project, is_witness = leaf.match, leaf.project, manner.needs_witness_only
     shown = tuple(
         filter(
             None,
@@ -251,17 +284,19 @@ def _weighted(leaf: _Leaf, read: set[Read], is_witness: bool, is_final: bool, is
     )
     keys = (*shown, *leaf.residual)
     is_by_vertex = len(keys) == 1 and match.variables[keys[0].name].side is Side.VERTEX
-    if (is_by_vertex or not keys) and not (leaf.totals or leaf.residual or is_witness):
+    has_optional = any(map(match.is_optional, range(len(match.pattern.elements))))
+    if (is_by_vertex or not keys) and not (leaf.totals or leaf.residual or is_witness or has_optional):
         # These are `count` and `count_by`, which every strategy does in its own way.
         fixed = match.variables[keys[0].name].elements[0] if keys else None
         counts = where(
             replace(match, counts=True, key=keys[0] if keys else None, fixed=fixed), "(`count` > 0)", "count > 0"
         )
         return select(counts, (*((key.name, None) for key in keys), (leaf.weight, "`count`")))
-    parts: list[Node] = []
+    settles = not leaf.residual and all(key.name in whole for key in keys)
+    manner, parts = replace(manner, settles=settles, is_final=manner.is_final and settles), list[Node]()
     clusters = _independent(match, leaf.totals, keys)
     for totals in clusters:
-        grouped = replace(match, grouping=Grouping(keys, leaf.weight, totals, is_witness, is_final, is_direct))
+        grouped = replace(match, grouping=replace(manner, keys=keys, weight=leaf.weight, totals=totals))
         child = replace(project.child, child=grouped) if isinstance(project.child, Filter) else grouped
         names = [
             name

@@ -3,15 +3,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import Any
 
 from sqlglot import exp
 
 from stwig_spark.kernels.program import EQUAL, GREATER, LESS
 from stwig_spark.language.elements import FIRST, PREV
-from stwig_spark.planner.comparisons import Pushdown, pushdown_of
-from stwig_spark.planner.linear import Field, Forms
-from stwig_spark.planner.nodes import Filter, Match, Node, Predicate, Probe
+from stwig_spark.planner.comparisons import Pushdown, inequalities
+from stwig_spark.planner.connectives import pushdown_of_condition
+from stwig_spark.planner.forms import Forms, Steadiness
+from stwig_spark.planner.linear import Field
+from stwig_spark.planner.nodes import Filter, Match, Node, Predicate, Probe, Steady
 from stwig_spark.planner.physical.query import KEY, Bound, Comparison, Operand
 from stwig_spark.planner.physical.slices import MOST_EDGES
 from stwig_spark.planner.predicates import is_on_the_ends, skips_first_step, step_names
@@ -45,6 +48,7 @@ def _pushed(node: Node) -> Node:
     if not (isinstance(node, Filter) and isinstance(node.child, Match)):
         return node
     match, pushed, loosened, left = node.child, [], [], []
+    present = _compared_as_they_are(node.predicates)
     for predicate in node.predicates:
         if _is_on_one_element(predicate, match):
             pushed.append(predicate)
@@ -53,15 +57,31 @@ def _pushed(node: Node) -> Node:
             match, predicate = probed
             pushed.append(predicate)
             continue
-        comparisons, bounds, exact = _pushdown(predicate, match)
+        forms = Forms(partial(_field, match, predicate.repeated), match.catalog.time_zone, present.__contains__)
+        comparisons, bounds, exact = _pushdown(predicate, match, forms)
         if exact:
             pushed.append(replace(predicate, comparisons=comparisons))
             continue
         left.append(predicate)
         if comparisons or bounds:
-            loosened.append(replace(predicate, comparisons=comparisons, bounds=bounds))
+            loosened.append(
+                replace(predicate, comparisons=comparisons, bounds=bounds, steady=_steady(predicate, match, forms))
+            )
     match = replace(match, predicates=(*match.predicates, *pushed), loosened=tuple(loosened))
     return Filter(match, tuple(left)) if left else match
+
+
+def _compared_as_they_are(predicates: Sequence[Predicate]) -> set[exp.Expression]:
+    """No row has a null in these columns."""
+    trees = (predicate.conjunct.tree for predicate in predicates if not predicate.repeated)
+    sides = (side for tree in trees if tree for inequality in inequalities(tree.unnest()) for side in inequality[::2])
+    return {side for side in sides if isinstance(side, exp.Column)}
+
+
+def _steady(predicate: Predicate, match: Match, forms: Forms) -> Steady | None:
+    taken = Steadiness()
+    comparisons = () if match.searches_paths else _pushdown(predicate, match, replace(forms, steady=taken)).comparisons
+    return Steady(comparisons, frozenset(taken.changes), ceil(taken.reach)) if taken.changes else None
 
 
 def _only_name(predicate: Predicate, match: Match) -> str | None:
@@ -115,12 +135,12 @@ def _at_its_step(operand: Operand) -> Operand:
     return replace(operand, element=element, step=_STEPS[step])
 
 
-def _pushdown(predicate: Predicate, match: Match) -> Pushdown:
+def _pushdown(predicate: Predicate, match: Match, forms: Forms) -> Pushdown:
     tree = predicate.conjunct.tree
     # A search that chooses would try in vain to find a path between two ends that fail.
     if tree is None or predicate.can_fail or (match.pattern.selector and is_on_the_ends(predicate, match)):
         return Pushdown()
-    found = pushdown_of(tree, Forms(partial(_field, match, predicate.repeated), match.catalog.time_zone))
+    found = pushdown_of_condition(tree, forms)
     comparisons = [
         replace(comparison, left=_at_its_step(comparison.left), right=_at_its_step(comparison.right))
         for comparison in found.comparisons

@@ -16,7 +16,7 @@ from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.obstacles import obstacle_to_rows
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import Query, Window
-from stwig_spark.planner.physical.slices import marked_columns, obstacle_to_walking
+from stwig_spark.planner.physical.slices import Owned, marked_columns, obstacle_to_walking
 from stwig_spark.planner.rules import RULES, infer_bounds, optimise
 from stwig_spark.planner.selections import MOST_SELECTIONS, Selection, Selections, Use
 from stwig_spark.planner.traversal import matches
@@ -232,7 +232,7 @@ class Reach:
             request = ScanRequest(Side.EDGE, (), window=query.window)
             times, has_time = request.times(edges.table[column_name(query.window.column)], roles)
             searched = replace(searched, times=times, roles=np.where(has_time, roles, 0))
-        marked = marked_rows(query, searched, len(edges), space)
+        marked = marked_rows(query, searched, len(edges), space, Owned())
         assert marked is not None
         if not self.query.has_unnamed_edges:
             return edges.take(marked)

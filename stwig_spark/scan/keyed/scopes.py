@@ -18,6 +18,7 @@ from stwig_spark.scan.keyed.standing_query import StandingQuery
 from stwig_spark.scan.sources.snapshots import NOTHING
 from stwig_spark.sides import Side
 from stwig_spark.sources.logs import LogSource
+from stwig_spark.sources.session_facts import zone_of
 
 Scope = Neighbourhood | str | None  # text is the reason to search everything
 
@@ -82,7 +83,7 @@ class ScopeChooser:
         if "vertices" in changed and standing.has_free_negation:
             return "a vertex has changed that a negation may rest on"
         ranges = {side: log.stored.ranges for side, log in source.logs.items()}
-        bound = standing.bound(Ranges(ranges.get("vertices", {}), ranges["edges"]), context.session_zone)
+        bound = standing.bound(Ranges(ranges.get("vertices", {}), ranges["edges"]), zone_of(context.spark))
         reach = Reach(standing, bound, context.store.runtime)
         logs = (self.logs["edges"], self.logs.get("vertices"), self.logs[log_name(standing.name)])
         return reach.obstacle or NeighbourhoodSearch(

@@ -17,6 +17,7 @@ from stwig_spark.planner.nodes import Match, Node
 from stwig_spark.planner.question import Question
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.traversal import matches
+from stwig_spark.planner.zones import Zone
 from stwig_spark.scan.config import MATCH_ID, Watch
 from stwig_spark.scan.identity import Identified
 from stwig_spark.scan.keyed.records import Records
@@ -61,7 +62,7 @@ class StandingQuery:
     def _question(self) -> Question:
         return self._identified.question(self.schema)
 
-    def bound(self, ranges: Ranges, zone: str) -> Node:
+    def bound(self, ranges: Ranges, zone: Zone) -> Node:
         return bound_to_tables(self._question, self.schema, ranges, time_zone=lambda: zone)
 
     @cached_property

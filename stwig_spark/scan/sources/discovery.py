@@ -21,8 +21,9 @@ from stwig_spark.sources.files.discovery import identify, needing_delta, reading
 from stwig_spark.sources.files.files import Files
 from stwig_spark.sources.files.leftovers import is_debris
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.partitions import folders_below, partition_values, plain_path
+from stwig_spark.sources.files.partitions import folders_below, plain_path
 from stwig_spark.sources.files.tables import PinnedOptions
+from stwig_spark.sources.partition_folders import partition_values
 from stwig_spark.storage.tables.catalog import description
 from stwig_spark.storage.tables.schema import column
 from stwig_spark.text import backticked, printable

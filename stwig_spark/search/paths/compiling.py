@@ -12,7 +12,7 @@ import numpy as np
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists, PathProgram
 from stwig_spark.language.elements import FIRST, PREV, Group
-from stwig_spark.planner.physical.query import Bound, Comparison, Paths, Query, role_column
+from stwig_spark.planner.physical.query import LENGTH, Bound, Comparison, Paths, Query, role_column
 from stwig_spark.planner.physical.sinks import MARKING, Sink
 from stwig_spark.search.operands import Operands
 from stwig_spark.search.output import Decoder
@@ -22,6 +22,7 @@ from stwig_spark.search.paths.ordering import Ordering
 from stwig_spark.search.paths.scheduling import Schedule, reads_step
 from stwig_spark.search.slices import DELTA_ROLE, role
 from stwig_spark.storage.blocks.arrays import joined
+from stwig_spark.storage.blocks.selection import share_no_label
 
 IS_NEW, IS_OWNED = 1, 2  # a row's marks
 
@@ -141,15 +142,44 @@ class Compiled:
         leg[p.NEEDS_FIRST] = any(reads_step(test, FIRST) for test in tests)
         if ordering := self._orderings[at]:
             self._add_times(at, ordering)
+        leg[p.TRAVERSES] = self._traversals(at, move, move.leg)
         if not self._guided and size == 1 and leg[p.MOST] > 1 and (leg[p.FAR_IS_BOUND] or leg[p.FAR_ROLES]):
             leg[p.PLANE] = np.count_nonzero(self.legs[:at, p.PLANE] != p.NONE)
-            leg[p.BLOCKS] = self.earlier_is_better(at) and part.paths.mode != "induced"
+            leg[p.BLOCKS] = self.earlier_is_better(at) and part.paths.mode != "induced" and not leg[p.TRAVERSES]
         self._add_steps(at, move, move.leg)
         if self._only_counts(at, move):
             leg[p.BUNDLES] = part.maker.bundle(self._steps[-1][p.PAIRS])
             is_plain = self._injective and part.paths.mode != "induced" and not (tests or self.schedule.last_checks)
             has_negations = len(part.query.positive_edges) < len(part.query.edges)
             leg[p.COUNTS_TO_END] = is_plain and leg[p.FAR_IS_BOUND] and not (leg[p.BUNDLES] or has_negations)
+
+    def _traversals(self, at: int, move: Move, leg: Group) -> int:
+        """0 unless any trail to its far end serves the later legs, the conditions and the sink as well as another."""
+        part, edges = self._part, self._part.query.edges
+        read = [*part.sink.outputs, *(operand for test in part.tests for operand in test.operands)]
+        is_seen = any(one.column <= LENGTH or part.paths.inner.get(one.element) == leg for one in read)
+        is_free = part.sink.needs_witness_only and part.paths.mode == "trail" and not (is_seen or self._needed_marks)
+        if not is_free or self._guided or self._injective or len(leg.edges) > 1 or self.legs[at, p.MOST] == 1:
+            return 0
+        labels = edges[leg.edges[0]].test.labels
+        rivals = [
+            later
+            for later in self.itinerary.moves[at + 1 :]
+            if later.leg and not all(share_no_label(labels, edges[edge].test.labels) for edge in later.leg.edges)
+        ]
+        if not rivals:
+            return p.ONCE
+        # A traversal has taken no edge that leads on from the vertex that it has just come to.
+        leads_on = len(rivals) == 1 and rivals[0].near == move.far and self._heading(rivals[0]) == self._heading(move)
+        is_plain = rivals[0].leg not in part.paths.pattern.groups and self._heading(move) is not None
+        return p.TWICE_IF_IT_RETURNS if leads_on and is_plain else 0
+
+    def _heading(self, move: Move) -> bool | None:
+        """Whether it takes its first edge from the source to the target; None if either way."""
+        assert move.leg
+        number = move.leg.edges[0]
+        forward = move.forward != self._part.paths.pattern.edges[number].written_backwards
+        return None if self._part.query.edges[number].goes_either_way else forward
 
     def earlier_is_better(self, at: int) -> bool:
         """Whether all that can follow an edge can follow one that arrives at the same vertex no later."""

@@ -48,7 +48,7 @@ class Itinerary:
     def from_the_rarest(self, candidates: Callable[[int], float], groups: Sequence[Group]) -> Itinerary:
         """Legs that close a cycle come as early as they can, and plain edges before those that repeat."""
         moves: list[Move] = []
-        left, unbound = list(self.legs), set(self.slots.values())
+        left, unbound = list(self.legs), set(self.slots.values()).difference(self.given)
         while left or unbound:
             ways = (self.move(leg, forward) for leg in left for forward in (True, False))
             if possible := [move for move in ways if move.near not in unbound]:

@@ -12,7 +12,7 @@ import numpy as np
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.path_program import Lists
 from stwig_spark.planner.physical.query import Query
-from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability
+from stwig_spark.planner.physical.sinks import Sink, needs_only_reachability, needs_trail
 from stwig_spark.planner.physical.slices import NEVER
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.search.output import Decoder
@@ -91,7 +91,9 @@ def _for_selector(part: PathPart, itinerary: Itinerary) -> Draft:
     start, end = itinerary.moves[0].near, itinerary.moves[-1].far
     sources, targets = (maker.admitted(part.roles(itinerary, slot)) for slot in (start, end))
     # Where the path of length 0 is the only other itinerary, it is known to have paired each vertex with itself.
-    skips_source = (paths.mode == "injective" and start != end) or [leg.repeats[0] for leg in paths.legs] == [0]
+    skips_source = (start != end and part.query.keeps_apart(left, right)) or [leg.repeats[0] for leg in paths.legs] == [
+        0
+    ]
     guided = Compiled(part, itinerary, guided=True)
     (first, *others), (move, *_) = guided.legs, itinerary.moves
     is_one_step = not others and first[p.SIZE] == 1
@@ -101,7 +103,10 @@ def _for_selector(part: PathPart, itinerary: Itinerary) -> Draft:
     backtracking, back = None, None
     if not is_plain or (guided.distinct_rows and guided.both_ways and not skips_source):
         injective = paths.mode == "injective" or (paths.mode == "trail" and is_plain)
-        backtracking = Compiled(part, replace(itinerary, given=(start, end)), injective=injective)
+        between_ends = replace(itinerary, given=(start, end))
+        if not needs_trail(paths, part.sink):  # with the plain edges first, a repeated one knows where it must end
+            between_ends = between_ends.from_the_rarest(lambda _: 0, paths.pattern.groups)
+        backtracking = Compiled(part, between_ends, injective=injective)
     spreads = needs_only_reachability(part.query, part.sink)
     may_meet = is_plain and start != end and not guided.schedule.scheduled and len(targets) <= _MOST_TARGETS_TO_MEET
     if may_meet and move.leg and not (spreads and len(sources) * len(targets) > _MOST_PAIRS_TO_MEET):
@@ -119,6 +124,7 @@ def _for_selector(part: PathPart, itinerary: Itinerary) -> Draft:
             targets=targets,
             skips_source=skips_source,
             backtracking=backtracking.program(lists) if backtracking else None,
+            end_checks=backtracking.schedule.end_checks if backtracking else p.NONE,
             earlier_is_better=not is_one_step or bool(guided.earlier_is_better(0)),
             adds_up=is_plain and not backtracking and part.sink.counts and part.query.delta_filter is None,
             back=back,

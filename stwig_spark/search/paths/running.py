@@ -41,6 +41,7 @@ class Runner:
         planes = max(int(program.legs[:, p.PLANE].max()) + 1 for program in programs)
         weights = min(len(programs[0].lists.fars), _MOST_WEIGHTS) if programs[0].legs[:, p.BUNDLES].any() else 0
         closers = 2 * rows if programs[0].legs[:, p.COUNTS_TO_END].any() else 0
+        traverses = any(program.legs[:, p.TRAVERSES].any() for program in programs)
         no_flags, no_longs = np.zeros(0, bool), np.zeros(0, np.int64)
         return PathState(
             place=np.zeros(p.PLACE_COLUMNS, np.int64),
@@ -55,6 +56,7 @@ class Runner:
             log=zeros((4 * vertices if planes else 0, LOG_COLUMNS), np.int64),
             weights=zeros(int(weights), np.int64),
             closers=zeros((closers, CLOSER_COLUMNS), np.int64),
+            visits=zeros((len(programs[0].legs), vertices * traverses), np.int64),
             guide=np.zeros(0, np.int32),
             shortest=no_longs,
             answered=no_longs,
@@ -154,6 +156,7 @@ class PathSearch(SearchTask):
                 "in time order": leg[p.TIMED],
                 "while the end can be reached": leg[p.PLANE] != p.NONE,
                 "blocking dead ends": leg[p.BLOCKS],
+                "to each vertex once": leg[p.TRAVERSES],
                 "by bundles": leg[p.BUNDLES],
             }
             kind = "paths" if move.leg in pattern.groups else "edges"

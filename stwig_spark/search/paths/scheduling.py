@@ -52,6 +52,11 @@ class Schedule:
         return self._groups.get((move, p.NONE), p.NONE)
 
     @property
+    def end_checks(self) -> int:
+        """Those that need no search, where both ends are given."""
+        return self.step_checks(p.NONE)
+
+    @property
     def last_checks(self) -> list[tuple[int, int, int]]:
         return [(leg, after, group) for (leg, after), group in self._groups.items() if after != p.NONE]
 
@@ -67,7 +72,7 @@ class Schedule:
         at = p.NONE if leg is None else itinerary.place_of(leg)
         if at is None:
             return  # it holds at every step of a leg that has none
-        after = max(ready, at, 0)
+        after = p.NONE if not leg and ready < 0 and len(itinerary.given) == 2 else max(ready, at, 0)
         if leg:
             self.by_move.setdefault(at, []).append(test)
             if ready < at and (itinerary.moves[at].forward or not reads_step(test, FIRST)):

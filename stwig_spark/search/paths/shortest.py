@@ -11,6 +11,7 @@ import numpy as np
 from stwig_spark.kernels import breadth_first as b
 from stwig_spark.kernels import path_program as p
 from stwig_spark.kernels.breadth_first import Levels, add_up_ways, label_levels, meet, spread
+from stwig_spark.kernels.path_checks import try_ends
 from stwig_spark.planner.physical.sinks import Allowance, Matches
 from stwig_spark.search.paths.output import pairs_of_ends
 from stwig_spark.search.paths.running import PathSearch, Runner
@@ -67,6 +68,7 @@ class ShortestPaths(_FromSources):
     """
 
     backtracking: p.PathProgram | None
+    end_checks: int  # the group of its checks that it leaves to its caller
     earlier_is_better: bool
     adds_up: bool  # it only counts, and every walk that is labelled counts
     back: int | None  # with a list that leads backward, a pair can be searched from both ends
@@ -154,7 +156,11 @@ class _Run:
                 runner.state._replace(guide=self._guide[:0]),
                 self._levels.ends[: task[b.ENDS_FOUND]],
             )
-            for end in reached[runner.state.answered[reached] != runner.state.place[p.SOURCE_STAMP]].tolist():
+            ends = reached[runner.state.answered[reached] != runner.state.place[p.SOURCE_STAMP]]
+            passing, runner.state.bound[self._start] = np.ones(len(ends), bool), source
+            if search.end_checks != p.NONE:
+                try_ends(search.backtracking, runner.state, search.end_checks, self._end, ends, passing)
+            for end in ends[passing].tolist():
                 yield from self._backtrack(search.backtracking, source, end)
                 runner.state.taken[[source, end]] = 0
 

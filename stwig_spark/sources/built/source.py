@@ -159,7 +159,7 @@ class BlockSource(MatchSource):
         if edges < self.tuning.shared_vertex_edges or rows > _ROWS_PER_EDGE * edges or size > self.budget.task // 4:
             return None
         (pieces,) = self.gather([request])
-        if not pieces:
+        if not pieces and not self.query.keeps_unmatched:
             raise NoRows
         self.trace.note(vertex_rows="broadcast")
         return self.runtime.broadcast(all_vertices(pieces, DriverRuntime(self.runtime.settings).workspace()))

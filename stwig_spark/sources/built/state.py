@@ -21,7 +21,7 @@ from stwig_spark.planner.question import Question
 from stwig_spark.runtime.choice import runtime_for
 from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.runtime.driver import DriverRuntime
-from stwig_spark.runtime.sessions import is_ansi, time_zone
+from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.settings import Settings, format_bytes
 from stwig_spark.sides import Side
@@ -29,9 +29,11 @@ from stwig_spark.sources.built.batches import batch_by_tables, split_by_tables
 from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.declared.diagram import schema_html
 from stwig_spark.sources.declared.typed import as_two_tables
+from stwig_spark.sources.session_facts import zone_of
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.state import GraphState
 from stwig_spark.sources.tables import GraphTables
+from stwig_spark.sources.unique_columns import is_unique_in
 from stwig_spark.storage import spath_index, summa_index
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.parallels import has_parallel_edges
@@ -42,7 +44,7 @@ from stwig_spark.storage.builds import Built, NeedsRebuilding, build, build_on_d
 from stwig_spark.storage.tables.description import batch_for
 from stwig_spark.storage.tables.elements import stored_table, user_table
 from stwig_spark.storage.tables.foreign import as_dataframe
-from stwig_spark.storage.tables.schema import GraphSchema, allowing_nulls
+from stwig_spark.storage.tables.schema import GraphSchema, allowing_nulls, column, is_plain_id
 from stwig_spark.storage.tables.seeds import resolve_seeds, seed_ids
 
 if TYPE_CHECKING:
@@ -166,9 +168,11 @@ class BuiltState(GraphState):
 
     @cached_property
     def catalog(self) -> Catalog:
-        catalog = Catalog.of(self.built, self.schema, partial(time_zone, self.spark))
+        catalog = Catalog.of(self.built, self.schema, partial(zone_of, self.spark))
         catalog = replace(catalog, is_ansi=partial(is_ansi, self.spark))
-        return replace(catalog, seeds=partial(self.seeds, ""), is_simple=cache(self._is_simple))
+        return replace(
+            catalog, seeds=partial(self.seeds, ""), is_simple=cache(self._is_simple), is_unique=cache(self._is_unique)
+        )
 
     def seeds(self, name: str, given: Any, tables: Tables) -> Seeds:
         keys_of = partial(keys_of_texts, salt=self.built.layout.salt, bits=self.built.layout.key_bits)
@@ -178,6 +182,19 @@ class BuiltState(GraphState):
             tables,
             self.schema,
             keys_of,
+        )
+
+    def _is_unique(self, tables: Tables, at: int) -> bool:
+        """Among the edges. A small graph's groups cost less than the jobs that would tell."""
+        schema = self.schema
+        if self.driver_copy() or not is_plain_id(schema.edge[at].dataType):
+            return False
+        edges = self.table(Side.EDGE)
+        if tables is not None and schema.edge_label is not None:
+            tags = [table.tag for table in schema.tables(Side.EDGE, tables)]
+            edges = edges.where(column(schema.edge[schema.edge_label].name).isin(tags))
+        return self.runtime.run(
+            "look for repeated values", partial(is_unique_in, edges.select(column(schema.edge[at].name)))
         )
 
     def _is_simple(self, either_way: bool) -> bool:

@@ -12,8 +12,8 @@ from stwig_spark.runtime.sessions import read_setting
 from stwig_spark.sources.direct.delta_logs import delta_files
 from stwig_spark.sources.direct.object_stores import ObjectStore, path_within, store_of
 from stwig_spark.sources.direct.scan_plans import ScanPlan, scan_plan
-from stwig_spark.sources.files.partitions import NO_VALUE
 from stwig_spark.sources.parquet import FileShare
+from stwig_spark.sources.partition_folders import partition_values
 from stwig_spark.sources.request import Unsupported
 from stwig_spark.storage.tables.plans import explained
 from stwig_spark.storage.tables.schema import column
@@ -45,12 +45,9 @@ def _listed(frame: Any, plan: ScanPlan, store: ObjectStore | None) -> list[FileS
     """Their partitions are in their folders' names."""
     files = []
     for path in (path_within(store, unquote(name)) for name in sorted(frame.inputFiles())):
-        folders = (folder.partition("=") for folder in path.split("/")[:-1])
-        texts = {unquote(name).casefold(): text for name, sign, text in folders if sign}
+        texts = {name.casefold(): text for name, text in partition_values(path.split("/")[:-1]).items()}
         values = ((name, texts[name.casefold()]) for name in plan.partition_columns if name.casefold() in texts)
-        files.append(
-            FileShare(path, tuple((name, None if text == NO_VALUE else unquote(text)) for name, text in values))
-        )
+        files.append(FileShare(path, tuple(values)))
     return files
 
 

@@ -18,8 +18,9 @@ from stwig_spark.sources.files.files import File, Files
 from stwig_spark.sources.files.footers import files_by_columns, has_null_type
 from stwig_spark.sources.files.headers import Roles
 from stwig_spark.sources.files.options import ReadOptions
-from stwig_spark.sources.files.partitions import NO_VALUE, plain_path
+from stwig_spark.sources.files.partitions import plain_path
 from stwig_spark.sources.files.tables import FileSet
+from stwig_spark.sources.partition_folders import NO_VALUE
 from stwig_spark.storage.tables.doubts import Doubt, with_doubts
 from stwig_spark.storage.tables.evolution import stacked
 from stwig_spark.storage.tables.schema import column, find_name, is_integer

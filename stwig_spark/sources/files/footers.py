@@ -15,8 +15,9 @@ from pyspark.sql import types as t
 from stwig_spark.errors import GraphDataError, listing
 from stwig_spark.paths import literal_path
 from stwig_spark.sources.files.files import File, Files, visible_path
-from stwig_spark.sources.files.partitions import folders_below, partition_values
+from stwig_spark.sources.files.partitions import folders_below
 from stwig_spark.sources.files.tables import FileSet
+from stwig_spark.sources.partition_folders import partition_values
 from stwig_spark.storage.tables.foreign import spark_type
 from stwig_spark.text import backticked
 

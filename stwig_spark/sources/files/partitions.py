@@ -5,14 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from urllib.parse import unquote
 
 import pyarrow as pa
 
 from stwig_spark.sources.files import numbers
 from stwig_spark.sources.files.kinds import evidence_of
+from stwig_spark.sources.partition_folders import partition_values
 
-NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _ESCAPED_BYTE = re.compile("%[89A-Fa-f]")  # of UTF-8, which Spark would take for a character
 GLOB = re.compile(r"[*?\[{]")
 
@@ -40,17 +39,6 @@ def base_folder(path: str, file: str) -> str:
 
 def folders_below(base: str, file: str) -> list[str]:
     return plain_path(file).partition(f"{plain_path(base)}/")[2].split("/")[:-1]
-
-
-def partition_values(folders: Iterable[str]) -> dict[str, str | None]:
-    """
-    >>> partition_values(["2026", "at=10%3A00", "kind=__HIVE_DEFAULT_PARTITION__"])
-    {'at': '10:00', 'kind': None}
-    """
-    pairs = (folder.partition("=") for folder in folders)
-    return {
-        unquote(key): None if text in (NO_VALUE, "") else unquote(text) for key, mark, text in pairs if key and mark
-    }
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from stwig_spark.sources.parquet import ParquetReader, divided
 from stwig_spark.sources.relations import relation_batches, relation_schema
 from stwig_spark.sources.request import Piece, ScanRequest, Unsupported
 from stwig_spark.sources.row_picker import RowPicker
+from stwig_spark.sources.unique_columns import Span, spans_of
 from stwig_spark.storage.blocks.arrays import NO_KEYS
 from stwig_spark.storage.blocks.arrow_tests import IsNull, Test, every, some
 from stwig_spark.storage.blocks.summary import ranges_of
@@ -78,6 +79,9 @@ class ArrowReader(TableReader):
         work = partial(_profiles, counted, self.tests, self.table.number, self.ids, request)
         parts = self._fetched(f"profile the {self.side}", work)
         return next((part for part in parts if isinstance(part, Unsupported)), None) or TableProfile.of_parts(parts)
+
+    def spans(self, column: int) -> list[Span | None]:
+        return self._fetched("look for repeated values", partial(spans_of, column))
 
     def _picking(self, request: ScanRequest, send: Send) -> Work:
         roles = [role._replace(condition=self.tests[role.condition]) for role in request.roles]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 from stwig_spark.language.expr import Expr
 from stwig_spark.planner.catalog import Ranges
@@ -21,7 +21,7 @@ from stwig_spark.planner.selections import Selection, Selections
 from stwig_spark.planner.trace import Trace
 from stwig_spark.planner.traversal import matches
 from stwig_spark.runtime.cluster import ClusterRuntime
-from stwig_spark.runtime.sessions import is_ansi, time_zone
+from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.runtime.stages import Persisted
 from stwig_spark.sides import Side
 from stwig_spark.sources.arrow_conditions import ArrowConditions
@@ -35,6 +35,7 @@ from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.statistics import Choices, TableStatistics, check_labels
 from stwig_spark.sources.lazy.vertices import StandInRules, VertexReads
 from stwig_spark.sources.request import Keying, Role, ScanRequest
+from stwig_spark.sources.session_facts import zone_of
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.tables import GraphTables
 from stwig_spark.storage.blocks.stand_ins import IGNORE, KEEP, report_left_out, warn_of_left_out
@@ -59,6 +60,7 @@ class TablePlan(PlannedQuestion):
     narrows: bool = True
     failing: frozenset[str] = frozenset()  # conditions that have raised an error on some row
     has_null_ends: bool = False
+    if_small: Callable[[list[Persisted]], BlockPlan | None] = lambda _: None  # the whole source, built on the driver
     profiles: dict[Hashable, TableProfile] = field(default_factory=dict)  # that earlier attempts have made
     held: list[Persisted] = field(default_factory=list, init=False)
 
@@ -78,8 +80,9 @@ class TablePlan(PlannedQuestion):
         self._statistics = TableStatistics(self.runtime, self.selections, self._keying, vertex_tables, self.profiles)
 
     def _plan_with(self, ranges: Ranges | None) -> None:
-        session = {"time_zone": partial(time_zone, self.runtime.spark), "is_ansi": partial(is_ansi, self.runtime.spark)}
-        bound = bound_to_tables(self.question, self.schema, ranges, self._keying.keys, **session)
+        session = {"time_zone": partial(zone_of, self.runtime.spark), "is_ansi": partial(is_ansi, self.runtime.spark)}
+        known = {"is_unique": cache(self._statistics.is_unique)} if ranges else {}
+        bound = bound_to_tables(self.question, self.schema, ranges, self._keying.keys, **session, **known)
         self.bound = with_failing(bound, self.failing)
         self.plan = optimise(self.bound)
 
@@ -237,6 +240,8 @@ class TablePlan(PlannedQuestion):
 
     def blocks(self) -> BlockPlan:
         """Of just the rows and columns that the question can use."""
+        if small := self.if_small(self.held):
+            return small
         trace, schema = self._statistics.trace, self.tables.schema.with_columns(self._used)
         readers, frames = {side: self.spark_readers(side) for side in Side}, []
         keeps_nulls = self._can_use_null_ends or schema.missing_ends != KEEP

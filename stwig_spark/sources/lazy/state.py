@@ -27,6 +27,7 @@ from stwig_spark.sources.built.plan import BlockPlan
 from stwig_spark.sources.built.state import BuiltState
 from stwig_spark.sources.checks import check_conditions
 from stwig_spark.sources.declared.diagram import schema_html
+from stwig_spark.sources.direct.file_scans import FileScan
 from stwig_spark.sources.lazy.plan import HasNullEnds, MayFail, TablePlan
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.vertices import VertexReads
@@ -111,14 +112,11 @@ class LazyState(GraphState):
         question = question.with_seeds(
             tables.schema, lambda *given: runtime.run("collect the seeds", partial(listed, *given))
         )
-        if small := runtime.run("read the source", partial(_whole_if_small, runtime, tables)):
-            details: dict[str, Any] = {
-                "built": "the whole source, on the driver, since it is small",
-                "edges_read_by": "Spark",
-            }
-            names = [table.name for side in Side for table in tables.of_side(side)]
-            details |= {"tables": names} if tables.schema.knows_tables else {}
-            return self._keeping(list(small.built.persisted), lambda: use(BlockPlan(small, question, details)))
+        if_small, held = partial(_whole_if_small, runtime, tables, question), list[Persisted]()
+        # Files that the driver can open are read sooner than Spark can start a job.
+        is_near = runtime.is_one_machine and all(isinstance(rows.scan, FileScan) for rows in tables.rows.values())
+        if not is_near and (small := if_small(held)):
+            return self._keeping(held, partial(use, small))
         for table in tables.of_side(Side.VERTEX) if self.checks_all_ids else ():
             reader = SparkReader.testing(runtime, table, [Selection()])
             if (found := runtime.run("look for repeated ids", reader.repeated_id)) is not None:
@@ -126,6 +124,7 @@ class LazyState(GraphState):
         with runtime.running("find the source"):
             is_repeatable = all(rows.is_repeatable for rows in tables.rows.values())
         attempt = TablePlan(runtime, tables, question, reads_twice=is_repeatable)
+        attempt.if_small = if_small if is_near else attempt.if_small
         check_conditions(self.spark, tables.schema, attempt.plan)
         return self._with_retries(attempt, use)
 
@@ -182,13 +181,24 @@ class LazyState(GraphState):
             self._runtime.release(held)
 
 
-def _whole_if_small(runtime: ClusterRuntime, tables: GraphTables) -> BuiltState | None:
+def _whole_if_small(
+    runtime: ClusterRuntime, tables: GraphTables, question: Question, held: list[Persisted]
+) -> BlockPlan | None:
     settings, sizes = runtime.settings, [rows.size for rows in tables.rows.values()]
     if sum(size or 0 for size in sizes) >= Budget(settings).driver_table_files:
         return None
     most = settings.driver_memory // _BYTES_PER_ROW
     most = min(most, settings.tuning.one_task_rows) if None in sizes else most
-    return BuiltState.on_driver(runtime, tables.schema, tables.whole(Side.VERTEX), tables.whole(Side.EDGE), most)
+    build = partial(
+        BuiltState.on_driver, runtime, tables.schema, tables.whole(Side.VERTEX), tables.whole(Side.EDGE), most
+    )
+    if not (state := runtime.run("read the source", build)):
+        return None
+    held += state.built.persisted
+    details: dict[str, Any] = {"built": "the whole source, on the driver, since it is small", "edges_read_by": "Spark"}
+    if tables.schema.knows_tables:
+        details["tables"] = [table.name for side in Side for table in tables.of_side(side)]
+    return BlockPlan(state, question, details)
 
 
 class _Changed(Exception):

@@ -12,7 +12,7 @@ import numpy as np
 from pyspark.sql import functions as sql
 
 from stwig_spark import limits
-from stwig_spark.language.elements import PatternGraph
+from stwig_spark.language.elements import PatternGraph, Tables
 from stwig_spark.planner.bind import labels_of, warn_of_unknown_labels
 from stwig_spark.planner.catalog import Ranges
 from stwig_spark.planner.obstacles import TableEnd
@@ -26,17 +26,19 @@ from stwig_spark.runtime.threads import side_by_side
 from stwig_spark.runtime.unions import union
 from stwig_spark.search.slices import has_role
 from stwig_spark.sides import Side
+from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.lazy.pieces import Send
 from stwig_spark.sources.lazy.reader import ProfileRequest, TableProfile, TableReader, sampled_share
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.request import Keying, Piece, Role, ScanRequest, Unsupported
 from stwig_spark.sources.tables import GraphTables, SourceTable
+from stwig_spark.sources.unique_columns import are_apart, is_unique_in
 from stwig_spark.storage.blocks.arrays import NO_KEYS, distinct, joined
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.segments import RepeatedId
 from stwig_spark.storage.blocks.summary import spanning
-from stwig_spark.storage.tables.schema import column
+from stwig_spark.storage.tables.schema import column, is_integer, is_plain_id
 
 _BYTES_PER_ROW = 32  # in a file
 
@@ -170,6 +172,19 @@ class TableStatistics:
             return found
 
         return list(map(in_spark, self.readers[Side.EDGE]))
+
+    def is_unique(self, tables: Tables, column: int) -> bool:
+        """Among the edges. Integers that rise through the files show it with no shuffle."""
+        readers = [one for one in self.readers[Side.EDGE] if tables is None or one.table.number in tables]
+        kind = self.selections.schema.edge[column].dataType
+        if not (readers and is_plain_id(kind)):
+            return False
+        if is_integer(kind) and self.has_row_numbers:
+            spans = [span for one in readers if isinstance(one, ArrowReader) for span in one.spans(column)]
+            if None in spans or are_apart(list(filter(None, spans))):
+                return None not in spans
+        values = union([reader.table.select([column]) for reader in readers])
+        return self.runtime.run("look for repeated values", partial(is_unique_in, values))
 
     def require_unique_ids(self, table: SourceTable, selection: Selection) -> None:
         """Among the vertices that pass. A join would else give their matches twice."""
