@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -28,16 +29,22 @@ class BankQuestion:
         sums = (f"coalesce(sum({value}), 0)" for value in self.summary)
         return f"concat_ws(' ', {', '.join(['count(*)', *sums])})"
 
-    def rows(self, graph: Any, account: str) -> Any:
-        text = self.text.replace(ACCOUNT, account)
-        return graph.query(text) if text.startswith("MATCH") else graph.match(text, where=self.where)
-
     def answer(self, graph: Any, account: str) -> str:
-        return self.rows(graph, account).selectExpr(*self.columns or "*").selectExpr(self._summary()).first()[0]
+        text = self.text.replace(ACCOUNT, account)
+        rows = graph.query(text) if text.startswith("MATCH") else graph.match(text, where=self.where)
+        return rows.selectExpr(*self.columns or "*").selectExpr(self._summary()).first()[0]
 
-    def for_peer(self, name: str, account: str) -> str:
+    @property
+    def is_of_payments_alone(self) -> bool:
+        """Whether it is a pattern with a window, which a graph of that one table can answer."""
+        return not re.search("MATCH|HOLDS|!", self.text) and "INTERVAL" in (self.where or "")
+
+    def of_payments_alone(self, graph: Any) -> str:
+        return replace(self, text=self.text.replace(":PAID", "")).answer(graph, "")
+
+    def for_peer(self, name: str, account: str, ending: str = "") -> str:
         sql = self.duckdb if name == "DuckDB" and self.duckdb else self.sql
-        return f"SELECT {self._summary()} FROM ({sql.replace(ACCOUNT, account)}) found"
+        return f"SELECT {self._summary()} FROM ({sql.replace(ACCOUNT, account)} {ending}) found"
 
 
 def _of_payments(names: str) -> tuple[str, ...]:
@@ -102,7 +109,7 @@ _LAST_DAY = (
 )
 _NEXT_DAY = "PARTITION BY payee ORDER BY booked_at RANGE BETWEEN CURRENT ROW AND INTERVAL 24 HOURS FOLLOWING"
 _FAN_IN = """SELECT payee, max(senders) AS senders FROM (
-             SELECT payee, {} OVER ({}) AS senders FROM payments WHERE amount > 900 AND channel <> 'cash') windows
+             SELECT payee, {} AS senders FROM payments WHERE amount > 900 AND channel <> 'cash') windows
              WHERE senders >= 3 GROUP BY payee"""
 _SENDERS = f"SELECT txn_id, {{}} AS senders FROM payments WINDOW w AS ({_LAST_DAY})"
 _CASH = "count(CASE WHEN payer IS NULL THEN 1 END) OVER w"
@@ -170,16 +177,17 @@ QUESTIONS = {
         [_RISKY.format("s.payee", 0.99), _RISKY.format("t.payer", 0.99), *_IN_30_DAYS],
         ", (h)-[:HOLDS]->(b)",
     ),
-    "two risky accounts that pay one counterparty": _listed(
-        [("a", "s", "c"), ("b", "t", "c")],
-        ["g.risk > 0.995", "h.risk > 0.995", "s.booked_at < t.booked_at"],
-        [
-            *(_RISKY.format(f"{edge}.payer", 0.995) for edge in "st"),
-            "s.booked_at < t.booked_at",
-            "(SELECT max(customer_id) FROM accounts WHERE iban = s.payer)"
-            " <> (SELECT max(customer_id) FROM accounts WHERE iban = t.payer)",
-        ],
-        ", (g)-[:HOLDS]->(a), (h)-[:HOLDS]->(b)",
+    "two risky accounts that pay one counterparty": replace(
+        _listed(
+            [("a", "s", "c"), ("b", "t", "c")],
+            ["g.risk > 0.995", "h.risk > 0.995", "s.booked_at < t.booked_at"],
+            [],
+            ", (g)-[:HOLDS]->(a), (h)-[:HOLDS]->(b)",
+        ),
+        sql=f"""WITH risky AS (SELECT payments.*, customer_id FROM customers JOIN accounts USING (customer_id)
+                JOIN payments ON payer = iban WHERE risk > 0.995 AND payer <> payee)
+                SELECT {", ".join(_of_payments("st"))} FROM risky s JOIN risky t ON s.payee = t.payee
+                WHERE s.booked_at < t.booked_at AND s.customer_id <> t.customer_id""",
     ),
     "a refund to savings, and then a large payment": _listed(
         _HOPS, ["b.kind = 'savings'", *_LARGE], [_SAVINGS.format("s.payee"), *_LARGE]
@@ -210,9 +218,9 @@ QUESTIONS = {
              AND first.booked_at <= t.booked_at <= first.booked_at + duration('PT24H')
            WITH b, first, count(DISTINCT a) AS senders WHERE senders >= 3
            RETURN b.iban AS iban, max(senders) AS senders""",
-        _FAN_IN.format("size(collect_set(payer)", _NEXT_DAY).replace(") AS senders FROM pay", ")) AS senders FROM pay"),
+        _FAN_IN.format(f"size(collect_set(payer) OVER ({_NEXT_DAY}))"),
         "senders",
-        duckdb=_FAN_IN.format("count(DISTINCT payer)", _NEXT_DAY),
+        duckdb=_FAN_IN.format(f"count(DISTINCT payer) OVER ({_NEXT_DAY})"),
     ),
     "pass-through: nine tenths of over 1,000 sent on in a day": _query(
         """MATCH ()-[s:PAID]->(m)-[t:PAID]->() WHERE s.amount > 1000 AND t.amount > 900

@@ -70,8 +70,6 @@ def _spark(folder: str, loads: bool, motifs: bool) -> Iterator[Load]:
             if not motifs:
                 return _in_stages(question, lambda text: spark.sql(text).collect(), "CACHE TABLE", "DROP VIEW")
             found = GraphFrame(spark.table("v"), spark.table("e")).find(question.motif).filter(question.condition)
-            if question.summary:
-                return found.selectExpr(question.summary).first()[0]
             if question.listed:
                 return listing_answer(found.select(*question.listed).limit(LIMIT).collect())
             return consumed(found) if question.every_column else found.count()
@@ -161,12 +159,13 @@ class Peer:
             return timing
         return Timing(self._cut_off, cut_off=True, out_of_memory=bool(timing and timing.out_of_memory))
 
-    def time(self, forms: Sequence[Question]) -> Timing:
+    def time(self, forms: Sequence[Question], cut_off: float | None = None) -> Timing:
         """The best of several ways to ask one question. A later one is stopped once it has clearly lost."""
         timings: list[Timing] = []
         for form in forms:
             if self._process is None:
                 self.__enter__()
+            self._cut_off = cut_off or self._cut_off
             best = min((timing.seconds for timing in timings), default=self._cut_off)
             allowed = min(max(2 * best, _LEAST_SECONDS_PER_FORM), self._cut_off)
             timings.append(settled(partial(self._attempt, form, allowed)))

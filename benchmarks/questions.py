@@ -19,7 +19,6 @@ class Question:
     motif: str = ""
     condition: str = "true"
     listed: tuple[str, ...] = ()
-    summary: str = ""  # an aggregate of the motif's rows, which is then the answer
     every_column: bool = False
     stages: tuple[tuple[str, str], ...] = ()  # tables that `sql` reads, each with its query; making them is timed
 

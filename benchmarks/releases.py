@@ -15,6 +15,7 @@ from tests.support import sparks
 from tests.support.published import ROOT
 from tests.support.releases import checkout, start_python
 
+RELEASED = "71b1a45"
 Call = Callable[..., Any]
 _GENERATORS = ("chunks", "payments", "queries", "rmat")
 # The few modules that the workloads import from inside the package, and where the release has them.

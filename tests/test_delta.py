@@ -142,3 +142,34 @@ def test_only_a_delta_folder_with_our_mark_is_replaced(spark, stwig, tmp_path):
     table(spark, [(7, 8)], "a long, b long").write.format("delta").save(str(tmp_path / "theirs"))
     command = ("match", tmp_path / "edges.csv", "(a)-->(b)", "--overwrite", "--output-format", "delta", "--output")
     assert [stwig(*command, tmp_path / name)[0] for name in ("ours", "ours", "theirs")] == [0, 0, 2]
+
+
+TRIANGLES = "(a)-[s]->(b)-[t]->(c)-[u]->(a)"
+
+
+def read_by_and_rows(graph):
+    report = graph.explain(TRIANGLES, where="s.w < t.w AND t.w < u.w AND u.w <= s.w + 5", analyze=True).to_dict()
+    return report["details"]["edges_read_by"], report["rows"]
+
+
+@pytest.mark.parametrize(
+    "properties", ["delta.enableDeletionVectors = true", "delta.columnMapping.mode = 'name'"], ids=["deleted", "mapped"]
+)
+def test_the_workers_read_a_delta_table_s_own_rows(spark, tmp_path, never_small, properties):
+    name, folder = f"read_{tmp_path.name[-8:]}", tmp_path / "a b"
+    columns = "(src long, dst long, old long, day string)"
+    how = f"USING delta PARTITIONED BY (day) LOCATION '{folder}' TBLPROPERTIES ({properties})"
+    spark.sql(f"CREATE TABLE {name} {columns.replace('old', 'old' if 'Mapping' in properties else 'w')} {how}")
+    edges = [(start + at, start + (at + 1) % 3, at, day) for start, day in ((0, "a:b%"), (10, None)) for at in range(3)]
+    edges += [(start + 100, end + 100, w, day) for start, end, w, day in edges]
+    table(spark, edges, columns[1:-1]).coalesce(1).write.insertInto(name)
+    spark.sql(f"ALTER TABLE {name} RENAME COLUMN old TO w") if "Mapping" in properties else None
+    spark.sql(f"DELETE FROM {name} WHERE src = 101")
+    assert bool(list(folder.glob("deletion_vector*"))) == ("Deletion" in properties)
+    for graph in (Graph.read(spark, folder, lazy=True), Graph(None, spark.table(name), lazy=True)):
+        with graph:
+            assert read_by_and_rows(graph) == ("the workers, with Arrow", 3)
+            days = graph.match(TRIANGLES, where="s.w = 0 AND s.w < t.w AND t.w < u.w").selectExpr("a", "s.day")
+            assert sorted(map(tuple, days.collect())) == [(0, "a:b%"), (10, None), (110, None)]
+    with Graph(None, spark.table(name).where("src <> 1"), lazy=True) as graph:
+        assert read_by_and_rows(graph) == ("Spark, since the table is not a plain scan of Parquet files", 2)

@@ -13,40 +13,20 @@ import pyarrow as pa
 import pytest
 
 from stwig_spark import StwigError
-from stwig_spark.execution.search import search
 from stwig_spark.planner.nodes import Filter
 from stwig_spark.planner.outputs import outputs_of
 from stwig_spark.planner.physical.reductions import Numbering
-from stwig_spark.planner.question import Question
 from stwig_spark.planner.route import INDEXED
-from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.search.walking import Slide
 from stwig_spark.settings import Settings
-from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.tuning import Tuning
 from tests.support import query_cases
 from tests.support.cases import FIGURES, random_settings
-from tests.support.local import SEARCHES, LocalGraph
-from tests.support.plans import RANGES
+from tests.support.local import SEARCHES, LocalGraph, partial_rows, plan_of
 from tests.support.query_cases import AGGREGATES, Hop, query_data
 
 EXAMPLES = int(os.environ.get("STWIG_EXAMPLES", 100))
-
-
-def plan_of(graph, text):
-    summary = type(RANGES)(**vars(RANGES), loops=graph.built.summary.loops)
-    catalog = replace(graph.catalog, summary=summary, is_simple=lambda way: not has_parallel_edges(graph.built, way))
-    return optimise(Question.of_query(text, catalog.schema).bind(catalog, {}))
-
-
-def partial_rows(graph, match, strategy="auto"):
-    found = search(graph.source_of(match, strategy))
-    return [
-        row
-        for batch in (*found.results, *(part for table in found.tables for part in table))
-        for row in batch.to_pylist()
-    ]
 
 
 def grouped_case(rng, data):

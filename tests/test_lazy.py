@@ -12,13 +12,12 @@ from pyspark.sql import functions as sql
 
 from stwig_spark import Graph
 from stwig_spark.errors import GraphDataError, SourceChanged, StwigError, StwigWarning, UsageError
-from stwig_spark.runtime.cluster import ClusterRuntime
 from stwig_spark.settings import Settings
 from stwig_spark.sources.generated.payments import Payments
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.statistics import TableStatistics
 from stwig_spark.sources.request import Keying
-from stwig_spark.storage.tables.plans import is_repeatable
+from stwig_spark.storage.tables.plans import explained, is_repeatable
 from tests.support.cases import ALWAYS_MARKING
 from tests.support.graphs import rows, setting, table, tuned_lazy
 
@@ -180,21 +179,14 @@ def test_a_division_never_fails_on_an_edge_that_is_in_no_row(spark, stored, sett
             graph.count(RING, where=f"{SOON} AND 10 / (s.w - 1) > 1")
 
 
-def test_labels_seeds_and_conditions_reach_the_file_scan_and_unused_columns_stay(spark, stored, monkeypatch):
+def test_labels_seeds_and_conditions_reach_the_file_scan_and_unused_columns_stay(spark, stored):
     edges = stored("e", [(*edge, "pay", "text") for edge in TRIANGLE], f"{EDGES}, label string, note string")
-    plans, taken_in = [], ClusterRuntime._sent
-
-    def spy(runtime, sender, *more):
-        if hasattr(sender, "table"):
-            plans.append(sender.table._jdf.queryExecution().explainString(formatted))
-        return taken_in(runtime, sender, *more)
-
-    formatted = spark._jvm.org.apache.spark.sql.execution.ExplainMode.fromString("formatted")
-    monkeypatch.setattr(ClusterRuntime, "_sent", spy)
-    with Graph(None, edges, lazy=True, **LARGE) as graph:
-        assert graph.count("(a)-[s:pay]->(b)", where="s.w > 0", seeds={"a": ["x", "y"]}) == 2
-    assert all(part in plans[0] for part in ("In(src, [x,y])", "EqualTo(label,pay)", "GreaterThan(w,0)"))
-    assert "note" not in plans[0]
+    with Graph(None, edges.where("w < 9"), lazy=True, **LARGE) as graph:
+        found = graph.match("(a)-[s:pay]->(b)", where="s.w > 0", seeds={"a": ["x", "y"]}).select("a", "b")
+        assert rows(found) == [("x", "y"), ("y", "z")]
+        plan = explained(found, "formatted")
+    assert all(part in plan for part in ("In(src, [x,y])", "EqualTo(label,pay)", "GreaterThan(w,0)")), plan
+    assert "note" not in plan.partition("ReadSchema")[2].splitlines()[0]
 
 
 @pytest.mark.slow
@@ -241,3 +233,23 @@ def test_generated_payments_are_seeded_and_hold_their_planted_rings_and_fans(spa
             found = graph.match(pattern, where=f"s.ts < t.ts AND {where}").where("s.reference = t.reference")
             wanted = {row["reference"] for row in planted if row["reference"].startswith(name)}
             assert {reference for (reference,) in found.select("s.reference").collect()} == wanted != set()
+
+
+@pytest.mark.slow
+def test_the_workers_read_a_catalog_s_table_but_never_round_a_view_s_filter_or_mask(spark, tmp_path, never_small):
+    edges = table(spark, [(*edge, "secret", "p") for edge in TRIANGLE], f"{EDGES}, note string, part string")
+    edges.write.partitionBy("part").option("path", str(tmp_path / "e")).saveAsTable("governed")
+    views = {
+        "SELECT * FROM governed": (True, ["secret"]),
+        "SELECT dst AS src, src AS dst, 4 - w AS w, note FROM governed": (False, ["secret"]),
+        "SELECT * FROM governed WHERE src <> 'x'": (False, []),
+        "SELECT src, dst, w, mask(note) AS note FROM governed": (False, ["xxxxxx"]),
+    }
+    try:
+        for view, (is_direct, notes) in views.items():
+            with Graph(None, spark.sql(view), lazy=True) as graph:
+                assert [note for (note,) in graph.match(RING, where=SOON).select("s.note").collect()] == notes
+                read_by = graph.explain(RING, where=f"{SOON} AND s.note <> ''").to_dict()["details"]["edges_read_by"]
+                assert read_by.startswith("the workers") == is_direct, view
+    finally:
+        spark.sql("DROP TABLE governed")

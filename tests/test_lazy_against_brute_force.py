@@ -56,7 +56,10 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
         graph = Graph.read(spark, tmp_path / "e", tmp_path / "v", lazy=True, directed=case.data.directed)
         details = details | {"edges_read_by": "the workers, with Arrow"}
     else:
-        graph = Graph(*tables, directed=case.data.directed, lazy=True)
+        # The workers would read a plain scan themselves.
+        graph = Graph(
+            tables[0].where("hash(id) <> 7"), tables[1].where("n >= 0"), directed=case.data.directed, lazy=True
+        )
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
     tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000, "rare_share": 1}
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])

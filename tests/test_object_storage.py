@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 
 from stwig_spark import Graph, Pattern
+from stwig_spark.runtime.pyspark_insides import is_connect
 from tests.support import sparks
 from tests.support.graphs import rows
 from tests.support.scans import FILE
@@ -100,3 +101,13 @@ def test_the_files_of_a_lake_table_are_refused_there_too(spark, stwig, bucket):
     assert stwig("match", "s3a://bank/hudi/2026", "(a)-->(b)", "--count")[:2] == (0, "1\n")
     put(bucket, "hudi/.hoodie/hoodie.properties", "hoodie.table.name=hudi")
     assert "files of the Hudi table s3a://bank/hudi," in stwig("match", "s3a://bank/hudi/2026", "(a)-->(b)")[2]
+
+
+def test_the_workers_read_parquet_with_the_session_s_own_keys(spark, bucket, never_small):
+    spark.sql("VALUES (1, 2, 1), (2, 3, 2), (3, 1, 3) AS e(src, dst, w)").write.parquet("s3a://bank/lake/a b")
+    ring, soon = "(a)-[s]->(b)-[t]->(c)-[u]->(a)", "s.w < t.w AND t.w < u.w AND u.w <= s.w + 5"
+    with Graph.read(spark, "s3a://bank/lake/a b", lazy=True, driver_memory=0) as graph:
+        report = graph.explain(ring, where=soon, analyze=True)
+    expected = "Spark, since a Connect client" if is_connect(spark) else "the workers, with Arrow"
+    assert report.to_dict()["details"]["edges_read_by"].startswith(expected) and report.to_dict()["rows"] == 1
+    assert SECRET not in str(report)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from stwig_spark.execution.search import PLACEMENTS, search
-from stwig_spark.planner.route import INDEXED, Placement, Reducer
+from stwig_spark.planner.route import INDEXED, Kernel, Placement, Reducer
 from stwig_spark.settings import Settings
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.request import Keying
@@ -23,7 +23,7 @@ from tests.test_against_brute_force import EXAMPLES, check
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
 ROOMY = {"task_memory": 64 << 20, "host_memory": 64 << 20}
-# Frontiers, which only paths take, are in `test_paths_against_brute_force.py`.
+# Frontiers are in `test_paths_against_brute_force.py`, and joins in `test_joins_against_brute_force.py`.
 FORCED_BY = {
     Placement.BROADCAST: "replicated",
     Placement.HOST_COPY: "replicated",
@@ -46,7 +46,7 @@ def case_with_rows(rng, generate, fits=lambda case: True):
 
 
 def test_every_placement_is_forced_somewhere():
-    others = {Placement.DRIVER, Placement.SLICES, Placement.FRONTIERS, Placement.NOWHERE}
+    others = {Placement.JOINS, Placement.SLICES, Placement.FRONTIERS, Placement.NOWHERE}
     assert FORCED_BY.keys() | others == PLACEMENTS.keys()
 
 
@@ -105,6 +105,32 @@ def test_placements_that_take_rows_as_they_are_read(tmp_path, source, way):
         assert isinstance(listing, TableSource) == (source == "tables"), seed
         seen.update(rows=len(case.rows) > 1, cut=not is_sliced or listing.trace.details["slices"] > 1)
     assert min(seen.values()) > 1, seen
+
+
+@pytest.mark.parametrize(
+    ("step", "source"), [("hops", "tables"), ("roles", "tables"), ("core", "tables"), ("core", "blocks")]
+)
+def test_what_narrows_a_pattern_that_no_window_holds(tmp_path, step, source):
+    """Each is also switched off, by its threshold."""
+    on = {"hops": {"hop_rows": 0, "hop_gain": 1}, "roles": {"walked_cycle_edges": 0}, "core": {"core_edges": 0}}[step]
+    taken = Counter()
+    for seed in range(EXAMPLES // 12):
+        rng = random.Random(f"{step} {seed}")
+        if step == "core":
+            case = case_with_rows(rng, windowed_with_a_negation, lambda case: case.mode != "induced")
+        else:
+            case = case_with_rows(rng, Case.random, lambda case: case.seeds or step == "roles")
+        for is_on, tuning in ((True, on), (False, {})):
+            settings = replace(random_settings(rng), **ROOMY, tuning=Tuning(rare_share=1, **tuning))
+            listing = check(case, graph_of(source, case, settings, "auto", tmp_path), "auto", rng)
+            route, reducer = listing.trace.route, Reducer.HOPS if step == "hops" else Reducer.LATE_MATERIALISATION
+            is_taken = route.kernel is Kernel.JOIN if step == "roles" else reducer in route.reducers
+            taken[is_on] += is_taken and isinstance(listing, TableSource) == (source == "tables")
+    assert taken[True] > 1 and (step == "roles" or not taken[False]), taken
+
+
+def windowed_with_a_negation(rng):
+    return next(case for case in iter(lambda: Case.windowed(rng), None) if case.shape.negations and not case.new_only)
 
 
 def trip_of(length, rng):

@@ -140,7 +140,7 @@ def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables
 @pytest.mark.parametrize(
     ("first", "tuning", "starts"),
     [
-        ("MATCH (a) WHERE a.risk = 3 WITH a", {}, 1),
+        ("MATCH (a) WHERE a.risk = 3 WITH DISTINCT a", {}, 1),
         ("MATCH (a) WITH a ORDER BY a.id LIMIT 1", {"driver_rows": 0}, 1),
         pytest.param(
             "MATCH (a)-[t]->() WITH a, count(t) AS n WHERE n = 2 AND a.risk > 2",
@@ -148,7 +148,7 @@ def test_a_lazy_graph_finishes_groups_in_slices_and_builds_nothing(spark, tables
             None,
             marks=pytest.mark.portable,
         ),
-        ("UNWIND ['a', 'nobody'] AS id MATCH (a) WHERE a.id = id WITH a", {}, 1),
+        ("UNWIND ['a', 'nobody'] AS id MATCH (a) WHERE a.id = id WITH DISTINCT a", {}, 1),
     ],
 )
 def test_a_later_match_starts_from_the_earlier_rows_which_need_not_fit_on_the_driver(

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning
 ALL = rules.RULES
 # The others touch only whole queries, which `test_queries_against_brute_force.py` runs without them.
 OF_QUERIES = (rules.prove_apart, rules.prune_variables, rules.push_groups, rules.push_having, rules.choose_any_path)
+OF_QUERIES += (rules.absorb_optional, rules.anchor_groups, rules.choose_shortest_path, rules.keep_best)
 OPTIONAL = [rule for rule in ALL if rule not in (*rules.REQUIRED, *OF_QUERIES)]
 SAMPLES = 2 * int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
 

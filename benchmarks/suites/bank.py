@@ -18,8 +18,9 @@ from benchmarks.peers import FromFiles, Peer
 from benchmarks.questions import Question
 from benchmarks.sheet import Sheet, agreed
 from benchmarks.timing import Timing, in_new_process, once
+from benchmarks.warehouse import warehouse
 from stwig_spark import Graph, run_scan
-from stwig_spark.sources.generated.bank import DEFINITION, TABLES, Bank
+from stwig_spark.sources.generated.bank import TABLES, Bank
 from stwig_spark.sources.generated.chunks import chunks
 from tests.support import sparks
 
@@ -41,16 +42,6 @@ _ROUND_TRIP_SQL = f"""
     AND s.booked_at < u.booked_at"""
 _ROUNDS, _DAYS_FOLLOWED, _CHANGED_ROWS, _CUT_OFF_SECONDS = 3, 7, 100, 180
 _PAYMENTS_ALONE = {"src": "payer", "dst": "payee"}
-
-
-def _warehouse(payments: int, spark: Any) -> Path:
-    """As `stwig generate bank` writes it."""
-    folder = workloads.FILES / f"bank-{payments}"
-    if not (folder / "bank.sql").exists():
-        for name, table in zip(TABLES, Bank(payments).tables(spark)):
-            table.write.parquet(str(folder / name), mode="overwrite")
-        (folder / "bank.sql").write_text(DEFINITION)
-    return folder
 
 
 def _answer(spark: Any, source: Path, pattern: str, **keywords: Any) -> str:
@@ -76,7 +67,7 @@ def _without_payments(spark: Any, folder: Path) -> Timing:
 
 def _questions(payments: int, rounds: int) -> dict[str, Timing]:
     with workloads.bench_spark(FromFiles.SPARK) as spark:
-        folder = _warehouse(payments, spark)
+        folder = warehouse(payments, spark)
         # At the size of a quick run, the whole source would be built on the driver.
         ask = partial(_answer, spark, **({"driver_memory": "4m"} if rounds == 1 else {}))
         works = {
@@ -106,7 +97,7 @@ class _Warehouse:
 
     def __init__(self, spark: Any, payments: int, folder: Path) -> None:
         self.spark, self.folder, self.customers = spark, folder, payments // 30
-        shutil.copytree(_warehouse(payments, spark), folder, ignore=shutil.ignore_patterns("payments"))
+        shutil.copytree(warehouse(payments, spark), folder, ignore=shutil.ignore_patterns("payments"))
         batches = map(Bank(payments).payment_chunk, range(chunks(payments)))
         days = day_files(f"bank-days-{payments}", (pa.Table.from_batches([batch]) for batch in batches), "booked_at")
         (folder / "payments").mkdir()

@@ -1,136 +1,146 @@
-"""From a table of payments in Parquet to the answer, with nothing built or cached before."""
+"""The bank's questions, from its tables in Parquet to the answer, with nothing built or cached before."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from benchmarks import workloads
+from benchmarks.bank_questions import QUESTIONS, RING, SENDERS, BankQuestion
 from benchmarks.comparing import Trial
-from benchmarks.payments import QUESTIONS, Asked, payment_files
 from benchmarks.peers import FromFiles, Peer
+from benchmarks.questions import Question
 from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
 from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, in_new_process, once, timed, worker_memory
-from stwig_spark import Graph
+from benchmarks.warehouse import FRAMES, OPAQUE, PATH, TABLES, account_of, answer, payments_alone, warehouse
 from stwig_spark.settings import Settings
-from stwig_spark.sources.generated.payments import Payments
 
-SMALL, LARGE = 2_000_000, 20_000_000
-FRAMES, PATH = "lazy, DataFrames", "lazy, path"
-_CUT_OFF_SECONDS = {"Spark SQL": 120, "GraphFrames": 60, "DuckDB": 30}
-_DUCKDB_SECONDS = "epoch({})"
+SMALL, LARGE = 200_000, 20_000_000
+SPARK_SQL, DUCKDB = "Spark SQL", "DuckDB"
+_MOST_PATIENCE, _LEAST_PATIENCE_SECONDS = 12, 20
 _MOST_DRIVER_BYTES = 500 * 10**6
+_WARM_UP = Question("SELECT max(payer) FROM payments JOIN accounts ON payer = iban GROUP BY channel")
+Timings = dict[str, dict[str, Timing]]  # by the engine or our way to read, and then by the question
 
 
 class _Measured(NamedTuple):
-    timings: dict[str, list[Timing]]
+    timings: Timings
     worker_bytes: int
     driver_bytes: int
 
 
-def _answer(spark: Any, payments: int, way: str, asked: Asked) -> str:
-    with _lazy_graph(payments, way, spark) as graph:
-        return asked.answer(graph)
-
-
-def _lazy_graph(payments: int, way: str, spark: Any) -> Graph:
-    vertices, edges = map(str, payment_files(payments, spark).values())
-    # At the size of a quick run, the whole table would be built on the driver.
-    settings: dict[str, Any] = {"driver_memory": "4m"} if payments < SMALL else {}
-    if way == PATH:
-        return Graph.read(spark, edges, vertices, lazy=True, **settings)
-    return Graph(spark.read.parquet(vertices), spark.read.parquet(edges), lazy=True, **settings)
-
-
 def trials() -> Iterator[Trial]:
-    questions = {name: asked.answer for name, asked in QUESTIONS.items()}
-    for way in (FRAMES, PATH):
-        yield Trial(
-            f"2M payments, {way}", partial(_lazy_graph, SMALL, way), questions, prepare=[*questions.values()][1]
-        )
+    questions = {name: one.of_payments_alone for name, one in QUESTIONS.items() if one.is_of_payments_alone}
+    yield Trial("2M payments, lazy", partial(payments_alone, 2_000_000), questions, prepare=questions[RING])
 
 
-def _ours(payments: int, ways: tuple[str, ...]) -> _Measured:
+def _ours(payments: int, ways: Sequence[str], is_quick: bool = False) -> _Measured:
     with workloads.bench_spark(FromFiles.SPARK) as spark:
-        for asked in list(QUESTIONS.values())[: 3 * (payments >= SMALL)]:
-            for way in ways:
-                _answer(spark, SMALL, way, asked)
+        warehouse(payments, spark)
+        for way in () if is_quick else ways:
+            answer(spark, SMALL, way, QUESTIONS[RING], driver_memory="1m")
+            for question in list(QUESTIONS.values())[::3]:
+                answer(spark, SMALL, way, question)
+        found: Timings = {way: {} for way in ways}
         with worker_memory() as worker, driver_memory() as driver:
-            clock = timed if payments >= SMALL else once
-            found = {
-                way: [clock(_answer, spark, payments, way, question) for question in QUESTIONS.values()] for way in ways
-            }
+            for name, question in QUESTIONS.items():
+                for way in ways:
+                    found[way][name] = (once if is_quick else timed)(answer, spark, payments, way, question)
     return _Measured(found, worker.size, driver.size)
 
 
-def _peer(name: str, payments: int) -> list[Timing]:
-    def form(asked: Asked) -> Any:
-        if name == "GraphFrames":
-            return asked.motif()
-        return asked.sql(asked.summary(_DUCKDB_SECONDS) if name == "DuckDB" else None)
+def _patience(peer: str, question: BankQuestion, ours: dict[str, Timing]) -> float:
+    """Where a peer's joins blow up, it is cut off as soon as that shows our target to be met."""
+    path, slowest = ours[PATH].seconds, max(timing.seconds for timing in ours.values())
+    seconds = _MOST_PATIENCE * path
+    if question.is_through_hubs:
+        seconds = min(seconds, max(10.1 * path, 6.1 * slowest)) if peer == SPARK_SQL else 2 * path
+    elif question.is_like_the_ring:
+        seconds = slowest if peer == SPARK_SQL else path
+    return max(seconds, _LEAST_PATIENCE_SECONDS)
 
-    forms = list(map(form, QUESTIONS.values()))
-    with Peer(FromFiles(name), payment_files(payments), forms[1], _CUT_OFF_SECONDS[name]) as peer:
-        return [peer.time([form]) for form in forms]
+
+def _peer(name: str, payments: int, ours: Timings) -> dict[str, Timing]:
+    tables, found = {table: warehouse(payments) / table for table in TABLES}, {}
+    with Peer(FromFiles(name), tables, _WARM_UP) as peer:
+        for title, question in QUESTIONS.items():
+            patience = _patience(name, question, {way: timings[title] for way, timings in ours.items()})
+            found[title] = peer.time([Question(question.for_peer(name, account_of(payments)))], patience)
+    return found
 
 
-def _checked_by_duckdb(payments: int, asked: Asked) -> str:
-    """Where no peer finishes, DuckDB checks our answer untimed, in stretches of three days that it can manage."""
+def _checked_by_duckdb(payments: int, question: BankQuestion) -> str:
+    """Untimed, in stretches of three days that it can manage. A match lies within three days of its edge `s`."""
     import duckdb
 
-    parts, files = [], payment_files(payments)
+    parts, sql = [], question.for_peer(DUCKDB, "", "AND s.booked_at < getvariable('until')")
     with duckdb.connect() as database:
         database.execute("SET enable_progress_bar = false; SET disabled_optimizers = 'join_order'")
-        database.read_parquet(f"{files['v']}/*.parquet").create("v")
-        database.read_parquet(f"{files['e']}/*.parquet").create("whole")
-        for day in range(0, Payments.days + 3, 3):
-            start, end = (f"(SELECT min(ts) FROM whole) + INTERVAL {offset} DAYS" for offset in (day, day + 3))
-            stretch = f"FROM whole WHERE ts >= {start} AND ts <= {end} + {asked.window}"
-            database.execute(f"CREATE OR REPLACE TABLE e AS {stretch}")
-            text = f"{asked.sql(asked.summary(_DUCKDB_SECONDS)).sql} AND {asked.edges[0][1]}.ts < {end}"
-            parts.append(database.execute(text).fetchall()[0][0].split())
-    return " ".join(str(sum(map(Decimal, column))) for column in zip_longest(*parts, fillvalue="0"))
+        database.read_parquet(f"{warehouse(payments)}/payments/*.parquet").create("whole")
+        (days,) = database.execute("SELECT date_diff('day', min(booked_at), max(booked_at)) FROM whole").fetchall()[0]
+        for day in range(0, days + 3, 3):
+            database.execute(f"SET VARIABLE until = (SELECT min(booked_at) FROM whole) + INTERVAL {day + 3} DAYS")
+            near = "booked_at BETWEEN getvariable('until') - INTERVAL 3 DAYS AND getvariable('until') + INTERVAL 3 DAYS"
+            database.execute(f"CREATE OR REPLACE TABLE payments AS FROM whole WHERE {near}")
+            parts.append(database.execute(sql).fetchall()[0][0].split())
+    return " ".join(str(sum(map(Decimal, column))) for column in zip(*parts))
 
 
-def _table(sheet: Sheet, payments: int, timings: dict[str, list[Timing]]) -> None:
-    for at, (name, asked) in enumerate(QUESTIONS.items()):
-        row = {engine: timing[at] for engine, timing in timings.items()}
-        is_checked = any(not timing.cut_off for engine, timing in row.items() if engine in _CUT_OFF_SECONDS)
-        answer = agreed(name, row.values(), *([] if is_checked else [_checked_by_duckdb(payments, asked)]))
-        sheet.row(f"payments-{payments // 10**6}m", {"question": name, "rows": int(answer.split()[0]), **row})
+def _table(sheet: Sheet, payments: int, timings: Timings) -> None:
+    for name, question in QUESTIONS.items():
+        row = {engine: of_engine[name] for engine, of_engine in timings.items()}
+        is_checked = any(not row[peer].cut_off for peer in (SPARK_SQL, DUCKDB) if peer in row)
+        can_be_checked = question.is_through_hubs and question.is_of_payments_alone
+        checked = [_checked_by_duckdb(payments, question)] if can_be_checked and not is_checked else []
+        found = agreed(name, row.values(), *checked)
+        table = "payments-20m" if payments == LARGE else "payments-200k"
+        sheet.row(table, {"question": name, "rows": int(found.split()[0]), **row})
 
 
 def run(sheet: Sheet) -> None:
     if sheet.quick:
-        _table(sheet, quick := 100_000, _ours(quick, (PATH,)).timings | {"DuckDB": _peer("DuckDB", quick)})
+        ours = _ours(quick := 50_000, (PATH,), is_quick=True).timings
+        _table(sheet, quick, ours | {DUCKDB: _peer(DUCKDB, quick, ours)})
         return
-    for payments in (SMALL, LARGE):
-        in_new_process(payment_files, payments)
-    measured = {payments: in_new_process(_ours, payments, (FRAMES, PATH)) for payments in (SMALL, LARGE)}
-    small, large = (measured[payments].timings for payments in (SMALL, LARGE))
-    small |= {name: _peer(name, SMALL) for name in _CUT_OFF_SECONDS}
-    _table(sheet, SMALL, small)
-    large |= {name: _peer(name, LARGE) for name in ("Spark SQL", "DuckDB")}
-    _table(sheet, LARGE, large)
-    _targets(sheet, small, large)
-    workers, driver = (max(figures[at] for figures in measured.values()) for at in (1, 2))
+    measured, every = [], {}
+    for payments, ways in ((SMALL, (PATH, FRAMES, OPAQUE)), (LARGE, (PATH, OPAQUE))):
+        measured.append(in_new_process(_ours, payments, ways))
+        ours = measured[-1].timings
+        every[payments] = ours | {peer: _peer(peer, payments, ours) for peer in (SPARK_SQL, DUCKDB)}
+        _table(sheet, payments, every[payments])
+    _targets(sheet, every[SMALL], every[LARGE])
+    workers, driver = (max(figures[at] for figures in measured) for at in (1, 2))
     most = Settings().task_memory + WORKER_CONSTANT
     sheet.target("Payments, lazy: a worker's memory", mebibytes(workers), f"at most {mebibytes(most)}", workers <= most)
     is_met = driver < _MOST_DRIVER_BYTES
     sheet.target("Payments, lazy: the driver's Python", f"{driver / 10**6:.0f} MB", "under 500 MB", is_met)
 
 
-def _targets(sheet: Sheet, small: dict[str, list[Timing]], large: dict[str, list[Timing]]) -> None:
-    for way, source, least in ((FRAMES, "DataFrames", 4), (PATH, "a path", 7)):
-        sheet.faster(f"20M payments from {source}, against Spark SQL", large["Spark SQL"], large[way], least)
-        sheet.faster(f"2M payments from {source}, against Spark SQL", small["Spark SQL"], small[way], None)
-        worst = max(
-            ours.seconds / sql.seconds
-            for timings in (small, large)
-            for ours, sql in zip(timings[way], timings["Spark SQL"])
+def _none_over(sheet: Sheet, work: str, ours: dict[str, Timing], peer: dict[str, Timing], *most: float) -> None:
+    factor, seconds = most
+    met = sum(ours[name].seconds <= factor * peer[name].seconds + seconds for name in QUESTIONS)
+    sheet.target(f"{work}: within {factor:g}× plus {seconds:g} s", f"{met} of {len(ours)}", "all", met == len(ours))
+
+
+def _targets(sheet: Sheet, small: Timings, large: Timings) -> None:
+    def some(engine: str, names: Sequence[str]) -> list[Timing]:
+        return [large[engine][name] for name in names]
+
+    for size, timings in (("200,000", small), ("20M", large)):
+        for way in (way for way in (PATH, FRAMES, OPAQUE) if way in timings):
+            _none_over(
+                sheet, f"{size} payments from {way}, against Spark SQL", timings[way], timings[SPARK_SQL], 1.25, 0.5
+            )
+        _none_over(sheet, f"{size} payments from {PATH}, against DuckDB", timings[PATH], timings[DUCKDB], 2, 1)
+    hubs, every = [name for name, question in QUESTIONS.items() if question.is_through_hubs], list(QUESTIONS)
+    for way, least in ((PATH, 10), (OPAQUE, 6)):
+        sheet.faster(
+            f"20M payments through hubs, from {way}, against Spark SQL", some(SPARK_SQL, hubs), some(way, hubs), least
         )
-        sheet.at_most(f"Payments from {source}: the worst question against Spark SQL", worst, 1.2)
-        sheet.at_most(f"Payments from {source}: 20M against 2M", ratio(large[way], small[way]), 12)
-    sheet.faster("2M payments from DataFrames, against GraphFrames", small["GraphFrames"], small[FRAMES], 6)
-    sheet.faster("20M payments from a path, against DuckDB", large["DuckDB"], large[PATH], None)
+    sheet.faster(f"20M payments, all questions from {PATH}, against DuckDB", some(DUCKDB, every), some(PATH, every), 1)
+    sheet.faster(
+        "Senders of the last 24 hours, against Spark SQL's window", some(SPARK_SQL, [SENDERS]), some(PATH, [SENDERS]), 8
+    )
+    variants = (name for name, question in QUESTIONS.items() if question.is_like_the_ring)
+    worst = max(ratio(some(PATH, [name]), some(PATH, [RING])) for name in variants)
+    sheet.at_most("The slowest variant of the ring, against the plain one", worst, 1.6)

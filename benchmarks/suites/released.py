@@ -7,11 +7,10 @@ from typing import Any
 
 from benchmarks import workloads
 from benchmarks.comparing import Trial
-from benchmarks.releases import version
+from benchmarks.releases import RELEASED, version
 from benchmarks.sheet import Sheet, agreed, ratio
 from benchmarks.timing import Timing, once, settled, within
 
-RELEASED = "71b1a45"
 COMPARED = ("payments", "scans", "dense", "labelled", "properties", "cycles", "published")
 _open: dict[str, Any] = {}  # in each version's process: its trial and that one's graph
 

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from functools import partial, reduce
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from benchmarks import workloads
 from benchmarks.comparing import Trial
 from benchmarks.ledger import DAYS, Ledger
-from benchmarks.payments import QUESTIONS, Asked
+from benchmarks.payments import Asked, ring
 from benchmarks.peers import FromFiles
 from benchmarks.sheet import Sheet, agreed, mebibytes
 from benchmarks.timing import Timing, once, within
@@ -19,8 +20,10 @@ from stwig_spark import Graph, run_scan
 from tests.support import sparks
 
 _PATTERNS = {
-    "rings_of_3": QUESTIONS["ring of 3 in 3 days"],
-    "rings_of_5": QUESTIONS["ring of 5 in 3 days, each 90 to 100% of the last"],
+    "rings_of_3": ring(3, "INTERVAL 3 DAYS"),
+    "rings_of_5": ring(
+        5, "INTERVAL 3 DAYS", *(f"{t}.amount BETWEEN 0.9 * {s}.amount AND {s}.amount" for s, t in pairwise("stuwx"))
+    ),
     "flagged_payers": Asked((("a", "s", "c"), ("b", "t", "c")), ("a.flagged", "b.flagged", "s.ts < t.ts")),
 }
 _DAYS_FOLLOWED = 5

@@ -17,6 +17,7 @@ from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.question import Question
 from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.sources.checks import require_all
+from stwig_spark.sources.computing import planned
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.state import GraphState
 
@@ -36,7 +37,7 @@ def explain(state: GraphState, question: Question, analyze: bool) -> Report:
 def _with_plan(state: GraphState, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
     require_all(state.spark, question.tests)
     with state.jobs.starting():
-        return use(_WithoutGraph(state, question)) if question.reads_no_graph else state.planned(question, use)
+        return use(_WithoutGraph(state, question)) if question.reads_no_graph else planned(state, question, use)
 
 
 class _WithoutGraph(PlannedQuestion):

@@ -63,7 +63,12 @@ class Expr:
 
     @cached_property
     def words(self) -> tuple[str, ...]:
-        return tuple(self.text[token.start : token.end + 1] for token in self._tokens)
+        return tuple(self.text[start:end] for start, end in self.places)
+
+    @cached_property
+    def places(self) -> tuple[tuple[int, int], ...]:
+        """Where each word starts and ends."""
+        return tuple((token.start, token.end + 1) for token in self._tokens)
 
     @cached_property
     def is_volatile(self) -> bool:

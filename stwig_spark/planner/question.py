@@ -40,6 +40,7 @@ class Question:
     reads_no_graph: bool = False  # as `RETURN 1` does not
     # The SQL of tests of its constants, which only Spark can make, each with the error if it fails.
     tests: Mapping[str, PatternError] = field(default_factory=dict)
+    computed: tuple[Any, ...] = ()  # fields that it would have the edges given, by `GraphSchema.with_computed`
 
     @staticmethod
     def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:

@@ -95,7 +95,7 @@ class RowPicker:
         if not kept.any():
             return None
         found = dict(zip(KEYS, keys))
-        if len(request.conditions) > 1 or (request.bindings.marks and len(roles) > 1):
+        if len(request.conditions) > 1 or request.bindings.marks:
             found[ROLES] = np.broadcast_to(roles, chunk.length).copy() if len(roles) == 1 else roles
         found = found if kept.all() else {name: values[kept] for name, values in found.items()}
         chunk = chunk.where(kept)

@@ -25,6 +25,7 @@ class GraphState(ABC):
     def __init__(self, spark: Any, schema: GraphSchema, settings: Settings) -> None:
         self.spark, self.schema, self.settings = spark, schema, settings
         self.jobs = GraphJobs(spark)
+        self.view: GraphState | None = None  # a built graph's rows as a lazy one, to which a question can add columns
 
     @property
     @abstractmethod
@@ -54,3 +55,5 @@ class GraphState(ABC):
 
     def close(self) -> None:
         self.jobs.close()
+        if self.view:
+            self.view.close()

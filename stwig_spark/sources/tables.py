@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from pyspark.sql import functions as sql
 
+from stwig_spark.language.formulas import Formula, formula_sql
 from stwig_spark.runtime.unions import union
 from stwig_spark.runtime.versions import at_current_versions
 from stwig_spark.sides import Side
@@ -19,7 +20,7 @@ from stwig_spark.storage.tables.element_tables import ElementTable
 from stwig_spark.storage.tables.evolution import type_sql
 from stwig_spark.storage.tables.ids import IdColumns, all_ids
 from stwig_spark.storage.tables.plans import is_repeatable, reads_delta, source_bytes
-from stwig_spark.storage.tables.schema import GraphSchema, column
+from stwig_spark.storage.tables.schema import FORMULA, GraphSchema, column
 from stwig_spark.storage.tables.vertex_names import made_name_sql
 from stwig_spark.text import backticked, sql_text
 
@@ -102,7 +103,7 @@ class SourceTable:
     def stored(self) -> dict[int, Stored]:
         schema, element = self.schema, self.element
         if self.is_wide or not element:
-            found = {at: Stored(at) for at in range(len(schema.fields(self.side)))}
+            found = {at: Stored(at) for at in range(len(schema.fields(self.side))) if not self.formula(at)}
             for end, at in enumerate(schema.ids(Side.EDGE) if self.side is Side.EDGE and schema.typed else ()):
                 copies = schema.vertex_tables[element.ends[end].table].copies if element else []
                 for of_vertex, held in [*zip(schema.identity, schema.identity), *copies]:
@@ -127,14 +128,19 @@ class SourceTable:
         """Whether it is the struct that a typed graph has for one."""
         return self.side is Side.EDGE and self.schema.typed and column in self.schema.ids(Side.EDGE)
 
+    def formula(self, column: int) -> Formula | None:
+        return self.schema.field(self.side, column).metadata.get(FORMULA)
+
     def has(self, column: int) -> bool:
-        is_made = column in self.schema.names(self.side) or self.is_end(column)
+        is_made = column in self.schema.names(self.side) or self.is_end(column) or bool(self.formula(column))
         return is_made or column in self.constants or column in self.stored
 
     def _sql(self, at: int) -> str:
         schema, kind = self.schema, type_sql(self.schema.field(self.side, at).dataType)
         if at in self.constants:
             return sql_text(self.constants[at])
+        if formula := self.formula(at):
+            return formula_sql(formula, lambda name: self._sql(schema.fields(self.side).names.index(name)))
         if stored := self.stored.get(at):
             value, given = f"s{stored.column}", self._types[stored.column]
             if stored.field:
@@ -218,7 +224,7 @@ class GraphTables:
     def whole(self, side: Side) -> Any:
         """All its rows, with the graph's columns."""
         tables, every = self.of_side(side), range(len(self.schema.fields(side)))
-        if tables and not self.schema.knows_tables:
+        if tables and not (self.schema.knows_tables or any(map(tables[0].formula, every))):
             return tables[0].rows.frame
         return self.stacked(side, (table.select(every) for table in tables), self.schema)
 

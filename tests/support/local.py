@@ -16,6 +16,7 @@ from stwig_spark.planner.lowering import query_of, seeds_of
 from stwig_spark.planner.nodes import Choose, Fields, Filter
 from stwig_spark.planner.outputs import named, outputs_read
 from stwig_spark.planner.physical.estimates import GraphStatistics
+from stwig_spark.planner.question import Question
 from stwig_spark.planner.route import STRATEGIES
 from stwig_spark.planner.rules import optimise
 from stwig_spark.planner.trace import Trace
@@ -30,6 +31,7 @@ from stwig_spark.sources.generated.rmat import Rmat
 from stwig_spark.storage import spath_index, summa_index
 from stwig_spark.storage.blocks.arrays import keys_of_texts
 from stwig_spark.storage.blocks.layout import Block, Layout
+from stwig_spark.storage.blocks.parallels import has_parallel_edges
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.segments import BuiltGraph, NewRows, add_segment, compacted
 from tests.support import plans
@@ -197,3 +199,23 @@ def rmat(vertices, edges, labels=1, **settings):
 def tuples(found):
     batches = found.results + [batch for table in found.tables for batch in table]
     return [row for batch in batches for row in zip(*(column.to_pylist() for column in batch.columns))]
+
+
+def plan_of(graph, text):
+    summary = type(plans.RANGES)(**vars(plans.RANGES), loops=graph.built.summary.loops)
+    catalog = replace(
+        graph.catalog,
+        summary=summary,
+        seeds=lambda ids, _: graph.seeds(ids),
+        is_simple=lambda way: not has_parallel_edges(graph.built, way),
+    )
+    return optimise(Question.of_query(text, catalog.schema).bind(catalog, {}))
+
+
+def partial_rows(graph, match, strategy="auto"):
+    found = search(graph.source_of(match, strategy))
+    return [
+        row
+        for batch in (*found.results, *(part for table in found.tables for part in table))
+        for row in batch.to_pylist()
+    ]

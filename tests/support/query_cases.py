@@ -163,9 +163,10 @@ class Generator:
         (hops, labels), data = self.pattern(small), self.data
         fresh = {name: "vertex" for hop in hops for name in (hop.near, hop.far) if name not in self.scope}
         fresh |= {hop.name: "path" if hop.lengths else "edge" for hop in hops}
+        earlier = self.of_kind("edge")
         self.scope = self.scope | fresh
         tests = [self.condition(depth) for _ in range(self.rng.choice([0, 0, 1, 1, 2]))]
-        tests += self.window([hop.name for hop in hops]) if not any(hop.lengths for hop in hops) else []
+        tests += self.window(earlier, [hop.name for hop in hops]) if not any(hop.lengths for hop in hops) else []
         texts = [test.text for test in tests]
 
         def written(hop):
@@ -196,15 +197,17 @@ class Generator:
         where = " WHERE " + " AND ".join(texts) if texts else ""
         return Part(f"{'OPTIONAL ' * optional}MATCH {', '.join(map(written, hops))}{where}", meaning)
 
-    def window(self, edges):
-        """Sometimes, conditions that put all the edges soon after the first."""
+    def window(self, earlier, edges):
+        """Sometimes, conditions that put all the edges soon after the first, or after one of an earlier clause."""
+        is_across = bool(earlier) and self.rng.random() < 0.4
+        edges = [self.rng.choice(earlier), *edges] if is_across else edges
         first, *others = (_property(name, "w") for name in edges)
         return [
             Part(
                 f"{first.text} <= {other.text} AND {other.text} <= {first.text} + 2",
                 _strictly(lambda a, b: a <= b <= a + 2, first, other),
             )
-            for other in others * (self.rng.random() < 0.2)
+            for other in others * (is_across or self.rng.random() < 0.25)
         ]
 
     def aggregate(self):

@@ -313,7 +313,8 @@ class Query:
 
     def keeps_apart(self, one: int, other: int) -> bool:
         """Of two vertices."""
-        return self.injective or any(test.keeps_apart(one, other) for test in self.comparisons)
+        is_injective = self.paths.mode == "injective" if self.paths else self.injective
+        return is_injective or any(test.keeps_apart(one, other) for test in self.comparisons)
 
     def distances(self, starts: Iterable[int], within: frozenset[int] | None = None) -> dict[int, int]:
         """From the nearest start to each vertex that it reaches, nearest first; if given, only `within` those."""

@@ -23,7 +23,7 @@ def absorb_optional(plan: Node) -> Node:
     >>> show(absorb_optional(infer_bounds(push_predicates(queried(text)))).child.child)
     Match (a)-[s]->(b)-[t]->(c)
       mode: homomorphic
-      comparisons: s.w < t.w <= s.w + 2
+      comparisons: s.w < t.w, t.w <= s.w + 2
       window: all edges within 2 in w
       anchor: s, also where it has no match
     """

@@ -14,7 +14,8 @@ def keep_best(plan: Node) -> Node:
     """Under `ORDER BY ... LIMIT`, the search hands Spark only the rows that can be among the first.
 
     >>> from tests.support.plans import queried, show
-    >>> show(keep_best(queried("MATCH (a)-[t]->(b) RETURN a ORDER BY t.w DESC LIMIT 3")).child.child.child.child)
+    >>> from stwig_spark.planner.traversal import matches
+    >>> show(*matches(keep_best(queried("MATCH (a)-[t]->(b) RETURN a ORDER BY t.w DESC LIMIT 3"))))
     Match (a)-[t]->(b)
       mode: homomorphic
       keeps: the 3 greatest by t.w

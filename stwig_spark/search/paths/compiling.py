@@ -156,7 +156,7 @@ class Compiled:
     def _traversals(self, at: int, move: Move, leg: Group) -> int:
         """0 unless any trail to its far end serves the later legs, the conditions and the sink as well as another."""
         part, edges = self._part, self._part.query.edges
-        read = [*part.sink.outputs, *(operand for test in part.tests for operand in test.operands)]
+        read: list[Any] = [*part.sink.outputs, *(operand for test in part.tests for operand in test.operands)]
         is_seen = any(one.column <= LENGTH or part.paths.inner.get(one.element) == leg for one in read)
         is_free = part.sink.needs_witness_only and part.paths.mode == "trail" and not (is_seen or self._needed_marks)
         if not is_free or self._guided or self._injective or len(leg.edges) > 1 or self.legs[at, p.MOST] == 1:

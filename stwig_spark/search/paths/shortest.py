@@ -205,6 +205,7 @@ class _Run:
     def _backtrack(self, program: p.PathProgram, source: int, end: int) -> Iterator[Matches]:
         """Ever longer paths, from the shortest that there could be."""
         runner, place, given = self.runner, self.runner.state.place, {self._start: source, self._end: end}
+        given = dict(reversed(given.items())) if program.legs[0, p.NEAR] == self._end else given
         least = max(runner.state.shortest[end] - place[p.SOURCE_STAMP], program.legs[:, p.LEAST].sum())
         length, most = least, min(program.legs[:, p.MOST].sum(), p.UNBOUNDED)
         while length <= most:

@@ -74,6 +74,8 @@ class ArrowColumns:
         table, schema = self._table, self._schema
         if at in self.stored or at in self.derived:
             return
+        if table.formula(at):
+            raise Unsupported("the search needs an expression of its columns")
         if at in table.constants or not table.has(at):
             self._derive(at, (), partial(constant, table.constants.get(at), arrow_type(self._type(at))))
         elif at in table.stored:

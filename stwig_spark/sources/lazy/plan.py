@@ -132,7 +132,9 @@ class TablePlan(PlannedQuestion):
         null_ends = null_ends if schema.missing_ends in (KEEP, IGNORE) else NullEnds.HOW_MANY
 
         def request(reader: TableReader) -> ProfileRequest:
-            ranged = tuple(at for at in dict.fromkeys(compared[reader.side]) if reader.table.has(at))
+            # If a computed column fails on some row, it is to do so now, and not when the result is used.
+            computed = filter(reader.table.formula, self._used[reader.side])
+            ranged = tuple(at for at in dict.fromkeys([*compared[reader.side], *computed]) if reader.table.has(at))
             return ProfileRequest(ranged, null_ends=null_ends if reader.side is Side.EDGE else NullEnds.NOTHING)
 
         windows = ((query.core or query).window for query in map(query_of, matches(self.plan)))

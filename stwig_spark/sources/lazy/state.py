@@ -89,13 +89,14 @@ class LazyState(GraphState):
             return None
         return VertexReads.of(self.spark, self.schema, plan).tables
 
-    def _pinned(self, question: Question | None) -> GraphTables:
+    def _pinned(self, question: Question, all_tables: bool = False) -> GraphTables:
         """Those that it may read, or else all."""
         with self._lock:
             before = None
             while before != self.schema:
-                before, wanted = self.schema, self._wanted(question) if question else None
+                before, wanted = self.schema, None if all_tables else self._wanted(question)
                 tables = self._tables(wanted)
+            tables = replace(tables, schema=tables.schema.with_computed(question.computed))
             tables = tables if wanted is None else tables.only(wanted)
             with self.runtime.running("find the tables' versions"):
                 tables.check()
@@ -147,7 +148,7 @@ class LazyState(GraphState):
                 texts = {conjunct.written for pushed in failing for conjunct in pushed.conjuncts}
                 attempt = replace(
                     attempt,
-                    tables=self._pinned(None),
+                    tables=self._pinned(attempt.question, all_tables=True),
                     failing=attempt.failing | texts,
                     narrows=bool(texts),
                     profiles={},
@@ -217,7 +218,9 @@ def _of_one_version(attempt: TablePlan, use: Callable[[PlannedQuestion], T]) -> 
     try:
         found = use(attempt)
     except (SparkFailure, UnreadableFile) as error:
-        if version() != before or re.search("FILE_NOT_EXIST|FileNotFoundException", str(error)):
+        if version() != before or re.search(
+            "FILE_NOT_EXIST|FileNotFound(Exception|Error)", f"{error} {error.__cause__}"
+        ):
             raise SourceChanged(
                 f"the source has changed since the query, or its DataFrame, was begun: {error}"
             ) from error

@@ -25,6 +25,7 @@ from stwig_spark.text import backticked
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
 # Keys in the metadata of a column.
 LACKING = "stwig.lacking"  # the name of a file that does not have it
+FORMULA = "stwig.formula"  # by which it is computed from the row's other columns, for one question
 HIDDEN = "_stwig_"  # begins the name of a column that is not the user's
 
 
@@ -208,6 +209,12 @@ class GraphSchema:
             changes[name] = t.StructType([self.fields(side)[at] for at in kept[side]])
             changes[f"{name}_tables"] = tuple(table.renumbered(side, places) for table in self.tables(side))
         return replace(self, **changes)
+
+    def with_computed(self, fields: Sequence[t.StructField]) -> GraphSchema:
+        """Every edge has them, after its other columns."""
+        added = tuple((field.name, (at,)) for at, field in enumerate(fields, len(self.edge)))
+        tables = tuple(replace(table, properties=table.properties + added) for table in self.edge_tables)
+        return replace(self, edge=t.StructType([*self.edge, *fields]), edge_tables=tables) if fields else self
 
     def layout(self, partitions: int, salt: int, key_bits: int) -> Layout:
         ends = () if self.hashed else (self.src, self.dst)
