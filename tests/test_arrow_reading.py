@@ -65,7 +65,7 @@ pytestmark = pytest.mark.usefixtures("never_small")
 
 
 def read_by(graph, **options):
-    return graph.explain(EDGE, **options).to_dict()["details"]["edges_read_by"]
+    return graph.explain(f"{EDGE}-->()", **options).to_dict()["details"]["edges_read_by"]
 
 
 def as_text(frame):

@@ -110,8 +110,9 @@ def test_rows_and_counts_on_spark(spark, tmp_path, monkeypatch, route, sample):
     warehouse, case, _, options = allowed(rng, tmp_path, route)
     monkeypatch.setattr(Budget, "driver_table_files", 1 << 30 if route == "small" else 0)
     keywords, text = {"lazy": route != "built", "missing_ends": warehouse.missing_ends}, case.shape.text()
-    if route in ("sliced", "marked"):  # which Spark then reads
-        keywords["tables"] = {name: spark.read.parquet(str(tmp_path / name)) for name in warehouse.tables()}
+    if route in ("small", "sliced", "marked"):  # with a filter, only Spark can read them
+        frames = {name: spark.read.parquet(str(tmp_path / name)) for name in warehouse.tables()}
+        keywords["tables"] = {name: frame.where("hash(*) <> 7") for name, frame in frames.items()}
     strategies = {"built": STRATEGIES, "narrowed": ["stwig", "psgl"], "small": ["auto"]}.get(route, ["sliced"])
     options["strategy"] = strategy = rng.choice(list(strategies))
     with tuned_lazy(Graph.define(spark, tmp_path / "graph.sql", **keywords), settings_for(rng, route)) as defined:

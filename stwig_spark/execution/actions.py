@@ -15,6 +15,7 @@ from stwig_spark.planner.catalog import Catalog
 from stwig_spark.planner.drafts import warn_of_lacking_columns
 from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.question import Question
+from stwig_spark.runtime.pyspark_insides import WITHOUT_CALL_SITES
 from stwig_spark.runtime.sessions import is_ansi
 from stwig_spark.sources.checks import require_all
 from stwig_spark.sources.computing import planned
@@ -36,7 +37,7 @@ def explain(state: GraphState, question: Question, analyze: bool) -> Report:
 
 def _with_plan(state: GraphState, question: Question, use: Callable[[PlannedQuestion], T]) -> T:
     require_all(state.spark, question.tests)
-    with state.jobs.starting():
+    with state.jobs.starting(), WITHOUT_CALL_SITES:
         return use(_WithoutGraph(state, question)) if question.reads_no_graph else planned(state, question, use)
 
 

@@ -10,10 +10,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from math import inf
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stwig_spark.execution.placements import driver
-from stwig_spark.execution.placements.joins import JoinedPlan
 from stwig_spark.execution.placements.plan import DistributedPlan
 from stwig_spark.planner.physical.sinks import Allowance, OutOfTime, SearchTask, Sink
 from stwig_spark.planner.physical.symmetry_breaking import SymmetryConstraints
@@ -22,6 +21,9 @@ from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.stages import Task
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.sources.source import MatchSource
+
+if TYPE_CHECKING:  # the workers import this module, and are spared PySpark
+    from stwig_spark.execution.placements.joins import JoinedPlan
 
 _SHARES_PER_THREAD = 4
 
@@ -44,7 +46,7 @@ class Found(NamedTuple):
 def drain(source: MatchSource, plan: DistributedPlan | LocalPlan | JoinedPlan, schema: Any) -> Found:
     """A count is made now. Batches, which need a `schema`, are lazy but for those that the driver finds itself."""
     source, results = source.on_executors, list[Any]()
-    if isinstance(plan, JoinedPlan):
+    if not isinstance(plan, DistributedPlan | LocalPlan):
         is_lazy = source.sink.gives_batches
         return Found(
             [] if is_lazy else [plan.count()], [plan.rows(schema)] if is_lazy else [], plan.symmetry, is_joined=True

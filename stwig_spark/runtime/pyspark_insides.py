@@ -9,6 +9,7 @@ PySpark is imported in each function, since a worker needs none of it, and a Con
 from __future__ import annotations
 
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -21,6 +22,33 @@ from typing import Any
 def is_connect(spark: Any) -> bool:
     """Of a session or a DataFrame."""
     return any(".connect." in kind.__module__ for kind in type(spark).__mro__)
+
+
+class _WithoutCallSites:
+    """PySpark 4 tells the JVM which line made each `Column`, in ten calls. For our own lines that helps nobody."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._before = threading.Lock(), 0, None
+
+    def __enter__(self) -> None:
+        from pyspark.errors import utils
+
+        with self._lock:
+            if not self._users:
+                self._before = vars(utils).get("_enable_debugging_cache")
+                vars(utils)["_enable_debugging_cache"] = False
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        from pyspark.errors import utils
+
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                vars(utils)["_enable_debugging_cache"] = self._before
+
+
+WITHOUT_CALL_SITES = _WithoutCallSites()
 
 
 def running_session_and_context() -> tuple[Any, Any]:

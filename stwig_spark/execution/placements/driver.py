@@ -28,7 +28,6 @@ from stwig_spark.search.walking import walk_symmetry
 from stwig_spark.settings import format_bytes
 from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.built.source import BlockSource
-from stwig_spark.sources.lazy.role_graph import role_graph
 from stwig_spark.sources.source import MatchSource, NoRows
 
 _SHARES_PER_CORE = 16
@@ -36,6 +35,8 @@ _SHARES_PER_CORE = 16
 
 def plan(source: MatchSource, bindings: Bindings, route: Route) -> LocalPlan | None:
     """None if the part turns out not to fit."""
+    from stwig_spark.sources.lazy.role_graph import role_graph  # the workers import this module, and are spared that
+
     if isinstance(source, BlockSource) and not (source.query.paths or source.query.window):
         return _joined(source, bindings, source.budget.driver, source.runtime.parallelism)
     found = source.gather(source.requests(bindings))

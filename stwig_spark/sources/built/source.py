@@ -7,12 +7,10 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stwig_spark.planner.lowering import sink_of
-from stwig_spark.planner.nodes import Match
 from stwig_spark.planner.obstacles import obstacle_to_joins
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.copy_layout import CopyLayout
@@ -28,15 +26,17 @@ from stwig_spark.runtime.stages import Broadcast, Stage, Task
 from stwig_spark.search.slices import VertexRows, all_vertices
 from stwig_spark.sides import Side
 from stwig_spark.sources.built.reader import Conditions, PartitionReader, QuerySetup
-from stwig_spark.sources.built.relations import block_relations
 from stwig_spark.sources.built.rows import edge_roles, requested_rows, rows_to_slices, sample_times, vertex_roles
-from stwig_spark.sources.relations import Needs, Relation
 from stwig_spark.sources.request import Role, ScanRequest
 from stwig_spark.sources.source import MatchSource, NoRows, SliceInput
 from stwig_spark.storage.blocks.arrays import joined
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.segments import BuiltGraph
 from stwig_spark.storage.spath_index import buckets_of
+
+if TYPE_CHECKING:  # the workers import this module, and are spared PySpark and the SQL parser
+    from stwig_spark.planner.nodes import Match
+    from stwig_spark.sources.relations import Needs, Relation
 
 _ROWS_PER_EDGE = 4  # looking up a row that a slice does not use costs about a quarter of sending one
 
@@ -55,6 +55,8 @@ class BlockSource(MatchSource):
         original: BlockSource | None = None,
     ) -> None:
         """If `graph` is the driver's copy, the `original` has the same query on the graph itself."""
+        from stwig_spark.planner.lowering import sink_of
+
         super().__init__(graph.runtime, match, query, sink_of(match), trace)
         self.graph = graph
         self.graph_statistics = graph_statistics
@@ -134,6 +136,8 @@ class BlockSource(MatchSource):
         return Profile.of_sample(sum(counts), joined(times))
 
     def relations(self, bindings: Bindings, needs: Needs) -> list[Relation]:
+        from stwig_spark.sources.built.relations import block_relations
+
         return list(block_relations(self, bindings, needs))
 
     def rows_stage(self, requests: Sequence[ScanRequest]) -> Stage:

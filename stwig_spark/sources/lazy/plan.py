@@ -34,7 +34,7 @@ from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.lazy.spark_reader import SparkReader
 from stwig_spark.sources.lazy.statistics import Choices, TableStatistics, check_labels
 from stwig_spark.sources.lazy.vertices import StandInRules, VertexReads
-from stwig_spark.sources.request import Keying, Role, ScanRequest
+from stwig_spark.sources.request import Keying, Role, ScanRequest, Unsupported
 from stwig_spark.sources.session_facts import zone_of
 from stwig_spark.sources.source import PlannedQuestion
 from stwig_spark.sources.tables import GraphTables
@@ -154,7 +154,7 @@ class TablePlan(PlannedQuestion):
         are_plain = all(len(match.pattern.arrows) < 2 and not match.searches_paths for match in matches(self.plan))
         if not are_plain or self.schema.missing_ends not in (KEEP, IGNORE):
             return False
-        if edges and all(isinstance(choices[0], ArrowReader) for choices in edges):
+        if edges and not self.failing and all(isinstance(choices[0], ArrowReader) for choices in edges):
             return False
         statistics, every_end = self._statistics, [(one[-1].table.number, end) for one in edges for end in (0, 1)]
         self._expect_null_ends(every_end)
@@ -165,6 +165,9 @@ class TablePlan(PlannedQuestion):
         statistics.is_counted, statistics.shares_rows = False, patterns_share_rows(self.plan, statistics.null_at)
         if statistics.shares_rows or any(Kernel.SQL in self._source(match).obstacles for match in matches(self.plan)):
             statistics.is_counted = True
+        elif edges:
+            reasons = (f", since {choices[0]}" for choices in edges if isinstance(choices[0], Unsupported))
+            statistics.trace.note(edges_read_by=f"Spark{next(reasons, '')}")
         return not statistics.is_counted
 
     def _unsure_conditions(self) -> Iterator[Expr]:

@@ -110,9 +110,9 @@ class TableReader(ABC):
     def intake(self, request: ScanRequest, send: Send) -> Intake:
         """Of its `share_of` a request. `send` makes messages of a task's pieces."""
 
+    @abstractmethod
     def fetch(self, name: str, request: ScanRequest, send: Send) -> list[Any]:
         """The values of that intake's messages."""
-        return self.runtime.fetch(name, self.intake(request, send))
 
     @abstractmethod
     def relation(self, request: ScanRequest) -> Any:

@@ -16,11 +16,14 @@ from pyspark.sql import Window as Partitioned
 from pyspark.sql import functions as sql
 from pyspark.sql import types as t
 
+from stwig_spark.budget import Budget
 from stwig_spark.planner.physical.bindings import Bindings, Marks
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import TIMELESS, Window
+from stwig_spark.planner.physical.slices import KEY_BYTES
 from stwig_spark.planner.selections import Selection
 from stwig_spark.runtime.cluster import ClusterRuntime
+from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.sessions import as_arrow
 from stwig_spark.runtime.stages import Intake
 from stwig_spark.sides import Side
@@ -42,6 +45,7 @@ from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.stand_ins import NULL_NAME
 from stwig_spark.storage.blocks.summary import ranges_of, spanning
+from stwig_spark.storage.builds import guessed_width
 from stwig_spark.storage.tables.hashing import comparable_sql
 from stwig_spark.storage.tables.local import packed_table
 from stwig_spark.storage.tables.plans import has_small_rows
@@ -131,7 +135,8 @@ class SparkReader(TableReader):
         rows, sourceless, targetless, *passing = (int(count.sum()) for count in counts)
         null_at = frozenset((self.table.number, end) for end, rows in enumerate((sourceless, targetless)) if rows)
         by_selection = Counter(dict(zip(self.selections, passing)))
-        return TableProfile(rows, by_selection, spanning(ranges), times, sourceless + targetless, null_at)
+        lone = sourceless + targetless if null_ends is NullEnds.HOW_MANY else 0
+        return TableProfile(rows, by_selection, spanning(ranges), times, lone, null_at)
 
     def _key(self, at: int) -> Column:
         is_plain = not self.keying.hashed or self._type(at) == t.StringType()
@@ -206,6 +211,15 @@ class SparkReader(TableReader):
         table = table.where(self._has_ids).select(*chosen)
         tested = replace(request, bindings=Bindings())
         return Intake(table, self.sender(tested, send), has_small_rows(table, self.rows))
+
+    def fetch(self, name: str, request: ScanRequest, send: Send) -> list[Any]:
+        """If all the table's rows would fit on the driver, they need not pass through a Python worker to be capped."""
+        intake, settings = self.intake(request, send), self.runtime.settings
+        widths = (guessed_width(self.table.schema.field(self.side, at)) for at in request.read_columns)
+        if not self.rows or self.rows * (KEY_BYTES + sum(widths)) > Budget(settings).driver_table_rows:
+            return self.runtime.fetch(name, intake)
+        rows = self.runtime.run(name, lambda: as_arrow(intake.table))
+        return DriverRuntime(settings).fetch(name, replace(intake, table=rows))
 
     def _numbered(self) -> SparkReader:
         """Its rows have a serial among those with the same ends, before any is turned away.
