@@ -41,6 +41,7 @@ nav:
   - Asking:
       - patterns.md
       - queries.md
+      - features.md
       - lazy.md
       - slow-queries.md
   - Data:

@@ -216,7 +216,7 @@ class Graph:
         Args:
             mode: "injective", "induced", "homomorphic" or "trail".
             limit: any so many rows, found without finding the rest.
-            strategy: "auto", "stwig", "replicated", "colours", "sliced", "psgl", "spath" or "summa".
+            strategy: "auto", "stwig", "replicated", "colours", "sliced", "joins", "psgl", "spath" or "summa".
             unique: one row per occurrence, instead of one per symmetry of the pattern.
             where: a Spark SQL condition over `name.column`.
             seeds: for some vertex names, a list or a DataFrame of the only ids that they may take.

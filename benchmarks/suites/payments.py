@@ -19,7 +19,7 @@ SMALL, LARGE = 200_000, 20_000_000
 SPARK_SQL, DUCKDB = "Spark SQL", "DuckDB"
 _MOST_PATIENCE, _LEAST_PATIENCE_SECONDS = 12, 20
 _MOST_DRIVER_BYTES = 500 * 10**6
-_WARM_UP = Question("SELECT max(payer) FROM payments JOIN accounts ON payer = iban GROUP BY channel")
+_WARM_UP = Question("SELECT max(payer) FROM payments JOIN accounts ON payer = iban WHERE amount > 1000 GROUP BY channel")
 Timings = dict[str, dict[str, Timing]]  # by the engine or our way to read, and then by the question
 
 
@@ -54,7 +54,7 @@ def _patience(peer: str, question: BankQuestion, ours: dict[str, Timing]) -> flo
     path, slowest = ours[PATH].seconds, max(timing.seconds for timing in ours.values())
     seconds = _MOST_PATIENCE * path
     if question.is_through_hubs:
-        seconds = min(seconds, max(10.1 * path, 6.1 * slowest)) if peer == SPARK_SQL else 2 * path
+        seconds = min(seconds, max(10.1 * path, 6.1 * slowest)) if peer == SPARK_SQL else 1.5 * path
     elif question.is_like_the_ring:
         seconds = slowest if peer == SPARK_SQL else path
     return max(seconds, _LEAST_PATIENCE_SECONDS)

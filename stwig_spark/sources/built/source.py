@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stwig_spark.planner.obstacles import obstacle_to_joins
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.copy_layout import CopyLayout
 from stwig_spark.planner.physical.estimates import Estimates, GraphStatistics
@@ -81,6 +80,8 @@ class BlockSource(MatchSource):
         return self._estimates
 
     def statistics(self, bindings: Bindings) -> Statistics:
+        from stwig_spark.planner.obstacles import obstacle_to_joins
+
         query, estimates, row_bytes = self.query, self.estimate(bindings), self.graph_statistics.row_bytes
         of_vertex = 8 + row_bytes(Side.VERTEX, self.columns(Side.VERTEX)) if self.recorded else 0
         return Statistics(

@@ -28,7 +28,7 @@ class DeltaFiles(NamedTuple):
 
 
 def _deletions(table: Any, store: ObjectStore | None) -> Iterator[tuple[str, bytes]]:
-    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
+    for batch in pa.table(table.deletion_vectors()).to_batches():
         for path, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"]):
             deleted = np.packbits(~writable(kept.values, bool))
             yield path_within(store, unquote(path)), zlib.compress(deleted.tobytes(), 1)
