@@ -19,7 +19,9 @@ SMALL, LARGE = 200_000, 20_000_000
 SPARK_SQL, DUCKDB = "Spark SQL", "DuckDB"
 _MOST_PATIENCE, _LEAST_PATIENCE_SECONDS = 12, 20
 _MOST_DRIVER_BYTES = 500 * 10**6
-_WARM_UP = Question("SELECT max(payer) FROM payments JOIN accounts ON payer = iban WHERE amount > 1000 GROUP BY channel")
+_WARM_UP = Question(
+    "SELECT max(payer) FROM payments JOIN accounts ON payer = iban WHERE amount > 1000 GROUP BY channel"
+)
 Timings = dict[str, dict[str, Timing]]  # by the engine or our way to read, and then by the question
 
 

@@ -199,7 +199,7 @@ class Generator:
 
     def window(self, earlier, edges):
         """Sometimes, conditions that put all the edges soon after the first, or after one of an earlier clause."""
-        is_across = bool(earlier) and self.rng.random() < 0.4
+        is_across = bool(earlier) and not self.plain and self.rng.random() < 0.4
         edges = [self.rng.choice(earlier), *edges] if is_across else edges
         first, *others = (_property(name, "w") for name in edges)
         return [
@@ -207,7 +207,7 @@ class Generator:
                 f"{first.text} <= {other.text} AND {other.text} <= {first.text} + 2",
                 _strictly(lambda a, b: a <= b <= a + 2, first, other),
             )
-            for other in others * (is_across or self.rng.random() < 0.25)
+            for other in others * (is_across or self.rng.random() < 0.2)
         ]
 
     def aggregate(self):

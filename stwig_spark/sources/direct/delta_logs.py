@@ -41,10 +41,11 @@ def _read(root: str, version: int, store: ObjectStore | None) -> DeltaFiles:
     table = DeltaTable(f"s3://{folder}" if store else folder, version, store.delta_options if store else None)
     if unknown := set(table.protocol().reader_features or ()) - _KNOWN_FEATURES:
         raise Unsupported(f"the Delta table has the feature {min(unknown)}")
-    is_mapped = table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
+    if (mapping := table.metadata().configuration.get("delta.columnMapping.mode", "none")) not in ("none", "name"):
+        raise Unsupported("the Delta table's columns go by their ids")
     names = {
         column["name"].casefold(): column["metadata"]["delta.columnMapping.physicalName"]
-        for column in (json.loads(table.schema().to_json())["fields"] if is_mapped else ())
+        for column in (json.loads(table.schema().to_json())["fields"] if mapping == "name" else ())
     }
     added, files = pa.table(table.get_add_actions()), []
     deletions = dict(_deletions(table, store)) if "deletionVectors" in (table.protocol().reader_features or ()) else {}

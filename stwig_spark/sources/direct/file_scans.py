@@ -23,7 +23,6 @@ _OTHER_READINGS = {
     "spark.sql.parquet.datetimeRebaseModeInRead": "legacy",
     "spark.sql.parquet.int96RebaseModeInRead": "legacy",
     "spark.sql.parquet.int96TimestampConversion": "true",
-    "spark.sql.parquet.fieldId.read.enabled": "true",
     "spark.sql.files.ignoreCorruptFiles": "true",
 }
 _SESSION_CATALOG = "spark_catalog."
@@ -68,6 +67,8 @@ def file_scan(frame: Any, delta_version: int | None, is_ours: bool) -> FileScan:
     plan = scan_plan(explained(frame, "formatted"), frame.columns)
     if plan.table and not plan.table.startswith(_SESSION_CATALOG):
         raise Unsupported("its catalog may govern who reads it")
+    if any("parquet.field.id" in field.metadata for field in frame.schema):
+        raise Unsupported("its columns may go by their ids")
     store, columns = store_of(frame.sparkSession, plan.root), plan.columns
     if plan.table:
         frame.limit(1).collect()  # some catalogs check a permission only when the rows are read
