@@ -1,5 +1,6 @@
 """The bank's questions, from its tables in Parquet to the answer, with nothing built or cached before."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
@@ -10,7 +11,7 @@ from benchmarks.bank_questions import QUESTIONS, RING, SENDERS, BankQuestion
 from benchmarks.comparing import Trial
 from benchmarks.peers import FromFiles, Peer
 from benchmarks.questions import Question
-from benchmarks.sheet import Sheet, agreed, mebibytes, ratio
+from benchmarks.sheet import Sheet, agreed, mebibytes, ratio, seconds
 from benchmarks.timing import WORKER_CONSTANT, Timing, driver_memory, in_new_process, once, timed, worker_memory
 from benchmarks.warehouse import FRAMES, OPAQUE, PATH, TABLES, account_of, answer, payments_alone, warehouse
 from stwig_spark.settings import Settings
@@ -54,12 +55,12 @@ def _ours(payments: int, ways: Sequence[str], is_quick: bool = False) -> _Measur
 def _patience(peer: str, question: BankQuestion, ours: dict[str, Timing]) -> float:
     """Where a peer's joins blow up, it is cut off as soon as that shows our target to be met."""
     path, slowest = ours[PATH].seconds, max(timing.seconds for timing in ours.values())
-    seconds = _MOST_PATIENCE * path
+    most = _MOST_PATIENCE * path
     if question.is_through_hubs:
-        seconds = min(seconds, max(10.1 * path, 6.1 * slowest)) if peer == SPARK_SQL else 1.5 * path
+        most = min(most, max(10.1 * path, 6.1 * slowest)) if peer == SPARK_SQL else 1.5 * path
     elif question.is_like_the_ring:
-        seconds = slowest if peer == SPARK_SQL else path
-    return max(seconds, _LEAST_PATIENCE_SECONDS)
+        most = slowest if peer == SPARK_SQL else path
+    return max(most, _LEAST_PATIENCE_SECONDS)
 
 
 def _peer(name: str, payments: int, ours: Timings) -> dict[str, Timing]:
@@ -68,6 +69,8 @@ def _peer(name: str, payments: int, ours: Timings) -> dict[str, Timing]:
         for title, question in QUESTIONS.items():
             patience = _patience(name, question, {way: timings[title] for way, timings in ours.items()})
             found[title] = peer.time([Question(question.for_peer(name, account_of(payments)))], patience)
+            times = {way: timings[title] for way, timings in ours.items()} | {name: found[title]}
+            print(title, {engine: seconds(timing) for engine, timing in times.items()}, file=sys.stderr, flush=True)
     return found
 
 
@@ -119,9 +122,9 @@ def run(sheet: Sheet) -> None:
 
 
 def _none_over(sheet: Sheet, work: str, ours: dict[str, Timing], peer: dict[str, Timing], *most: float) -> None:
-    factor, seconds = most
-    met = sum(ours[name].seconds <= factor * peer[name].seconds + seconds for name in QUESTIONS)
-    sheet.target(f"{work}: within {factor:g}× plus {seconds:g} s", f"{met} of {len(ours)}", "all", met == len(ours))
+    factor, slack = most
+    met = sum(ours[name].seconds <= factor * peer[name].seconds + slack for name in QUESTIONS)
+    sheet.target(f"{work}: within {factor:g}× plus {slack:g} s", f"{met} of {len(ours)}", "all", met == len(ours))
 
 
 def _targets(sheet: Sheet, small: Timings, large: Timings) -> None:
