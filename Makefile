@@ -54,7 +54,7 @@ test-install: .venv/with-notebook
 
 # One process, since two would race for Ivy's cache of jars.
 test-peers: .venv-peers/installed
-	.venv-peers/bin/python $(PYTEST) -m peers --spark peers
+	.venv-peers/bin/python $(PYTEST) $(call marked,peers) --spark peers
 	.venv-peers/bin/python $(PYTEST) -m versions --spark peers-connect
 
 test-storage: .venv-peers/installed

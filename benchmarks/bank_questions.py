@@ -104,8 +104,9 @@ _IN_30_DAYS = list(rising("st", "INTERVAL 30 DAYS", "booked_at")[0])
 _RISKY = "{} IN (SELECT iban FROM accounts JOIN customers USING (customer_id) WHERE risk > {})"
 _SAVINGS = "{} IN (SELECT iban FROM accounts WHERE kind = 'savings')"
 _LARGE = ["s.channel = 'refund'", "t.amount > 1000"]
-_LAST_DAY = "PARTITION BY payee ORDER BY booked_at RANGE BETWEEN INTERVAL 86400 SECOND PRECEDING AND INTERVAL 1 SECOND PRECEDING"
-_NEXT_DAY = "PARTITION BY payee ORDER BY booked_at RANGE BETWEEN CURRENT ROW AND INTERVAL 24 HOURS FOLLOWING"
+_BY_TIME = "PARTITION BY payee ORDER BY booked_at RANGE BETWEEN"
+_LAST_DAY = f"{_BY_TIME} INTERVAL 86400 SECOND PRECEDING AND INTERVAL 1 SECOND PRECEDING"
+_NEXT_DAY = f"{_BY_TIME} CURRENT ROW AND INTERVAL 24 HOURS FOLLOWING"
 _FAN_IN = """SELECT payee, max(senders) AS senders FROM (
              SELECT payee, {} AS senders FROM payments WHERE amount > 900 AND channel <> 'cash') windows
              WHERE senders >= 3 GROUP BY payee"""

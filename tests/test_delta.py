@@ -153,7 +153,11 @@ def read_by_and_rows(graph):
 
 
 @pytest.mark.parametrize(
-    "properties", ["delta.enableDeletionVectors = true", "delta.columnMapping.mode = 'name'"], ids=["deleted", "mapped"]
+    "properties",
+    [
+        pytest.param("delta.enableDeletionVectors = true", id="deleted"),
+        pytest.param("delta.columnMapping.mode = 'name'", id="mapped", marks=pytest.mark.thorough),
+    ],
 )
 def test_the_workers_read_a_delta_table_s_own_rows(spark, tmp_path, never_small, properties):
     name, folder = f"read_{tmp_path.name[-8:]}", tmp_path / "a b"

@@ -59,7 +59,9 @@ PER_EDGE = [
 
 
 def some_of(texts, quick=2):
-    return [text if at < quick else pytest.param(text, marks=pytest.mark.slow) for at, text in enumerate(texts)]
+    """After the quick ones, every other is left to the thorough run."""
+    later = ([pytest.mark.slow], [pytest.mark.slow, pytest.mark.thorough])
+    return [pytest.param(text, marks=[] if at < quick else later[at % 2]) for at, text in enumerate(texts)]
 
 
 @pytest.fixture(scope="module")

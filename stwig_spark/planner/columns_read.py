@@ -12,7 +12,7 @@ from stwig_spark.planner.nodes import Aggregate, Fields, Filter, Match, Node, Pr
 from stwig_spark.planner.predicates import steps_read
 from stwig_spark.planner.traversal import matches, walk
 from stwig_spark.sides import Side
-from stwig_spark.storage.tables.schema import FORMULA, GraphSchema
+from stwig_spark.storage.tables.schema import ComputedField, GraphSchema
 
 
 def _mentioned(bound: Node) -> Iterator[tuple[Match, Fields]]:
@@ -43,7 +43,7 @@ def used_columns(bound: Node, plan: Node, schema: GraphSchema) -> Mapping[Side, 
         Side.VERTEX: {*schema.identity, schema.vertex_label},
         Side.EDGE: {schema.src, schema.dst, schema.edge_label},
     }
-    structure[Side.EDGE].update(at for at, field in enumerate(schema.edge) if FORMULA in field.metadata)
+    structure[Side.EDGE].update(at for at, field in enumerate(schema.edge) if isinstance(field, ComputedField))
     read = columns_named(bound, plan)
     return {side: sorted(at for at in columns | structure[side] if at is not None) for side, columns in read.items()}
 

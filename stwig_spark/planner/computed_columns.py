@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from pyspark.sql import types as t
 
@@ -23,10 +24,9 @@ from stwig_spark.planner.traversal import matches, rewrite, walk
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.properties import column_named
-from stwig_spark.storage.tables.schema import FORMULA, HIDDEN, GraphSchema, find_name
+from stwig_spark.storage.tables.schema import HIDDEN, ComputedField, GraphSchema, find_name
 from stwig_spark.text import backticked
 
-IS_AGGREGATED = "stwig.is_aggregated"  # a key in the metadata of a computed column
 _REDUCED = ("sum", "try_sum", "avg", "min", "max", "count")
 _USEFUL = (t.NumericType, t.DateType, t.TimestampType, t.TimestampNTZType)
 
@@ -103,19 +103,18 @@ def _with_columns(catalog: Catalog, columns: Mapping[Formula, int], node: Node) 
     def reading(measure: Measure) -> Measure:
         if not ((part := _argument(measure, node)) and part.formula in columns):
             return measure
-        field = catalog.schema.edge[columns[part.formula]]
+        field: Any = catalog.schema.edge[columns[part.formula]]
         argument = f"{backticked(part.variable)}.{backticked(field.name)}"
-        return replace(measure, argument=argument) if IS_AGGREGATED in field.metadata else measure
+        return replace(measure, argument=argument) if field.is_aggregated else measure
 
     return replace(node, measures=tuple(map(reading, node.measures)))
 
 
-def _computing(question: Question, fields: Sequence[t.StructField]) -> Question:
+def _computing(question: Question, fields: Sequence[ComputedField]) -> Question:
     def bound(catalog: Catalog, seeds: Mapping[int, Seeds]) -> Node:
         edge = catalog.schema.edge
-        stored = [at for at, field in enumerate(edge) if FORMULA not in field.metadata]
-        columns = {tuple(edge[at].metadata[FORMULA]): at for at in range(len(stored), len(edge))}
-        kept = {Side.VERTEX: range(len(catalog.schema.vertex)), Side.EDGE: stored}
+        columns = {field.formula: at for at, field in enumerate(edge) if isinstance(field, ComputedField)}
+        kept = {Side.VERTEX: range(len(catalog.schema.vertex)), Side.EDGE: range(len(edge) - len(columns))}
         plan = question.bind(replace(catalog, schema=catalog.schema.with_columns(kept)), seeds)
         return rewrite(plan, partial(_with_columns, catalog, columns))
 
@@ -130,13 +129,12 @@ def with_computed_columns(
     def planned(asked: Question) -> list[Match]:
         return matches(optimise(bound_to_tables(replace(asked, seeds={}), schema.with_computed(asked.computed))))
 
-    def with_more(asked: Question, formulas: Iterator[Formula], *marks: str) -> Question:
-        typed = ((formula, type_of(formula)) for formula in dict.fromkeys(formulas))
+    def with_more(asked: Question, formulas: Iterator[Formula], is_aggregated: bool = False) -> Question:
+        known = {field.formula for field in asked.computed}
+        typed = ((formula, type_of(formula)) for formula in dict.fromkeys(formulas) if formula not in known)
         useful = [(formula, kind) for formula, kind in typed if isinstance(kind, _USEFUL)]
         fields = [
-            t.StructField(
-                f"{HIDDEN}computed_{at}", kind, metadata={FORMULA: list(formula), **dict.fromkeys(marks, True)}
-            )
+            ComputedField(f"{HIDDEN}computed_{at}", kind, formula, is_aggregated)
             for at, (formula, kind) in enumerate(useful, len(asked.computed))
         ]
         return _computing(question, [*asked.computed, *fields])
@@ -149,7 +147,7 @@ def with_computed_columns(
     if next(_compared(bound), None) and windows(timed := with_more(best, _compared(bound))) > windows(best):
         best = timed
     if next(_aggregated(bound), None) and any(match.window for match in planned(best)):
-        summed = with_more(best, _aggregated(bound), IS_AGGREGATED)
+        summed = with_more(best, _aggregated(bound), is_aggregated=True)
         first = len(schema.edge) + len(best.computed)
         totals = (total for match in planned(summed) if match.grouping for total in match.grouping.totals)
         in_search = {total.argument.columns[0] for total in totals}

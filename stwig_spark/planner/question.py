@@ -20,7 +20,7 @@ from stwig_spark.planner.possible_tables import with_tables
 from stwig_spark.planner.route import INDEXED, STRATEGIES
 from stwig_spark.planner.traversal import matches
 from stwig_spark.storage.blocks.partition import Seeds
-from stwig_spark.storage.tables.schema import GraphSchema
+from stwig_spark.storage.tables.schema import ComputedField, GraphSchema
 from stwig_spark.text import sql_text
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Question:
     reads_no_graph: bool = False  # as `RETURN 1` does not
     # The SQL of tests of its constants, which only Spark can make, each with the error if it fails.
     tests: Mapping[str, PatternError] = field(default_factory=dict)
-    computed: tuple[Any, ...] = ()  # fields that it would have the edges given, by `GraphSchema.with_computed`
+    computed: tuple[ComputedField, ...] = ()  # that it wants the edges to have
 
     @staticmethod
     def of(binder: Callable[[Call, Catalog], Node], pattern: str | Pattern, options: Options) -> Question:

@@ -20,7 +20,7 @@ from stwig_spark.storage.tables.element_tables import ElementTable
 from stwig_spark.storage.tables.evolution import type_sql
 from stwig_spark.storage.tables.ids import IdColumns, all_ids
 from stwig_spark.storage.tables.plans import is_repeatable, reads_delta, source_bytes
-from stwig_spark.storage.tables.schema import FORMULA, GraphSchema, column
+from stwig_spark.storage.tables.schema import ComputedField, GraphSchema, column
 from stwig_spark.storage.tables.vertex_names import made_name_sql
 from stwig_spark.text import backticked, sql_text
 
@@ -129,7 +129,8 @@ class SourceTable:
         return self.side is Side.EDGE and self.schema.typed and column in self.schema.ids(Side.EDGE)
 
     def formula(self, column: int) -> Formula | None:
-        return self.schema.field(self.side, column).metadata.get(FORMULA)
+        field = self.schema.field(self.side, column)
+        return field.formula if isinstance(field, ComputedField) else None
 
     def has(self, column: int) -> bool:
         is_made = column in self.schema.names(self.side) or self.is_end(column) or bool(self.formula(column))

@@ -27,7 +27,7 @@ def choose_any_path(plan: Node) -> Node:
 def ends_of_chain(match: Match) -> tuple[int, int] | None:
     """If it is one path that could have been written with a selector, and no condition reads what lies between."""
     pattern, paths = match.pattern, query_of(match).paths if match.searches_paths else None
-    if not (paths and pattern.groups) or pattern.selector or pattern.negations or match.probes or match.new_edges:
+    if not (paths and pattern.groups) or pattern.selector or pattern.negations or match.probes:
         return None
     chain = [paths.legs[0].left, *(leg.right for leg in paths.legs)]
     ends, between = (chain[0], chain[-1]), chain[1:-1]

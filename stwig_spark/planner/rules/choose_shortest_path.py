@@ -55,7 +55,7 @@ def _chosen(node: Aggregate | Limit) -> Node:
         return node
     others += [expr for below in walk(rows) if isinstance(below, Filter) for expr in exprs_of(below)]
     names = {match.element_names[end] for end in ends}
-    if any(expr.is_volatile or not expr.columns <= names for expr in others):
+    if match.new_edges or any(expr.is_volatile or not expr.columns <= names for expr in others):
         return node
     chosen = replace(match, pattern=replace(match.pattern, selector=Selector(ANY_SHORTEST, ends)), chooses=True)
     return rewrite(node, lambda below: chosen if isinstance(below, Match) else below)

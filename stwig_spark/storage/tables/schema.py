@@ -25,8 +25,15 @@ from stwig_spark.text import backticked
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
 # Keys in the metadata of a column.
 LACKING = "stwig.lacking"  # the name of a file that does not have it
-FORMULA = "stwig.formula"  # by which it is computed from the row's other columns, for one question
 HIDDEN = "_stwig_"  # begins the name of a column that is not the user's
+
+
+class ComputedField(t.StructField):
+    """For one question, of the row's other columns. Its SQL is not in its metadata, which a file could supply."""
+
+    def __init__(self, name: str, kind: t.DataType, formula: tuple[str, ...], is_aggregated: bool) -> None:
+        super().__init__(name, kind)
+        self.formula, self.is_aggregated = formula, is_aggregated
 
 
 def column(name: str) -> Column:
@@ -210,7 +217,7 @@ class GraphSchema:
             changes[f"{name}_tables"] = tuple(table.renumbered(side, places) for table in self.tables(side))
         return replace(self, **changes)
 
-    def with_computed(self, fields: Sequence[t.StructField]) -> GraphSchema:
+    def with_computed(self, fields: Sequence[ComputedField]) -> GraphSchema:
         """Every edge has them, after its other columns."""
         added = tuple((field.name, (at,)) for at, field in enumerate(fields, len(self.edge)))
         tables = tuple(replace(table, properties=table.properties + added) for table in self.edge_tables)
