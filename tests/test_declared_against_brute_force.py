@@ -5,13 +5,16 @@ import random
 from collections import Counter
 from dataclasses import replace
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from stwig_spark import Graph, Pattern, PatternError
+from stwig_spark import Graph, GraphDataError, Pattern, PatternError
 from stwig_spark.budget import Budget
 from stwig_spark.execution.search import route_of, search
 from stwig_spark.planner.possible_tables import with_tables
 from stwig_spark.planner.route import INDEXED, STRATEGIES, History, Placement, Reducer
+from stwig_spark.settings import Settings
 from tests.support.arrow_tables import declared_source, declared_tables, keys_and_numbers
 from tests.support.cases import ALWAYS_MARKING, random_settings
 from tests.support.graphs import tuned_lazy
@@ -24,6 +27,7 @@ SETTINGS = {
     "sliced": {"driver_memory": 0, "task_memory": 600},
     "marked": {"driver_memory": 0, "task_memory": 4 << 10},
     "narrowed": {"driver_memory": 0, "task_memory": 64 << 20},
+    "listed": {"driver_memory": 0},
 }
 
 
@@ -82,6 +86,45 @@ def test_rows_that_come_straight_from_the_tables(tmp_path, route):
             cut=route == "gathered" or source.trace.details["slices"] > 1,
         )
     assert len(seen) == 5 and min(seen.values()) > 1, seen
+
+
+def test_neighbour_lists_that_come_straight_from_the_tables(tmp_path):
+    seen = Counter()
+    for seed in range(EXAMPLES // 5):
+        rng = random.Random(f"listed {seed}")
+        _, case, tables, options = allowed(rng, tmp_path, "listed")
+        source = declared_source(tables, settings_for(rng, "listed"), case.shape.text(), **options)
+        if not source or source.sink.canonical:
+            continue
+        rows = keys_and_numbers(source, search(source), case.shape.names)
+        check_rows(case, [tuple(key_text(part) if isinstance(part, tuple) else part for part in row) for row in rows])
+        if "neighbour_lists" in source.trace.details:
+            ids = {id_ for row in case.rows for id_ in row if isinstance(id_, tuple)}
+            seen.update(null_end=any(id_[1] == NULL for id_ in ids), rows=len(rows) > 1)
+    assert len(seen) == 2 and min(seen.values()) > 0, seen
+
+
+def test_neighbour_lists_take_a_vertex_from_the_edge_that_is_its_own_row(tmp_path):
+    (file := tmp_path / "graph.sql").write_text("""CREATE PROPERTY GRAPH g
+        VERTEX TABLES ('holders' KEY (id), 'accounts' KEY (iban)) EDGE TABLES (
+        'paid' SOURCE KEY (payer) REFERENCES accounts DESTINATION KEY (payee) REFERENCES accounts LABEL PAID,
+        'accounts' AS held SOURCE KEY (holder) REFERENCES holders DESTINATION KEY (iban) REFERENCES accounts)""")
+
+    def rows_with(ibans):
+        accounts = {"iban": list(ibans), "holder": [1, 1, 1, 1, 2, 2], "n": range(6)}
+        paid = {"payer": list("abcab"), "payee": list("bcaex")}
+        for name, columns in {"holders": {"id": [1, 2]}, "accounts": accounts, "paid": paid}.items():
+            (tmp_path / name).mkdir(exist_ok=True)
+            pq.write_table(pa.table(columns), tmp_path / name / "part.parquet", row_group_size=2)
+        settings, text = Settings(driver_memory=0, task_memory=400), "(h)-[:held]->(a)-[:PAID]->(b)<-[:held]-(h)"
+        source = declared_source(declared_tables(file, "keep"), settings, text, where="a.n < b.n")
+        rows = keys_and_numbers(source, search(source), "ab")
+        assert source.id_check.own_rows and "neighbour_lists" in source.trace.details
+        return sorted(rows)
+
+    assert rows_with("abcdef") == [[("a",), ("b",)], [("b",), ("c",)]]
+    with pytest.raises(GraphDataError, match="'a' appears more than once"):
+        rows_with("abcdea")
 
 
 def shown(value):

@@ -18,21 +18,24 @@ ROUTES = {
     "small": ({}, {"built": "the whole source, on the driver, since it is small"}),
     "narrowed": ({"driver_memory": 0}, {"built": "a graph of the rows and columns that this query can use"}),
     "listed": ({}, {"built": "nothing"}),  # with no window
+    "spread": ({"driver_memory": 0}, {"neighbour_lists": "made on the executors, straight from the rows"}),
     "gathered": ({}, {"built": "nothing", "slices": 1}),
     "sliced": ({"driver_memory": 0, "task_memory": 600}, {"built": "nothing"}),
     "marked": ({"driver_memory": 0, "task_memory": 2 << 10}, {"built": "nothing"}),
 }
 WAYS = [(route, "frames") for route in ROUTES] + [(route, "paths") for route in ("gathered", "sliced", "marked")]
 PORTABLE = [("small", "frames", 1), ("narrowed", "frames", 0), ("marked", "frames", 0), ("gathered", "paths", 0)]
+PORTABLE += [("spread", "frames", 1)]
 CASES = [(*way, sample) for way in WAYS for sample in range(SAMPLES)]
 
 
 def fitting_case(rng, route):
     while True:
-        case = Case.random(rng) if route in ("small", "narrowed", "listed") else Case.windowed(rng)
+        case = Case.random(rng) if route in ("small", "narrowed", "listed", "spread") else Case.windowed(rng)
         shape = case.shape
         pairs = {frozenset((arrow.source, arrow.target)) for arrow in shape.arrows}
         can_walk = case.can_walk and (route != "listed" or 0 < len(pairs) == len(shape.arrows) < 5)
+        can_walk &= route != "spread" or len(pairs) >= len(shape.labels) > 2  # a tree would be left to joins
         if len(case.occurrences) > 1 and (can_walk or route in ("small", "narrowed")):
             return case
 
@@ -62,6 +65,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
         )
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
     tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000, "rare_share": 1}
+    tuning["join_growth"] = -1 if route == "spread" else 30
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
     options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):

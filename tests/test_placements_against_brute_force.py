@@ -129,6 +129,29 @@ def test_what_narrows_a_pattern_that_no_window_holds(tmp_path, step, source):
     assert taken[True] > 1 and (step == "roles" or not taken[False]), taken
 
 
+def test_neighbour_lists_that_the_executors_make_of_a_table_s_rows(tmp_path):
+    seen = Counter()
+    for seed in range(EXAMPLES // 5):
+        rng = random.Random(f"lists {seed}")
+        case = case_with_rows(rng, Case.random, lambda case: case.mode != "induced" and not case.new_only)
+        graph = TableGraph(case.data, replace(random_settings(rng), driver_memory=0), tmp_path)
+        trace = check(case, graph, "auto", rng).trace
+        seen[trace.route.placement] += "neighbour_lists" in trace.details
+    assert sum(seen.values()) > EXAMPLES // 20 and sum(map(bool, seen.values())) > 1, seen
+
+
+@pytest.mark.parametrize("task_memory", [400, 1 << 20], ids=["in different batches", "in one batch"])
+def test_ids_that_collide_are_noticed_on_their_way_to_neighbour_lists(tmp_path, task_memory):
+    keying = Keying(True, 0, 8)
+    a, b = next(pair for pair in combinations(map(str, range(99)), 2) if len({*keying.keys(pa.array(pair))}) == 1)
+    pairs = [(a, "x"), *[("x", "y")] * 9, ("y", b)]
+    edges = [{"src": src, "dst": dst, "label": None, "w": 0, "n": n, "day": 0} for n, (src, dst) in enumerate(pairs)]
+    settings = Settings(driver_memory=0, task_memory=task_memory, tuning=Tuning(key_bits=8))
+    graph = TableGraph(Data({"x": {"id": "x", "label": None, "w": 0}}, edges), settings, tmp_path)
+    with pytest.raises(KeyCollision):
+        graph.count("(a)-->(b)-->(c)-->(a)")
+
+
 def windowed_with_a_negation(rng):
     return next(case for case in iter(lambda: Case.windowed(rng), None) if case.shape.negations and not case.new_only)
 

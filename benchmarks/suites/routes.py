@@ -56,9 +56,9 @@ def _parquet_and_delta() -> dict[str, list[Timing]]:
     """Delta's log is made over the very same files."""
     with (
         workloads.bench_spark(sparks.peer_settings() | FromFiles.SPARK) as spark,
-        tempfile.TemporaryDirectory(dir=workloads.FILES) as folder,
+        tempfile.TemporaryDirectory(dir=warehouse(LARGE, spark).parent) as folder,
     ):
-        shutil.copytree(warehouse(LARGE, spark), copy := Path(folder, "bank"), copy_function=os.link)
+        shutil.copytree(warehouse(LARGE), copy := Path(folder, "bank"), copy_function=os.link)
         spark.sql(f"CONVERT TO DELTA parquet.`{copy / 'payments'}` NO STATISTICS").collect()
         answer(spark, SMALL, PATH, QUESTIONS[RING], driver_memory="1m")
         return {"Parquet": _sample(spark, PATH), "Delta": _sample(spark, copy)}

@@ -24,7 +24,7 @@ from stwig_spark.execution.reducers.late_materialisation import mark_edges
 from stwig_spark.execution.reducers.signatures import filter_candidates
 from stwig_spark.execution.reducers.timeless_edges import reduce_timeless_edges
 from stwig_spark.planner.choice import choose
-from stwig_spark.planner.nodes import Aggregate, Limit, Match
+from stwig_spark.planner.nodes import Aggregate, Limit, Match, Node
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.estimates import estimated_rows
 from stwig_spark.planner.route import History, Placement, Reducer, Route
@@ -32,6 +32,8 @@ from stwig_spark.planner.traversal import walk
 from stwig_spark.search.planning import LocalPlan
 from stwig_spark.sources.built.reader import PartitionReader
 from stwig_spark.sources.built.source import BlockSource
+from stwig_spark.sources.lazy import role_graph
+from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.source import MatchSource, NoRows, PlannedQuestion
 
 Placed = DistributedPlan | LocalPlan | JoinedPlan
@@ -87,15 +89,22 @@ def route_of(source: MatchSource, bindings: Bindings, history: History) -> Route
     return route
 
 
-def place(source: MatchSource) -> Placed | None:
-    """None if it needs blocks, and the source has none."""
+def place(source: MatchSource, on_blocks: Callable[[BlockSource], None] = lambda _: None) -> Placed | None:
+    """None if it needs blocks, and the source has none. `on_blocks` gets those that it is to search."""
     bindings, history = source.seeds, History()
+    if isinstance(source, BlockSource):
+        on_blocks(source)
     try:
         while (route := route_of(source, bindings, history)).placement is not Placement.BLOCKS:
             if route.reducers:
                 before, bindings = bindings, REDUCERS[route.reducers[0]](source, bindings)
                 overflowed = history.overflowed if bindings is before else frozenset()
                 history = History((*history.reduced, route.reducers[0]), overflowed)
+                continue
+            if route.placement is Placement.ROLE_GRAPH:
+                assert isinstance(source, TableSource)
+                on_blocks(source := role_graph.on_executors(source, bindings))
+                bindings, history = Bindings(), History(history.reduced)
                 continue
             # Stages that are left to the executors must read the executors' blocks.
             if route.placement is Placement.DRIVER:
@@ -115,9 +124,9 @@ class _NeedsBlocks(Exception):
     pass
 
 
-def search(source: MatchSource, schema: Any = None) -> Found:
+def search(source: MatchSource, schema: Any = None, on_blocks: Callable[[BlockSource], None] = lambda _: None) -> Found:
     """`schema` is that of the sink's batches, if it has any."""
-    if (placed := place(source)) is None:
+    if (placed := place(source, on_blocks)) is None:
         raise _NeedsBlocks
     return drain(source, placed, schema)
 
@@ -129,11 +138,7 @@ def executed(
 
     def found(planned: PlannedQuestion, match: Match, schema: Any) -> Found:
         opened(source := planned.source(match))
-        if isinstance(source, BlockSource) and not any(
-            isinstance(node, Aggregate | Limit) for node in walk(planned.bound)
-        ):
-            _warn_if_astronomical(source, match)
-        return search(source, schema)
+        return search(source, schema, partial(_warn_if_astronomical, planned.bound))
 
     with suppress(_NeedsBlocks):
         if not planned.needs_blocks:
@@ -142,8 +147,9 @@ def executed(
     return use(Executor(blocks, partial(found, blocks)))
 
 
-def _warn_if_astronomical(source: BlockSource, match: Match) -> None:
-    rows = 0 if match.new_edges or match.window else estimated_rows(source.estimate(source.seeds))
+def _warn_if_astronomical(plan: Node, source: BlockSource) -> None:
+    match, is_cut = source.match, any(isinstance(node, Aggregate | Limit) for node in walk(plan))
+    rows = 0 if is_cut or match.new_edges or match.window else estimated_rows(source.estimate(source.seeds))
     if rows > limits.ASTRONOMICAL_ROWS:
         ways = "an aggregate, DISTINCT or LIMIT" if match.in_query else "`count`, a `limit`, or `unique=True`"
         warn(f"this pattern may have some {rows:.0e} rows; consider {ways}")

@@ -146,14 +146,17 @@ class _Choice:
             return self._on_driver("replicated", kernel, "the rows that the pattern can use are few")
         if not can_join:
             unfit = "it has no window, and its rows do not fit on the driver"
-            return self._on_blocks_instead(known.obstacles.get(Kernel.WALK, unfit))
+            return self._on_lists(known.obstacles.get(Kernel.WALK, unfit))
         if not (query.is_cyclic or self.sink.factorises) or len(query.positive_edges) < 2:
             return replace(_JOINS, reason="the joins of a tree have few rows beyond those of its result")
         if known.joined_rows is None or known.joined_rows <= tuning.join_growth * known.edges:
             return replace(_JOINS, reason="no join should much outgrow its tables").after(Reducer.JOIN_SIZES)
-        return self._on_blocks_instead(
-            "its joins would blow up, it has no window, and its rows do not fit on the driver"
-        )
+        return self._on_lists("its joins would blow up, it has no window, and its rows do not fit on the driver")
+
+    def _on_lists(self, reason: str) -> Route:
+        if Kernel.JOIN in self.statistics.obstacles or self.statistics.counts_lost_edges or self.query.window:
+            return self._on_blocks_instead(reason)
+        return Route(self.strategy, Placement.ROLE_GRAPH, Kernel.JOIN, reason)
 
     def _kernel_on_driver(self) -> Kernel | None:
         """The walk needs no blocks, but only Generic Join counts by arithmetic and intersects lists."""

@@ -33,6 +33,7 @@ class Placement(Enum):
 
     NOWHERE = "nowhere"  # no row is possible
     BLOCKS = "blocks"  # a table's rows will not do, so blocks are built of them, and the choice is made there
+    ROLE_GRAPH = "neighbour lists"  # the executors make them of a table's keys, and the choice is made there
     JOINS = "joins"
     DRIVER = "driver"
     BROADCAST = "broadcast"
@@ -89,6 +90,7 @@ class Statistics:
     has_narrow_hop: bool = False
     is_narrowed: bool = False  # by a runtime filter
     joined_rows: float | None = None  # the most that a chain of joins would have at any step, if it has been sampled
+    counts_lost_edges: bool = False  # for which each edge must meet the rows of both its ends
     # Only blocks have the rest.
     estimates: Estimates | None = None
     partitions: int = 1

@@ -5,7 +5,7 @@ It also makes the rows of the vertices that no table was asked for, or that none
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from stwig_spark.runtime.cleanup import return_free_memory
 from stwig_spark.runtime.scratch import Workspace
-from stwig_spark.search.slices import EdgeRows, SliceRows, VertexRows, has_role
-from stwig_spark.storage.blocks.arrays import KeyTable, among, joined, joined_tables, writable
+from stwig_spark.search.slices import EdgeRows, SliceRows, VertexRows, has_role, narrowed_roles
+from stwig_spark.storage.blocks.arrays import NO_KEYS, KeyTable, among, joined, joined_tables, writable
 from stwig_spark.storage.blocks.arrow_tests import Test
 from stwig_spark.storage.blocks.layout import column_name
 from stwig_spark.storage.blocks.names import example_fault, names_of_keys
@@ -28,6 +28,14 @@ from stwig_spark.storage.blocks.stand_ins import IGNORE, KEEP, report_left_out, 
 class VertexColumn(NamedTuple):
     kind: pa.DataType
     at_ends: tuple[int | None, int | None] = (None, None)  # the edges' columns that have it
+
+
+class _Numbered(NamedTuple):
+    keys: np.ndarray
+    numbers: list[np.ndarray]  # of the edges' sources, of their targets, and of the vertices
+    names: pa.ChunkedArray | None
+    mentions: list[np.ndarray]  # of each key among the vertices, and then among each kind of own row
+    faults: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -44,38 +52,69 @@ class IdCheck:
     missing_ends: str  # `IGNORE` if a vertex without a row may be one that a condition turned away
     needs_no_row: Test  # of an end, whatever becomes of those that are missing
 
+    @property
+    def counts_lost(self) -> bool:
+        return self.missing_ends not in (KEEP, IGNORE)
+
+    def _numbered(self, edges: EdgeRows, vertices: VertexRows, zeros: Callable[..., np.ndarray]) -> _Numbered:
+        table = KeyTable(2 * len(edges) + len(vertices), zeros)
+        numbers = [table.add(keys) for keys in (edges.sources, edges.targets, vertices.keys)]
+        names, collided = None, False
+        if self.names:
+            tables = zip((edges.table, edges.table, vertices.table), self.names)
+            names, collided = names_of_keys(table.count, numbers, [ids[column_name(at)] for ids, at in tables if ids])
+        owners = [numbers[2], *(numbers[at][has_role(edges, bit)] for bit, at in self.own_rows)]
+        mentions = [np.bincount(owner, minlength=table.count) for owner in owners]
+        is_repeated = np.any([counts > 1 for counts in mentions], axis=0)
+        faults = {"collided": collided, **example_fault("repeated", is_repeated, table.keys, names)}
+        return _Numbered(table.keys, numbers, names, mentions, faults)
+
+    def ends_of(self, edges: EdgeRows) -> tuple[EdgeRows, list[np.ndarray], dict[str, Any]]:
+        """Each distinct end as a loop with all that its edges say of it, which `for_loops` checks as those would be.
+
+        With them, the place among them of each edge's source and target, and the faults among these edges.
+        """
+        keys, numbers, names, (_, *own), faults = self._numbered(edges, VertexRows(NO_KEYS, NO_KEYS), np.zeros)
+        of_ends = self._of_ends(edges, numbers, keys, names)
+        columns = {name: of_ends[name] for name in map(column_name, self.vertex_columns)}
+        columns |= {column_name(at): names for at in self.names[2:]}
+        roles = sum((np.sign(counts) << bit for bit, counts in enumerate(own)), np.zeros_like(keys))
+        table = pa.table(columns).combine_chunks() if columns else None
+        return EdgeRows(keys, keys, np.zeros(len(keys), np.int8), narrowed_roles(roles), table), numbers[:2], faults
+
+    @property
+    def for_loops(self) -> IdCheck:
+        """It cannot count the edges that are lost."""
+        return replace(
+            self,
+            edge_columns=(),
+            names=self.names[2:] * 3,
+            vertex_columns={at: column._replace(at_ends=(at, at)) for at, column in self.vertex_columns.items()},
+            own_rows=[(1 << bit, 0) for bit in range(len(self.own_rows))],
+        )
+
+    def without_ends(self, edges: EdgeRows) -> EdgeRows:
+        """With just the columns that the search reads."""
+        read = list(map(column_name, self.edge_columns))
+        return replace(edges, table=edges.table.select(read) if edges.table and read else None)
+
     def checked(self, rows: SliceRows, end: int, space: Workspace) -> SliceRows:
         """Of the slice that owns the edges before `end`."""
         edges, vertices, _ = rows
         return_free_memory()
         if not len(edges):
             return rows
-        table = KeyTable(2 * len(edges) + len(vertices), space.zeros)
-        numbers = [table.add(keys) for keys in (edges.sources, edges.targets, vertices.keys)]
-        names, collided = None, False
-        if self.names:
-            tables = zip((edges.table, edges.table, vertices.table), self.names)
-            names, collided = names_of_keys(table.count, numbers, [ids[column_name(at)] for ids, at in tables if ids])
-        mentions = np.bincount(numbers[2], minlength=table.count)
-        own_mentions = (
-            np.bincount(numbers[at][has_role(edges, bit)], minlength=table.count) for bit, at in self.own_rows
-        )
-        is_repeated = np.any([mentions > 1, *(counts > 1 for counts in own_mentions)], axis=0)
-        faults: dict[str, Any] = {"collided": collided, **example_fault("repeated", is_repeated, table.keys, names)}
-        counts_lost = self.missing_ends not in (KEEP, IGNORE)
-        if self.unread or self.stand_ins or counts_lost:
-            of_ends = self._of_ends(edges, numbers, table.keys, names)
-            if counts_lost:
+        keys, numbers, names, (mentions, *_), faults = self._numbered(edges, vertices, space.zeros)
+        if self.unread or self.stand_ins or self.counts_lost:
+            of_ends = self._of_ends(edges, numbers, keys, names)
+            if self.counts_lost:
                 is_lost = (mentions == 0) & ~_holds(self.needs_no_row, of_ends)
                 is_dangling = is_lost[numbers[0]] | is_lost[numbers[1]]
                 faults["dangling"] = int(np.count_nonzero(is_dangling & (edges.times < end)))
-                faults |= example_fault("missing", is_lost, table.keys, names)
-            vertices, numbers[2] = self._completed(vertices, numbers[2], mentions == 0, table.keys, of_ends)
-        read = (
-            edges.table.select(list(map(column_name, self.edge_columns))) if edges.table and self.edge_columns else None
-        )
+                faults |= example_fault("missing", is_lost, keys, names)
+            vertices, numbers[2] = self._completed(vertices, numbers[2], mentions == 0, keys, of_ends)
         vertices = self._seeded(vertices, None if names is None or not self.seeds else names.take(numbers[2]))
-        return SliceRows(replace(edges, table=read), vertices, faults)
+        return SliceRows(self.without_ends(edges), vertices, faults)
 
     def _of_ends(
         self, edges: EdgeRows, numbers: Sequence[np.ndarray], keys: np.ndarray, names: pa.ChunkedArray | None

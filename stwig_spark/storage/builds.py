@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,14 +86,19 @@ def _needs_null_ids(schema: GraphSchema, rows: Counted) -> bool:
     return schema.missing_ends == KEEP and rows[1].null_ends > 0
 
 
-def _partitions(runtime: Runtime, schema: GraphSchema, rows: Counted) -> int:
+def partitions_for(runtime: Runtime, rows: Mapping[Side, float], widths: Mapping[Side, int]) -> int:
+    """Of so many rows of each side, with so many bytes in each beyond an edge's two keys."""
     settings, cores = runtime.settings, runtime.parallelism
-    vertices, edges = rows
-    vertex_width, edge_width = (4 * sum(map(guessed_width, fields)) for fields in (schema.vertex, schema.edge))
-    size = vertices.rows.length * (_BUILD_BYTES_PER_VERTEX + vertex_width)
-    size += edges.rows.length * (_BUILD_BYTES_PER_EDGE + 2 * edge_width - 128)
-    per_core = -(-size // max(settings.task_memory, _LEAST_BUILD_MEMORY) // cores)
+    size = rows[Side.VERTEX] * (_BUILD_BYTES_PER_VERTEX + 4 * widths[Side.VERTEX])
+    size += rows[Side.EDGE] * (_BUILD_BYTES_PER_EDGE + 8 * widths[Side.EDGE])
+    per_core = ceil(size / max(settings.task_memory, _LEAST_BUILD_MEMORY) / cores)
     return settings.partitions or min(max(per_core, 1) * cores, limits.PARTITIONS)
+
+
+def _partitions(runtime: Runtime, schema: GraphSchema, rows: Counted) -> int:
+    widths = {side: sum(map(guessed_width, schema.fields(side))) for side in Side}
+    widths[Side.EDGE] -= 16
+    return partitions_for(runtime, {side: table.rows.length for side, table in zip(Side, rows)}, widths)
 
 
 def _from_one_version(

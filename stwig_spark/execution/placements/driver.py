@@ -35,7 +35,7 @@ _SHARES_PER_CORE = 16
 
 def plan(source: MatchSource, bindings: Bindings, route: Route) -> LocalPlan | None:
     """None if the part turns out not to fit."""
-    from stwig_spark.sources.lazy.role_graph import role_graph  # the workers import this module, and are spared that
+    from stwig_spark.sources.lazy import role_graph  # the workers import this module, and are spared that
 
     if isinstance(source, BlockSource) and not (source.query.paths or source.query.window):
         return _joined(source, bindings, source.budget.driver, source.runtime.parallelism)
@@ -48,7 +48,7 @@ def plan(source: MatchSource, bindings: Bindings, route: Route) -> LocalPlan | N
         rows = search.rows(pieces, space)
         if source.id_check:
             source.id_check.require_none([rows.faults])
-        blocks = role_graph(source, rows, space) if route.kernel is Kernel.JOIN else None
+        blocks = role_graph.on_driver(source, rows, space) if route.kernel is Kernel.JOIN else None
         searches = () if blocks else search.searches(rows, space)
     if blocks:
         return _joined(blocks, Bindings(), inf, source.runtime.parallelism)

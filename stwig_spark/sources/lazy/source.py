@@ -28,10 +28,11 @@ from stwig_spark.planner.physical.slices import KEY_BYTES, Profile, Slices, mark
 from stwig_spark.planner.route import Kernel, Statistics
 from stwig_spark.planner.selections import Among, columns_at_end, listed_ids
 from stwig_spark.runtime.pyspark_insides import arrow_type
-from stwig_spark.runtime.stages import Persisted, Stage, Task
+from stwig_spark.runtime.stages import Intake, Persisted, Stage, Task
 from stwig_spark.search.slices import EdgeRows, VertexRows, all_vertices, role
 from stwig_spark.sides import Side
 from stwig_spark.sources.id_check import IdCheck, VertexColumn
+from stwig_spark.sources.lazy.pieces import Send
 from stwig_spark.sources.lazy.relations import TableRelations
 from stwig_spark.sources.lazy.statistics import TableStatistics, to_driver
 from stwig_spark.sources.lazy.vertices import MatchVertices, VertexReads
@@ -43,7 +44,7 @@ from stwig_spark.storage.blocks.arrow_tests import OneOf, Test, every, some
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.blocks.runtime_filters import KeySet
 from stwig_spark.storage.blocks.stand_ins import DROP, ERROR, NULL_NAME
-from stwig_spark.storage.builds import guessed_width
+from stwig_spark.storage.builds import guessed_width, partitions_for
 
 _UNNUMBERED = "its edges must be told apart in several passes, and only the workers' own reading numbers them"
 _HAS_ROW = 1 << 62  # the role of a vertex's row that is read only to show that it is not missing
@@ -230,6 +231,7 @@ class TableSource(MatchSource):
             is_counted and bool(next_hops(query, rows, bindings, self.tuning, ())),
             bool(bindings.filters),
             bindings.joined_rows,
+            self.id_check.counts_lost,
         )
 
     def _rows(self, one: Role, bindings: Bindings) -> float:
@@ -321,6 +323,19 @@ class TableSource(MatchSource):
         asks = Stage(partial(_ask_for_vertices, width), width, senders=tuple(edges))
         vertices = self._tables.intakes(self._for_readers(requests[1]), partial(_to_owners, width))
         return SliceInput((*edges, Stage(_answer_with_vertices, width, senders=(asks, *vertices))))
+
+    def scan_by_owner(self, requests: Sequence[ScanRequest], send: Send, width: int) -> tuple[Intake, ...]:
+        """`send` deals out the edges, and each vertex goes to the owner of its key."""
+        intakes = self._tables.intakes(self._for_readers(requests[0]), send)
+        if requests[1:]:
+            intakes += self._tables.intakes(self._for_readers(requests[1]), partial(_to_owners, width))
+        return tuple(intakes)
+
+    def partitions_for_lists(self, bindings: Bindings) -> int:
+        rows = {Side.VERTEX: self._tables.profiles[Side.VERTEX].rows, Side.EDGE: self.statistics(bindings).edges}
+        columns = {Side.VERTEX: self.columns(Side.VERTEX), Side.EDGE: self.id_check.edge_columns}
+        widths = {side: sum(guessed_width(self._schema.field(side, at)) for at in columns[side]) for side in Side}
+        return partitions_for(self.runtime, rows, widths)
 
     def gather(self, requests: Sequence[ScanRequest]) -> Sequence[Sequence[Piece] | None]:
         request = requests[0]

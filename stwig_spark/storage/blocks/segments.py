@@ -136,11 +136,17 @@ def _are_few(vertices: int, edges: int, graph: BuiltGraph) -> bool:
 class NewRows(NamedTuple):
     """A table with the columns that `blocks.messages` takes, and what counting it found."""
 
-    table: Any  # None if there is none
+    table: Any  # or a `Stage` that gives its batches; None if there is none
     length: int
     digest: int
     aliases: Aliases = MappingProxyType({})
     are_small: bool = False
+
+    def routed(self, route: Callable[[Any], Iterable[tuple[int, Any]]]) -> Stage | Intake:
+        if not isinstance(self.table, Stage):
+            return Intake(self.table, route, self.are_small)
+        batches = self.table.step
+        return replace(self.table, step=lambda task: route(batches(task)))
 
 
 def add_segment(
@@ -154,7 +160,7 @@ def add_segment(
     runtime, layout, digest = graph.runtime, graph.layout, expected(vertices.digest, edges.digest)
     sources = ((vertices, route_vertices, graph.vertex_labels), (edges, route_edges, graph.edge_labels))
     arrivals = tuple(
-        Intake(rows.table, partial(route, layout, pa.array(labels, pa.string()), dict(rows.aliases)), rows.are_small)
+        rows.routed(partial(route, layout, pa.array(labels, pa.string()), dict(rows.aliases)))
         for rows, route, labels in sources
         if rows.table is not None
     )
