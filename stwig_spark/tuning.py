@@ -37,7 +37,7 @@ class Tuning:
     expansion_share: float = 1 / 8  # of all vertices; a wider neighbourhood has most of the edges
 
     # Joins.
-    join_growth: float = 30  # times the edges; listing more rows in Spark takes longer than building blocks does
+    join_growth: float = 8  # times the edges; listing more rows in Spark takes longer than making neighbour lists
 
     # Slices.
     core_edges: int = 20_000  # among fewer, no hub is busy enough to repay marking a window's edges first

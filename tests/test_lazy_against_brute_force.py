@@ -65,7 +65,7 @@ def test_rows_and_counts_equal_brute_force(spark, tmp_path, monkeypatch, route, 
         )
     settings = replace(random_settings(rng), **{"task_memory": 64 << 20, **settings})
     tuning = (ALWAYS_MARKING if route == "marked" else {"marked_edges": 1000}) | {"binding_keys": 1000, "rare_share": 1}
-    tuning["join_growth"] = -1 if route == "spread" else 30
+    tuning |= {"join_growth": -1} if route == "spread" else {}
     strategies = {"narrowed": ["stwig", "replicated"], "small": ["auto", "stwig"]}.get(route, ["auto"])
     options = case.options() | {"strategy": strategies[sample % len(strategies)]}
     with tuned_lazy(graph, settings, **tuning):

@@ -17,7 +17,7 @@ from tests.support import sparks
 
 SMALL, LARGE = 200_000, 20_000_000
 _SAMPLE = (RING, "ring of 4, each over 1,000, in 7 days", "two hops from one account")
-_START = "(a {id: 1000})"
+_START = "(a {id: $start})"
 _PLAIN = "the plain form"
 _FORMS = {
     _PLAIN: f"MATCH {_START}-[*]->(b) RETURN count(DISTINCT b)",
@@ -70,22 +70,27 @@ def _over_connect() -> list[Timing]:
         return _sample(spark, PATH)
 
 
-def _reachable(work: workloads.Workload) -> dict[str, int]:
-    """The forms' answers, by NetworkX. The start lies on several cycles, and each of its neighbours does on one."""
+def _reachable(work: workloads.Workload) -> tuple[int, dict[str, int]]:
+    """A start, and the forms' answers by NetworkX. From so well linked a start, trails reach all that walks do."""
     import networkx
     import pyarrow.parquet as pq
 
     graph = networkx.DiGraph(zip(*pq.read_table(work.e).to_pydict().values()))
-    others = networkx.descendants(graph, 1000)
-    beyond = {far for near in others for far in graph[near]}
-    counts = (len(others | beyond), len(others), len(beyond), len(beyond))
-    return dict(zip(_FORMS, (*counts, sum(bool(graph[end]) for end in others | beyond))))
+    start = max(max(networkx.strongly_connected_components(graph), key=len), key=graph.in_degree)
+    others = networkx.descendants(graph, start)
+    beyond = {far for near in (start, *others) for far in graph[near]}
+    counts = (len(beyond), len(others), len(beyond), len(beyond), sum(bool(graph[end]) for end in beyond))
+    return start, dict(zip(_FORMS, counts))
 
 
-def _forms(work: workloads.Workload) -> dict[str, Timing]:
+def _forms(work: workloads.Workload, start: int) -> dict[str, Timing]:
     with workloads.bench_spark() as spark, work.graph(spark, directed=True) as graph:
-        graph.query(_FORMS[_PLAIN]).collect()
-        return {name: timed(lambda text: graph.query(text).first()[0], text) for name, text in _FORMS.items()}
+
+        def ends(text: str) -> int:
+            return graph.query(text.replace("$start", str(start))).first()[0]
+
+        ends(_FORMS[_PLAIN])
+        return {name: timed(ends, text) for name, text in _FORMS.items()}
 
 
 def run(sheet: Sheet) -> None:
@@ -95,7 +100,8 @@ def run(sheet: Sheet) -> None:
         sheet.row("routes", {"question": name, **row})
     sheet.at_most("20M payments in Delta, against Parquet", ratio(found["Delta"], found["Parquet"]), 1.2)
     sheet.at_most("20M payments over Connect, against RDDs", ratio(found["Connect"], found["Parquet"]), 1.3)
-    forms, known = in_new_process(_forms, workloads.cnr()), in_new_process(_reachable, workloads.cnr())
+    start, known = in_new_process(_reachable, workloads.cnr())
+    forms = in_new_process(_forms, workloads.cnr(), start)
     for name, timing in forms.items():
         sheet.row("routes-reach", {"form": name, "ends": agreed(name, [timing], known[name]), "seconds": timing})
     worst = max(ratio([timing], [forms[_PLAIN]]) for timing in forms.values())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, helper, kernel
+from stwig_spark.kernels.compiler import Bytes, Flags, Ints, Longs, LongTable, helper, kernel
 from stwig_spark.kernels.prefetching import prefetch
 from stwig_spark.kernels.words import load_word, store_word
 
@@ -181,3 +181,39 @@ def prefix_texts(offsets: Longs, data: Bytes, prefix: Bytes, length: int, ends: 
     at = ends[0] = 0
     for i in range(len(offsets) - 1):
         at = ends[i + 1] = _copy(data, offsets[i], offsets[i + 1], out, _copy(prefix, 0, length, out, at))
+
+
+@helper
+def _are_equal(data: Bytes, start: int, other: Bytes, at: int, length: int) -> bool:
+    whole = length & ~7
+    for place in range(0, whole, 8):
+        if load_word(data, start + place) != load_word(other, at + place):
+            return False
+    for place in range(whole, length):
+        if data[start + place] != other[at + place]:
+            return False
+    return True
+
+
+@kernel
+def keep_names(offsets: Longs, data: Bytes, numbers: Ints, places: LongTable, kept: Bytes, used: Longs) -> bool:
+    """Keep the first text that comes with each number, and tell whether a later one differs from it.
+
+    A row of `places` has where its number's text starts in `kept`, or -1, and its length. `used[0]` bytes are taken.
+
+    >>> places, kept, used = np.full((2, 2), -1), np.zeros(3, np.uint8), np.zeros(1, np.int64)
+    >>> keep_names(np.arange(4), np.uint8(list(b"bac")), np.int32([1, 0, 1]), places, kept, used), places.tolist()
+    (True, [[1, 1], [0, 1]])
+    """
+    differs, flat = False, places.reshape(-1)
+    for i in range(len(numbers)):
+        if i + 2 * _KEYS_AHEAD < len(numbers):
+            prefetch(flat, 2 * numbers[i + 2 * _KEYS_AHEAD])
+            prefetch(kept, places[numbers[i + _KEYS_AHEAD], 0])
+        number, length = numbers[i], offsets[i + 1] - offsets[i]
+        if places[number, 0] < 0:
+            places[number, 0], places[number, 1] = used[0], length
+            used[0] = _copy(data, offsets[i], offsets[i + 1], kept, used[0])
+        elif places[number, 1] != length or not _are_equal(data, offsets[i], kept, places[number, 0], length):
+            differs = True
+    return differs

@@ -115,7 +115,7 @@ def _filled_groups(offsets: np.ndarray, order: np.ndarray) -> Iterator[tuple[int
         yield group, order[offsets[group] : offsets[group + 1]]
 
 
-def _offsets_and_bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def offsets_and_bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     array = texts.cast(pa.large_binary())
     _, offsets, data = array.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
@@ -127,7 +127,7 @@ def keys_of_texts(
 ) -> np.ndarray:
     keys, start = np.empty(len(texts), np.int64), 0
     for chunk in filter(len, getattr(texts, "chunks", [texts])):
-        kernel(*_offsets_and_bytes(chunk), salt, keys[start : start + len(chunk)])
+        kernel(*offsets_and_bytes(chunk), salt, keys[start : start + len(chunk)])
         start += len(chunk)
     return keys if bits == 64 else keys & ((1 << bits) - 1)
 
@@ -138,7 +138,7 @@ def with_prefix(prefix: bytes, texts: pa.Array) -> pa.Array:
     >>> with_prefix(b"1:", pa.array(["x", "a", None, ""])[1:]).to_pylist()
     [b'1:a', None, b'1:']
     """
-    offsets, data = _offsets_and_bytes(texts)
+    offsets, data = offsets_and_bytes(texts)
     ends = np.empty_like(offsets)
     out = pa.allocate_buffer(int(offsets[-1] - offsets[0]) + len(prefix) * len(texts))
     padded = np.array(list(prefix + bytes(8)), np.uint8)  # so that it can be copied by words
