@@ -105,5 +105,5 @@ def always_copying(monkeypatch):
 def searched(monkeypatch):
     """The source of each `Match` that is placed from now on."""
     sources, place = [], search.place
-    monkeypatch.setattr(search, "place", lambda source: sources.append(source) or place(source))
+    monkeypatch.setattr(search, "place", lambda source, *more: sources.append(source) or place(source, *more))
     return sources

@@ -134,7 +134,8 @@ def test_neighbour_lists_that_the_executors_make_of_a_table_s_rows(tmp_path):
     for seed in range(EXAMPLES // 5):
         rng = random.Random(f"lists {seed}")
         case = case_with_rows(rng, Case.random, lambda case: case.mode != "induced" and not case.new_only)
-        graph = TableGraph(case.data, replace(random_settings(rng), driver_memory=0), tmp_path)
+        settings = replace(random_settings(rng), driver_memory=0, **[ROOMY, {"task_memory": 400}][seed % 2])
+        graph = TableGraph(case.data, settings, tmp_path)
         trace = check(case, graph, "auto", rng).trace
         seen[trace.route.placement] += "neighbour_lists" in trace.details
     assert sum(seen.values()) > EXAMPLES // 20 and sum(map(bool, seen.values())) > 1, seen
