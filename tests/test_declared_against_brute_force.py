@@ -155,7 +155,7 @@ def test_rows_and_counts_on_spark(spark, tmp_path, monkeypatch, route, sample):
     keywords, text = {"lazy": route != "built", "missing_ends": warehouse.missing_ends}, case.shape.text()
     if route in ("small", "sliced", "marked"):  # with a filter, only Spark can read them
         frames = {name: spark.read.parquet(str(tmp_path / name)) for name in warehouse.tables()}
-        keywords["tables"] = {name: frame.where("hash(*) <> 7") for name, frame in frames.items()}
+        keywords["tables"] = {name: frame.where(f"hash(`{frame.columns[0]}`) <> 7") for name, frame in frames.items()}
     strategies = {"built": STRATEGIES, "narrowed": ["stwig", "psgl"], "small": ["auto"]}.get(route, ["sliced"])
     options["strategy"] = strategy = rng.choice(list(strategies))
     with tuned_lazy(Graph.define(spark, tmp_path / "graph.sql", **keywords), settings_for(rng, route)) as defined:
