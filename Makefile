@@ -36,7 +36,7 @@ lint: .venv/with-lint
 	.venv/bin/lint-imports
 
 test-connect: .venv/installed
-	.venv/bin/python $(PYTEST) $(PARALLEL) -m "portable$(if $(BRIEF), and not slow)" --spark connect
+	.venv/bin/python $(PYTEST) $(PARALLEL) -m portable --spark connect
 
 test-serverless: .venv/installed
 	.venv/bin/python $(PYTEST) $(PARALLEL) -m portable --spark serverless

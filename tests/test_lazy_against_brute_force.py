@@ -42,6 +42,7 @@ def fitting_case(rng, route):
 
 def marked(route, given, sample):
     marks = [pytest.mark.portable] if (route, given, sample) in PORTABLE else []
+    marks += [pytest.mark.thorough] if sample and given == "paths" else []
     return pytest.param(route, given, sample, marks=[*marks, pytest.mark.slow] if sample else marks)
 
 

@@ -33,7 +33,9 @@ def telling_case(sample):
             return case
 
 
-@pytest.mark.parametrize("sample", range(SAMPLES))
+@pytest.mark.parametrize(
+    "sample", [pytest.param(at, marks=pytest.mark.thorough if at % 3 else ()) for at in range(SAMPLES)]
+)
 @pytest.mark.slow
 def test_generated_cases_equal_brute_force(spark, sample, monkeypatch):
     case = telling_case(sample)

@@ -13,7 +13,9 @@ from tests.support.cases import ALWAYS_MARKING, Case, random_settings
 from tests.support.graphs import check_limit, data_tables, tuned_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::stwig_spark.errors.StwigWarning")
+THOROUGH = [pytest.mark.slow, pytest.mark.thorough]
 SAMPLES = int(os.environ.get("STWIG_SPARK_EXAMPLES", 2))
+EACH_SAMPLE = [pytest.param(at, marks=THOROUGH if at else pytest.mark.portable) for at in range(SAMPLES)]
 
 
 def case_with_rows(rng):
@@ -24,14 +26,14 @@ def case_with_rows(rng):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
-@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
+@pytest.mark.parametrize("sample", EACH_SAMPLE)
 def test_rows_and_counts_equal_brute_force(spark, strategy, sample):
     rng = random.Random(f"{strategy} {sample}")
     case, settings = case_with_rows(rng), random_settings(rng)
     check(spark, case, replace(settings, driver_memory=rng.choice([0, 1 << 20])), strategy, sample)
 
 
-@pytest.mark.parametrize("sample", [pytest.param(0, marks=pytest.mark.portable), *range(1, SAMPLES)])
+@pytest.mark.parametrize("sample", EACH_SAMPLE)
 def test_auto_hands_over_from_the_driver_s_copy_to_a_distributed_strategy(spark, sample, monkeypatch, searched):
     rng = random.Random(f"copy {sample}")
     monkeypatch.setattr(budget, "_MOST_COLLECTED", 0)
