@@ -1,7 +1,9 @@
 """Parquet that the workers read themselves gives Spark's rows, and all else is left to Spark."""
 
 import datetime
+import gc
 import random
+import weakref
 from decimal import Decimal
 from itertools import pairwise
 
@@ -12,7 +14,7 @@ import pytest
 from stwig_spark import Graph
 from stwig_spark.kernels.program import GREATER
 from stwig_spark.sources import parquet
-from stwig_spark.sources.chunks import Chunk, StoredColumns
+from stwig_spark.sources.chunks import Chunk, Derived, StoredColumns
 from stwig_spark.sources.lazy.arrow_reader import ArrowReader
 from stwig_spark.sources.parquet import FileShare, ParquetReader
 from stwig_spark.storage.blocks.arrow_tests import Compare, IsNull, Joined, Not, OneOf, every
@@ -161,3 +163,17 @@ def test_a_column_is_read_only_from_the_groups_that_have_a_wanted_row_and_not_if
     picked = chunk.passing(every(Compare(2, GREATER, -1), OneOf(0, (12, 19, 40))))
     assert picked.table([1])["c1"].to_pylist() == [12, 19, 40]
     assert asked == [([0, 1, 2, 3, 4, 5], [0]), ([1, 4], [1])]
+
+
+def test_a_chunk_s_columns_are_freed_without_the_cycle_collector():
+    """A worker allocates few Python objects, so that collector may not run for hundreds of megabytes."""
+    stored = StoredColumns([2], lambda groups, columns: {0: pa.array([1, 2])})
+    chunk = Chunk(stored, {1: Derived((0,), lambda length, values: values)})
+    freed = weakref.ref(stored)
+    gc.disable()
+    try:
+        assert chunk.table([1]).column(0).to_pylist() == [1, 2]
+        del chunk, stored
+        assert freed() is None
+    finally:
+        gc.enable()

@@ -69,15 +69,14 @@ class Chunk:
     def table(self, columns: Iterable[int]) -> pa.Table:
         wanted = list(dict.fromkeys(columns))
         read = self.stored.take(inputs_of(wanted, self.derived), self.positions)
+        return pa.table({column_name(at): self._values(read, at) for at in wanted})
 
-        def values(at: int) -> Any:
-            return (
-                self.derived[at].make(self.length, *map(values, self.derived[at].inputs))
-                if at in self.derived
-                else read[at]
-            )
-
-        return pa.table({column_name(at): values(at) for at in wanted})
+    def _values(self, read: Mapping[int, Any], at: int) -> Any:
+        """A closure that called itself would be a cycle, and keep each chunk's columns until the next collection."""
+        if at not in self.derived:
+            return read[at]
+        inputs, make = self.derived[at]
+        return make(self.length, *(self._values(read, needed) for needed in inputs))
 
     def may_have_nulls(self, columns: Iterable[int]) -> bool:
         return not all(map(self.stored.is_null_free, inputs_of(columns, self.derived)))
