@@ -43,7 +43,8 @@ def fitting_case(rng, route):
 def marked(route, given, sample):
     marks = [pytest.mark.portable] if (route, given, sample) in PORTABLE else []
     marks += [pytest.mark.thorough] if sample and given == "paths" else []
-    return pytest.param(route, given, sample, marks=[*marks, pytest.mark.slow] if sample else marks)
+    is_quick = not sample and (marks or (given == "frames" and route != "spread"))
+    return pytest.param(route, given, sample, marks=marks if is_quick else [*marks, pytest.mark.slow])
 
 
 @pytest.mark.parametrize(("route", "given", "sample"), [marked(*case) for case in CASES])
