@@ -120,13 +120,13 @@ def test_what_narrows_a_pattern_that_no_window_holds(tmp_path, step, source):
             case = case_with_rows(rng, windowed_with_a_negation, lambda case: case.mode != "induced")
         else:
             case = case_with_rows(rng, Case.random, lambda case: case.seeds or step == "roles")
-        for is_on, tuning in ((True, on), (False, {})):
+        for switch, tuning in (("on", on), ("off", {})):
             settings = replace(random_settings(rng), **ROOMY, tuning=Tuning(rare_share=1, **tuning))
             listing = check(case, graph_of(source, case, settings, "auto", tmp_path), "auto", rng)
             route, reducer = listing.trace.route, Reducer.HOPS if step == "hops" else Reducer.LATE_MATERIALISATION
             is_taken = route.kernel is Kernel.JOIN if step == "roles" else reducer in route.reducers
-            taken[is_on] += is_taken and isinstance(listing, TableSource) == (source == "tables")
-    assert taken[True] > 1 and (step == "roles" or not taken[False]), taken
+            taken[switch] += is_taken and isinstance(listing, TableSource) == (source == "tables")
+    assert taken["on"] > 1 and (step == "roles" or not taken["off"]), taken
 
 
 def test_neighbour_lists_that_the_executors_make_of_a_table_s_rows(tmp_path):
@@ -134,7 +134,7 @@ def test_neighbour_lists_that_the_executors_make_of_a_table_s_rows(tmp_path):
     for seed in range(EXAMPLES // 5):
         rng = random.Random(f"lists {seed}")
         case = case_with_rows(rng, Case.random, lambda case: case.mode != "induced" and not case.new_only)
-        settings = replace(random_settings(rng), driver_memory=0, **[ROOMY, {"task_memory": 400}][seed % 2])
+        settings = replace(random_settings(rng), driver_memory=0, **({"task_memory": 400} if seed % 2 else ROOMY))
         graph = TableGraph(case.data, settings, tmp_path)
         trace = check(case, graph, "auto", rng).trace
         seen[trace.route.placement] += "neighbour_lists" in trace.details

@@ -35,7 +35,7 @@ def chain(rng):
         way, label = rng.choice([">", ">", ">", "<", ""]), rng.choice([None, None, "X", "Y"])
         hops.append(Hop(*(near, f"e{at}", far)[:: -1 if way == "<" else 1], bool(way), label, lengths))
         inside = f"e{at}{f':{label}' if label else ''}{f'*{least}..{most or str()}' if lengths else ''}"
-        text += f"{'<' * (way == '<')}-[{inside}]-{'>' * (way == '>')}({far})"
+        text += f"{'<' if way == '<' else ''}-[{inside}]-{'>' if way == '>' else ''}({far})"
     one, other = names[0], rng.choice([names[-1], names[-1], names[1]])
     where, holds = rng.choice(
         [

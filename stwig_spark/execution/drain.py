@@ -47,10 +47,9 @@ def drain(source: MatchSource, plan: DistributedPlan | LocalPlan | JoinedPlan, s
     """A count is made now. Batches, which need a `schema`, are lazy but for those that the driver finds itself."""
     source, results = source.on_executors, list[Any]()
     if not isinstance(plan, DistributedPlan | LocalPlan):
-        is_lazy = source.sink.gives_batches
-        return Found(
-            [] if is_lazy else [plan.count()], [plan.rows(schema)] if is_lazy else [], plan.symmetry, is_joined=True
-        )
+        if source.sink.gives_batches:
+            return Found([], [plan.rows(schema)], plan.symmetry, is_joined=True)
+        return Found([plan.count()], [], plan.symmetry, is_joined=True)
     is_walked = plan.is_walked
     with source.trace.timed("search"):
         if isinstance(plan, LocalPlan):

@@ -124,8 +124,8 @@ class _Choice:
             return self._on_blocks_instead(known.obstacles[Kernel.SQL]) if Kernel.SQL in known.obstacles else _JOINS
         if not known.is_counted:
             return replace(_JOINS, reason="one edge needs no search, and no first pass")
-        narrowing = [Reducer.HOPS] * known.has_narrow_hop + [Reducer.LATE_MATERIALISATION] * self._core_pays
-        if waiting := [reducer for reducer in narrowing if reducer not in self.reduced]:
+        narrowing = {Reducer.HOPS: known.has_narrow_hop, Reducer.LATE_MATERIALISATION: self._core_pays}
+        if waiting := [reducer for reducer, pays in narrowing.items() if pays and reducer not in self.reduced]:
             # They are expected to leave few rows, and the choice is made again after each.
             return self._placed_rows(fits=True).after(*waiting)
         fits = known.edges * known.row_bytes < self.budget.driver_table_rows

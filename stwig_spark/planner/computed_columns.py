@@ -24,11 +24,10 @@ from stwig_spark.planner.traversal import matches, rewrite, walk
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.partition import Seeds
 from stwig_spark.storage.tables.properties import column_named
-from stwig_spark.storage.tables.schema import HIDDEN, ComputedField, GraphSchema, find_name
+from stwig_spark.storage.tables.schema import HIDDEN, NUMBERS_AND_TIMES, ComputedField, GraphSchema, find_name
 from stwig_spark.text import backticked
 
 _REDUCED = ("sum", "try_sum", "avg", "min", "max", "count")
-_USEFUL = (t.NumericType, t.DateType, t.TimestampType, t.TimestampNTZType)
 
 
 def _parts(expr: Expr, found: Sequence[Match], repeated: Sequence[str] = ()) -> list[Part]:
@@ -132,7 +131,7 @@ def with_computed_columns(
     def with_more(asked: Question, formulas: Iterator[Formula], is_aggregated: bool = False) -> Question:
         known = {field.formula for field in asked.computed}
         typed = ((formula, type_of(formula)) for formula in dict.fromkeys(formulas) if formula not in known)
-        useful = [(formula, kind) for formula, kind in typed if isinstance(kind, _USEFUL)]
+        useful = [(formula, kind) for formula, kind in typed if isinstance(kind, NUMBERS_AND_TIMES)]
         fields = [
             ComputedField(f"{HIDDEN}computed_{at}", kind, formula, is_aggregated)
             for at, (formula, kind) in enumerate(useful, len(asked.computed))

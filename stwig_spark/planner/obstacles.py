@@ -49,7 +49,8 @@ def obstacle_to_joins(match: Match) -> str | None:
         return _OPTIONAL
     if match.new_edges:
         return "new_edges reads only what lies near the new edges"
-    if len(match.pattern.arrows) + len(match.pattern.vertices) ** 2 * (match.mode == "induced") > 2 * MOST_EDGES:
+    implied_negations = len(match.pattern.vertices) ** 2 if match.mode == "induced" else 0
+    if len(match.pattern.arrows) + implied_negations > 2 * MOST_EDGES:
         return "the pattern takes too many joins"
     return "only the search tells which rows are one occurrence" if match.canonical else None
 

@@ -23,6 +23,10 @@ def role(edge: int, backward: bool = False) -> int:
     return 1 << 2 * edge + backward
 
 
+def both_ways(edge: int) -> int:
+    return role(edge) | role(edge, backward=True)
+
+
 # Beyond those of the most edges that a pattern may have: of every row that `induced` must see, and of a delta edge.
 ANY_ROLE, DELTA_ROLE = role(MOST_EDGES), role(MOST_EDGES, True)
 

@@ -74,11 +74,13 @@ class IdCheck:
 
         With them, the place among them of each edge's source and target, and the faults among these edges.
         """
-        keys, numbers, names, (_, *own), faults = self._numbered(edges, VertexRows(NO_KEYS, NO_KEYS), np.zeros)
+        keys, numbers, names, (_, *own_row_counts), faults = self._numbered(
+            edges, VertexRows(NO_KEYS, NO_KEYS), np.zeros
+        )
         of_ends = self._of_ends(edges, numbers, keys, names)
         columns = {name: of_ends[name] for name in map(column_name, self.vertex_columns)}
         columns |= {column_name(at): names for at in self.names[2:]}
-        roles = sum((np.sign(counts) << bit for bit, counts in enumerate(own)), np.zeros_like(keys))
+        roles = sum((np.sign(counts) << bit for bit, counts in enumerate(own_row_counts)), np.zeros_like(keys))
         table = pa.table(columns).combine_chunks() if columns else None
         return EdgeRows(keys, keys, np.zeros(len(keys), np.int8), narrowed_roles(roles), table), numbers[:2], faults
 

@@ -14,7 +14,7 @@ from stwig_spark.kernels.xxhash import xxhash_texts
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.bounds import times_of
 from stwig_spark.planner.physical.query import TIMELESS, Window
-from stwig_spark.search.slices import EdgeRows, VertexRows, narrowed_roles, role
+from stwig_spark.search.slices import EdgeRows, VertexRows, both_ways, narrowed_roles, role
 from stwig_spark.sides import Side
 from stwig_spark.storage.blocks.arrays import keys_of_texts, writable
 from stwig_spark.storage.blocks.arrow_tests import Test, every
@@ -82,7 +82,7 @@ class ScanRequest:
 
     @property
     def timeless_roles(self) -> int:
-        return sum(role(edge) | role(edge, backward=True) for edge in (self.window.timeless if self.window else ()))
+        return sum(map(both_ways, self.window.timeless)) if self.window else 0
 
     def times(self, values: pa.ChunkedArray, roles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the window's column; and flags for the rows that have one."""

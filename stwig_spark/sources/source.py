@@ -19,7 +19,7 @@ from stwig_spark.planner.physical.slices import Profile, Slices, columns_of_side
 from stwig_spark.planner.route import Statistics
 from stwig_spark.planner.trace import Trace
 from stwig_spark.runtime.stages import Broadcast, Intake, Persisted, Runtime, Stage
-from stwig_spark.search.slices import VertexRows, role
+from stwig_spark.search.slices import VertexRows, both_ways
 from stwig_spark.sides import Side
 from stwig_spark.sources.id_check import IdCheck
 from stwig_spark.sources.request import Role, ScanRequest
@@ -100,7 +100,7 @@ class MatchSource(Source):
     def timed_request(self) -> ScanRequest:
         """For the keys, the times and the compared columns of the edges of the query, or else of its core."""
         query = self.query.core or self.query
-        bits = sum(role(edge.number, backward) for edge in query.edges for backward in (False, True))
+        bits = sum(both_ways(edge.number) for edge in query.edges)
         roles = [one for one in self.roles(Side.EDGE) if one.bit & bits]
         return ScanRequest(Side.EDGE, roles, marked_columns(query), window=query.window)
 

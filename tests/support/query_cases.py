@@ -207,7 +207,7 @@ class Generator:
                 f"{first.text} <= {other.text} AND {other.text} <= {first.text} + 2",
                 _strictly(lambda a, b: a <= b <= a + 2, first, other),
             )
-            for other in others * (is_across or self.rng.random() < 0.2)
+            for other in (others if is_across or self.rng.random() < 0.2 else ())
         ]
 
     def aggregate(self):

@@ -12,7 +12,7 @@ import pyarrow as pa
 from stwig_spark.execution.reducers.expansion import Expansion
 from stwig_spark.planner.physical.bindings import Bindings
 from stwig_spark.planner.physical.hops import Hop, next_hops
-from stwig_spark.search.slices import EdgeRows, has_role, role
+from stwig_spark.search.slices import EdgeRows, both_ways, has_role
 from stwig_spark.sides import Side
 from stwig_spark.sources.lazy.source import TableSource
 from stwig_spark.sources.request import Role, ScanRequest
@@ -22,8 +22,7 @@ from stwig_spark.storage.blocks.runtime_filters import KeySet
 
 
 def _roles(source: TableSource, hop: Hop) -> list[Role]:
-    bits = role(hop.edge.number) | role(hop.edge.number, backward=True)
-    return [one for one in source.roles(Side.EDGE) if one.bit & bits]
+    return [one for one in source.roles(Side.EDGE) if one.bit & both_ways(hop.edge.number)]
 
 
 def _gathered(

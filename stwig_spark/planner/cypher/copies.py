@@ -30,10 +30,12 @@ def _columns(scope: Scope, kind: str) -> dict[str, str]:
 def _compared_edges(scope: Scope, clauses: Sequence[MatchClause], conditions: Iterable[Syntax]) -> Iterator[str]:
     """The outer columns whose properties some condition reads beside an edge of these clauses."""
     paths = [path for clause in clauses for path in clause.paths]
-    own = {
+    later_edges = {
         name_of(element) for path in paths for element, _ in elements_of(path.chain) if isinstance(element, EdgePattern)
     }
-    for condition in (condition for condition in conditions if names_in(condition) & own and not needs_join(condition)):
+    for condition in (
+        condition for condition in conditions if names_in(condition) & later_edges and not needs_join(condition)
+    ):
         owners = {name for node in tree.walk(condition) if isinstance(node, tree.Property) for name in names_in(node)}
         for name in sorted(names_in(condition) & scope.keys() - variables_of(paths)):
             if scope[name].kind != "edge" or name in owners:
@@ -64,15 +66,15 @@ class Copies:
         paths = [path for clause in clauses for path in clause.paths]
         if context.marker or not is_fixed(paths):
             return Copies()
-        own, at_hand = variables_of(paths), columns_read(*(value.sql for value in scope.values()))
+        later, at_hand = variables_of(paths), columns_read(*(value.sql for value in scope.values()))
         variables = _columns(scope, "vertex") | _columns(scope, "edge")
-        variables |= _columns({name: value for name, value in scope.items() if name in own}, "vertex")
+        variables |= _columns({name: value for name, value in scope.items() if name in later}, "vertex")
         known = {
             column: edge
             for column, edge in context.edges.items()
-            if column in at_hand and variables.get(column) not in own
+            if column in at_hand and variables.get(column) not in later
         }
-        shared = [column for column, name in variables.items() if name in own]
+        shared = [column for column, name in variables.items() if name in later]
         wanted = (column for column in _compared_edges(scope, clauses, conditions) if column in known)
         edges = {column: known[column] for compared in wanted for column in _leading_to(compared, shared, known)}
         copied = (column for edge_column, edge in edges.items() for column in (edge_column, *edge.ends))
@@ -139,7 +141,7 @@ def bound_edges(piece: Piece) -> Iterator[tuple[str, BoundEdge]]:
         column, ends = column_of(value), tuple(map(column_of, value.ends))
         edge = next(edge for edge in piece.edges if edge.name == column)
         conjuncts = (predicate.conjunct for predicate in piece.predicates if not predicate.repeated)
-        own = tuple(one for one in conjuncts if not one.is_volatile and set() < one.columns <= {column, *ends})
+        conditions = tuple(one for one in conjuncts if not one.is_volatile and set() < one.columns <= {column, *ends})
         vertices, seeds = zip(*((piece.vertices[numbers[end]], piece.seeds.get(numbers[end])) for end in ends))
         is_directed = edge.directed and piece.context.catalog.schema.directed
-        yield column, BoundEdge(replace(value, ends=()), edge.labels, is_directed, ends, vertices, seeds, own)
+        yield column, BoundEdge(replace(value, ends=()), edge.labels, is_directed, ends, vertices, seeds, conditions)

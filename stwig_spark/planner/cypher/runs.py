@@ -8,10 +8,10 @@ from typing import Any
 
 from stwig_spark.language import tree
 from stwig_spark.language.tree import HIDDEN, Clause, Item, MatchClause, Projection, Syntax, names_in
+from stwig_spark.language.volatility import reads_chance_or_clock
 from stwig_spark.planner.cypher.declarations import can_merge, variables_of
 from stwig_spark.planner.cypher.expressions import aggregate_calls
 
-_VOLATILE = ("rand", "randomuuid")
 _SCOPES = (tree.Comprehension, tree.Reduce, tree.Subquery, tree.MapOf)
 
 
@@ -28,7 +28,8 @@ def _substituted(part: Any, values: Mapping[str, Syntax]) -> Any:
 def _only_passes_on(clause: Projection) -> bool:
     parts = [part for item in clause.items for part in tree.walk(item.expression)]
     is_volatile = any(
-        isinstance(part, tree.Call) and part.name in _VOLATILE for part in (*parts, *tree.walk(clause.where))
+        isinstance(part, tree.Call) and reads_chance_or_clock(part.name, has_arguments=True)
+        for part in (*parts, *tree.walk(clause.where))
     )
     has_aggregates = any(any(aggregate_calls(item.expression)) for item in clause.items)
     return not (
@@ -48,16 +49,16 @@ def _swapped(known: Collection[str], before: Projection, clause: MatchClause) ->
         item.name: item.expression for item in before.items if item.expression != tree.Variable(item.span, item.name)
     }
     kept = {*(known if before.takes_all else ()), *(item.name for item in before.items)}
-    own, mentioned = variables_of(clause.paths), names_in(clause)
-    if not _only_passes_on(before) or mentioned & set(known) - kept or own & values.keys():
+    bound, mentioned = variables_of(clause.paths), names_in(clause)
+    if not _only_passes_on(before) or mentioned & set(known) - kept or bound & values.keys():
         return None
-    if names_in(before) & own - set(known):
+    if names_in(before) & bound - set(known):
         return None
     has_scopes = any(isinstance(part, _SCOPES) and names_in(part) & values.keys() for part in tree.walk(clause))
     if has_scopes:
         return None
     new = (
-        Item(clause.span, tree.Variable(clause.span, name), name) for name in sorted(own - kept) if name[0] != HIDDEN
+        Item(clause.span, tree.Variable(clause.span, name), name) for name in sorted(bound - kept) if name[0] != HIDDEN
     )
     return _substituted(clause, values), replace(before, items=(*before.items, *new))
 

@@ -94,8 +94,8 @@ def _absorbed(join: Join, plan: Node) -> Node | None:
     match = _renamed(match, names)
     number = [edge.name for edge in match.pattern.edges].index(anchor.pattern.edges[0].name)
     match = replace(match, window=replace(window, anchor=number, keeps_unmatched=True))
-    own = (fields for fields in rows.expressions if fields.name not in names)
-    both = Project(match, (*left.expressions, *own))
+    optional = (fields for fields in rows.expressions if fields.name not in names)
+    both = Project(match, (*left.expressions, *optional))
     if not group:
         return both
     elsewhere = (node for node in walk(plan) if not isinstance(node, Join) or node.same != join.same)

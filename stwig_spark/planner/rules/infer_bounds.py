@@ -81,8 +81,10 @@ def _steady(match: Match, window: Window, tests: list[Comparison], edges: range)
     closer = [one.steady for one in match.loosened if one.steady and all(read.name in timed for read in one.reads)]
     if not closer or match.catalog.schema.edge[window.column].dataType.typeName() != "timestamp":
         return None
-    own = [test for one in closer for test in one.comparisons if test.left.column == test.right.column == window.column]
-    steady = _window(match, window.column, _closed(_given(tests + own), edges))
+    on_column = [
+        test for one in closer for test in one.comparisons if test.left.column == test.right.column == window.column
+    ]
+    steady = _window(match, window.column, _closed(_given(tests + on_column), edges))
     if not steady or steady.timeless != window.timeless:
         return None
     margin, days = (

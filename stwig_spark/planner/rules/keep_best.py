@@ -2,12 +2,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyspark.sql import types as t
-
 from stwig_spark.planner.nodes import Best, Limit, Match, Node, Project, Sort
 from stwig_spark.planner.traversal import rewrite
-
-_RANKED = (t.NumericType, t.DateType, t.TimestampType, t.TimestampNTZType)
+from stwig_spark.storage.tables.schema import NUMBERS_AND_TIMES
 
 
 def keep_best(plan: Node) -> Node:
@@ -34,7 +31,7 @@ def _kept(node: Node) -> Node:
         return node
     column = match.column(read.column, read.field)
     fields = match.catalog.schema.fields(match.variables[read.column].side)
-    if column < 0 or not isinstance(fields[column].dataType, _RANKED):
+    if column < 0 or not isinstance(fields[column].dataType, NUMBERS_AND_TIMES):
         return node
     best = Best(node.end, match.variables[read.column].elements[0], column, descends)
     return replace(node, child=replace(sort, child=replace(rows, child=replace(match, best=best))))

@@ -20,7 +20,7 @@ from stwig_spark.search.paths.itineraries import Itinerary, Move
 from stwig_spark.search.paths.lists import ListMaker
 from stwig_spark.search.paths.ordering import Ordering
 from stwig_spark.search.paths.scheduling import Schedule, reads_step
-from stwig_spark.search.slices import DELTA_ROLE, role
+from stwig_spark.search.slices import DELTA_ROLE, both_ways
 from stwig_spark.storage.blocks.arrays import joined
 from stwig_spark.storage.blocks.selection import share_no_label
 
@@ -253,7 +253,7 @@ class Compiled:
             marks = (IS_NEW * maker.rows_with(DELTA_ROLE) + IS_OWNED * (part.owned is not None and part.owned)).astype(
                 np.uint8
             )
-        flags = {role_column(edge): maker.rows_with(role(edge) | role(edge, True)) for edge in paths.probes}
+        flags = {role_column(edge): maker.rows_with(both_ways(edge)) for edge in paths.probes}
         key = part.sink.group_key
         return PathProgram(
             lists=lists,

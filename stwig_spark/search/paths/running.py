@@ -56,7 +56,7 @@ class Runner:
             log=zeros((4 * vertices if planes else 0, LOG_COLUMNS), np.int64),
             weights=zeros(int(weights), np.int64),
             closers=zeros((closers, CLOSER_COLUMNS), np.int64),
-            visits=zeros((len(programs[0].legs), vertices * traverses), np.int64),
+            visits=zeros((len(programs[0].legs), vertices if traverses else 0), np.int64),
             guide=np.zeros(0, np.int32),
             shortest=no_longs,
             answered=no_longs,

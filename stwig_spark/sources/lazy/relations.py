@@ -37,6 +37,10 @@ def _at_end(end: int, column: int) -> str:
     return hidden(f"{column} at {end}")
 
 
+def _of_edge(column: int) -> str:
+    return hidden(f"{column} of the edge")
+
+
 @dataclass
 class TableRelations:
     """A vertex's columns come with the first relation that has it. Within one, its ends are numbered 0 and 1."""
@@ -83,9 +87,7 @@ class TableRelations:
             held = {(end, at): place for end, at, place in known if reader.table.has(place)}
             read = tuple(sorted({*names, *held.values(), *columns} - {SERIAL}))
             table = reader.relation(replace(self.request, roles=[one], columns=read, serials=SERIAL in columns))
-            values = [
-                sql.col(NUMBERS if at == SERIAL else column_name(at)).alias(hidden(f"own {at}")) for at in columns
-            ]
+            values = [sql.col(NUMBERS if at == SERIAL else column_name(at)).alias(_of_edge(at)) for at in columns]
             for end, (name, key) in enumerate(zip(names, KEYS[:: -1 if backward else 1])):
                 values += [self._as_name(sql.col(column_name(name)), Side.EDGE, name).alias(_at_end(end, _NAME))]
                 values += [sql.col(key).alias(_at_end(end, KEY))]
@@ -141,14 +143,16 @@ class TableRelations:
             *kept, *(value.alias(value_column(vertex, at)) for value, at in values if isinstance(vertex, int))
         )
 
-    def _relation(self, table: Any, ends: Sequence[int | Vertex], new: Sequence[bool], own: Mapping[int, str]) -> Any:
+    def _relation(
+        self, table: Any, ends: Sequence[int | Vertex], new: Sequence[bool], edge_values: Mapping[int, str]
+    ) -> Any:
         for end in (end for end, is_new in enumerate(new) if is_new):
             table = self._with_vertex(table, end, ends[end])
         names = {vertex: end for end, vertex in enumerate(ends) if isinstance(vertex, int)}
         return table.select(
             *(sql.col(_at_end(end, _NAME)).alias(name_column(vertex)) for vertex, end in names.items()),
             *(name for name in table.columns if name.startswith("_stwig_value")),
-            *(sql.col(hidden(f"own {at}")).alias(name) for at, name in own.items()),
+            *(sql.col(_of_edge(at)).alias(name) for at, name in edge_values.items()),
         )
 
     def of_arrow(self, number: int, rows: float) -> Relation | None:
@@ -158,7 +162,9 @@ class TableRelations:
             (arrow.source, arrow.target),
             pattern.edge_element(number) if getattr(arrow, "name", None) else None,
         )
-        own = {at: value_column(element, at) for at in self.needs.get(element, ())} if element is not None else {}
+        edge_values = (
+            {at: value_column(element, at) for at in self.needs.get(element, ())} if element is not None else {}
+        )
         new = []
         for vertex in ends:
             new.append(isinstance(vertex, Vertex) or vertex not in self._placed)
@@ -168,14 +174,16 @@ class TableRelations:
         for backward in (False, True):
             for one in (one for one in self.request.roles if one.bit == role(number, backward)):
                 # A loop goes both ways at once.
-                ways += [way.where(~is_loop) if backward else way for way in self._edges(one, backward, wanted, own)]
+                ways += [
+                    way.where(~is_loop) if backward else way for way in self._edges(one, backward, wanted, edge_values)
+                ]
         if not ways:
             return None
         table = union(ways).where(is_loop) if _is_loop(arrow) else union(ways)
         if isinstance(arrow, Edge) and element is None:
             table = table.dropDuplicates([_at_end(0, _NAME), _at_end(1, _NAME)])
         vertices = tuple(dict.fromkeys(vertex for vertex in ends if isinstance(vertex, int)))
-        return Relation(self._relation(table, ends, new, own), vertices, rows, isinstance(arrow, Negation))
+        return Relation(self._relation(table, ends, new, edge_values), vertices, rows, isinstance(arrow, Negation))
 
     def of_lone_vertex(self, vertex: int, rows: float) -> Relation | None:
         """Its tables' rows, and the stand-ins at any edge. None if there can be neither."""

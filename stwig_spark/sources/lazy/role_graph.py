@@ -17,7 +17,7 @@ from stwig_spark.planner.physical.estimates import GraphStatistics
 from stwig_spark.runtime.driver import DriverRuntime
 from stwig_spark.runtime.scratch import Workspace
 from stwig_spark.runtime.stages import Persisted, Runtime, Stage
-from stwig_spark.search.slices import SliceRows, role
+from stwig_spark.search.slices import SliceRows, both_ways
 from stwig_spark.sources.built.reader import Conditions
 from stwig_spark.sources.built.source import BlockSource
 from stwig_spark.sources.lazy.source import TableSource
@@ -81,7 +81,7 @@ def _of_rows(source: MatchSource, runtime: Runtime, kept: Persisted) -> BlockSou
     def codes(element: Vertex | Edge | Negation) -> LabelCodes:
         if isinstance(element, Vertex):  # a negation's free end, of which its rows' role says all
             return None
-        return _codes(edge_kinds, sum(map(partial(role, match.pattern.arrows.index(element)), (False, True))))
+        return _codes(edge_kinds, both_ways(match.pattern.arrows.index(element)))
 
     query = query_by_labels(match, [_codes(vertex_kinds, 1 << at) for at in range(len(match.pattern.vertices))], codes)
     return BlockSource(graph, GraphStatistics(graph.summary), match, query, Conditions({}, {}, []), source.trace)

@@ -23,6 +23,7 @@ from stwig_spark.storage.tables.element_tables import ElementTable, tables_from_
 from stwig_spark.text import backticked
 
 INTEGERS = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}  # narrowest first
+NUMBERS_AND_TIMES = (t.NumericType, t.DateType, t.TimestampType, t.TimestampNTZType)
 # Keys in the metadata of a column.
 LACKING = "stwig.lacking"  # the name of a file that does not have it
 HIDDEN = "_stwig_"  # begins the name of a column that is not the user's
